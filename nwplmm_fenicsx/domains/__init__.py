@@ -1,0 +1,1 @@
+"""Internal. Built-in shapes and mesh files."""

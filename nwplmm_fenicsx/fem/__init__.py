@@ -1,0 +1,1 @@
+"""Internal. Finite element energies behind the protocol of the method."""

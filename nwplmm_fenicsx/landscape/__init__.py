@@ -1,0 +1,1 @@
+"""Internal. Several searches: a listed sequence, or exploration."""

@@ -1,0 +1,81 @@
+"""The outcome of one search, and of a whole run."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from dolfinx import fem
+
+from nwplmm_fenicsx.errors import unknown
+from nwplmm_fenicsx.minimax.record import Iteration, Status
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Solution:
+    """Where one search ended. A number that was not computed is None."""
+
+    name: str
+    status: Status
+    u: fem.Function | None = field(default=None, repr=False)
+    """The last iterate; None if the search could not start."""
+    energy: float | None = None
+    iterations: int = 0
+    linear_solves: int = 0
+    gradient_norm: float | None = None
+    residual: float | None = None
+    morse_index: int | None = None
+    nearest_eigenvalue: float | None = None
+    """The Hessian's eigenvalue nearest zero, relative to the inner product."""
+    max: float | None = None
+    min: float | None = None
+    seconds: float = 0.0
+    same_as: str | None = None
+    """The earlier solution that this one equals, up to its sign."""
+    notices: tuple[str, ...] = ()
+    search: Mapping[str, Any] = field(default_factory=dict, repr=False)
+    """How it was found, in the keys of a problem file's [[search]]."""
+    history: tuple[Iteration, ...] = field(default=(), repr=False)
+
+    # Only exploration fills these.
+    symmetry: str | None = None
+    copies: int | None = None
+    """The number of solutions in its class; None for a continuous family."""
+    nodal_domains: int | None = None
+    parent: str | None = None
+
+    @property
+    def converged(self) -> bool:
+        return self.status is Status.CONVERGED
+
+
+class Results(Sequence[Solution]):
+    """The solutions of a run, by position or by name."""
+
+    def __init__(self, solutions: Sequence[Solution], seconds: Mapping[str, float | None]) -> None:
+        self._solutions = tuple(solutions)
+        self.seconds = dict(seconds)
+
+    def __getitem__(self, key: Any) -> Any:
+        if not isinstance(key, str):
+            return self._solutions[key]
+        by_name = {solution.name: solution for solution in self}
+        if key not in by_name:
+            raise KeyError(str(unknown("solution", key, by_name)))
+        return by_name[key]
+
+    def __contains__(self, key: object) -> bool:
+        return any(key is solution or key == solution.name for solution in self)
+
+    def __iter__(self) -> Iterator[Solution]:
+        return iter(self._solutions)
+
+    def __len__(self) -> int:
+        return len(self._solutions)
+
+    def __repr__(self) -> str:
+        return f"Results({', '.join(solution.name for solution in self)})"
+
+    @property
+    def converged(self) -> bool:
+        """Whether every search converged."""
+        return all(solution.converged for solution in self)

@@ -1,0 +1,1 @@
+"""Internal. The method, on PETSc vectors; it knows nothing of finite elements."""

@@ -1,0 +1,35 @@
+"""Internal. Keeps the ranks in step when only some of them meet an error."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from mpi4py import MPI
+
+from nwplmm_fenicsx.errors import Error
+
+
+@contextmanager
+def shared_errors(comm: MPI.Comm) -> Iterator[None]:
+    """Raise on all ranks the first `Error` that any rank meets in the block.
+
+    Collective; the block itself must not communicate. Any other exception is a defect,
+    and ends the job through the exception hook.
+    """
+    error = None
+    try:
+        yield
+    except Error as caught:
+        error = caught
+    first = comm.allreduce(comm.size if error is None else comm.rank, op=MPI.MIN)
+    if first < comm.size:
+        shared = comm.bcast(error, root=first)
+        raise error if error is not None and comm.rank == first else shared
+
+
+def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T:
+    """Do `work` on rank 0, and give all ranks its small result or its `Error`. Collective."""
+    result = None
+    with shared_errors(comm):
+        if comm.rank == 0:
+            result = work()
+    return comm.bcast(result, root=0)

@@ -1,0 +1,1 @@
+"""Internal. The problem file and its expressions."""

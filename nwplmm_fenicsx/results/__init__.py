@@ -1,0 +1,1 @@
+"""Internal. Storing, loading, pictures and the report."""

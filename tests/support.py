@@ -1,0 +1,59 @@
+"""Runs programs under MPI for the tests."""
+
+import os
+import signal
+import subprocess
+import sys
+import textwrap
+from pathlib import Path
+
+ROOT = Path(__file__).parent.parent
+
+
+def start(ranks, *command, cwd=None, env=None):
+    """Start a command on some ranks, in a process group of its own."""
+    launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
+    # This process has started MPI, and its variables would confuse the child's launcher.
+    inherited = {
+        key: value
+        for key, value in os.environ.items()
+        if not key.startswith(("OMPI_", "PMIX_", "PMI_"))
+    }
+    shared_cores = {
+        "OMPI_ALLOW_RUN_AS_ROOT": "1",
+        "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+        "OMPI_MCA_rmaps_base_oversubscribe": "1",
+        "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+    }
+    return subprocess.Popen(
+        [*launcher, *map(str, command)],
+        cwd=cwd,
+        env={**inherited, **shared_cores, **(env or {})},
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
+    )
+
+
+def finish(process, timeout=300):
+    """Wait for a started command. A hang fails the test."""
+    try:
+        stdout, stderr = process.communicate(timeout=timeout)
+    except subprocess.TimeoutExpired:
+        os.killpg(process.pid, signal.SIGKILL)
+        raise
+    return subprocess.CompletedProcess(process.args, process.returncode, stdout, stderr)
+
+
+def run(ranks, *command, timeout=300, **options):
+    return finish(start(ranks, *command, **options), timeout)
+
+
+def run_python(ranks, code, *arguments, **options):
+    """Run Python code that has to succeed on every rank, and return what it printed."""
+    program = [sys.executable, "-m", "mpi4py", "-c", textwrap.dedent(code)]
+    done = run(ranks, *program, *arguments, **options)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
