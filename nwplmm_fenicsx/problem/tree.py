@@ -1,0 +1,166 @@
+"""Expressions as immutable trees whose equal branches are one object.
+
+A node's operation is one of:
+
+    number  name                      the leaves
+    +  *                              of two or more arguments
+    /  ^  min  max                    of two; a square root is the power 1/2
+    guarded                           the product of two, but 0 wherever either is 0
+    <  <=  ==  !=                     1 where true and 0 where false
+    abs sign exp log sin cos tan sinh cosh tanh atan
+
+A condition is thus a number like any other: `and` is a product and `or` a maximum.
+"""
+
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+from weakref import WeakValueDictionary
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Node:
+    """Made only by `number`, `name` and `branch`, so that equal nodes are identical."""
+
+    operation: str
+    arguments: tuple["Node", ...] = ()
+    value: float | None = None
+    """Set for a number only."""
+    text: str = ""
+    """Set for a name only."""
+    names: frozenset[str] = field(default_factory=frozenset)
+
+    def __reduce__(self) -> tuple[Callable[..., "Node"], tuple[object, ...]]:
+        if self.arguments:
+            return branch, (self.operation, *self.arguments)
+        return (name, (self.text,)) if self.value is None else (number, (self.value,))
+
+    def __repr__(self) -> str:
+        def show(node: Node, shown: list[str]) -> str:
+            # Cut short, because shared branches can make the full text exponentially long.
+            inner = ", ".join(shown)
+            inner = inner if len(inner) <= 400 else inner[:400] + "..."
+            return f"{node.operation}({inner})" if shown else node.text or repr(node.value)
+
+        return fold(self, show)
+
+
+_existing: WeakValueDictionary[tuple[object, ...], Node] = WeakValueDictionary()
+
+
+def number(value: float) -> Node:
+    value = float(value) + 0.0  # -0.0 becomes 0.0
+    return _existing.setdefault(("number", value.hex()), Node("number", value=value))
+
+
+def name(text: str) -> Node:
+    return _existing.setdefault(("name", text), Node("name", text=text, names=frozenset([text])))
+
+
+def branch(operation: str, *arguments: Node) -> Node:
+    """The node as it is written; the functions of algebra.py also simplify."""
+    names = frozenset[str]().union(*(argument.names for argument in arguments))
+    return _existing.setdefault((operation, *arguments), Node(operation, arguments, names=names))
+
+
+ZERO, ONE = number(0), number(1)
+
+
+def names_in(node: Node) -> frozenset[str]:
+    return node.names
+
+
+def walk(root: Node, known: Container[Node] = ()) -> Iterator[Node]:
+    """Each node that is not `known`, once and after its arguments, without recursion."""
+    seen = set()
+    stack = [(root, False)]
+    while stack:
+        node, ready = stack.pop()
+        if ready:
+            yield node
+        elif node not in seen and node not in known:
+            seen.add(node)
+            stack.append((node, True))
+            stack.extend((argument, False) for argument in reversed(node.arguments))
+
+
+def fold[T](
+    root: Node, rule: Callable[[Node, list[T]], T], results: dict[Node, T] | None = None
+) -> T:
+    """Apply `rule` to each node and its arguments' results. `results` is reused and extended."""
+    results = {} if results is None else results
+    for node in walk(root, results):
+        results[node] = rule(node, [results[argument] for argument in node.arguments])
+    return results[root]
+
+
+def pairwise[T](combine: Callable[[T, T], T], items: Sequence[T]) -> T:
+    """Reduce as a balanced tree, whose depth is the logarithm of the count."""
+    if len(items) == 1:
+        return items[0]
+    middle = (len(items) + 1) // 2
+    return combine(pairwise(combine, items[:middle]), pairwise(combine, items[middle:]))
+
+
+def hoist(nodes: Sequence[Node], variable: str) -> tuple[list[Node], dict[str, Node]]:
+    """Replace whatever does not depend on `variable`, numbers aside, by placeholder names.
+
+    Returns the new nodes and what each placeholder stands for. A product's numerical factor
+    stays behind, so that r^6 u^4 / 4, r^6 u^3 and 3 r^6 u^2 share one placeholder.
+    """
+    placeholders: dict[Node, str] = {}
+    factored: dict[Node, _Factored] = {}
+
+    def placeholder(node: Node) -> Node:
+        if node.value is not None:
+            return node
+        return name(placeholders.setdefault(node, f"_c{len(placeholders)}"))
+
+    def rewritten(node: Node) -> Node:
+        if variable not in node.names:
+            return placeholder(node)
+        scale, fixed, varying = factored[node]
+        return _product([number(scale), placeholder(fixed), varying])
+
+    def factor(node: Node, parts: list[_Factored]) -> _Factored:
+        if node.value:
+            return _Factored(node.value, ONE, ONE)
+        if node.operation in ("*", "/") and all(part.scale for part in parts):
+            return _combined(node.operation, parts)
+        if variable not in node.names:
+            return _Factored(1.0, node, ONE)
+        arguments = list(node.arguments)
+        fixed = [argument for argument in arguments if variable not in argument.names]
+        if node.operation == "+" and len(fixed) > 1:
+            arguments = [branch("+", *fixed), *(a for a in arguments if variable in a.names)]
+        varying = branch(node.operation, *map(rewritten, arguments)) if arguments else node
+        return _Factored(1.0, ONE, varying)
+
+    for node in nodes:
+        fold(node, factor, factored)
+    hoisted = [rewritten(node) for node in nodes]
+    return hoisted, {text: node for node, text in placeholders.items()}
+
+
+class _Factored(NamedTuple):
+    """A node as the product of a number, a part without the variable, and the rest."""
+
+    scale: float
+    fixed: Node
+    varying: Node
+
+
+def _combined(operation: str, parts: list[_Factored]) -> _Factored:
+    scales, fixed, varying = zip(*parts, strict=True)
+    if operation == "/":
+        return _Factored(scales[0] / scales[1], _quotient(*fixed), _quotient(*varying))
+    return _Factored(pairwise(float.__mul__, scales), _product(fixed), _product(varying))
+
+
+def _product(factors: Iterable[Node]) -> Node:
+    kept = [factor for factor in factors if factor is not ONE] or [ONE]
+    return branch("*", *kept) if len(kept) > 1 else kept[0]
+
+
+def _quotient(numerator: Node, denominator: Node) -> Node:
+    return numerator if denominator is ONE else branch("/", numerator, denominator)
