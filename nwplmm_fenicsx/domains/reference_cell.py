@@ -1,0 +1,44 @@
+"""The reference cells, with DOLFINx's numbering of their nodes and facets."""
+
+from functools import cache
+
+import basix
+import numpy as np
+from numpy.typing import NDArray
+
+DIMENSIONS = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
+
+
+@cache
+def lagrange(cell_type: str, order: int) -> basix.finite_element.FiniteElement:
+    return basix.create_element(
+        basix.ElementFamily.P, basix.CellType[cell_type], order, basix.LagrangeVariant.equispaced
+    )
+
+
+def nodes(cell_type: str, order: int) -> NDArray:
+    """The reference coordinates of a cell's nodes. Its vertices come first."""
+    return lagrange(cell_type, order).points
+
+
+def vertex_count(cell_type: str) -> int:
+    return len(nodes(cell_type, 1))
+
+
+def basis(cell_type: str, order: int, points: NDArray) -> NDArray:
+    """The weight of each node (columns) at each reference point (rows)."""
+    return lagrange(cell_type, order).tabulate(0, points)[0, :, :, 0]
+
+
+def entities(cell_type: str, dimension: int) -> NDArray:
+    """The vertices of each of a cell's edges, faces and so on."""
+    return np.array(basix.topology(basix.CellType[cell_type])[dimension])
+
+
+def facets(cell_type: str) -> NDArray:
+    return entities(cell_type, DIMENSIONS[cell_type] - 1)
+
+
+def nearest(points: NDArray, among: NDArray) -> NDArray:
+    """For each point, the position of the nearest one among a few others."""
+    return np.linalg.norm(points[..., None, :] - among, axis=-1).argmin(axis=-1)

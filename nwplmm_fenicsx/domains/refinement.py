@@ -1,0 +1,128 @@
+"""Uniform refinement and curved cells, in parallel and for every kind of cell.
+
+A Lagrange space of higher degree numbers the new nodes across the ranks. The new cells stay
+on their parent's rank.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from numpy.typing import NDArray
+
+from nwplmm_fenicsx.domains import reference_cell
+from nwplmm_fenicsx.domains.boundaries import Sides, local_sides, marked_boundaries
+from nwplmm_fenicsx.domains.distribute import distribute, position_element
+
+# Each child's vertices, as the midpoints of pairs of the parent's vertices. This order (Bey's)
+# keeps tetrahedra from degenerating, and gives mirrored parents mirrored children.
+_SIMPLEX_CHILDREN = {
+    "triangle": ["00 01 02", "01 11 12", "02 12 22", "12 02 01"],
+    "tetrahedron": [
+        *("00 01 02 03", "01 11 12 13", "02 12 22 23", "03 13 23 33"),
+        *("01 02 03 13", "01 02 12 13", "02 03 13 23", "02 12 13 23"),
+    ],
+}
+
+
+@dataclass(frozen=True)
+class Sphere:
+    """A circle or a sphere on which a part of the boundary lies."""
+
+    center: Sequence[float]
+    radius: float
+
+    def __call__(self, x: NDArray) -> NDArray:
+        """Mark the points that lie on it."""
+        distance = np.linalg.norm(x[: len(self.center)].T - self.center, axis=1)
+        return abs(distance - self.radius) < 1e-9 * self.radius + 1e-13 * np.abs(self.center).max()
+
+    def project(self, points: NDArray) -> NDArray:
+        rays = points - self.center
+        return self.center + self.radius * rays / np.linalg.norm(rays, axis=1, keepdims=True)
+
+
+def refine(mesh: Mesh, spheres: Sequence[Sphere] = ()) -> Mesh:
+    """Halve every edge, and put the new boundary nodes on the spheres. Collective.
+
+    Elsewhere the children follow their parent's shape, curved or not.
+    """
+    cell_type, order = mesh.topology.cell_name(), mesh.ufl_domain().ufl_coordinate_element().degree
+    weights = reference_cell.basis(cell_type, 1, reference_cell.nodes(cell_type, order))
+    children = reference_cell.nearest(
+        weights @ _children(cell_type), among=reference_cell.nodes(cell_type, 2 * order)
+    )
+    return _mesh_of(_positions(mesh, 2 * order, spheres), children, order)
+
+
+def refined_sides(parent: Mesh, sides: Sides) -> Sides:
+    """What the named sides of a mesh become in `refine(parent)`."""
+    cell_type = parent.topology.cell_name()
+    children, facets = _children(cell_type), reference_cell.facets(cell_type)
+    centers = children[:, facets].mean(axis=2)
+    weights = reference_cell.basis(cell_type, 1, centers.reshape(-1, centers.shape[-1]))
+    # A point lies on a facet when that facet's vertices carry all its weight.
+    within = np.isclose(weights[:, facets].sum(axis=2), 1).reshape(len(children), len(facets), -1)
+    pieces = np.array([np.argwhere(within[..., facet]) for facet in range(len(facets))])
+    first = parent.topology.index_map(parent.topology.dim).local_range[0]
+    refined = {}
+    for name, rows in sides.items():
+        cell, side = local_sides(parent, rows)
+        new_rows = pieces[side]
+        new_rows[..., 0] += (first + cell[:, None]) * len(children)
+        refined[name] = new_rows.reshape(-1, 2)
+    return refined
+
+
+def curve(mesh: Mesh, order: int, spheres: Sequence[Sphere]) -> Mesh:
+    """Bend the cells of a straight mesh onto the spheres. Collective.
+
+    The order rises one step at a time, as in Lenoir's construction: the inner nodes then
+    follow the boundary smoothly enough for the full rate of convergence.
+    """
+    positions = None
+    for step in range(2, order + 1):
+        positions = _positions(mesh, step, spheres, positions)
+    nodes = np.arange(len(reference_cell.nodes(mesh.topology.cell_name(), order)))
+    return _mesh_of(positions, nodes[None], order)
+
+
+def _children(cell_type: str) -> NDArray:
+    """The vertices of the reference cell's children, as (children, vertices, axes)."""
+    vertices = reference_cell.nodes(cell_type, 1)
+    if cell_type not in _SIMPLEX_CHILDREN:
+        return (vertices[:, None] + vertices) / 2
+    pairs = [[list(pair) for pair in child.split()] for child in _SIMPLEX_CHILDREN[cell_type]]
+    return vertices[np.array(pairs).astype(int)].mean(axis=2)
+
+
+def _positions(
+    mesh: Mesh, degree: int, spheres: Sequence[Sphere], shape: fem.Function | None = None
+) -> fem.Function:
+    """The Lagrange nodes of the mesh, or of its deformation `shape`, moved onto the spheres."""
+    dimension = mesh.geometry.dim
+    space = fem.functionspace(mesh, position_element(mesh.topology.cell_name(), degree, dimension))
+    positions = fem.Function(space, dtype=np.float64)
+    points = positions.x.array.reshape(-1, dimension)
+    if shape is None:
+        points[:] = space.tabulate_dof_coordinates()[:, :dimension]
+    else:
+        positions.interpolate(shape)
+    for sphere in spheres:
+        facets = marked_boundaries(mesh, {"round": sphere})["round"]
+        nodes = fem.locate_dofs_topological(space, mesh.topology.dim - 1, facets)
+        points[nodes] = sphere.project(points[nodes])
+    positions.x.scatter_forward()
+    return positions
+
+
+def _mesh_of(positions: fem.Function, children: NDArray, order: int) -> Mesh:
+    """The mesh whose cells take the rows of `children` from the nodes of each old cell."""
+    mesh, dofmap = positions.function_space.mesh, positions.function_space.dofmap
+    owned = np.arange(*dofmap.index_map.local_range)
+    cells = np.concatenate([owned, dofmap.index_map.ghosts])[dofmap.list[:, children]]
+    points = positions.x.array.reshape(-1, mesh.geometry.dim)[: len(owned)]
+    cells = cells.reshape(-1, children.shape[1])
+    return distribute(mesh.comm, mesh.topology.cell_name(), points, cells, order, partition=False)

@@ -1,0 +1,50 @@
+"""A whole mesh in plain arrays on one rank, and its way to the others."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx.mesh import Mesh
+from numpy.typing import NDArray
+
+from nwplmm_fenicsx.domains import reference_cell
+from nwplmm_fenicsx.domains.boundaries import Sides
+from nwplmm_fenicsx.domains.distribute import distribute
+from nwplmm_fenicsx.parallel import shared_errors
+
+
+@dataclass(frozen=True)
+class SerialMesh:
+    cell_type: str
+    order: int
+    points: NDArray
+    cells: NDArray
+    """The point numbers, as (cells, nodes), in DOLFINx's order."""
+    sides: Sides = field(default_factory=dict)
+
+    @property
+    def dimension(self) -> int:
+        return reference_cell.DIMENSIONS[self.cell_type]
+
+    @property
+    def vertices(self) -> NDArray:
+        return self.cells[:, : reference_cell.vertex_count(self.cell_type)]
+
+    def without_unused_points(self) -> "SerialMesh":
+        used = np.zeros(len(self.points), dtype=bool)
+        used[self.cells] = True
+        return replace(self, points=self.points[used], cells=(np.cumsum(used) - 1)[self.cells])
+
+
+def from_root(comm: MPI.Comm, make: Callable[[], SerialMesh]) -> tuple[Mesh, Sides]:
+    """Make a mesh on rank 0 and share it out. Collective."""
+    outline = None
+    with shared_errors(comm):
+        if comm.rank == 0:
+            whole = make()
+            outline = replace(whole, points=whole.points[:0], cells=whole.cells[:0])
+    outline = comm.bcast(outline, root=0)
+    mine = whole if comm.rank == 0 else outline
+    return distribute(comm, mine.cell_type, mine.points, mine.cells, mine.order), mine.sides
