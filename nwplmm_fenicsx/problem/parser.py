@@ -215,7 +215,9 @@ class _Parser:
         before, token = self.previous, self.next
         if token.text == "," and before.kind == self.unread[-2].kind == "number":
             decimal = f"{before.text}.{self.unread[-2].text}"
-            return self.error(token, f"a decimal number takes a point; write {decimal:.80}")
+            return self.error(
+                token, f"a comma cannot stand here; as a decimal, write {decimal:.80}"
+            )
         if token.kind in ("name", "number") or token.text == "(":
             product = f"{before.text:.40} * {token.text:.40}"
             return self.error(token, f"an operator is missing; for a product write {product}")
@@ -226,7 +228,8 @@ class _Parser:
     def unknown_name(self, token: Token) -> InputError:
         valid = [*self.names, "pi"]
         if token.text in VARIABLES:
-            return self.error(token, f"{token.text} cannot be used here, only {', '.join(valid)}")
+            listed = ", ".join(valid[:30])
+            return self.error(token, f"{token.text} cannot be used here (valid: {listed})")
         if token.text in _SPELLINGS:
             return self.error(token, f"unknown name {token.text!r}; write {_SPELLINGS[token.text]}")
         if self.next.text == "(":

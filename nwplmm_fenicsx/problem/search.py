@@ -4,6 +4,12 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
+from nwplmm_fenicsx.errors import InputError
+from nwplmm_fenicsx.problem.values import as_tuple, assign, label, real, wrong
+
+START_KINDS = (("positive", "negative"), ("seed",), ("start",))
+"""The keys of each way to begin a search."""
+
 
 @dataclass(frozen=True)
 class Search:
@@ -30,3 +36,31 @@ class Search:
 
     The default is the paper's: 1 for the entry of highest energy, 0 for the others.
     """
+
+    def __post_init__(self) -> None:
+        name = label(self.name, "a search's name")
+        key = f"search.{name}"
+        support = tuple(_reference(entry, f"{key}.support") for entry in as_tuple(self.support))
+        assign(self, name=name, support=support)
+        for side, region in (("positive", self.positive), ("negative", self.negative)):
+            if not isinstance(region, str | bool | None):
+                raise wrong(f"{key}.{side}", 'a condition such as "x > 0"', region)
+        given = [[each for each in kind if getattr(self, each) is not None] for kind in START_KINDS]
+        if len(kinds := [keys[0] for keys in given if keys]) > 1:
+            raise InputError(f"{key} has both {kinds[0]} and {kinds[1]}; keep one of them")
+        if self.start is not None:
+            assign(self, start=_reference(self.start, f"{key}.start"))
+        if self.branch is not None:
+            branch = tuple(real(entry, f"{key}.branch") for entry in as_tuple(self.branch))
+            if len(branch) != len(support):
+                raise InputError(
+                    f"{key}.branch needs a number for each entry of the support: "
+                    f"{len(support)}, not {len(branch)}"
+                )
+            assign(self, branch=branch)
+
+
+def _reference(entry: Any, key: str) -> Any:
+    if isinstance(entry, int | float | list | tuple | dict | None):
+        raise wrong(key, "the name of a solution, in quotes", entry)
+    return entry.strip() if isinstance(entry, str) else entry

@@ -8,7 +8,11 @@ import ufl
 from ufl.core.expr import Expr
 
 from nwplmm_fenicsx.errors import InputError
+from nwplmm_fenicsx.problem.algebra import COMPARISONS
 from nwplmm_fenicsx.problem.tree import Node, fold, pairwise
+
+# UFL recurses through a form, and would exhaust Python's stack at about 190 levels.
+MAX_DEPTH = 150
 
 # UFL's own sign, min_value and max_value would turn NaN into a number.
 _OPERATIONS: dict[str, Callable[..., Expr]] = {
@@ -28,10 +32,16 @@ _OPERATIONS: dict[str, Callable[..., Expr]] = {
     "abs": abs,
     "log": ufl.ln,
 }
+_CONDITIONAL = ("guarded", "min", "max", "sign", *COMPARISONS)
 
 
 def to_ufl(node: Node, symbols: Mapping[str, Expr]) -> Expr:
     """A scalar UFL expression; a condition is 0 or 1. The number 0 is UFL's `Zero`."""
+    if fold(node, _depth) > MAX_DEPTH:
+        raise InputError(
+            "an expression or its derivative is nested too deeply for the form compiler; "
+            f"the limit is {MAX_DEPTH} operations"
+        )
 
     def rule(part: Node, arguments: list[Expr]) -> Expr:
         if part.text:
@@ -46,6 +56,13 @@ def to_ufl(node: Node, symbols: Mapping[str, Expr]) -> Expr:
         return ufl.as_ufl(function(*arguments))
 
     return fold(node, rule)
+
+
+def _depth(node: Node, depths: list[int]) -> int:
+    """The depth of the node's UFL expression."""
+    if node.operation in ("+", "*"):
+        return pairwise(lambda left, right: 1 + max(left, right), depths)
+    return max(depths, default=0) + (3 if node.operation in _CONDITIONAL else 1)
 
 
 def _power(base: Expr, exponent: Expr, *, literal: float | None) -> Expr:

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 from nwplmm_fenicsx.errors import InputError
 
-VARIABLES = ("u", "x", "y", "z", "r")
+COORDINATES = ("x", "y", "z", "r")
+VARIABLES = ("u", *COORDINATES)
 KEYWORDS = ("and", "or", "not", "true", "false")
 FUNCTIONS = (
     *("abs", "sqrt", "exp", "log", "sin", "cos", "tan"),

@@ -1,0 +1,7 @@
+"""The commented problem file that `nwplmm example` writes."""
+
+from importlib import resources
+
+
+def example_text() -> str:
+    return resources.files("nwplmm_fenicsx.problem").joinpath("example.toml").read_text("utf-8")

@@ -1,0 +1,96 @@
+"""The tables and keys of a problem file, and their spelling."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import fields
+from typing import Any
+
+from nwplmm_fenicsx.errors import InputError, unknown
+from nwplmm_fenicsx.problem.search import Search
+from nwplmm_fenicsx.problem.settings import Discretization, Equation, SolverSettings
+from nwplmm_fenicsx.problem.values import as_tuple, table
+
+TABLES = ("domain", "equation", "parameters", "discretization", "solver", "stored", "search")
+USER_NAMED = ("parameters", "stored")
+"""The tables whose keys are the user's own names."""
+
+
+def _fields(settings: type) -> tuple[str, ...]:
+    return tuple(field.name for field in fields(settings) if field.name not in TABLES)
+
+
+KEYS = {
+    # Each shape has further options, which the domain itself checks.
+    "domain": ("shape", "file", "cells", "size", "refine"),
+    "equation": _fields(Equation),
+    "discretization": _fields(Discretization),
+    "solver": _fields(SolverSettings),
+    "search": _fields(Search),
+}
+
+
+def spelling(key: str) -> str:
+    """A key or a table's name in its standard form. Only f and F differ by case."""
+    word = key.strip()
+    word = word if word == "F" else word.lower().replace("-", "_").replace(" ", "_")
+    return "discretization" if word == "discretisation" else word
+
+
+def home_of(key: str) -> str | None:
+    """The table that has this key."""
+    return next((name for name, keys in KEYS.items() if spelling(key) in keys), None)
+
+
+def table_name(written: str) -> str:
+    if spelling(written) in TABLES:
+        return spelling(written)
+    if home_of(written):
+        raise misplaced(written, "outside a table")
+    raise unknown("table", written, TABLES)
+
+
+def key_name(written: str, name: str) -> str:
+    """The standard form of a key of the table `name`."""
+    key, home = spelling(written), home_of(written)
+    if name in USER_NAMED:
+        return written
+    if home not in (name, None):
+        raise misplaced(written, f"in {_header(name)}")
+    if key in TABLES:
+        raise InputError(f"{_header(key)} is a table of its own, not a key of {_header(name)}")
+    if home is None and name != "domain":
+        hint = "; a constant of your own goes in [parameters]" if name == "equation" else ""
+        raise InputError(f"{_header(name)}: {unknown('key', written, KEYS[name])}{hint}")
+    return key
+
+
+def misplaced(key: str, place: str) -> InputError:
+    return InputError(f"the key {key!r} is {place}, but belongs in {_header(str(home_of(key)))}")
+
+
+def standard_tables(document: Mapping[str, Any]) -> dict[str, Any]:
+    """Every table, with its keys in standard form; "search" is a list of named tables."""
+    given = _respelt(document, table_name)
+
+    def standard(name: str, content: Any) -> dict[str, Any]:
+        return _respelt(table(content, _header(name)), lambda key: key_name(key, name))
+
+    searches = as_tuple(given.get("search", [])) or ({},)
+    return {name: standard(name, given.get(name, {})) for name in TABLES if name != "search"} | {
+        "search": [
+            {"name": f"u{place}"} | standard("search", search)
+            for place, search in enumerate(searches, start=1)
+        ]
+    }
+
+
+def _respelt(content: Mapping[str, Any], standard: Callable[[str], str]) -> dict[str, Any]:
+    result = {}
+    for written, value in content.items():
+        if (key := standard(written)) in result:
+            raise InputError(f"{key!r:.80} is given twice, once as {written!r:.80}; keep one")
+        result[key] = value
+    return result
+
+
+def _header(name: str) -> str:
+    return "[[search]]" if name == "search" else f"[{name}]"

@@ -1,0 +1,97 @@
+"""Applies KEY=VALUE from the command line to a problem file's tables."""
+
+import tomllib
+from typing import Any
+
+from nwplmm_fenicsx.errors import InputError, unknown
+from nwplmm_fenicsx.problem.keys import KEYS, TABLES, home_of, key_name, spelling, table_name
+from nwplmm_fenicsx.problem.search import START_KINDS
+from nwplmm_fenicsx.problem.toml_text import load
+from nwplmm_fenicsx.problem.values import table
+
+# In each of these tables, setting a key of one group drops those of the others.
+_ALTERNATIVES: dict[str, tuple[tuple[str, ...], ...]] = {
+    "domain": (("shape",), ("file",)),
+    "equation": (("f",), ("F",)),
+    "search": START_KINDS,
+}
+
+
+def apply_override(tables: dict[str, Any], override: str) -> None:
+    """Change the `standard_tables` in place."""
+    path, _, text = (part.strip() for part in override.partition("="))
+    try:
+        if not path or not text:
+            raise InputError("write KEY=VALUE, as in domain.cells=64")
+        _set(tables, path if "." in path else _full_path(tables, path), _value(text))
+    except InputError as error:
+        raise InputError(f"the override {override!r:.80}: {error}") from None
+
+
+def _set(tables: dict[str, Any], path: str, value: Any) -> None:
+    written, _, rest = path.partition(".")
+    name = table_name(written)
+    if name == "search":
+        search, _, rest = rest.rpartition(".")
+        target = _search(tables["search"], search, rest)
+    else:
+        target = tables[name]
+    written, _, entry = (rest, "", "") if name == "stored" else rest.partition(".")
+    key = key_name(written, name)
+    if name == "parameters" and rest not in target:
+        raise unknown("parameter", rest, target)
+    if entry:
+        target[key] = {**_inner_table(target, key, f"{name}.{key}"), entry: value}
+    elif value == "none":
+        if key not in (known := [*KEYS.get(name, ()), *target]):
+            raise unknown("key", written, known)
+        target.pop(key, None)
+    else:
+        groups = _ALTERNATIVES.get(name, ())
+        if any(key in group for group in groups):
+            for other in (other for group in groups if key not in group for other in group):
+                target.pop(other, None)
+        target[key] = value
+
+
+def _inner_table(target: dict[str, Any], key: str, path: str) -> dict[str, Any]:
+    if key == "boundary" and isinstance(kind := target.get(key, "dirichlet"), str):
+        return {"default": kind}  # the other parts stay as they were
+    return dict(table(target.get(key, {}), path))
+
+
+def _search(searches: list[dict[str, Any]], name: str, key: str) -> dict[str, Any]:
+    names = [str(search.get("name")).strip() for search in searches]
+    if not name and len(searches) > 1:
+        raise InputError(f"say which search, as in search.{names[-1]}.{key}")
+    if name and name not in names:
+        raise unknown("search", name, names)
+    return searches[names.index(name) if name else 0]
+
+
+def _full_path(tables: dict[str, Any], key: str) -> str:
+    """The one place that a key without a table can mean."""
+    home = "domain" if spelling(key) in tables["domain"] else home_of(key)
+    is_parameter = key in tables["parameters"]
+    if is_parameter and home:
+        raise InputError(f"that is ambiguous; write parameters.{key} or {home}.{key}")
+    if is_parameter or home:
+        return f"{home or 'parameters'}.{key}"
+    if spelling(key) in TABLES:
+        raise InputError(f"that is a table; set one of its keys, as {spelling(key)}.KEY=VALUE")
+    known = [*tables["parameters"], *tables["domain"], *(k for keys in KEYS.values() for k in keys)]
+    error = unknown("key or parameter", key, dict.fromkeys(known))
+    raise InputError(f"{error}; a shape's other options are set as domain.KEY")
+
+
+def _value(text: str) -> Any:
+    """A TOML value if the text is one, and otherwise the text itself: shells remove quotes."""
+    try:
+        document = load(f"value = {text}")
+    except tomllib.TOMLDecodeError:
+        document = {}
+    if len(document) == 1:
+        return document["value"]
+    if text.startswith("[") and text.endswith("]"):
+        return [entry.strip() for entry in text[1:-1].split(",")]
+    return text

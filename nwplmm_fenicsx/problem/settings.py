@@ -1,0 +1,131 @@
+"""The equation, its discretization and the solver's settings. Each checks itself when made."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from nwplmm_fenicsx.errors import InputError
+from nwplmm_fenicsx.problem import values
+from nwplmm_fenicsx.problem.parser import parse
+from nwplmm_fenicsx.problem.tokens import COORDINATES, FUNCTIONS, KEYWORDS, NAME, VARIABLES
+
+METHOD_NAMES = (
+    *("auto", "sd-armijo", "sd-goldstein", "sd-wolfe", "sd-strong-wolfe", "sd-exact"),
+    *("cg-strong-wolfe", "lbfgs", "bb"),
+)
+BOUNDARY_KINDS = ("dirichlet", "neumann")
+
+
+@dataclass(frozen=True)
+class Equation:
+    """-div(diffusion grad u) + potential u = f: a problem file's [equation] and [parameters]."""
+
+    f: str | float | None = None
+    """The nonlinearity, in u, the coordinates and the parameters."""
+    F: str | float | None = None
+    """Instead of f, its primitive in u."""
+    diffusion: str | float = "1"
+    potential: str | float = "0"
+    boundary: str | Mapping[str, str] = "dirichlet"
+    """"dirichlet", "neumann", or one of them for each named part of the boundary.
+
+    The rest of the boundary takes the kind under the name "default", or else the kind that
+    is not listed.
+    """
+    parameters: Mapping[str, float] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if self.f is None and self.F is None:
+            raise InputError('the equation needs f, as in f = "u^3", or its primitive F')
+        if self.f is not None and self.F is not None:
+            raise InputError("the equation has both f and F; keep one, and the other is derived")
+        parameters = {
+            _parameter_name(name): values.real(value, f"parameters.{name}")
+            for name, value in values.table(self.parameters, "parameters").items()
+        }
+        values.assign(self, parameters=parameters, boundary=_boundary(self.boundary))
+        given = "F" if self.f is None else "f"
+        parse(getattr(self, given), [*VARIABLES, *parameters], key=f"equation.{given}")
+        for key in ("diffusion", "potential"):
+            parse(getattr(self, key), [*COORDINATES, *parameters], key=f"equation.{key}")
+
+
+@dataclass(frozen=True)
+class Discretization:
+    """A problem file's [discretization]."""
+
+    degree: int = 2
+    """Of the Lagrange elements."""
+    quadrature_degree: int | None = None
+    """None chooses one that is accurate for the degree; `quadrature` is the one to use."""
+
+    def __post_init__(self) -> None:
+        values.assign(self, degree=values.whole(self.degree, "discretization.degree", 1, 4))
+        if self.quadrature_degree is not None:
+            key = "discretization.quadrature_degree"
+            values.assign(self, quadrature_degree=values.whole(self.quadrature_degree, key, 1, 30))
+
+    @property
+    def quadrature(self) -> int:
+        # 4 times the degree integrates the energy of u^3 exactly.
+        return self.quadrature_degree or min(4 * self.degree, 14)
+
+
+@dataclass(frozen=True)
+class SolverSettings:
+    """A problem file's [solver]."""
+
+    method: Any = "auto"
+    """One of `METHOD_NAMES`, or a method of your own."""
+    tolerance: float | None = None
+    """On the gradient's norm. None stands for 1e-8 times the solution's norm."""
+    residual_tolerance: float | None = None
+    """The paper's second test, on the largest pointwise residual. None turns it off."""
+    max_iterations: int = 1000
+    """For each search."""
+    symmetry: bool = True
+    """Whether a search is kept in the symmetry class of its start."""
+    petsc: Mapping[str, str | float | bool] = field(default_factory=dict)
+    """PETSc options for the linear solvers, such as {"ksp_max_it": 500}."""
+
+    def __post_init__(self) -> None:
+        if isinstance(self.method, str):
+            values.assign(self, method=values.keyword(self.method, "solver.method", METHOD_NAMES))
+        for key in ("tolerance", "residual_tolerance"):
+            if getattr(self, key) is not None:
+                values.assign(self, **{key: values.positive(getattr(self, key), f"solver.{key}")})
+        options = values.table(self.petsc, "solver.petsc")
+        values.assign(
+            self,
+            max_iterations=values.whole(self.max_iterations, "solver.max_iterations", 1, 10**9),
+            symmetry=values.flag(self.symmetry, "solver.symmetry"),
+            petsc=dict(_petsc_option(name, value) for name, value in options.items()),
+        )
+
+
+def _parameter_name(name: Any) -> str:
+    if not (isinstance(name, str) and name.isidentifier() and NAME.fullmatch(name)):
+        raise values.wrong("a parameter's name", "a letter and then letters, digits or _", name)
+    if name in (*VARIABLES, *FUNCTIONS, "pi", "π") or name.lower() in KEYWORDS:
+        raise InputError(f"{name!r} already has a meaning in expressions; rename that parameter")
+    return name
+
+
+def _boundary(boundary: Any) -> str | dict[str, str]:
+    if not isinstance(boundary, Mapping):
+        return values.keyword(boundary, "equation.boundary", BOUNDARY_KINDS)
+    if not boundary:
+        raise InputError('equation.boundary is empty; name a part, as in { left = "dirichlet" }')
+    return {
+        str(part): values.keyword(kind, f"equation.boundary.{part}", BOUNDARY_KINDS)
+        for part, kind in boundary.items()
+    }
+
+
+def _petsc_option(name: Any, value: Any) -> tuple[str, str | float | bool]:
+    option = str(name).strip().lstrip("-").lower()
+    if not (option.isidentifier() and option.isascii()):
+        raise values.wrong("a key of solver.petsc", "an option such as ksp_max_it", name)
+    if not isinstance(value, str | int | float):
+        raise values.wrong(f"solver.petsc.{option}", "text, a number, true or false", value)
+    return option, value.strip() if isinstance(value, str) else value
