@@ -11,9 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nwplmm_fenicsx.domains import reference_cell
+from nwplmm_fenicsx.domains.blocks import block_vertices
 from nwplmm_fenicsx.domains.boundaries import Marker, marked_boundaries
-from nwplmm_fenicsx.domains.distribute import distribute
+from nwplmm_fenicsx.domains.distribute import ranks_with_cells
 from nwplmm_fenicsx.domains.domain import Domain
+from nwplmm_fenicsx.domains.local_mesh import straight_mesh
 from nwplmm_fenicsx.domains.options import Options
 from nwplmm_fenicsx.errors import InputError
 
@@ -38,8 +40,12 @@ class Box:
 
     def build(self, comm: MPI.Comm, degree: int) -> Domain:
         """Collective. A box is the same for every degree."""
-        cells = self._cells(block(self.counts, comm.rank, comm.size))
-        mesh = distribute(comm, self.cell_type, self._points(comm), cells, 1, partition=False)
+        ranks = ranks_with_cells(comm.size, self.cell_type)
+        bricks, indices, vertex_map = block_vertices(comm, self.counts, ranks)
+        counts = np.array(self.counts)
+        # Measured from the centre, so that mirror images agree to the last bit.
+        points = np.array(self.center) + (indices - counts / 2) / counts * self.lengths
+        mesh = straight_mesh(comm, self.cell_type, vertex_map, points, self._cells(bricks, indices))
         markers = {
             name: self._face(axis, end)
             for axis, names in enumerate(_FACES[len(self.counts)])
@@ -47,26 +53,18 @@ class Box:
         }
         return Domain(mesh, marked_boundaries(mesh, markers))
 
-    def _points(self, comm: MPI.Comm) -> NDArray:
-        """This rank's slice of the grid's points, which are numbered with x running fastest."""
-        counts = np.array(self.counts)
-        total = math.prod(count + 1 for count in self.counts)
-        mine = np.arange(total * comm.rank // comm.size, total * (comm.rank + 1) // comm.size)
-        indices = np.column_stack(np.unravel_index(mine, tuple(counts + 1), order="F"))
-        # Measured from the centre, so that mirror images agree to the last bit.
-        return np.array(self.center) + (indices - counts / 2) / counts * self.lengths
-
-    def _cells(self, bricks: Sequence[range]) -> NDArray:
+    def _cells(self, bricks: Sequence[range], indices: NDArray) -> NDArray:
+        """The cells of some bricks, as rows of `indices`, which lists the bricks' vertices."""
         corners = _cells_of_a_brick(self.cell_type)
-        cells = np.zeros((*map(len, reversed(bricks)), *corners.shape[:2]), dtype=np.int64)
-        stride = 1
+        row_of = np.empty([len(span) + 1 for span in bricks], dtype=np.int32)
+        row_of[tuple((indices - [span.start for span in bricks]).T)] = np.arange(len(indices))
+        along_axes = []
         for axis, span in enumerate(bricks):
-            index = np.arange(span.start, span.stop).reshape(-1, *[1] * (axis + 2))
+            brick = np.arange(len(span)).reshape(-1, *[1] * (axis + 2))
             # Neighbouring bricks are split as mirror images, which keeps the box's symmetry.
-            mirrored = index % 2 if len(corners) > 1 else 0
-            cells += stride * (index + (corners[..., axis] ^ mirrored))
-            stride *= self.counts[axis] + 1
-        return cells.reshape(-1, corners.shape[1])
+            mirrored = (span.start + brick) % 2 if len(corners) > 1 else 0
+            along_axes.append(brick + (corners[..., axis] ^ mirrored))
+        return row_of[tuple(along_axes)].reshape(-1, corners.shape[1])
 
     def _face(self, axis: int, end: float) -> Marker:
         position = self.center[axis] + end * self.lengths[axis]
@@ -74,33 +72,19 @@ class Box:
 
 
 def interval(options: Options) -> Box:
-    return _box(options, [options.length("length", 2)], 256)
+    return _box(options, [options.length("length", 2)], 192)
 
 
 def square(options: Options) -> Box:
-    return _box(options, [options.length("side", 2)] * 2, 32)
+    return _box(options, [options.length("side", 2)] * 2, 24)
 
 
 def rectangle(options: Options) -> Box:
-    return _box(options, [options.length("width", 4), options.length("height", 2)], 32)
+    return _box(options, [options.length("width", 4), options.length("height", 2)], 24)
 
 
 def cube(options: Options) -> Box:
     return _box(options, [options.length("side", 2)] * 3, 16)
-
-
-def block(counts: Sequence[int], rank: int, ranks: int) -> list[range]:
-    """A rank's bricks: the ranks are halved, and the longest side is cut in proportion."""
-    spans = [range(count) for count in counts]
-    while ranks > 1:
-        axis = max(reversed(range(len(spans))), key=lambda axis: len(spans[axis]))
-        lower = ranks // 2
-        cut = round(len(spans[axis]) * lower / ranks)
-        if rank < lower:
-            spans[axis], ranks = spans[axis][:cut], lower
-        else:
-            spans[axis], rank, ranks = spans[axis][cut:], rank - lower, ranks - lower
-    return spans
 
 
 def _box(options: Options, lengths: list[float], default_cells: int) -> Box:

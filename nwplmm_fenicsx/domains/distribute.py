@@ -13,28 +13,22 @@ from numpy.typing import NDArray
 _FEWEST_CELLS_PER_RANK = 4
 
 
-def distribute(
-    comm: MPI.Comm,
-    cell_type: str,
-    points: NDArray,
-    cells: NDArray,
-    order: int,
-    *,
-    partition: bool = True,
-) -> Mesh:
+def distribute(comm: MPI.Comm, cell_type: str, points: NDArray, cells: NDArray, order: int) -> Mesh:
     """Make a mesh without ghost cells. Collective.
 
     Each rank passes its contiguous slice of the points, as (points, dimension), and any share
     of the cells, as (cells, nodes): global point numbers, in DOLFINx's order for an equispaced
-    Lagrange element. Empty arrays keep their second dimension. Without `partition`, and in a
-    mesh of very few cells, each cell stays on the rank that passed it.
+    Lagrange element. Empty arrays keep their second dimension. In a mesh of very few cells, each
+    stays on the rank that passed it. For intervals, see `ranks_with_cells`.
 
     The input's numbering survives in `topology.original_cell_index` and
     `geometry.input_global_indices`, and each cell keeps the order of its vertices.
     """
     element = position_element(cell_type, order, points.shape[1])
     partitioner = None
-    if partition and 1 < comm.size <= comm.allreduce(len(cells)) / _FEWEST_CELLS_PER_RANK:
+    if ranks_with_cells(comm.size, cell_type) < comm.size:
+        cells = np.concatenate(comm.gather(cells, root=0) or [cells[:0]])
+    elif 1 < comm.size <= comm.allreduce(len(cells)) / _FEWEST_CELLS_PER_RANK:
         partitioner = create_cell_partitioner(GhostMode.none, 2)
     # dolfinx.mesh.create_mesh cannot be told to leave the cells where they are.
     mesh = cpp.mesh.create_mesh(
@@ -46,6 +40,14 @@ def distribute(
         2,
     )
     return Mesh(mesh, ufl.Mesh(element))
+
+
+def ranks_with_cells(ranks: int, cell_type: str) -> int:
+    """Intervals all stay on rank 0.
+
+    Without ghost cells, DOLFINx takes a vertex between two ranks' intervals for a boundary point.
+    """
+    return 1 if cell_type == "interval" else ranks
 
 
 def position_element(cell_type: str, order: int, dimension: int) -> ufl.AbstractFiniteElement:

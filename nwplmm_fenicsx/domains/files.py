@@ -12,6 +12,7 @@ from mpi4py import MPI
 from nwplmm_fenicsx.domains import gmsh_reader, meshio_reader, xdmf_reader
 from nwplmm_fenicsx.domains.boundaries import listed_boundaries
 from nwplmm_fenicsx.domains.defects import refuse_defects
+from nwplmm_fenicsx.domains.distribute import ranks_with_cells
 from nwplmm_fenicsx.domains.domain import Domain
 from nwplmm_fenicsx.domains.isolation import isolated
 from nwplmm_fenicsx.domains.limits import MAX_GEOMETRY_ORDER, check_cell_count
@@ -51,7 +52,8 @@ class MeshFile:
         def read() -> SerialMesh:
             with self._naming_the_file():
                 mesh = tidy(self._read(degree))
-                check_cell_count(len(mesh.cells) * 2 ** (mesh.dimension * halvings), comm.size)
+                ranks = ranks_with_cells(comm.size, mesh.cell_type)
+                check_cell_count(len(mesh.cells) * 2 ** (mesh.dimension * halvings), ranks)
                 refuse_defects(mesh)
             return mesh
 

@@ -42,7 +42,7 @@ def disk(options: Options) -> MirroredShape:
         coarsest=radius / 2,
         parts={"outer": Sphere((0, 0), radius)},
     )
-    return _meshed(sector, options, default_size=radius / 14)
+    return _meshed(sector, options, default_size=radius / 10)
 
 
 def ball(options: Options) -> MirroredShape:
@@ -56,7 +56,7 @@ def ball(options: Options) -> MirroredShape:
         coarsest=radius / 2,
         parts={"outer": Sphere((0, 0, 0), radius)},
     )
-    return _meshed(sector, options, default_size=radius / 8)
+    return _meshed(sector, options, default_size=radius / 6.25)
 
 
 def annulus(options: Options) -> MirroredShape:
@@ -79,7 +79,7 @@ def annulus(options: Options) -> MirroredShape:
         parts={"inner": Sphere((0, 0), inner), "outer": Sphere((0, 0), outer)},
         size_bound="0.3 * Sqrt(x^2 + y^2)",
     )
-    return _meshed(sector, options, default_size=(outer - inner) / 16)
+    return _meshed(sector, options, default_size=(outer - inner) / 15)
 
 
 def lshape(options: Options) -> MirroredShape:
@@ -109,7 +109,7 @@ def lshape(options: Options) -> MirroredShape:
         },
         corners=[(notch, -notch)],
     )
-    return _meshed(sector, options, default_size=width / 14)
+    return _meshed(sector, options, default_size=width / 16)
 
 
 def dumbbell(options: Options) -> MirroredShape:
@@ -158,7 +158,7 @@ def dumbbell(options: Options) -> MirroredShape:
         },
         corners=[left_corner, right_corner],
     )
-    return _meshed(sector, options, default_size=unit / 14)
+    return _meshed(sector, options, default_size=unit / 10)
 
 
 def _meshed(sector: Sector, options: Options, default_size: float) -> MirroredShape:

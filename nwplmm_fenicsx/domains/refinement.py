@@ -14,7 +14,8 @@ from numpy.typing import NDArray
 
 from nwplmm_fenicsx.domains import reference_cell
 from nwplmm_fenicsx.domains.boundaries import Sides, local_sides, marked_boundaries
-from nwplmm_fenicsx.domains.distribute import distribute, position_element
+from nwplmm_fenicsx.domains.distribute import position_element
+from nwplmm_fenicsx.domains.local_mesh import curved_mesh, straight_mesh
 
 # Each child's vertices, as the midpoints of pairs of the parent's vertices. This order (Bey's)
 # keeps tetrahedra from degenerating, and gives mirrored parents mirrored children.
@@ -50,11 +51,15 @@ def refine(mesh: Mesh, spheres: Sequence[Sphere] = ()) -> Mesh:
     Elsewhere the children follow their parent's shape, curved or not.
     """
     cell_type, order = mesh.topology.cell_name(), mesh.ufl_domain().ufl_coordinate_element().degree
-    weights = reference_cell.basis(cell_type, 1, reference_cell.nodes(cell_type, order))
-    children = reference_cell.nearest(
-        weights @ _children(cell_type), among=reference_cell.nodes(cell_type, 2 * order)
-    )
-    return _mesh_of(_positions(mesh, 2 * order, spheres), children, order)
+    vertices = _positions(mesh, 2, spheres)
+    vertex_map = vertices.function_space.dofmap.index_map
+    fine = straight_mesh(mesh.comm, cell_type, vertex_map, _points(vertices), _split(vertices, 1))
+    if order == 1:
+        return fine
+    parents, nodes = _positions(mesh, 2 * order, spheres), _positions(fine, order, ())
+    _points(nodes)[nodes.function_space.dofmap.list] = _points(parents)[_split(parents, order)]
+    nodes.x.scatter_forward()
+    return curved_mesh(nodes, order)
 
 
 def refined_sides(parent: Mesh, sides: Sides) -> Sides:
@@ -85,8 +90,7 @@ def curve(mesh: Mesh, order: int, spheres: Sequence[Sphere]) -> Mesh:
     positions = None
     for step in range(2, order + 1):
         positions = _positions(mesh, step, spheres, positions)
-    nodes = np.arange(len(reference_cell.nodes(mesh.topology.cell_name(), order)))
-    return _mesh_of(positions, nodes[None], order)
+    return curved_mesh(positions, order)
 
 
 def _children(cell_type: str) -> NDArray:
@@ -105,7 +109,7 @@ def _positions(
     dimension = mesh.geometry.dim
     space = fem.functionspace(mesh, position_element(mesh.topology.cell_name(), degree, dimension))
     positions = fem.Function(space, dtype=np.float64)
-    points = positions.x.array.reshape(-1, dimension)
+    points = _points(positions)
     if shape is None:
         points[:] = space.tabulate_dof_coordinates()[:, :dimension]
     else:
@@ -118,11 +122,15 @@ def _positions(
     return positions
 
 
-def _mesh_of(positions: fem.Function, children: NDArray, order: int) -> Mesh:
-    """The mesh whose cells take the rows of `children` from the nodes of each old cell."""
-    mesh, dofmap = positions.function_space.mesh, positions.function_space.dofmap
-    owned = np.arange(*dofmap.index_map.local_range)
-    cells = np.concatenate([owned, dofmap.index_map.ghosts])[dofmap.list[:, children]]
-    points = positions.x.array.reshape(-1, mesh.geometry.dim)[: len(owned)]
-    cells = cells.reshape(-1, children.shape[1])
-    return distribute(mesh.comm, mesh.topology.cell_name(), points, cells, order, partition=False)
+def _points(positions: fem.Function) -> NDArray:
+    return positions.x.array.reshape(-1, positions.function_space.mesh.geometry.dim)
+
+
+def _split(positions: fem.Function, order: int) -> NDArray:
+    """The nodes of every cell's children of some order, among positions of twice that order."""
+    cell_type = positions.function_space.mesh.topology.cell_name()
+    weights = reference_cell.basis(cell_type, 1, reference_cell.nodes(cell_type, order))
+    children = reference_cell.nearest(
+        weights @ _children(cell_type), among=reference_cell.nodes(cell_type, 2 * order)
+    )
+    return positions.function_space.dofmap.list[:, children].reshape(-1, len(weights))

@@ -19,7 +19,7 @@ from nwplmm_fenicsx.domains.serial_mesh import SerialMesh, from_root
 from nwplmm_fenicsx.domains.tidying import cells_of
 
 # The cells in a unit area or volume at size 1.
-_DENSITY = {"triangle": 2.31, "quadrilateral": 1.15, "tetrahedron": 5.0, "hexahedron": 2.5}
+_DENSITY = {"triangle": 2.31, "quadrilateral": 1.15, "tetrahedron": 5.7, "hexahedron": 2.5}
 # By dimension, the most cells that rank 0 makes; a finer mesh comes from refining.
 _MOST_SERIAL_CELLS = {2: 30_000, 3: 200_000}
 # gmsh gives nothing but quadrilaterals or hexahedra when it splits a mesh of twice the size.
@@ -29,7 +29,7 @@ _SPLITTING = {
 }
 # By degree, the size at a re-entrant corner over the size elsewhere. The solution is singular
 # there, which would cost a higher degree its accuracy.
-_CORNER_SIZE = {2: 1 / 30, 3: 1 / 300, 4: 1 / 1000}
+_CORNER_SIZE = {2: 1 / 100, 3: 1 / 1000, 4: 1 / 3000}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -100,7 +100,7 @@ class MirroredShape:
         bounds = [self.sector.size_bound] if self.sector.size_bound else []
         if order > 1:
             bounds += [
-                f"{size * _CORNER_SIZE[order]:.17f} + 0.5 * Sqrt((x - ({x}))^2 + (y - ({y}))^2)"
+                f"{size * _CORNER_SIZE[order]:.17f} + 0.4 * Sqrt((x - ({x}))^2 + (y - ({y}))^2)"
                 for x, y in self.sector.corners
             ]
         lines = [self.sector.script, splitting, f"Mesh.MeshSizeMax = {size:.12g};"]

@@ -7,6 +7,7 @@ from typing import Any
 from mpi4py import MPI
 
 from nwplmm_fenicsx.domains import boxes, outlines
+from nwplmm_fenicsx.domains.distribute import ranks_with_cells
 from nwplmm_fenicsx.domains.domain import Domain
 from nwplmm_fenicsx.domains.limits import check_cell_count
 from nwplmm_fenicsx.domains.options import Options
@@ -42,7 +43,7 @@ class Shape:
         reader = Options(options)
         plan = SHAPES[self._name](reader)
         reader.refuse_the_rest(self._name)
-        check_cell_count(plan.cell_count(), MPI.COMM_WORLD.size)
+        check_cell_count(plan.cell_count(), ranks_with_cells(MPI.COMM_WORLD.size, plan.cell_type))
         self._options = reader.used
 
     def __repr__(self) -> str:
@@ -52,7 +53,7 @@ class Shape:
     def _build(self, comm: MPI.Comm, degree: int) -> Domain:
         """Make the mesh for Lagrange elements of this degree. Collective."""
         plan = SHAPES[self._name](Options(self._options))
-        check_cell_count(plan.cell_count(), comm.size)
+        check_cell_count(plan.cell_count(), ranks_with_cells(comm.size, plan.cell_type))
         try:
             return plan.build(comm, degree)
         except InputError as error:

@@ -1,0 +1,61 @@
+"""Makes a DOLFINx mesh from pieces that are already shared out and numbered.
+
+This skips the dual graph and the reordering of `distribute`, which take nearly all its time.
+"""
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import cpp, fem
+from dolfinx.common import IndexMap
+from dolfinx.mesh import Mesh, to_type
+from numpy.typing import NDArray
+
+from nwplmm_fenicsx.domains.distribute import position_element
+
+
+def straight_mesh(
+    comm: MPI.Comm, cell_type: str, vertex_map: IndexMap, points: NDArray, cells: NDArray
+) -> Mesh:
+    """Join each rank's points, owned ones first, and cells, in local numbers. Collective.
+
+    A cell's `original_cell_index` is its global number.
+    """
+    cells = np.ascontiguousarray(cells, dtype=np.int32)
+    cell_map = IndexMap(comm, len(cells))
+    topology = cpp.mesh.Topology(
+        to_type(cell_type),
+        vertex_map,
+        cell_map,
+        cpp.graph.AdjacencyList_int32(cells),
+        np.arange(*cell_map.local_range),
+    )
+    return _mesh(comm, topology, 1, vertex_map, points, cells)
+
+
+def curved_mesh(positions: fem.Function, order: int) -> Mesh:
+    """The mesh of a function of `position_element`, with the function's values as its nodes."""
+    mesh, dofmap = positions.function_space.mesh, positions.function_space.dofmap
+    points = positions.x.array.reshape(-1, mesh.geometry.dim)
+    return _mesh(mesh.comm, mesh.topology._cpp_object, order, dofmap.index_map, points, dofmap.list)
+
+
+def _mesh(
+    comm: MPI.Comm,
+    topology: cpp.mesh.Topology,
+    order: int,
+    node_map: IndexMap,
+    points: NDArray,
+    cells: NDArray,
+) -> Mesh:
+    element = position_element(topology.cell_type.name, order, points.shape[1])
+    numbers = np.concatenate([np.arange(*node_map.local_range), node_map.ghosts])
+    geometry = cpp.mesh.Geometry_float64(
+        node_map,
+        cells,
+        fem.coordinate_element(element.basix_element)._cpp_object,
+        np.ascontiguousarray(points),
+        numbers,
+    )
+    return Mesh(cpp.mesh.Mesh_float64(comm, topology, geometry), ufl.Mesh(element))
