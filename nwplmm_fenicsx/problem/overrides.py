@@ -21,7 +21,7 @@ def apply_override(tables: dict[str, Any], override: str) -> None:
     """Change the `standard_tables` in place."""
     path, _, text = (part.strip() for part in override.partition("="))
     try:
-        if not path or not text:
+        if not text or not path.rpartition(".")[2]:
             raise InputError("write KEY=VALUE, as in domain.cells=64")
         _set(tables, path if "." in path else _full_path(tables, path), _value(text))
     except InputError as error:

@@ -3,6 +3,7 @@
 import math
 import numbers
 import re
+import sys
 from collections.abc import Callable, Collection
 from functools import partial
 from typing import NamedTuple
@@ -31,9 +32,11 @@ def parse(
     if not isinstance(source, str | numbers.Real):
         raise InputError(f"{key} must be an expression in quotes or a number, not {source!r:.80}")
     if not isinstance(source, str):
-        if not abs(source) < 2**1023:
+        if not abs(source) <= sys.float_info.max:
             raise InputError(f"{key}: the number {_OUT_OF_RANGE}")
         source = str(source) if isinstance(source, bool) else repr(float(source))
+    if not source.strip():
+        raise InputError(f"{key} is empty; give it a value, or leave it out")
     if len(source) > MAX_LENGTH:
         raise InputError(f"{key} has {len(source):,} characters; the limit is {MAX_LENGTH:,}")
     return _Parser(source, names, key).whole(condition)

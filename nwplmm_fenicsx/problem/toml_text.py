@@ -27,8 +27,8 @@ _HINTS = {
     r"=\s*(True|False|TRUE|FALSE)\s*$": "write true and false in lower case",
     r"=\s*[-+]?\d+,\d": "a decimal number takes a point",
     r"=\s*[-+]?(\.\d|\d+\.(?!\d))": "write a digit on each side of the point",
-    r"""=[\s\[]*+[^\s"'\[{][^"']*$""": 'put text and expressions in quotes, as in f = "u^3"',
     r"""^\s*[^\s"'=\[]*[^\x00-\x7f][^"'=]*=""": 'put this key in quotes, as in "ω" = 8',
+    r"""=[\s\[]*+[^\s"'\[{][^"']*$""": 'put text and expressions in quotes, as in f = "u^3"',
 }
 
 
