@@ -1,0 +1,82 @@
+"""Samples functions of any space at equally spaced nodes, where viewers expect the values."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import basix
+import basix.ufl
+import numpy as np
+from dolfinx import fem
+from numpy.typing import NDArray
+
+_CONTINUOUS = (basix.SobolevSpace.H1, basix.SobolevSpace.H2, basix.SobolevSpace.H3)
+
+
+def exact_degree(space: fem.FunctionSpace) -> int:
+    """The lowest Lagrange degree that holds both the space's functions and the cells' shapes."""
+    geometry = space.mesh.ufl_domain().ufl_coordinate_element()
+    return max(space.ufl_element().embedded_superdegree, geometry.embedded_superdegree)
+
+
+class Nodes:
+    """The equally spaced Lagrange nodes of a degree on a space's mesh. All calls are collective."""
+
+    def __init__(self, space: fem.FunctionSpace, degree: int) -> None:
+        self._source, self._degree = space, degree
+        self._broken = any(
+            part.basix_sobolev_space not in _CONTINUOUS for part in _parts(space.ufl_element())
+        )
+        self._spaces: dict[tuple[int, ...], fem.FunctionSpace] = {}
+        self.space = self._space_of_shape(())
+        """The scalar space that numbers the nodes."""
+
+    def values(self, u: fem.Function) -> list[NDArray[np.float64]]:
+        """Each scalar component of `u` at this rank's nodes, the owned ones first."""
+        if u.function_space is self.space:
+            return [u.x.array]
+        if u.ufl_element().is_mixed:
+            return [values for part in u.split() for values in self.values(part)]
+        space = self._space_of_shape(tuple(u.function_space.value_shape))
+        sampled = fem.Function(space)
+        sampled.interpolate(u)
+        if space is self.space:
+            return [sampled.x.array]
+        by_node = sampled.x.array.reshape(-1, space.dofmap.bs)
+        renumbered = np.empty_like(by_node)
+        renumbered[self.space.dofmap.list] = by_node[space.dofmap.list]
+        return list(renumbered.T)
+
+    def _space_of_shape(self, shape: tuple[int, ...]) -> fem.FunctionSpace:
+        if shape not in self._spaces:
+            mesh = self._source.mesh
+            element = basix.ufl.element(
+                "Lagrange",
+                mesh.basix_cell(),
+                self._degree,
+                lagrange_variant=basix.LagrangeVariant.equispaced,
+                discontinuous=self._broken,
+                shape=shape or None,
+            )
+            reusable = not shape and _same_nodes(self._source.ufl_element(), element)
+            self._spaces[shape] = self._source if reusable else fem.functionspace(mesh, element)
+        return self._spaces[shape]
+
+
+def _parts(element: Any) -> Iterator[Any]:
+    if element.is_mixed:
+        for part in element.sub_elements:
+            yield from _parts(part)
+    else:
+        yield element
+
+
+def _same_nodes(element: Any, equispaced: Any) -> bool:
+    # Up to degree 2 the usual variant of the Lagrange element is the equally spaced one.
+    return (
+        not element.is_mixed
+        and element.reference_value_shape == ()
+        and element.element_family == basix.ElementFamily.P
+        and element.discontinuous == equispaced.discontinuous
+        and element.degree == equispaced.degree <= 2
+        and element.lagrange_variant == basix.LagrangeVariant.gll_warped
+    )

@@ -1,0 +1,163 @@
+"""A program that renders with PyVista: arrays come in on stdin, RGB pixels go out on stdout.
+
+It is a process of its own because VTK may abort where OpenGL is missing. It imports nothing
+from the package, so that it loads neither MPI nor DOLFINx.
+"""
+
+import os
+import resource
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pyvista as pv
+from numpy.typing import NDArray
+from vtkmodules.vtkFiltersGeometry import vtkGeometryFilter
+
+type Arrays = Mapping[str, NDArray]
+
+_CELL_TYPES = {2: "LINE", 3: "TRIANGLE", 4: "TETRA", 8: "HEXAHEDRON"}
+_LIGHTS = (((-0.3, 0.9, 0.8), 0.65), ((0.0, 0.0, 1.0), 0.5))
+_SHADED = {"ambient": 0.46, "diffuse": 0.62, "specular": 0.08, "specular_power": 25}
+
+
+class Stage:
+    """One window and one set of actors for all pictures: making them costs more than rendering."""
+
+    def __init__(self, arrays: Arrays) -> None:
+        self.arrays = arrays
+        size = arrays["size"].tolist()
+        self.plotter = pv.Plotter(off_screen=True, window_size=size, lighting="none")
+        self.plotter.set_background("white")
+        for position, intensity in _LIGHTS:
+            light = pv.Light(position=position, intensity=intensity, light_type="camera light")
+            self.plotter.add_light(light)
+        self.pen = float(arrays["pen"])
+        self.grid = _grid(arrays["points"], arrays["cells"])
+        self.skin = _skin(self.grid)
+        self.edges = self.skin.extract_feature_edges(
+            feature_angle=50, non_manifold_edges=False, manifold_edges=False
+        )
+        self._layers: dict[str, pv.PolyData] = {}
+
+    def show(self, layer: str, shape: pv.PolyData, **style: Any) -> None:
+        """Put a shape in a layer, in place of the last. A layer keeps its first style."""
+        if layer in self._layers:
+            self._layers[layer].copy_from(shape, deep=False)
+        elif shape.n_points:
+            self._layers[layer] = shape.copy(deep=False)
+            actor = self.plotter.add_mesh(self._layers[layer], render=False, **style)
+            actor.prop.interpolation = (
+                "flat" if shape.point_data.active_normals is None else "phong"
+            )
+
+    def show_coloured(self, layer: str, shape: pv.PolyData, **style: Any) -> None:
+        colours = {"cmap": str(self.arrays["colour_map"]), "clim": (-1, 1)}
+        self.show(layer, shape, scalars="u", show_scalar_bar=False, **colours, **style)
+
+    def show_lines(self, layer: str, shape: pv.PolyData) -> None:
+        # A step towards the viewer keeps the lines from sinking into the faces that they bound.
+        shape = shape.translate(0.02 * self.arrays["camera"][2]) if shape.n_points else shape
+        self.show(layer, shape, color="#606060", line_width=self.pen, lighting=False)
+
+    def pixels(self) -> bytes:
+        camera = self.plotter.camera
+        axes, window = self.arrays["camera"], self.arrays["window"]
+        centre = window.mean(axis=0) @ axes[:2]
+        self.plotter.camera_position = [centre + 10 * axes[2], centre, axes[1]]
+        camera.enable_parallel_projection()
+        camera.parallel_scale = (window[1, 1] - window[0, 1]) / 2
+        camera.clipping_range = (4, 16)
+        self.plotter.render()
+        return self.plotter.screenshot(transparent_background=False).tobytes()
+
+
+def graph(stage: Stage, index: int) -> None:
+    """The surface z = u(x, y), over a floor in the same colours."""
+    values, heights = stage.arrays[f"values{index}"], stage.arrays[f"heights{index}"]
+    floor = _with_values(stage.skin, values)
+    stage.show_coloured("floor", floor, lighting=False)
+    stage.show_lines("outline", stage.edges)
+    surface = _with_normals(_lifted(floor, heights), consistent_normals=False)
+    stage.show_coloured("surface", surface, **_SHADED)
+    stage.show_lines("rim", _lifted(stage.edges, heights))
+
+
+def solid(stage: Stage, index: int) -> None:
+    """Isosurfaces, the outer ones translucent, inside the domain's faint skin."""
+    values, levels = stage.arrays[f"values{index}"], stage.arrays[f"levels{index}"]
+    stage.grid.point_data["u"] = values
+    for layer, opacity, chosen in zip(("outer", "inner"), (0.3, 1.0), levels.T, strict=True):
+        shape = stage.grid.contour(chosen, scalars="u") if chosen.size else pv.PolyData()
+        if shape.n_cells:
+            # Contouring leaves slivers, whose normals would make the shading blotchy.
+            shape = _with_normals(shape)
+            even = _with_normals(shape.smooth_taubin(30, 0.02), consistent_normals=False)
+            shape.point_data.active_normals = even.point_data.active_normals
+        stage.show_coloured(layer, shape, opacity=opacity, **_SHADED)
+    skin = _with_values(stage.skin, values)
+    stage.show_coloured("skin", skin, opacity=0.14, ambient=0.2, diffuse=0.75)
+    stage.show_lines("edges", stage.edges)
+
+
+def manifold(stage: Stage, index: int) -> None:
+    """A curve or a surface in space, coloured by u."""
+    shape = _with_values(stage.skin, stage.arrays[f"values{index}"])
+    if shape.n_lines:
+        shape = shape.strip(join=True).tube(radius=0.035, n_sides=16)
+    stage.show_coloured("surface", shape, **_SHADED)
+    stage.show_lines("edges", stage.edges)
+
+
+def _grid(points: NDArray, cells: NDArray) -> pv.UnstructuredGrid:
+    grid = pv.UnstructuredGrid({pv.CellType[_CELL_TYPES[cells.shape[1]]]: cells}, points)
+    grid.point_data.set_array(np.arange(len(points)), "node")
+    grid.point_data.active_scalars_name = None
+    return grid
+
+
+def _skin(grid: pv.UnstructuredGrid) -> pv.PolyData:
+    geometry = vtkGeometryFilter()
+    geometry.SetInputData(grid)
+    geometry.Update()
+    skin = pv.wrap(geometry.GetOutput())
+    # This also turns all faces the same way, without which every edge would count as a crease.
+    return skin if skin.n_lines else _with_normals(skin)
+
+
+def _with_values(shape: pv.PolyData, values: NDArray) -> pv.PolyData:
+    shape = shape.copy(deep=False)
+    shape.point_data["u"] = values[shape.point_data["node"]]
+    return shape
+
+
+def _lifted(shape: pv.PolyData, heights: NDArray) -> pv.PolyData:
+    shape = shape.copy()
+    if shape.n_points:
+        shape.points[:, 2] = heights[shape.point_data["node"]]
+    return shape
+
+
+def _with_normals(shape: pv.PolyData, **options: bool) -> pv.PolyData:
+    # Normals that are already there would be kept.
+    shape.point_data.active_normals_name = None
+    return shape.compute_normals(cell_normals=False, **options)
+
+
+def main() -> None:
+    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+    # Libraries may print, and that must not end up among the pixels.
+    with os.fdopen(os.dup(1), "wb") as output, np.load(sys.stdin.buffer) as stored:
+        os.dup2(2, 1)
+        stage = Stage(stored)
+        draw = {"graph": graph, "solid": solid, "manifold": manifold}[str(stored["kind"])]
+        for index in range(int(stored["count"])):
+            draw(stage, index)
+            output.write(stage.pixels())
+            output.flush()
+        stage.plotter.close()
+
+
+if __name__ == "__main__":
+    main()
