@@ -54,6 +54,12 @@ def cell_nodes(mesh: Mesh) -> NDArray[np.int32]:
     return mesh.geometry.dofmaps[0] if hasattr(mesh.geometry, "dofmaps") else mesh.geometry.dofmap
 
 
+def node_coordinates(mesh: Mesh) -> NDArray[np.float64]:
+    """The nodes, as forms see them: `geometry.dim` is always 3 after `uniform_refine`."""
+    dimension = mesh.ufl_domain().ufl_coordinate_element().block_size
+    return np.asarray(mesh.geometry.x[:, :dimension], np.float64)
+
+
 def _refusal(why: str) -> InputError:
     return InputError(f"cannot transfer the function to this problem's space: {why}")
 
@@ -61,9 +67,10 @@ def _refusal(why: str) -> InputError:
 def _check(source: fem.FunctionSpace, target: fem.FunctionSpace) -> None:
     if MPI.Comm.Compare(source.mesh.comm, target.mesh.comm) not in (MPI.IDENT, MPI.CONGRUENT):
         raise _refusal("it has another communicator. Load it on the problem's communicator")
+    coordinates = [node_coordinates(space.mesh).shape[1] for space in (source, target)]
     for what, old, new in (
         ("dimension", source.mesh.topology.dim, target.mesh.topology.dim),
-        ("number of coordinates", source.mesh.geometry.dim, target.mesh.geometry.dim),
+        ("number of coordinates", coordinates[0], coordinates[1]),
         ("value shape", tuple(source.value_shape), tuple(target.value_shape)),
     ):
         if old != new:
@@ -122,7 +129,7 @@ class _Cells:
 
     def __init__(self, mesh: Mesh) -> None:
         self.mesh, self.comm, self.nodes = mesh, mesh.comm, cell_nodes(mesh)
-        self.x = np.asarray(mesh.geometry.x[:, : mesh.geometry.dim], np.float64)
+        self.x = node_coordinates(mesh)
         self.element = mesh.ufl_domain().ufl_coordinate_element().basix_element
         vertices = basix.geometry(self.element.cell_type)
         self.middle, self.simplex = vertices.mean(axis=0), len(vertices) == mesh.topology.dim + 1
@@ -146,7 +153,8 @@ class _Cells:
         best[:, 0] = np.inf
         rounding = 1e-12 * sizes + 8 * np.finfo(float).eps * np.abs(anchors).max(axis=1)
         enough = rounding if functions else GAP * sizes
-        for candidates in (self._nearest(1), self._nearest(4**self.middle.size), self._boxed):
+        counts = 4 ** np.arange(self.middle.size + 1)
+        for candidates in (*map(self._nearest, counts), self._boxed):
             pending = np.flatnonzero(best[:, 0] > enough)
             spots, slack = anchors[pending], GAP * sizes[pending, None]
             masks = (
@@ -188,7 +196,7 @@ class _Cells:
             reference, _ = self._pull(cells, points[rows])
         # A polynomial of high degree cannot be trusted far beyond its cell.
         inside = self._clamp(reference)
-        reference = inside + (reference - inside).clip(-GAP, GAP)
+        reference = inside + (reference - inside).clip(-0.5, 0.5)
         for column, function in enumerate(functions, start=2):
             weights = _basis(function.ufl_element().basix_element, reference)[0]
             coefficients = function.x.array[function.function_space.dofmap.list[cells]]
@@ -225,14 +233,16 @@ class _Cells:
         nodes = self.x[self.nodes[cells]] - points[:, None]
         reference = np.tile(self.middle, (len(cells), 1))
         active = np.arange(len(cells))
-        for _ in range(20):
+        for _ in range(1 if self.simplex and self.element.degree == 1 else 20):
             table = _basis(self.element, reference[active], 1).transpose(1, 0, 2) @ nodes[active]
             miss, tangents = table[:, 0, :, None], table[:, 1:]
-            metric = tangents @ tangents.transpose(0, 2, 1)
-            # Outside a curved cell the map may fold; keep the matrix regular.
-            metric += np.eye(self.middle.size) * (1e-15 * metric + 1e-300)
-            before = reference[active]
-            step = np.linalg.solve(metric, tangents @ miss)[..., 0]
+            jacobian = tangents.transpose(0, 2, 1)
+            if jacobian.shape[1] > jacobian.shape[2]:
+                jacobian, miss = tangents @ jacobian, tangents @ miss
+            # Outside a curved cell the map may fold.
+            folded = np.linalg.slogdet(jacobian).sign == 0
+            jacobian[folded], miss[folded] = np.eye(self.middle.size), 0
+            before, step = reference[active], np.linalg.solve(jacobian, miss)[..., 0]
             reference[active] = (before - step).clip(-1, 2)
             active = active[np.abs(reference[active] - before).max(axis=1) > 1e-10]
             if not len(active):

@@ -7,6 +7,7 @@ from dolfinx import fem
 
 from nwplmm_fenicsx.domains.domain import Domain
 from nwplmm_fenicsx.errors import StorageError
+from nwplmm_fenicsx.fem.transfer import cell_nodes
 from nwplmm_fenicsx.results import elements
 from nwplmm_fenicsx.results.files import expect
 
@@ -30,10 +31,13 @@ class Layout:
             raise StorageError("cannot store a function space that is not on the domain's mesh")
         if len(space.component()):
             raise StorageError("cannot store a view of a subspace; collapse() it first")
+        geometry = mesh.ufl_domain().ufl_coordinate_element()
+        if cell_nodes(mesh).shape[1] != geometry.basix_element.dim:
+            raise StorageError("cannot store a mesh whose cells do not fit its coordinate element")
         return cls(
             cell=mesh.topology.cell_name(),
             element=elements.describe(space.ufl_element()),
-            geometry=elements.describe(mesh.ufl_domain().ufl_coordinate_element()),
+            geometry=elements.describe(geometry),
             points=mesh.geometry.index_map().size_global,
             cells=mesh.topology.index_map(mesh.topology.dim).size_global,
             dof_rows=space.dofmap.index_map.size_global,

@@ -12,7 +12,7 @@ from dolfinx.mesh import GhostMode, Mesh, create_cell_partitioner, create_mesh
 from numpy.typing import NDArray
 
 from nwplmm_fenicsx.domains.domain import Domain
-from nwplmm_fenicsx.fem.transfer import cell_nodes
+from nwplmm_fenicsx.fem.transfer import cell_nodes, node_coordinates
 from nwplmm_fenicsx.results import files
 from nwplmm_fenicsx.results.container import Reader, Writer
 from nwplmm_fenicsx.results.elements import reference_dofs
@@ -28,9 +28,11 @@ def write_mesh(file: Writer, domain: Domain, space: fem.FunctionSpace) -> None:
     mesh = domain.mesh
     geometry, dofmap = mesh.geometry, space.dofmap
     cells = mesh.topology.index_map(mesh.topology.dim).size_local
-    file.rows("points", geometry.x[: geometry.index_map().size_local, : geometry.dim])
+    file.rows("points", node_coordinates(mesh)[: geometry.index_map().size_local])
     file.rows("cells", _global_indices(geometry.index_map())[cell_nodes(mesh)[:cells]])
     file.rows("cell_dofs", _global_indices(dofmap.index_map)[dofmap.list[:cells]])
+    origins = np.asarray(mesh.topology.original_cell_index)[:cells, None]
+    file.rows("original_cells", origins)
     file.small("reference_nodes", mesh.ufl_domain().ufl_coordinate_element().basix_element.points)
     file.small("reference_dofs", reference_dofs(space.ufl_element()))
     for number, facets in enumerate(domain.boundaries.values()):

@@ -6,7 +6,7 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from nwplmm_fenicsx.fem.transfer import cell_nodes
+from nwplmm_fenicsx.fem.transfer import cell_nodes, node_coordinates
 from nwplmm_fenicsx.results.container import Reader
 from nwplmm_fenicsx.results.elements import reference_dofs
 from nwplmm_fenicsx.results.exchange import Route, Selection, batches, even_offsets, index_type
@@ -22,8 +22,13 @@ def stored_rows(file: Reader, layout: Layout, space: fem.FunctionSpace) -> Selec
     if space.dofmap.index_map.size_global != layout.dof_rows:
         return None
     matcher = _Matcher(file, layout, space)
-    rows = matcher.dofs(np.asarray(space.mesh.topology.original_cell_index))
-    return rows or matcher.dofs(matcher.nearest_cells())
+    origins = np.asarray(space.mesh.topology.original_cell_index)
+    # The mesh was read from this file, or built from the same input, or else in some other way.
+    return (
+        matcher.dofs(origins)
+        or matcher.dofs(matcher.cells_from(file, origins))
+        or matcher.dofs(matcher.nearest_cells())
+    )
 
 
 class _Matcher:
@@ -32,7 +37,7 @@ class _Matcher:
     def __init__(self, file: Reader, layout: Layout, space: fem.FunctionSpace) -> None:
         self.layout, self.space, self.comm = layout, space, space.mesh.comm
         mesh, geometry = space.mesh, layout.ufl_geometry()
-        self.x, self.nodes = mesh.geometry.x[:, : mesh.geometry.dim], cell_nodes(mesh)
+        self.x, self.nodes = node_coordinates(mesh), cell_nodes(mesh)
         self.vertices = np.asarray(geometry.reference_geometry)
         self.reference_nodes = mesh.ufl_domain().ufl_coordinate_element().basix_element.points
         self.reference_dofs = reference_dofs(space.ufl_element())
@@ -48,8 +53,7 @@ class _Matcher:
     def dofs(self, cell_rows: NDArray) -> Selection | None:
         """The rows of the own dofs, if each local cell is the stored cell in `cell_rows`."""
         comm, layout, dofmap = self.comm, self.layout, self.space.dofmap
-        in_range = ((cell_rows >= 0) & (cell_rows < layout.cells)).all()
-        if not self._everywhere(len(cell_rows) == len(self.nodes) and in_range):
+        if not self._are_cells(cell_rows, len(self.nodes)):
             return None
         owned = dofmap.index_map.size_local
         rows = np.full(owned + dofmap.index_map.num_ghosts, -1, self.cell_dofs.dtype)
@@ -74,6 +78,15 @@ class _Matcher:
         selection = Selection(comm, layout.dof_rows, rows[:owned])
         return selection if self._everywhere(selection.put(np.ones(owned, bool)).all()) else None
 
+    def cells_from(self, file: Reader, origins: NDArray) -> NDArray:
+        """For each local cell the stored cell with the same original index, or -1."""
+        comm, total = self.comm, self.layout.cells
+        stored = file.rows("original_cells", np.int64, (total, 1))[:, 0]
+        if not (self._are_cells(stored, len(stored)) and self._are_cells(origins, len(self.nodes))):
+            return np.full(len(self.nodes), -1)
+        by_origin = Selection(comm, total, stored).put(self._own_cell_rows())
+        return Selection(comm, total, origins).take(by_origin)
+
     def nearest_cells(self) -> NDArray:
         """For each local cell the stored cell with the same centre, or -1."""
         from scipy.spatial import KDTree
@@ -87,7 +100,6 @@ class _Matcher:
             stored[batch] = self._coordinates(self.cells[batch]).mean(axis=1)
         for batch in batches(len(local), comm):
             local[batch] = self.x[self.nodes[batch]].mean(axis=1)
-        rows = even_offsets(self.layout.cells, comm)[comm.rank] + np.arange(len(stored))
 
         # Each rank searches one slab across a direction that no grid follows.
         direction = np.array([0.7548776662, 0.5698402910, 0.3247179572])[:dimension]
@@ -98,10 +110,18 @@ class _Matcher:
         sent = np.concatenate([np.arange(len(stored)), np.flatnonzero(low != high)])
         offers = Route(comm, np.concatenate([low, high[low != high]]))
         tree = KDTree(offers.forth(stored[sent]), balanced_tree=False, compact_nodes=False)
-        answers = np.append(offers.forth(rows[sent]), -1)
+        answers = np.append(offers.forth(self._own_cell_rows()[sent]), -1)
         questions = Route(comm, np.searchsorted(cuts, local @ direction))
         _, nearest = tree.query(questions.forth(local), distance_upper_bound=reach)
         return questions.back(answers[nearest])
+
+    def _own_cell_rows(self) -> NDArray:
+        start = even_offsets(self.layout.cells, self.comm)[self.comm.rank]
+        return np.arange(start, start + len(self.cells))
+
+    def _are_cells(self, rows: NDArray, count: int) -> bool:
+        in_range = ((rows >= 0) & (rows < self.layout.cells)).all()
+        return self._everywhere(len(rows) == count and in_range)
 
     def _everywhere(self, holds: bool | np.bool_) -> bool:
         return self.comm.allreduce(bool(holds), op=MPI.LAND)
