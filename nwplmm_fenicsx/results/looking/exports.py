@@ -19,8 +19,8 @@ from nwplmm_fenicsx.results.looking.wording import component_names
 
 _COLUMNS = (
     *("name", "status", "energy", "morse_index", "nearest_eigenvalue", "max", "min"),
-    *("iterations", "linear_solves", "gradient_norm", "residual", "seconds", "same_as"),
-    *("symmetry", "copies", "nodal_domains", "parent", "notices"),
+    *("gradient_norm", "residual", "method", "support_dimension", "iterations", "linear_solves"),
+    *("seconds", "same_as", "symmetry", "copies", "nodal_domains", "parent", "notices"),
 )
 _FORMULA_SIGNS = ("=", "+", "-", "@")
 

@@ -19,7 +19,7 @@ type Arrays = Mapping[str, NDArray]
 
 _CELL_TYPES = {2: "LINE", 3: "TRIANGLE", 4: "TETRA", 8: "HEXAHEDRON"}
 _LIGHTS = (((-0.3, 0.9, 0.8), 0.65), ((0.0, 0.0, 1.0), 0.5))
-_SHADED = {"ambient": 0.46, "diffuse": 0.62, "specular": 0.08, "specular_power": 25}
+_SHADED = {"ambient": 0.47, "diffuse": 0.56, "specular": 0.05, "specular_power": 25}
 
 
 class Stage:

@@ -115,10 +115,13 @@ def _gallery(album: Album) -> list[Content]:
             facts["nodal domains"] = solution.nodal_domains
             facts["parent"] = solution.parent and _link(solutions, solution.parent)
         search = {key: value for key, value in solution.search.items() if key != "name"}
+        search["method"] = solution.method
         card = [
             picture or tag("h3", solution.name),
             _facts(facts),
-            [tag("p", tag("b", "How it was sought")), _facts(search)] if search else [],
+            [tag("p", tag("b", "How it was sought")), _facts(search)]
+            if any(search.values())
+            else [],
             [tag("p", remark, class_="warning") for remark in remarks(solution)],
         ]
         cards.append(tag("div", card, class_="card", id=f"solution-{row}"))
