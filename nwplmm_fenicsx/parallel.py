@@ -1,11 +1,17 @@
 """Internal. Keeps the ranks in step when only some of them meet an error."""
 
+import sys
+import time
+import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from mpi4py import MPI
 
 from nwplmm_fenicsx.errors import Error
+
+# How long a rank with an exception waits to see whether the others have one too.
+PATIENCE_SECONDS = 5
 
 
 @contextmanager
@@ -33,3 +39,26 @@ def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T:
         if comm.rank == 0:
             result = work()
     return comm.bcast(result, root=0)
+
+
+@contextmanager
+def all_or_none(comm: MPI.Comm) -> Iterator[None]:
+    """Let an exception out of the block only if every rank has one; else end the job.
+
+    Collective. A caller that caught it on one rank would leave the others waiting for ever.
+    """
+    private = comm.Dup()
+    try:
+        yield
+    except BaseException:
+        arrived, deadline = private.Ibarrier(), time.monotonic() + PATIENCE_SECONDS
+        while not arrived.Test():
+            if time.monotonic() > deadline:
+                print(f"rank {comm.rank} failed, which ends all ranks:", file=sys.stderr)
+                traceback.print_exc()
+                sys.stderr.flush()
+                comm.Abort(1)
+            time.sleep(0.001)
+        raise
+    finally:
+        private.Free()

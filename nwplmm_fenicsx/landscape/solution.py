@@ -19,6 +19,9 @@ class Solution:
     u: fem.Function | None = field(default=None, repr=False)
     """The last iterate; None if the search could not start."""
     energy: float | None = None
+    method: str | None = None
+    support_dimension: int | None = None
+    """The dimension of L."""
     iterations: int = 0
     linear_solves: int = 0
     gradient_norm: float | None = None

@@ -1,0 +1,3 @@
+from nwplmm_fenicsx.cli import main
+
+main()

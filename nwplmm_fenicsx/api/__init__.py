@@ -1,0 +1,1 @@
+"""Internal. The functions and classes that the package exports, joined from all its parts."""

@@ -1,0 +1,147 @@
+"""What `solve` and `explore` share: the mesh, the output folder, the console and the clock."""
+
+import os
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import fields
+from typing import Any
+
+from dolfinx import fem
+from petsc4py import PETSc
+from threadpoolctl import threadpool_limits
+
+from nwplmm_fenicsx.api.problems import Problem, VariationalProblem
+from nwplmm_fenicsx.errors import InputError, SolverError, StorageError
+from nwplmm_fenicsx.landscape.searcher import Observer, Searcher
+from nwplmm_fenicsx.landscape.solution import Results, Solution
+from nwplmm_fenicsx.minimax.record import Iteration
+from nwplmm_fenicsx.parallel import all_or_none, on_root
+from nwplmm_fenicsx.problem.settings import SolverSettings
+from nwplmm_fenicsx.results.looking.console import Console
+from nwplmm_fenicsx.timing import phase
+
+type AnyProblem = Problem | VariationalProblem
+type Callback = Callable[[str, Iteration, fem.Function], object]
+type Folder = str | os.PathLike[str] | None
+
+
+class Run:
+    """One call of `solve` or `explore`. Collective throughout."""
+
+    def __init__(self, problem: AnyProblem, *, verbose: bool, callback: Callback | None) -> None:
+        if not isinstance(problem, Problem | VariationalProblem):
+            raise InputError(f"expected a Problem or a VariationalProblem, not {problem!r}")
+        self.problem, self.comm, self._callback = problem, problem._comm, callback
+        self.console = Console(self.comm, quiet=not verbose)
+        self.solutions: dict[str, Solution] = {}
+        """Those of this run, by name: at first, those that it resumes."""
+        self.folder: Any = None
+        self._started = time.perf_counter()
+        self._seconds = {"mesh": 0.0, "solve": 0.0, "morse": 0.0}
+
+    @contextmanager
+    def open(
+        self, kind: str, settings: SolverSettings, out: Folder, *, resume: bool, plots: bool
+    ) -> Iterator[None]:
+        """Prepare everything, and on leaving write the files that are derived from the rest."""
+        if resume and out is None:
+            raise InputError("resume needs the folder to resume: give out")
+        with ExitStack() as stack:
+            stack.enter_context(all_or_none(self.comm))
+            stack.callback(self.console.close)
+            if "OMP_NUM_THREADS" not in os.environ:
+                stack.enter_context(threadpool_limits(1))  # else each rank uses every core
+            if out is not None:
+                from nwplmm_fenicsx.results.folder import RunFolder  # h5py loads slowly
+
+                folder = RunFolder(out, self.comm, resume=resume, notify=self.console.notice)
+                self.folder = stack.enter_context(folder)
+            self._prepare(kind, settings)
+            try:
+                yield
+            except (InputError, SolverError):
+                self._export(plots=False)
+                raise
+            self._export(plots=plots)
+
+    @contextmanager
+    def clock(self, name: str) -> Iterator[None]:
+        started = time.perf_counter()
+        try:
+            yield
+        finally:
+            self._seconds[name] += time.perf_counter() - started
+
+    def observer(self, name: str) -> Observer:
+        def observe(record: Iteration, u: PETSc.Vec) -> None:
+            self.console.iteration(name, record)
+            if self._callback:
+                self._callback(name, record, self.searcher.functional.dofs.function(u, name))
+
+        return observe
+
+    def save(self, solution: Solution) -> None:
+        self.solutions[solution.name] = solution
+        if self.folder:
+            with phase("files"):
+                self.folder.save(solution)
+
+    def results(self, solutions: Sequence[Solution]) -> Results:
+        return Results(solutions, self._times())
+
+    def _prepare(self, kind: str, settings: SolverSettings) -> None:
+        problem = self.problem
+        solver = {field.name: getattr(settings, field.name) for field in fields(settings)}
+        if not isinstance(settings.method, str):
+            solver["method"] = "custom"
+        self.description = {"kind": kind, **problem._describe(), "solver": solver}
+        with self.clock("mesh"):
+            if self.folder and problem._domain is None:
+                problem._domain = self.folder.stored_domain(self.description)
+            domain = problem._mesh()
+        with self.clock("solve"):
+            self.searcher = Searcher(problem._discretize(), settings)
+        dofs, topology = self.searcher.functional.dofs, domain.mesh.topology
+        self.console.message(
+            f"{topology.index_map(topology.dim).size_global:,} cells, {dofs.size:,} unknowns, "
+            f"{self.comm.size} rank{'s' * (self.comm.size > 1)}, method {solver['method']}"
+        )
+        if self.folder:
+            with phase("files"):
+                stored = self.folder.begin(self.description, domain, dofs.space)
+            for solution in stored:
+                self._check_stored(solution)
+            self.solutions = {solution.name: solution for solution in stored}
+
+    def _check_stored(self, solution: Solution) -> None:
+        """No description shows that a function or a boundary in a UFL problem has changed."""
+        if not (solution.converged and isinstance(self.problem, VariationalProblem)):
+            return
+        functional, u = self.searcher.functional, self.searcher.vector(solution)
+        derivative = functional.derivative(u)
+        square = derivative.dot(functional.riesz(derivative, 1e-3))
+        allowed = (2 * (solution.gradient_norm or 0)) ** 2 + 1e-16 * u.dot(functional.dual(u))
+        if not square <= allowed:
+            raise StorageError(
+                f"cannot resume {self.folder.path}, which holds another problem: its solution "
+                f"{solution.name!r} does not solve this one. Choose another output folder."
+            )
+
+    def _times(self) -> dict[str, float]:
+        return {**self._seconds, "total": time.perf_counter() - self._started}
+
+    def _export(self, *, plots: bool) -> None:
+        if not self.folder:
+            return
+        from nwplmm_fenicsx.results.looking.exports import write_exports
+
+        with phase("files"):
+            self.folder.finish(self._times())
+            write_exports(self.folder.path, list(self.solutions.values()), self.comm)
+        if plots:
+            from nwplmm_fenicsx.results.looking.pictures import write_pictures
+
+            with phase("pictures"):
+                on_root(self.comm, lambda: write_pictures(self.folder.path, self.console.notice))
+        self.folder.finish(self._times())

@@ -1,0 +1,122 @@
+"""Internal. The `nwplmm` command."""
+
+import argparse
+import sys
+from dataclasses import asdict, replace
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from nwplmm_fenicsx.api.problems import Problem
+from nwplmm_fenicsx.api.program import Parser, conclude, run_command, run_options
+from nwplmm_fenicsx.api.solve import solve
+from nwplmm_fenicsx.domains.table import domain_from_table
+from nwplmm_fenicsx.errors import InputError, unknown
+from nwplmm_fenicsx.parallel import on_root
+from nwplmm_fenicsx.problem.example import example_text
+from nwplmm_fenicsx.problem.file import ProblemFile, read_problem_file
+from nwplmm_fenicsx.problem.search import Search
+from nwplmm_fenicsx.results.looking.console import Console
+
+COMM = MPI.COMM_WORLD
+
+
+def main() -> None:
+    def command() -> int:
+        flags = _parser().read(sys.argv[1:])
+        return int(flags.command(flags))
+
+    run_command(command)
+
+
+def _parser() -> Parser:
+    parser = Parser(prog="nwplmm", description="Unstable solutions of nonlinear elliptic PDEs.")
+    parser.add_argument("--version", action="version", version=version("nwplmm-fenicsx"))
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def add(function: Any) -> Parser:
+        name, summary = function.__name__.removeprefix("_"), function.__doc__
+        command = commands.add_parser(name, help=summary, description=summary)
+        command.set_defaults(command=function)
+        return command
+
+    solving = add(_solve)
+    for command in (solving,):
+        command.add_argument("problem", type=Path, help="a problem file")
+        command.add_run_flags()
+        command.add_argument(
+            "--set",
+            action="append",
+            default=[],
+            metavar="KEY=VALUE",
+            help="override a key or a parameter, as in --set domain.cells=64",
+        )
+    solving.add_argument("--no-morse", action="store_true", help="compute no Morse indices")
+    add(_report).add_argument("folder", type=Path, metavar="DIR", help="an output folder")
+    add(_example).add_argument("file", type=Path, nargs="?", default=Path("problem.toml"))
+    return parser
+
+
+def _solve(flags: argparse.Namespace) -> int:
+    """Run the searches that a problem file lists."""
+    file, problem, options = _read(flags)
+    results = solve(problem, _with_stored(file), morse=not flags.no_morse, **options)
+    return conclude(results, options["out"])
+
+
+def _report(flags: argparse.Namespace) -> int:
+    """Write DIR/report.html."""
+    from nwplmm_fenicsx.results.looking.report import write_report
+
+    console = Console(COMM)
+    console.message(f"wrote {on_root(COMM, lambda: write_report(flags.folder, console.notice))}")
+    return 0
+
+
+def _example(flags: argparse.Namespace) -> int:
+    """Write a commented problem file to start from."""
+
+    def write() -> None:
+        try:
+            with flags.file.open("x", encoding="utf-8") as file:
+                file.write(example_text())
+        except OSError as error:
+            raise InputError(f"cannot write {flags.file}: {error.strerror}") from error
+
+    on_root(COMM, write)
+    Console(COMM).message(f"wrote {flags.file}; now run: nwplmm solve {flags.file}")
+    return 0
+
+
+def _read(flags: argparse.Namespace) -> tuple[ProblemFile, Problem, dict[str, Any]]:
+    file = on_root(COMM, lambda: read_problem_file(flags.problem, flags.set))
+    domain = on_root(COMM, lambda: domain_from_table(file.domain))
+    problem = Problem(domain, **asdict(file.equation), **asdict(file.discretization))
+    options = {"out": Path("out") / flags.problem.stem, "verbose": True, **asdict(file.solver)}
+    return file, problem, options | run_options(flags)
+
+
+def _with_stored(file: ProblemFile) -> list[Search]:
+    """The searches, with each "label:name" replaced by that stored solution."""
+    if not file.stored:
+        return list(file.searches)
+    from nwplmm_fenicsx.results.loading import load
+
+    stored = {
+        f"{label}:{solution.name}": replace(solution, name=f"{label}:{solution.name}")
+        for label, folder in file.stored.items()
+        for solution in load(folder)
+    }
+    own = {None, *(search.name for search in file.searches)}
+
+    def resolve(entry: Any) -> Any:
+        if entry not in own and entry not in stored:
+            raise unknown("stored solution", entry, stored)
+        return entry if entry in own else stored[entry]
+
+    return [
+        replace(search, support=[*map(resolve, search.support)], start=resolve(search.start))
+        for search in file.searches
+    ]

@@ -1,0 +1,46 @@
+"""Internal. Checks the installation, and loads MPI before PETSc and DOLFINx, as they need."""
+
+import re
+import sys
+import time
+from types import TracebackType
+
+OLDEST_DOLFINX = (0, 10)
+HOW_TO_INSTALL = (
+    "nwplmm-fenicsx needs DOLFINx 0.10 or newer, with real-valued PETSc and SLEPc. On Linux "
+    "x86-64, install this package with its `binary` extra, in an environment of its own: "
+    "pip install '.[binary]' in a checkout. Elsewhere, use: "
+    "conda install -c conda-forge fenics-dolfinx slepc4py 'petsc=*=real*'"
+)
+
+try:
+    from mpi4py import MPI
+
+    import dolfinx
+    import slepc4py  # noqa: F401
+    from petsc4py import PETSc
+except (ImportError, RuntimeError) as error:  # mpi4py raises the second if it finds no MPI
+    raise ImportError(f"{error}. {HOW_TO_INSTALL}") from None
+
+if PETSc.ScalarType.__name__ != "float64":
+    raise ImportError(
+        f"this PETSc computes in {PETSc.ScalarType.__name__}. {HOW_TO_INSTALL}. In DOLFINx's "
+        "Docker image, run: source dolfinx-real-mode"
+    )
+if tuple(map(int, re.findall(r"\d+", dolfinx.__version__)[:2])) < OLDEST_DOLFINX:
+    raise ImportError(f"found DOLFINx {dolfinx.__version__}. {HOW_TO_INSTALL}")
+
+_print_exception = sys.excepthook
+
+
+def _end_all_ranks(kind: type, error: BaseException, traceback: TracebackType | None) -> None:
+    """A rank that merely exited would leave the others waiting for ever."""
+    if MPI.COMM_WORLD.rank > 0:
+        time.sleep(1)  # if rank 0 has the same error, it is printed only once
+    _print_exception(kind, error, traceback)
+    sys.stderr.flush()
+    MPI.COMM_WORLD.Abort(1)
+
+
+if MPI.COMM_WORLD.size > 1:
+    sys.excepthook = _end_all_ranks

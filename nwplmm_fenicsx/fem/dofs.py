@@ -1,0 +1,148 @@
+"""The unknowns of a function space, and the way between its functions and PETSc vectors."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+from dolfinx import fem, la
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from nwplmm_fenicsx.fem.quadrature import Quadrature
+from nwplmm_fenicsx.minimax.protocol import Array
+
+
+@dataclass(frozen=True)
+class Component:
+    """One scalar field of a space."""
+
+    space: fem.FunctionSpace
+    positions: NDArray[np.intp] | slice
+    """Where its unknowns stand among those of the whole space, ghosts included."""
+
+    def load(self, quadrature: Quadrature, source: Array, table: Array) -> Array:
+        """The integrals of a source times each row of the table, over this rank's cells."""
+        cells = (source * quadrature.jacobians) @ (table * quadrature.weights).T
+        dofs, index_map = self.space.dofmap.list[: quadrature.cells], self.space.dofmap.index_map
+        size = index_map.size_local + index_map.num_ghosts
+        return np.bincount(dofs.ravel(), cells.ravel(), size)
+
+
+class Dofs:
+    """A PETSc vector holds this rank's own unknowns, and is zero on the Dirichlet boundary.
+
+    A local array also holds the ghosts. Conversions between the two are collective.
+    """
+
+    def __init__(self, space: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]) -> None:
+        self.space, self.comm = space, space.mesh.comm
+        index_map, block = space.dofmap.index_map, space.dofmap.index_map_bs
+        self.owned = index_map.size_local * block
+        fixed = np.concatenate([np.zeros(0, np.int32), *(bc.dof_indices()[0] for bc in bcs)])
+        self.fixed = np.unique(fixed[fixed < self.owned])
+        self.size = index_map.size_global * block
+        self.free = self.size - self.comm.allreduce(len(self.fixed))
+        self._buffer = la.vector(index_map, block)
+        self._layout = PETSc.Vec().create(self.comm)
+        self._layout.setSizes((self.owned, self.size), block)
+        self._layout.setUp()
+        self._quadratures: dict[int, Quadrature] = {}
+
+    def quadrature(self, degree: int) -> Quadrature:
+        if degree not in self._quadratures:
+            self._quadratures[degree] = Quadrature(self.space.mesh, degree)
+        return self._quadratures[degree]
+
+    def vector(self, values: Array) -> PETSc.Vec:
+        """The vector with these values at this rank's own, free unknowns."""
+        vector = self._layout.duplicate()
+        array = vector.array_w
+        array[:] = values[: self.owned]
+        array[self.fixed] = 0.0
+        return vector
+
+    def local(self, vector: PETSc.Vec) -> Array:
+        """The vector's values with its ghosts, in an array that the next call reuses."""
+        self._buffer.array[: self.owned] = vector.array_r
+        self._buffer.array[self.fixed] = 0.0
+        self._buffer.scatter_forward()
+        return self._buffer.array
+
+    def summed(self, shares: Array) -> PETSc.Vec:
+        """The sum over all ranks of their cells' shares, given as local arrays."""
+        self._buffer.array[:] = shares
+        self._buffer.scatter_reverse(la.InsertMode.add)
+        return self.vector(self._buffer.array)
+
+    def function(self, vector: PETSc.Vec, name: str = "u") -> fem.Function:
+        function = fem.Function(self.space, name=name)
+        function.x.array[:] = self.local(vector)
+        return function
+
+    def zeros(self) -> Array:
+        return np.zeros(len(self._buffer.array))
+
+    @cached_property
+    def components(self) -> list[Component]:
+        """The scalar Lagrange fields that make up the space; none if it has other elements."""
+        if self.space.num_sub_spaces == 0:
+            parts = [Component(self.space, slice(None))]
+        else:
+            collapsed = (leaf.collapse() for leaf in _leaves(self.space))
+            parts = [Component(space, np.ravel(positions)) for space, positions in collapsed]
+        elements = [part.space.ufl_element() for part in parts]
+        lagrange = all(element.element_family == basix.ElementFamily.P for element in elements)
+        return parts if lagrange else []
+
+    @cached_property
+    def degree(self) -> int:
+        return int(self.space.ufl_element().embedded_superdegree)
+
+    @cached_property
+    def coordinates(self) -> Array:
+        """The rows x, y and z of this rank's own unknowns."""
+        points = np.zeros((3, len(self._buffer.array)))
+        for component in self.components:
+            points[:, component.positions] = component.space.tabulate_dof_coordinates().T
+        return points[:, : self.owned]
+
+    @cached_property
+    def extent(self) -> tuple[Array, Array]:
+        """The lowest and the highest corner of the mesh's bounding box. Collective."""
+        axes = self.space.mesh.geometry.x.T
+        corners = np.array([[(sign * x).min(initial=np.inf) for x in axes] for sign in (1, -1)])
+        self.comm.Allreduce(MPI.IN_PLACE, corners, MPI.MIN)
+        return corners[0], -corners[1]
+
+    @cached_property
+    def diameter(self) -> float:
+        return float(np.linalg.norm(self.extent[1] - self.extent[0]))
+
+    @cached_property
+    def lumped_mass(self) -> Array:
+        """The volume that each own unknown stands for; infinite where it is fixed. Collective.
+
+        This is the mass matrix's diagonal, scaled to the cell's volume. For P1 it equals the row
+        sums, which for higher degrees can vanish.
+        """
+        shares, centroid = self.zeros(), self.quadrature(1)
+        for component in self.components:
+            element = component.space.ufl_element()
+            exact = self.quadrature(2 * element.embedded_superdegree)
+            diagonal = exact.table(element) ** 2 @ exact.weights
+            table = np.outer(diagonal / diagonal.sum(), np.ones(len(centroid.weights)))
+            shares[component.positions] = component.load(centroid, np.ones((1, 1)), table)
+        mass = self.summed(shares if self.components else shares + 1).array.copy()
+        mass[self.fixed] = np.inf
+        return mass
+
+
+def _leaves(space: fem.FunctionSpace) -> Iterator[fem.FunctionSpace]:
+    if space.num_sub_spaces == 0:
+        yield space
+    for index in range(space.num_sub_spaces):
+        yield from _leaves(space.sub(index))

@@ -1,0 +1,91 @@
+"""What all finite element energies share: the space, its inner product and the solvers."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.fem.petsc import assemble_matrix
+from petsc4py import PETSc
+
+from nwplmm_fenicsx.errors import InputError
+from nwplmm_fenicsx.fem.compilation import compile_form
+from nwplmm_fenicsx.fem.dofs import Dofs
+from nwplmm_fenicsx.fem.linear_solvers import RieszSolver
+from nwplmm_fenicsx.minimax.protocol import Array, Expansion
+from nwplmm_fenicsx.minimax.subspace import Subspace
+from nwplmm_fenicsx.timing import phase
+
+
+class FiniteElementFunctional(ABC):
+    """The method's `Functional` on a DOLFINx space. Every method is collective."""
+
+    resolution = 1e-12
+    parameters: Mapping[str, float] = {}
+    """The named numbers that seeds may use."""
+    positive_only = False
+    """Whether the energy is undefined for u < 0, and has been continued there."""
+
+    def __init__(self, dofs: Dofs, inner_product: ufl.Form, bcs: Sequence[fem.DirichletBC]) -> None:
+        if dofs.free == 0:
+            raise InputError(
+                "the mesh has no node off the Dirichlet boundary, so 0 is the only function "
+                "on it. Refine the mesh or raise the degree."
+            )
+        self.dofs, self.comm, self._bcs = dofs, dofs.comm, list(bcs)
+        with phase("compilation"):
+            form = compile_form(inner_product, self.comm)
+        with phase("assembly"):
+            self.matrix = assemble_matrix(form, self._bcs)
+            self.matrix.assemble()
+        if not np.isfinite(self.matrix.norm(PETSc.NormType.INFINITY)):
+            raise InputError("the inner product is infinite or undefined somewhere on the mesh")
+        self.matrix.setOption(PETSc.Mat.Option.SPD, True)
+        self._solver: RieszSolver | None = None
+
+    def use_options(self, options: Mapping[str, Any]) -> None:
+        """Set up the linear solver with these PETSc options, unless it already has them."""
+        if self._solver is None or self._solver.options != options:
+            self._solver = RieszSolver(self.matrix, self.dofs, dict(options))
+
+    @property
+    def solver(self) -> RieszSolver:
+        if self._solver is None:
+            self._solver = RieszSolver(self.matrix, self.dofs, {})
+        return self._solver
+
+    def dual(self, u: PETSc.Vec) -> PETSc.Vec:
+        result = u.duplicate()
+        self.matrix.mult(u, result)
+        return result
+
+    def riesz(self, functional: PETSc.Vec, accuracy: float) -> PETSc.Vec:
+        return self.solver.solve(functional, accuracy)
+
+    def residual(self, derivative: PETSc.Vec) -> float:
+        pointwise = np.abs(derivative.array_r) / self.dofs.lumped_mass
+        return float(self.comm.allreduce(pointwise.max(initial=0.0), op=MPI.MAX))
+
+    def solve_hessian(self, u: PETSc.Vec, right: PETSc.Vec, accuracy: float) -> PETSc.Vec | None:
+        return self.solver.solve_indefinite(self.hessian(u), right, accuracy)
+
+    def energy(self, u: PETSc.Vec) -> float:
+        """E(u) as it is reported."""
+        return Subspace(self).extended(u).expand(np.ones(1)).energy
+
+    @abstractmethod
+    def derivative(self, u: PETSc.Vec) -> PETSc.Vec: ...
+
+    @abstractmethod
+    def hessian(self, u: PETSc.Vec) -> PETSc.Mat:
+        """E″(u), with the identity on fixed unknowns. The next call may reuse the matrix."""
+
+    @abstractmethod
+    def sample(self, u: PETSc.Vec) -> Any: ...
+
+    @abstractmethod
+    def expand(self, subspace: Subspace, coefficients: Array) -> Expansion: ...

@@ -1,0 +1,90 @@
+"""Any UFL energy. Each evaluation assembles the energy and its two derivatives."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.fem.petsc import assemble_matrix, create_matrix
+from petsc4py import PETSc
+
+from nwplmm_fenicsx.errors import InputError
+from nwplmm_fenicsx.fem.compilation import compile_form
+from nwplmm_fenicsx.fem.dofs import Dofs
+from nwplmm_fenicsx.fem.functional import FiniteElementFunctional
+from nwplmm_fenicsx.minimax.protocol import Array, Expansion
+from nwplmm_fenicsx.minimax.subspace import Subspace, combination, dots
+from nwplmm_fenicsx.timing import phase
+
+
+class GeneralFunctional(FiniteElementFunctional):
+    def __init__(
+        self,
+        energy: ufl.Form,
+        u: fem.Function,
+        bcs: Sequence[fem.DirichletBC],
+        inner_product: ufl.Form | None,
+    ) -> None:
+        space = u.function_space
+        # A private unknown, so that the caller's function is left alone. It starts as zero.
+        self._u = fem.Function(space)
+        energy = ufl.replace(energy, {u: self._u})
+        derivative = ufl.derivative(energy, self._u, ufl.TestFunction(space))
+        hessian = ufl.derivative(derivative, self._u, ufl.TrialFunction(space))
+        dofs = Dofs(space, bcs)
+        _require_homogeneous(dofs, bcs)
+        try:
+            super().__init__(dofs, hessian if inner_product is None else inner_product, bcs)
+            self._require_symmetry()
+        except InputError as error:
+            if inner_product is not None or dofs.free == 0:
+                raise
+            raise InputError(f"{error}. It defaults to E″(0): pass inner_product.") from error
+        with phase("compilation"):
+            forms = [compile_form(form, self.comm) for form in (energy, derivative, hessian)]
+        self._energy, self._derivative, self._hessian = forms
+        self._hessian_matrix = create_matrix(self._hessian)
+
+    def derivative(self, u: PETSc.Vec) -> PETSc.Vec:
+        self._u.x.array[:] = self.dofs.local(u)
+        with phase("assembly"):
+            return self.dofs.summed(fem.assemble_vector(self._derivative).array)
+
+    def hessian(self, u: PETSc.Vec) -> PETSc.Mat:
+        # UFL's derivative of |u|^p is 0/0 at u = 0 exactly, and right at any other number.
+        values = self.dofs.local(u)
+        self._u.x.array[:] = np.where(values == 0, 1e-60, values)
+        with phase("assembly"):
+            self._hessian_matrix.zeroEntries()
+            assemble_matrix(self._hessian_matrix, self._hessian, self._bcs)
+            self._hessian_matrix.assemble()
+        return self._hessian_matrix
+
+    def sample(self, u: PETSc.Vec) -> None:
+        return None
+
+    def expand(self, subspace: Subspace, coefficients: Array) -> Expansion:
+        basis = subspace.vectors
+        u = combination(coefficients, basis)
+        gradient = dots(self.derivative(u), basis)
+        energy = self.comm.allreduce(fem.assemble_scalar(self._energy))
+        hessian = self.hessian(u)
+        return Expansion(energy, gradient, np.array([dots(hessian @ b, basis) for b in basis]))
+
+    def _require_symmetry(self) -> None:
+        generator = np.random.default_rng(self.comm.rank)
+        a, b = (self.dofs.vector(generator.normal(size=self.dofs.owned)) for _ in range(2))
+        of_a, of_b = self.dual(a), self.dual(b)
+        if abs(b.dot(of_a) - a.dot(of_b)) > 1e-11 * a.norm() * of_b.norm():
+            raise InputError("the inner product is not symmetric")
+
+
+def _require_homogeneous(dofs: Dofs, bcs: Sequence[fem.DirichletBC]) -> None:
+    values = dofs.zeros()
+    for bc in bcs:
+        bc.set(values)
+    if dofs.comm.allreduce(int(values.any())):
+        raise InputError(
+            "the Dirichlet values have to be zero. For u = g on the boundary, "
+            "write the energy in w = u - g."
+        )

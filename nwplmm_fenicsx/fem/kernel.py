@@ -1,0 +1,139 @@
+"""The nonlinear term as one compiled kernel, made from the same expressions as the UFL form."""
+
+import ctypes
+from pathlib import Path
+
+import numpy as np
+
+from nwplmm_fenicsx.errors import InputError
+from nwplmm_fenicsx.fem.coefficients import Coefficients
+from nwplmm_fenicsx.fem.compilation import compile_library
+from nwplmm_fenicsx.fem.dofs import Dofs
+from nwplmm_fenicsx.fem.nonlinearity import Nonlinearity, primitive_rule
+from nwplmm_fenicsx.fem.quadrature import Quadrature
+from nwplmm_fenicsx.minimax.protocol import Array
+from nwplmm_fenicsx.problem.to_c import to_c
+from nwplmm_fenicsx.problem.to_numpy import evaluate
+from nwplmm_fenicsx.problem.tree import ZERO, Node, hoist
+from nwplmm_fenicsx.timing import phase
+
+BLOCK_POINTS = 512
+# A basis vector is kept as its values at the quadrature points, unless these number more than
+# both limits. Then the kernel interpolates as it goes, which is as fast and needs no memory.
+KEPT_POINTS, KEPT_POINTS_PER_UNKNOWN = 2_000_000, 3
+
+
+class _Setting(ctypes.Structure):
+    _fields_ = (
+        *[(name, ctypes.c_int64) for name in ("cells", "nodes")],
+        ("lowest", ctypes.c_double),
+        *[(name, ctypes.c_void_p) for name in ("dofs", "table", "weights", "jacobians")],
+        *[(name, ctypes.c_void_p) for name in ("rule", "data")],
+    )
+
+
+class Kernel:
+    """Integrates F(x, u) + linear(x) u² / 2, and its derivatives, over this rank's cells.
+
+    Only making it is collective. Its arguments are local arrays, with their ghosts.
+    """
+
+    def __init__(
+        self,
+        dofs: Dofs,
+        quadrature: Quadrature,
+        coefficients: Coefficients,
+        nonlinearity: Nonlinearity,
+        linear: Node,
+    ) -> None:
+        self.closed_form = nonlinearity.primitive is not None
+        parts = [nonlinearity.primitive or ZERO, nonlinearity.value, nonlinearity.slope, linear]
+        # What does not depend on u is computed once, and is data to the kernel.
+        parts, hoisted = hoist(parts, "u")
+        terms = dict(zip(("F", "f", "df", "linear"), parts, strict=True))
+        data = {name: coefficients.on(node, quadrature) for name, node in hoisted.items()}
+        used = {name: data[name] for name in terms["f"].names - {"u"}}
+        if dofs.comm.allreduce(sum(not np.isfinite(values).all() for values in used.values())):
+            raise InputError("a coefficient in f is infinite or undefined somewhere on the mesh")
+        self.positive_only = dofs.comm.allreduce(_undefined_below_zero(terms["f"], used)) > 0
+
+        table = quadrature.table(dofs.space.ufl_element())
+        self._points = quadrature.cells * len(quadrature.weights)
+        self._sampled = self._points <= max(KEPT_POINTS, KEPT_POINTS_PER_UNKNOWN * dofs.owned)
+        sizes = {
+            "POINTS": table.shape[1],
+            "DOFS": table.shape[0],
+            "JACOBIANS": quadrature.jacobians.shape[1],
+            "CELLS": max(BLOCK_POINTS // table.shape[1], 1),
+            "CLOSED_FORM": int(self.closed_form),
+        }
+        self._block = sizes["CELLS"] * sizes["POINTS"]
+        with phase("compilation"):
+            self._library = compile_library(_source(sizes, terms, data), dofs.comm)
+
+        # The kernel holds bare addresses, so these arrays have to be kept alive here.
+        self._data = data
+        self._arrays = {
+            "dofs": np.ascontiguousarray(dofs.space.dofmap.list, np.int32),
+            "table": table,
+            "weights": np.ascontiguousarray(quadrature.weights),
+            "jacobians": quadrature.jacobians,
+            "data": np.array([values.ctypes.data for values in data.values()], np.uintp),
+        }
+        self._setting = _Setting(
+            cells=quadrature.cells,
+            lowest=0.0 if self.positive_only else -np.inf,
+            **{name: array.ctypes.data for name, array in self._arrays.items()},
+        )
+        self._rule = primitive_rule(1)
+
+    def sample(self, values: Array) -> Array:
+        """A basis vector in the form that `expand` takes."""
+        if not self._sampled:
+            return values.copy()
+        samples = np.empty(self._points)
+        self._call("sample", values, samples)
+        return samples
+
+    def expand(self, samples: tuple[Array, ...], coefficients: Array, panels: int = 1) -> Array:
+        """The integral, its gradient and its Hessian's lower triangle, in one flat array."""
+        rule = self._rule if panels == 1 else primitive_rule(panels)
+        self._setting.nodes, self._setting.rule = len(rule), rule.ctypes.data
+        count = len(samples)
+        basis = np.array([values.ctypes.data for values in samples], np.uintp)
+        scratch, sums = np.empty(count * self._block), np.zeros(1 + count + count**2, np.longdouble)
+        factors = np.ascontiguousarray(coefficients, np.float64)
+        self._call("expand", count, basis, int(self._sampled), factors, scratch, sums)
+        with np.errstate(over="ignore"):
+            return sums.astype(np.float64)
+
+    def load(self, u: Array, along: Array | None = None) -> Array:
+        """The derivative at u as a local array; with `along`, the second derivative times it."""
+        shares = np.zeros_like(u)
+        self._call("load", u, along, shares)
+        return shares
+
+    def _call(self, function: str, *arguments: np.ndarray | int | None) -> None:
+        addresses = [
+            ctypes.c_void_p(argument.ctypes.data) if isinstance(argument, np.ndarray) else argument
+            for argument in arguments
+        ]
+        with phase("nonlinear term"):
+            getattr(self._library, function)(ctypes.byref(self._setting), *addresses)
+
+
+def _undefined_below_zero(f: Node, data: dict[str, Array]) -> bool:
+    some = {name: values.ravel()[:: values.size // 1000 + 1] for name, values in data.items()}
+    below, above = (evaluate(f, {**some, "u": u}) for u in (-1e-9, 1e-9))
+    return bool((np.isnan(below) & np.isfinite(above)).any())
+
+
+def _source(sizes: dict[str, int], terms: dict[str, Node], data: dict[str, Array]) -> str:
+    symbols = {"u": "u"} | {
+        name: f"d.at[{index}][{'p' if values.ndim else 0}]"
+        for index, (name, values) in enumerate(data.items())
+    }
+    defines = [f"#define {name} {value}" for name, value in {**sizes, "DATA": len(data)}.items()]
+    template = Path(__file__).with_suffix(".c").read_text()
+    body = "\n  ".join(to_c(terms, symbols))
+    return "\n".join([*defines, template.replace("/* GENERATED */", body)])

@@ -1,0 +1,174 @@
+"""The PETSc solvers: the Riesz map, set up once, and MINRES for the Hessian."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from petsc4py import PETSc
+
+from nwplmm_fenicsx.errors import InputError, SolverError
+from nwplmm_fenicsx.fem.dofs import Dofs
+from nwplmm_fenicsx.timing import phase
+
+# The most unknowns that are factorized, by dimension. Beyond them multigrid is faster for a
+# typical run. It is weaker at higher degrees, which moves the limit up.
+DIRECT_LIMIT = {1: float("inf"), 2: 60_000, 3: 10_000}
+HIGH_DEGREE_FACTOR = 4
+# Below this, PETSc's own Cholesky beats MUMPS on one rank.
+NATIVE_LIMIT = {1: float("inf"), 2: 60_000, 3: 3_000}
+
+GAMG: dict[str, Any] = {}
+
+REASONS = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
+
+
+@contextmanager
+def petsc_options(chosen: Mapping[str, Any], defaults: Mapping[str, Any]) -> Iterator[None]:
+    """Add options for a while. The command line wins over `chosen`, and that over `defaults`."""
+    database = PETSc.Options()
+    merged = {key.lstrip("-"): value for key, value in {**defaults, **chosen}.items()}
+    added = [key for key in merged if key not in database]
+    for key in added:
+        database[key] = merged[key]
+    try:
+        yield
+    finally:
+        for key in added:
+            del database[key]
+
+
+@contextmanager
+def petsc_errors(what: str) -> Iterator[None]:
+    try:
+        yield
+    except PETSc.Error as error:
+        if error.__cause__ is not None:
+            raise error.__cause__ from None
+        lines = [line.split("] ", 1)[-1] for line in str(error).splitlines() if " at /" not in line]
+        raise SolverError(f"{what} failed in PETSc: {'; '.join(lines)}") from error
+
+
+class RieszSolver:
+    """Solves with the inner product's matrix. Collective throughout."""
+
+    def __init__(self, matrix: PETSc.Mat, dofs: Dofs, options: Mapping[str, Any]) -> None:
+        self.options = options
+        self.ksp = PETSc.KSP().create(dofs.comm)
+        self.ksp.setOperators(matrix)
+        with phase("solver set-up"), petsc_errors("setting up the linear solver"):
+            with petsc_options(options, {}):
+                database = PETSc.Options()
+                self._fixed_accuracy = "ksp_rtol" in database
+                preconditioner = database.getString("pc_type", "") or _preconditioner(dofs)
+            with petsc_options(options, _defaults(preconditioner, dofs)):
+                self.ksp.setFromOptions()
+                self.ksp.setUp()
+        self.direct = self.ksp.getType() == "preonly"
+        if self.direct:
+            self._check_factorization(matrix, dofs)
+
+    def solve(self, right: PETSc.Vec, accuracy: float) -> PETSc.Vec:
+        solution = right.duplicate()
+        if not self._fixed_accuracy:
+            self.ksp.setTolerances(rtol=accuracy)
+        with phase("linear solves"), petsc_errors("the linear solver"):
+            self.ksp.solve(right, solution)
+        if self.ksp.getConvergedReason() <= 0:
+            raise SolverError(_failure("the gradient", self.ksp))
+        return solution
+
+    def solve_indefinite(
+        self, matrix: PETSc.Mat, right: PETSc.Vec, accuracy: float
+    ) -> PETSc.Vec | None:
+        """Solve with a Hessian; None if MINRES does not get there.
+
+        A Hessian is the inner product plus a compact operator, so with the Riesz map's
+        preconditioner the number of iterations does not grow with the mesh.
+        """
+        ksp, solution = PETSc.KSP().create(matrix.getComm()), right.duplicate()
+        ksp.setOptionsPrefix("newton_")
+        ksp.setOperators(matrix)
+        ksp.setType("minres")
+        ksp.setTolerances(rtol=accuracy, max_it=500)
+        ksp.getPC().setType("python")
+        ksp.getPC().setPythonContext(_Borrowed(self.ksp.getPC()))
+        with phase("linear solves"), petsc_errors("Newton's linear solver"):
+            with petsc_options(self.options, {}):
+                ksp.setFromOptions()
+            ksp.solve(right, solution)
+        converged = ksp.getConvergedReason() > 0
+        ksp.destroy()
+        return solution if converged else None
+
+    def _check_factorization(self, matrix: PETSc.Mat, dofs: Dofs) -> None:
+        """A factorization accepts an indefinite or singular matrix without a word."""
+        factorization = self.ksp.getPC()
+        if factorization.getType() not in ("cholesky", "lu", "redundant"):
+            raise InputError(f"ksp_type preonly needs a factorization, not {_name(self.ksp)}")
+        right = dofs.vector(dofs.zeros() + 1)
+        negative = factorization.getFailedReason() != 0
+        if not negative and factorization.getType() == "cholesky":
+            factor, package = factorization.getFactorMatrix(), factorization.getFactorSolverType()
+            if package in ("petsc", "mumps"):
+                negative = (
+                    factor.getInertia()[0] if package == "petsc" else factor.getMumpsInfog(12)
+                )
+        if negative or not (matrix @ self.solve(right, 0.1) - right).norm() <= 1e-3 * right.norm():
+            raise InputError(
+                "the inner product is not positive definite. Each connected part of the mesh "
+                "needs a Dirichlet boundary or a positive potential."
+            )
+
+
+class _Borrowed:
+    """Lends a preconditioner to another solver, which would set it up again for its own matrix."""
+
+    def __init__(self, preconditioner: PETSc.PC) -> None:
+        self._preconditioner = preconditioner
+
+    def apply(self, _: PETSc.PC, right: PETSc.Vec, solution: PETSc.Vec) -> None:
+        self._preconditioner.apply(right, solution)
+
+
+def _preconditioner(dofs: Dofs) -> str:
+    limit = DIRECT_LIMIT[dofs.space.mesh.topology.dim]
+    if dofs.size <= limit * (HIGH_DEGREE_FACTOR if dofs.degree > 1 else 1):
+        return "cholesky" if dofs.comm.size == 1 or _has("mumps") else "redundant"
+    return "hypre" if _has("hypre") else "gamg"
+
+
+def _defaults(preconditioner: str, dofs: Dofs) -> dict[str, Any]:
+    dimension = dofs.space.mesh.topology.dim
+    defaults: dict[str, Any] = {"pc_type": preconditioner}
+    if preconditioner in ("cholesky", "lu", "redundant"):
+        defaults["ksp_type"] = "preonly"
+        if preconditioner == "redundant":
+            return defaults
+        if _has("mumps") and (dofs.comm.size > 1 or dofs.size > NATIVE_LIMIT[dimension]):
+            # ICNTL(13) keeps the last block from ScaLAPACK, which does not count its inertia.
+            return defaults | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_13": 1}
+        # PETSc's threshold for a zero pivot is absolute, and would depend on the units.
+        return defaults | {"pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": 1e-200}
+    # The natural norm of the residual estimates the error in the norm of H.
+    defaults |= {"ksp_type": "cg", "ksp_max_it": 2000}
+    if PETSc.Options().getString("ksp_type", "cg") == "cg":
+        defaults["ksp_norm_type"] = "natural"
+    if preconditioner == "hypre":
+        defaults["pc_hypre_boomeramg_strong_threshold"] = 0.25 if dimension < 3 else 0.5
+    return defaults | GAMG if preconditioner == "gamg" else defaults
+
+
+def _has(package: str) -> bool:
+    return bool(PETSc.Sys.hasExternalPackage(package))
+
+
+def _name(ksp: PETSc.KSP) -> str:
+    return f"ksp_type {ksp.getType()}, pc_type {ksp.getPC().getType()}"
+
+
+def _failure(purpose: str, ksp: PETSc.KSP) -> str:
+    reason = REASONS.get(ksp.getConvergedReason(), ksp.getConvergedReason())
+    return (
+        f"the linear solver for {purpose} ({_name(ksp)}) failed: {reason} after "
+        f"{ksp.getIterationNumber()} iterations. Check the PETSc options, or try -pc_type cholesky."
+    )

@@ -1,0 +1,158 @@
+"""The tuned path: E(u) = (u, u) / 2 - ∫ F(x, u), for -div(diffusion grad u) + potential u = f.
+
+On a subspace the first term is a Gram matrix, and the second is one pass of a compiled kernel.
+"""
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+from petsc4py import PETSc
+from ufl.core.expr import Expr
+
+from nwplmm_fenicsx.domains.domain import Domain
+from nwplmm_fenicsx.errors import InputError
+from nwplmm_fenicsx.fem.boundary import dirichlet_conditions
+from nwplmm_fenicsx.fem.coefficients import COORDINATES, Coefficients
+from nwplmm_fenicsx.fem.dofs import Dofs
+from nwplmm_fenicsx.fem.functional import FiniteElementFunctional
+from nwplmm_fenicsx.fem.kernel import Kernel
+from nwplmm_fenicsx.fem.nonlinearity import Nonlinearity
+from nwplmm_fenicsx.minimax.protocol import Array, Expansion
+from nwplmm_fenicsx.minimax.subspace import Subspace
+from nwplmm_fenicsx.problem.algebra import add, apply, subtract
+from nwplmm_fenicsx.problem.calculus import substitute
+from nwplmm_fenicsx.problem.settings import Equation
+from nwplmm_fenicsx.problem.to_ufl import to_ufl
+from nwplmm_fenicsx.problem.tree import ZERO, Node, name
+from nwplmm_fenicsx.timing import phase
+
+SHIFT = "(shift)"  # a parameter that no user can name
+# Where F is integrated numerically, a search tolerates a rough rule; the result gets a fine one.
+ROUGH_RESOLUTION = 1e-6
+FINER_PANELS = (2, 4, 8, 16, 32, 64, 128, 256)
+
+
+class SemilinearFunctional(FiniteElementFunctional):
+    def __init__(self, domain: Domain, equation: Equation, degree: int, quadrature: int) -> None:
+        mesh = domain.mesh
+        with phase("function space"):
+            space = fem.functionspace(mesh, ("Lagrange", degree))
+            bcs = dirichlet_conditions(space, domain, equation.boundary)
+            dofs = Dofs(space, bcs)
+        self.parameters = dict(equation.parameters)
+        self._quadrature = dofs.quadrature(quadrature)
+        self._coefficients = coefficients = Coefficients(mesh, self.parameters)
+        self._nonlinearity = Nonlinearity.of(equation, coefficients)
+        self._diffusion = coefficients.parse(equation.diffusion, "equation.diffusion")
+        self._potential = coefficients.parse(equation.potential, "equation.potential")
+        self._dx = ufl.dx(domain=mesh, degree=quadrature)
+        self._stiffness_dx = ufl.dx(domain=mesh, degree=self._stiffness_degree(dofs, quadrature))
+        with phase("coefficients"):
+            if not self._range(self._diffusion, "equation.diffusion", dofs)[0] > 0:
+                raise InputError("equation.diffusion has to be positive on the whole mesh")
+            # The inner product takes the potential's positive part. The rest joins F.
+            weight, shift = apply("max", self._potential, ZERO), self._shift(dofs)
+            if dofs.free == dofs.size:
+                weight = add(weight, name(SHIFT))
+            shifted = Coefficients(mesh, {**self.parameters, SHIFT: shift})
+            linear = subtract(weight, self._potential)
+            self._kernel = Kernel(dofs, self._quadrature, shifted, self._nonlinearity, linear)
+        self.positive_only = self._kernel.positive_only
+        if not self._kernel.closed_form:
+            self.resolution = ROUGH_RESOLUTION
+        trial, test = ufl.TrialFunction(space), ufl.TestFunction(space)
+        super().__init__(dofs, self._quadratic(trial, test, weight, shifted.ufl_symbols()), bcs)
+
+    def energy_form(self, u: fem.Function) -> ufl.Form:
+        """The UFL form that defines the energy, and that the kernel is tested against."""
+        symbols = self._coefficients.ufl_symbols()
+        continued = ufl.conditional(ufl.gt(u, 0), u, 0.0) if self.positive_only else u
+        quadratic = self._quadratic(u, u, self._potential, symbols)
+        return 0.5 * quadratic - self._nonlinearity.density(continued, symbols) * self._dx
+
+    def sample(self, u: PETSc.Vec) -> Array:
+        return self._kernel.sample(self.dofs.local(u))
+
+    def expand(self, subspace: Subspace, coefficients: Array, panels: int = 1) -> Expansion:
+        sums, count = self._kernel.expand(subspace.samples, coefficients, panels), len(subspace)
+        with phase("reductions"):
+            self.comm.Allreduce(MPI.IN_PLACE, sums)
+        lower = sums[1 + count :].reshape(count, count)
+        linear = subspace.gram @ coefficients
+        return Expansion(
+            float(coefficients @ linear / 2 - sums[0]),
+            linear - sums[1 : 1 + count],
+            subspace.gram - np.where(np.tri(count, dtype=bool), lower, lower.T),
+        )
+
+    def energy(self, u: PETSc.Vec) -> float:
+        ray, one = Subspace(self).extended(u), np.ones(1)
+        energy = self.expand(ray, one).energy
+        for panels in () if self._kernel.closed_form else FINER_PANELS:
+            rough, energy = energy, self.expand(ray, one, panels).energy
+            if abs(energy - rough) <= 1e-11 * ray.gram[0, 0]:
+                break
+        return energy
+
+    def derivative(self, u: PETSc.Vec) -> PETSc.Vec:
+        result = self.dual(u)
+        result -= self.dofs.summed(self._kernel.load(self.dofs.local(u)))
+        return result
+
+    def hessian(self, u: PETSc.Vec) -> PETSc.Mat:
+        action = _HessianAction(self, self._kernel, self.dofs.local(u).copy())
+        matrix = PETSc.Mat().createPython(self.matrix.getSizes(), action, self.comm)
+        matrix.setUp()
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        return matrix
+
+    def _quadratic(self, u: Expr, v: Expr, potential: Node, symbols: dict[str, Expr]) -> ufl.Form:
+        flux = to_ufl(self._diffusion, symbols) * ufl.grad(u)
+        form = ufl.inner(flux, ufl.grad(v)) * self._stiffness_dx
+        return form if potential is ZERO else form + to_ufl(potential, symbols) * u * v * self._dx
+
+    def _stiffness_degree(self, dofs: Dofs, chosen: int) -> int:
+        """Too low a degree would leave the matrix singular, and too high a one wastes time."""
+        cell = dofs.space.mesh.basix_cell()
+        tensor = cell in (basix.CellType.quadrilateral, basix.CellType.hexahedron)
+        least = 2 * dofs.degree - (0 if tensor else 2)
+        exact = self._quadrature.affine and not self._diffusion.names & COORDINATES
+        return least if exact else max(least, chosen)
+
+    def _range(self, node: Node, key: str, dofs: Dofs) -> tuple[float, float]:
+        values = self._coefficients.on(node, self._quadrature)
+        broken = not np.isfinite(values).all()
+        largest = np.array([broken, (-values).max(initial=-np.inf), values.max(initial=-np.inf)])
+        dofs.comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
+        if largest[0]:
+            raise InputError(f"{key} is infinite or undefined somewhere on the mesh")
+        return -float(largest[1]), float(largest[2])
+
+    def _shift(self, dofs: Dofs) -> float:
+        """What the inner product needs besides the potential, to give the constants a norm."""
+        if self._range(self._potential, "equation.potential", dofs)[1] > 0 or dofs.free < dofs.size:
+            return 0.0
+        damping = subtract(self._potential, substitute(self._nonlinearity.slope, "u", ZERO))
+        shift = self._range(damping, "the slope of f at u = 0", dofs)[1]
+        if shift <= 0:
+            raise InputError(
+                "with no Dirichlet boundary and no positive potential, the constants have no "
+                "norm and u = 0 is not a local minimum of the energy. Add a positive potential, "
+                "or a Dirichlet condition on a part of the boundary."
+            )
+        return shift
+
+
+class _HessianAction:
+    def __init__(self, functional: SemilinearFunctional, kernel: Kernel, u: Array) -> None:
+        self._matrix, self._dofs = functional.matrix, functional.dofs
+        self._kernel, self._u = kernel, u
+
+    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._matrix.mult(x, y)
+        nonlinear = self._dofs.summed(self._kernel.load(self._u, self._dofs.local(x)))
+        y -= nonlinear
+        nonlinear.destroy()

@@ -1,0 +1,83 @@
+"""Explains why a search cannot start, and what is remarkable about where it ended."""
+
+from dataclasses import replace
+
+import numpy as np
+from petsc4py import PETSc
+
+from nwplmm_fenicsx.errors import SolverError
+from nwplmm_fenicsx.fem.functional import FiniteElementFunctional
+from nwplmm_fenicsx.fem.spectrum import ZERO, spectrum
+from nwplmm_fenicsx.landscape.solution import Solution
+from nwplmm_fenicsx.minimax.record import Status
+from nwplmm_fenicsx.minimax.subspace import Subspace
+from nwplmm_fenicsx.timing import phase
+
+NEARLY_DEGENERATE = 1e-3
+# A negative part below this fraction of the maximum is an artefact of the discretization.
+NEGLIGIBLE = 1e-2
+
+UNDEFINED_BELOW_ZERO = (
+    "f is undefined for u < 0. Say what it is there: for u^2.5 write abs(u)^1.5 * u "
+    "to allow both signs, or max(u, 0)^2.5 for positive solutions."
+)
+NO_MINIMUM_AT_ZERO = (
+    "u = 0 is not a local minimum of the energy, as the method requires. The linear part of the "
+    "equation is not positive definite: the potential is too negative, or f too steep at u = 0."
+)
+
+
+def changes_sign(u: PETSc.Vec) -> bool:
+    return bool(u.min()[1] < -NEGLIGIBLE * u.max()[1])
+
+
+def why_no_peak(ray: Subspace) -> str:
+    """The reason that the energy has no maximum along the subspace's one vector."""
+    unit_height = 1 / ray.vectors[0].norm(PETSc.NormType.INFINITY)
+    sizes = unit_height * np.logspace(-12, 12, 25)
+    slopes = np.array([ray.expand(np.array([t])).gradient[0] for t in sizes])
+    if np.isnan(slopes[0]) or np.isnan(slopes[12]):
+        return "it is undefined there. Check f for roots and logarithms of negative numbers."
+    if not slopes[0] > 0:
+        return f"it falls from the start. So {NO_MINIMUM_AT_ZERO}"
+    return (
+        "it never stops rising. A peak needs an f that grows faster than u and has the sign of u, "
+        "such as u^3, where the seed is not zero."
+    )
+
+
+def with_causes_of_failure(solution: Solution, functional: FiniteElementFunctional) -> Solution:
+    """Adds a notice if the problem itself is why the search did not converge."""
+    if solution.status is Status.SUPPORT_FAILED:
+        return solution
+    try:
+        at_zero = spectrum(functional, functional.dofs.vector(functional.dofs.zeros()), 0)
+    except SolverError:
+        return solution
+    if at_zero.index == 0 and at_zero.nearest > ZERO:
+        return solution
+    return replace(solution, notices=(*solution.notices, NO_MINIMUM_AT_ZERO))
+
+
+def with_morse_index(solution: Solution, functional: FiniteElementFunctional) -> Solution:
+    """Adds the Morse index, and notices on what it shows."""
+    dimension = solution.support_dimension or 0
+    assert solution.u is not None
+    try:
+        with phase("Morse index"):
+            u = functional.dofs.vector(solution.u.x.array)
+            index, nearest = spectrum(functional, u, dimension + 1)
+    except SolverError as error:  # the solution is good without it
+        return replace(solution, notices=(*solution.notices, f"no Morse index: {error}"))
+    notices = list(solution.notices)
+    if abs(nearest) < NEARLY_DEGENERATE:
+        notices.append(
+            f"degenerate or nearly so: the Hessian has the eigenvalue {nearest:.1e}, "
+            "so the Morse index may change with the mesh"
+        )
+    if index > dimension + 1:
+        notices.append(
+            f"the Morse index {index} exceeds dim L + 1 = {dimension + 1}: not a local minimax "
+            "point, but one reached through symmetry or by Newton's method"
+        )
+    return replace(solution, morse_index=index, nearest_eigenvalue=nearest, notices=tuple(notices))

@@ -1,0 +1,119 @@
+"""Descent directions (section 5 of the paper, and L-BFGS).
+
+A direction is any callable `direction(point, memory)` that returns a new vector. `memory` is a
+dict that is empty when a search starts or restarts. The loop applies Π_k to the result.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from nwplmm_fenicsx.minimax.point import Point
+from nwplmm_fenicsx.minimax.subspace import combination, dots
+
+type Memory = dict[str, Any]
+type Direction = Callable[[Point, Memory], PETSc.Vec]
+
+BETAS = ("fletcher-reeves", "polak-ribiere", "hestenes-stiefel", "dai-yuan")
+
+
+@dataclass(frozen=True)
+class SteepestDescent:
+    """d = -T g, where `preconditioner(point, g)` applies T; by default T is the identity.
+
+    T has to be self-adjoint and positive definite in the inner product of H.
+    """
+
+    preconditioner: Callable[[Point, PETSc.Vec], PETSc.Vec] | None = None
+
+    def __call__(self, point: Point, memory: Memory) -> PETSc.Vec:
+        if self.preconditioner is None:
+            return -point.gradient
+        return -self.preconditioner(point, point.gradient.copy())
+
+
+@dataclass(frozen=True)
+class ConjugateGradient:
+    """d_k = -g_k + β_k Π_k d_(k-1). The default β is the paper's FR-like one."""
+
+    beta: str = "fletcher-reeves"
+
+    def __post_init__(self) -> None:
+        if self.beta not in BETAS:
+            raise ValueError(f"unknown beta {self.beta!r} (valid: {', '.join(BETAS)})")
+
+    def __call__(self, point: Point, memory: Memory) -> PETSc.Vec:
+        before, memory["point"] = memory.get("point"), point
+        if before is None or point.step is None:
+            return -point.gradient
+        last = point.step.direction
+        gamma = point.step.t_hat / before.t
+        square, overlap, slope = dots(point.derivative, [point.gradient, before.gradient, last])
+        old_square, old_slope = dots(before.derivative, [before.gradient, last])
+        # Each classical formula, for the gradients t̂ g_k and t g_(k-1) of E(p(·)).
+        above = gamma * square
+        if self.beta in ("polak-ribiere", "hestenes-stiefel"):
+            above = max(above - overlap, 0.0)
+        below = old_square
+        if self.beta in ("hestenes-stiefel", "dai-yuan"):
+            below = gamma * slope - old_slope
+        return combination([-1.0, above / below if below > 0 else 0.0], [point.gradient, last])
+
+
+@dataclass(frozen=True)
+class LBFGS:
+    """The limited-memory BFGS direction in the inner product of H, from the last few `pairs`.
+
+    It uses the compact form of Byrd, Nocedal and Schnabel, so that the number of reductions
+    does not grow with the number of pairs.
+    """
+
+    pairs: int = 10
+
+    def __post_init__(self) -> None:
+        if self.pairs < 1:
+            raise ValueError(f"pairs must be at least 1, not {self.pairs}")
+
+    def __call__(self, point: Point, memory: Memory) -> PETSc.Vec:
+        before, memory["point"] = memory.get("point"), point
+        history = memory.setdefault("history", _Pairs())
+        if before is not None and point.step is not None:
+            move = point.step.direction * (point.step.t_hat * point.step.size)
+            history.add(
+                move, point.gradient - before.gradient, point.derivative - before.derivative
+            )
+            history.keep(self.pairs)
+        return history.direction(point)
+
+
+class _Pairs:
+    """The moves s_i and the changes y_i of the gradient, with their inner products."""
+
+    def __init__(self) -> None:
+        self.s: list[PETSc.Vec] = []
+        self.y: list[PETSc.Vec] = []
+        self.sy = self.yy = np.zeros((0, 0))
+
+    def add(self, s: PETSc.Vec, y: PETSc.Vec, y_dual: PETSc.Vec) -> None:
+        sy, yy = np.split(dots(y_dual, [*self.s, s, *self.y, y]), 2)
+        if sy[-1] > 0 and yy[-1] > 0:
+            self.s, self.y = [*self.s, s], [*self.y, y]
+            self.sy, self.yy = np.pad(self.sy, (0, 1)), np.pad(self.yy, (0, 1))
+            self.sy[:, -1] = sy
+            self.yy[:, -1] = self.yy[-1] = yy
+
+    def keep(self, count: int) -> None:
+        self.s, self.y = self.s[-count:], self.y[-count:]
+        self.sy, self.yy = self.sy[-count:, -count:], self.yy[-count:, -count:]
+
+    def direction(self, point: Point) -> PETSc.Vec:
+        if not self.s:
+            return -point.gradient
+        sg, yg = np.split(dots(point.derivative, [*self.s, *self.y]), 2)
+        # The Hessian is the identity plus a compact operator, so the identity needs no scaling.
+        of_y = np.linalg.solve(self.sy, sg)
+        of_s = np.linalg.solve(self.sy.T, yg - (np.diag(np.diag(self.sy)) + self.yy) @ of_y)
+        return combination([-1.0, *of_s, *of_y], [point.gradient, *self.s, *self.y])

@@ -1,0 +1,45 @@
+"""A method is a direction and a step rule. These are the named ones."""
+
+from dataclasses import dataclass
+
+from nwplmm_fenicsx.minimax.directions import LBFGS, ConjugateGradient, Direction, SteepestDescent
+from nwplmm_fenicsx.minimax.step_rules import (
+    Armijo,
+    BarzilaiBorwein,
+    Exact,
+    Goldstein,
+    StepRule,
+    StrongWolfe,
+    Wolfe,
+)
+
+
+@dataclass(frozen=True)
+class Method:
+    """A `direction(point, memory)` and a `step_rule(line, memory)`."""
+
+    direction: Direction
+    step_rule: StepRule
+    newton: bool = False
+    """Whether Newton's method takes over where the descent stalls near a critical point."""
+    accuracy: float = 1e-6
+    """The relative accuracy of the gradient, where an iterative solver computes it."""
+
+    def __post_init__(self) -> None:
+        if not (callable(self.direction) and callable(self.step_rule)):
+            raise TypeError("a Method needs a callable direction and a callable step rule")
+        if not 0 < self.accuracy <= 0.1:
+            raise ValueError(f"accuracy must be in (0, 0.1], not {self.accuracy}")
+
+
+METHODS = {
+    "auto": Method(LBFGS(), StrongWolfe(sigma2=0.4), newton=True, accuracy=0.05),
+    "sd-armijo": Method(SteepestDescent(), Armijo()),
+    "sd-goldstein": Method(SteepestDescent(), Goldstein()),
+    "sd-wolfe": Method(SteepestDescent(), Wolfe()),
+    "sd-strong-wolfe": Method(SteepestDescent(), StrongWolfe()),
+    "sd-exact": Method(SteepestDescent(), Exact()),
+    "cg-strong-wolfe": Method(ConjugateGradient(), StrongWolfe()),
+    "lbfgs": Method(LBFGS(), StrongWolfe(sigma2=0.9)),
+    "bb": Method(SteepestDescent(), BarzilaiBorwein()),
+}

@@ -1,0 +1,50 @@
+"""Newton's method, for critical points that are not local minimax points."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from nwplmm_fenicsx.minimax.monitor import Monitor
+from nwplmm_fenicsx.minimax.point import Evaluator, Point, Step
+from nwplmm_fenicsx.minimax.record import Status
+from nwplmm_fenicsx.minimax.subspace import Subspace, combination, norm
+
+MAX_STEPS = 80
+LONGEST_STEP = 0.05  # relative to ‖w‖
+FARTHEST = 10.0  # growth or shrinkage of ‖w‖ at which the critical point sought is lost
+ACCURACY = 1e-3
+
+
+def point_at(evaluator: Evaluator, u: PETSc.Vec, step: Step | None = None) -> Point | None:
+    """The iterate u, with no peak selection; None if the energy is undefined there."""
+    ray, one = Subspace(evaluator.functional).extended(u), np.ones(1)
+    here = evaluator.expand(ray, one)
+    return Point(evaluator, ray, one, here.energy, step) if here.finite else None
+
+
+def newton(start: Point, evaluator: Evaluator, monitor: Monitor) -> tuple[Point, Status]:
+    """Take steps of bounded length, and return the best iterate. Collective.
+
+    Along an almost neutral mode the way to the solution is a curved valley, where a good step
+    raises the residual. So no step is asked to lower it.
+    """
+    best = point = start
+    for _ in range(MAX_STEPS):
+        evaluator.linear_solves += 1
+        correction = evaluator.functional.solve_hessian(point.u, point.derivative, ACCURACY)
+        if correction is None:
+            break
+        if evaluator.symmetrize:
+            correction = evaluator.symmetrize(correction)
+        longest = LONGEST_STEP * point.norm
+        size = longest / max(norm(evaluator.functional, correction), longest)
+        u = combination([1.0, -size], [point.u, correction])
+        moved = point_at(evaluator, u, Step(size, -correction, 1.0))
+        if moved is None or not 1 / FARTHEST < moved.norm / start.norm < FARTHEST:
+            break
+        point = moved
+        status = monitor.check(point, "newton")
+        if status is Status.CONVERGED or point.gradient_norm < best.gradient_norm:
+            best = point
+        if status:
+            return best, status
+    return best, Status.STALLED

@@ -1,0 +1,98 @@
+"""The peak selection p(v): a local maximum of E on the half space [L, v].
+
+The space has only a few dimensions, so this is Newton's method on small NumPy arrays.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from nwplmm_fenicsx.minimax.protocol import Array, Expansion
+
+type Expand = Callable[[Array], Expansion]
+
+# Lengths are relative to the norm of the current point.
+LONGEST_STEP = 0.25  # a longer step may land on another branch of peaks
+LAST_STEP = 1e-7  # Newton's error after such a step is at the level of rounding
+SAFE_STEP = 1e-3  # the energy cannot judge much shorter steps, and the model is good for them
+COLLAPSED, UNBOUNDED = 1e-6, 1e4
+LONGEST_PATH = 25
+MAX_DOUBLINGS = 120
+
+
+class Peak(NamedTuple):
+    coefficients: Array
+    expansion: Expansion
+
+
+def climb(
+    expand: Expand, gram: Array, span: Array, guess: Array, stride: float = LONGEST_STEP
+) -> Peak | None:
+    """Ascend from `guess` to a local maximum on a half space; None if there is none that way.
+
+    The columns of `span` are the basis (L, v) of the half space, and `guess` is a point of it.
+    Both are written in the basis that `expand` and `gram` use, as is the result.
+    The shorter the `stride`, the closer the ascent keeps to the flow of the gradient.
+    """
+    # In an orthonormal frame, the last coordinate is the height above L.
+    factor = np.linalg.cholesky(span.T @ gram @ span)
+    frame = span @ np.linalg.inv(factor).T
+    position = frame.T @ gram @ guess
+    first_size = np.linalg.norm(position)
+    here = expand(frame @ position)
+    for _ in range(round(LONGEST_PATH / stride)):
+        size = np.linalg.norm(position)
+        collapsed = position[-1] <= COLLAPSED * max(size, first_size)
+        if collapsed or size > UNBOUNDED * first_size or not here.finite:
+            return None
+        gradient, hessian = frame.T @ here.gradient, frame.T @ here.hessian @ frame
+        step, concave = _ascent(gradient, hessian, size, stride)
+        if concave and np.linalg.norm(step) <= LAST_STEP * size:
+            return Peak(frame @ (position + step), _shifted(here, frame @ step))
+        if step[-1] < -0.75 * position[-1]:
+            step *= -0.75 * position[-1] / step[-1]
+        there = expand(frame @ (position + step))
+        while np.linalg.norm(step) > SAFE_STEP * size and not there.energy > here.energy:
+            step /= 4
+            there = expand(frame @ (position + step))
+        position, here = position + step, there
+    return None
+
+
+def _ascent(
+    gradient: Array, hessian: Array, size: np.floating, stride: float
+) -> tuple[Array, bool]:
+    """Newton's step with each curvature made negative, and whether they all were."""
+    curvatures, axes = np.linalg.eigh(hessian)
+    slopes = axes.T @ gradient
+    # This damping bounds the step, and vanishes fast enough to keep the convergence quadratic.
+    damping = np.linalg.norm(slopes) / (stride * size)
+    step = slopes / np.maximum(np.hypot(curvatures, damping), np.finfo(float).tiny)
+    concave = bool(curvatures[-1] < 1e-9 * abs(curvatures[0]))
+    if not concave and np.linalg.norm(step) < SAFE_STEP * size:
+        # At a saddle of the half space, leave by a way that rounding does not choose.
+        axis = axes[:, -1]
+        leading = axis[np.flatnonzero(np.abs(axis) > 0.1)[0]]
+        way = slopes[-1] if abs(step[-1]) > 1e-5 * size else leading
+        step[-1] = np.copysign(10 * SAFE_STEP * size, way)
+    return axes @ step, concave
+
+
+def _shifted(at: Expansion, step: Array) -> Expansion:
+    bend = at.hessian @ step
+    return Expansion(at.energy + (at.gradient + bend / 2) @ step, at.gradient + bend, at.hessian)
+
+
+def ray_peak(slope: Callable[[float], float], guess: float) -> float | None:
+    """A t within a factor √2 of a maximum along a ray, however far off the guess is."""
+    first = slope(guess)
+    for factor in (2.0, 0.5) if first > 0 else (0.5, 2.0):
+        t, before = guess, first
+        for _ in range(MAX_DOUBLINGS):
+            after = slope(t * factor)
+            inner, outer = (before, after) if factor > 1 else (after, before)
+            if inner > 0 >= outer:
+                return t * float(np.sqrt(factor))
+            t, before = t * factor, after
+    return None

@@ -1,0 +1,108 @@
+"""An iterate w = p(v), with its gradient."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from petsc4py import PETSc
+
+from nwplmm_fenicsx.minimax.protocol import Array, Expansion, Functional
+from nwplmm_fenicsx.minimax.subspace import Subspace, combination, dots
+
+type Symmetrize = Callable[[PETSc.Vec], PETSc.Vec]
+
+
+@dataclass
+class Evaluator:
+    """Evaluates the energy for one search, and counts the work."""
+
+    functional: Functional
+    accuracy: float
+    """The relative accuracy of each Riesz solve."""
+    symmetrize: Symmetrize | None = None
+    """The projection onto the symmetry class that the search keeps to."""
+    evaluations: int = 0
+    linear_solves: int = 0
+
+    def expand(self, subspace: Subspace, coefficients: Array) -> Expansion:
+        self.evaluations += 1
+        return subspace.expand(coefficients)
+
+    def gradient(self, derivative: PETSc.Vec) -> tuple[PETSc.Vec, float]:
+        """The gradient within the symmetry class, and the norm of the whole gradient."""
+        self.linear_solves += 1
+        whole = self.functional.riesz(derivative, self.accuracy)
+        gradients = [whole, self.symmetrize(whole)] if self.symmetrize else [whole]
+        squares = dots(derivative, gradients)
+        length = float(np.sqrt(max(squares[0], 0.0)))
+        if squares[-1] < 1e-2 * squares[0]:
+            # What is left points out of the class, so the class holds no solution here.
+            self.symmetrize = None
+            return whole, length
+        return gradients[-1], length
+
+
+@dataclass(frozen=True)
+class Step:
+    """How an iterate came from the one before."""
+
+    size: float
+    """α."""
+    direction: PETSc.Vec
+    """d."""
+    t_hat: float
+    """The t after the step, over √(1 + α²‖d‖²): the iterate moved by t̂ α d across [L, v]."""
+
+
+class Point:
+    """An iterate, as a direction sees it. Its vectors must not be changed.
+
+    Attributes:
+        u: The iterate w = p(v) = t v + w^L.
+        v: The unit vector that it is the peak of.
+        t: The coefficient of v.
+        energy: E(w).
+        derivative: E′(w); its dot product with any d is ⟨E′(w), d⟩.
+        gradient: The Riesz representative g of E′(w).
+        gradient_norm: ‖g‖.
+        step: The `size`, `direction` and `t_hat` of the step that led here; None at first.
+    """
+
+    def __init__(
+        self,
+        evaluator: Evaluator,
+        half_space: Subspace,
+        coefficients: Array,
+        energy: float,
+        step: Step | None = None,
+    ) -> None:
+        self._evaluator, self._half_space, self._coefficients = evaluator, half_space, coefficients
+        self.u = combination(coefficients, half_space.vectors)
+        self.v, self.t = half_space.vectors[-1], float(coefficients[-1])
+        self.energy, self.step = float(energy), step
+        self.derivative = evaluator.functional.derivative(self.u)
+        self.gradient, self.gradient_norm = evaluator.gradient(self.derivative)
+
+    def project(self, vector: PETSc.Vec) -> PETSc.Vec:
+        """Π: the part of a vector that is orthogonal to L and v. Collective."""
+        return self._half_space.project_off(vector)
+
+    def inner_product(self, a: PETSc.Vec, b: PETSc.Vec) -> float:
+        """(a, b) in H. Collective."""
+        return a.dot(self._evaluator.functional.dual(b))
+
+    @cached_property
+    def norm(self) -> float:
+        """‖w‖."""
+        return self._half_space.norm(self._coefficients)
+
+    @cached_property
+    def height(self) -> float:
+        """The distance of w from L."""
+        return self.t / float(np.sqrt(np.linalg.inv(self._half_space.gram)[-1, -1]))
+
+    @cached_property
+    def residual(self) -> float:
+        """The largest pointwise residual of the equation. Collective on first use."""
+        return self._evaluator.functional.residual(self.derivative)

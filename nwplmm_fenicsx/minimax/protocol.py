@@ -1,0 +1,57 @@
+"""All that the method asks of an energy."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+if TYPE_CHECKING:
+    from nwplmm_fenicsx.minimax.subspace import Subspace
+
+type Array = NDArray[np.float64]
+
+
+class Expansion(NamedTuple):
+    """The energy on a subspace to second order, in the coefficients of its basis."""
+
+    energy: float
+    gradient: Array
+    hessian: Array
+
+    @property
+    def finite(self) -> bool:
+        return bool(np.isfinite(self.energy + self.gradient.sum() + self.hessian.sum()))
+
+
+class Functional(Protocol):
+    """An energy E on a Hilbert space H. Every method is collective and returns new vectors.
+
+    A functional on H, such as E′(u), is a vector whose dot product with w is ⟨E′(u), w⟩.
+    """
+
+    resolution: float
+    """Energies that differ by less than this fraction cannot be told apart."""
+
+    def dual(self, u: PETSc.Vec) -> PETSc.Vec:
+        """The functional (u, ·)."""
+
+    def riesz(self, functional: PETSc.Vec, accuracy: float) -> PETSc.Vec:
+        """The inverse of `dual`, to a relative accuracy."""
+
+    def derivative(self, u: PETSc.Vec) -> PETSc.Vec:
+        """E′(u)."""
+
+    def residual(self, derivative: PETSc.Vec) -> float:
+        """The largest pointwise residual of the differential equation."""
+
+    def sample(self, u: PETSc.Vec) -> Any:
+        """Whatever `expand` wants to have kept for a basis vector."""
+
+    def expand(self, subspace: Subspace, coefficients: Array) -> Expansion:
+        """The energy near a point of the subspace; NaN where it is undefined."""
+
+    def solve_hessian(self, u: PETSc.Vec, right: PETSc.Vec, accuracy: float) -> PETSc.Vec | None:
+        """The x with E″(u) x = right; None if E″(u) is too near to singular."""

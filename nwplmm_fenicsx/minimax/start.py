@@ -1,0 +1,70 @@
+"""Step 1 of Algorithm 3.1: the support space and the first peak."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+from petsc4py import PETSc
+
+from nwplmm_fenicsx.minimax.peak import LONGEST_STEP, climb, ray_peak
+from nwplmm_fenicsx.minimax.point import Evaluator, Point
+from nwplmm_fenicsx.minimax.protocol import Functional
+from nwplmm_fenicsx.minimax.subspace import Subspace, norm
+
+# The paper's guess has t = 1, which depends on the units. On its examples that is about this
+# fraction of the t at which the energy peaks along v.
+FIRST_T = 1 / 32
+# The first ascent chooses the branch, so it follows the gradient closely.
+STRIDE = 0.07
+
+
+def support_space(
+    functional: Functional, vectors: Sequence[PETSc.Vec]
+) -> tuple[Subspace, list[int]]:
+    """An orthonormal basis of L, and the positions of the vectors that added nothing to it."""
+    support, dependent = Subspace(functional), []
+    for position, vector in enumerate(vectors):
+        if (unit := support.new_direction(vector)) is None:
+            dependent.append(position)
+        else:
+            support = support.extended(unit)
+    return support, dependent
+
+
+def half_space(support: Subspace, seed: PETSc.Vec) -> Subspace | None:
+    """[L, v_0] with v_0 the normalized seed; None if the seed lies in L."""
+    across = support.new_direction(seed)
+    if across is None:
+        return None
+    v = seed / norm(support.functional, seed)
+    inside = support.coordinates(v)
+    # `across` spans the same half space, and spares a nearly singular Gram matrix.
+    return support.extended(v if inside @ inside < 0.99 else across)
+
+
+def ray_maximum(evaluator: Evaluator, seed: PETSc.Vec) -> float | None:
+    """Roughly the t at which E(t seed) peaks; None if it has no peak."""
+    ray = Subspace(evaluator.functional).extended(seed)
+    return ray_peak(lambda t: evaluator.expand(ray, np.array([t])).gradient[0], 1.0)
+
+
+def first_point(
+    evaluator: Evaluator,
+    space: Subspace,
+    seed: PETSc.Vec,
+    branches: Sequence[PETSc.Vec],
+) -> Point | None:
+    """w_0 = p(v_0), for a seed of about the size at which it peaks.
+
+    The ascent starts from a point of L in `branches` plus a small multiple of the seed, or else
+    plus the whole seed. The first start that leads to a peak is taken; the last is the seed alone.
+    """
+    alone = space.coordinates(seed)
+    insides = [space.coordinates(branch) for branch in branches]
+    guesses = [inside + share * alone for inside in insides for share in (FIRST_T, 1.0)] + [alone]
+    expand, span = partial(evaluator.expand, space), np.eye(len(space))
+    for guess in guesses:
+        peak = climb(expand, space.gram, span, guess, STRIDE if len(space) > 1 else LONGEST_STEP)
+        if peak is not None:
+            return Point(evaluator, space, peak.coefficients, peak.expansion.energy)
+    return None

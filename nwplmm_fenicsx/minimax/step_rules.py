@@ -1,0 +1,160 @@
+"""Normalized step-size rules (section 3 of the paper, and Barzilai-Borwein).
+
+A rule is any callable `rule(line, memory)` that returns α > 0, or None if it finds no step.
+`memory` is a dict that is empty when a search starts or restarts.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from nwplmm_fenicsx.minimax.directions import Memory
+from nwplmm_fenicsx.minimax.line import Line
+
+type StepRule = Callable[[Line, Memory], float | None]
+
+MAX_TRIALS = 60
+
+
+def _require(condition: bool, requirement: str) -> None:
+    if not condition:
+        raise ValueError(f"a step rule needs {requirement}")
+
+
+def _backtrack(line: Line, step: float, shrink: float, sigma: float, slack: float) -> float | None:
+    for _ in range(MAX_TRIALS):
+        if line.change(step) <= slack + sigma * step * line.slope(0.0):
+            return step
+        step *= shrink
+    return None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Armijo:
+    """The largest α = λ ρ^m with φ(α) ≤ φ(0) + σ α φ′(0); λ is `first` and ρ is `shrink`."""
+
+    sigma: float = 1e-4
+    first: float = 0.1
+    shrink: float = 0.5
+
+    def __post_init__(self) -> None:
+        _require(0 < self.sigma < 1 and 0 < self.shrink < 1, "sigma and shrink in (0, 1)")
+        _require(self.first > 0, "first > 0")
+
+    def __call__(self, line: Line, memory: Memory) -> float | None:
+        return _backtrack(line, self.first, self.shrink, self.sigma, 0.0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Goldstein:
+    """An α with σ2 α φ′(0) ≤ φ(α) - φ(0) ≤ σ1 α φ′(0)."""
+
+    sigma1: float = 0.2
+    sigma2: float = 0.8
+
+    def __post_init__(self) -> None:
+        _require(0 < self.sigma1 < self.sigma2 < 1, "0 < sigma1 < sigma2 < 1")
+
+    def __call__(self, line: Line, memory: Memory) -> float | None:
+        short, long, step = 0.0, math.inf, line.natural_step
+        for _ in range(MAX_TRIALS):
+            share = line.change(step) / (step * line.slope(0.0))
+            if share < self.sigma1:
+                long = step
+            elif share > self.sigma2:
+                short = step
+            else:
+                return step
+            step = min(2 * step, (short + long) / 2)
+        return None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Wolfe:
+    """An α with φ(α) ≤ φ(0) + σ1 α φ′(0) and φ′(α) ≥ σ2 φ′(0), found by interpolation."""
+
+    sigma1: float = 1e-4
+    sigma2: float = 0.4
+
+    def __post_init__(self) -> None:
+        _require(0 < self.sigma1 < self.sigma2 < 1, "0 < sigma1 < sigma2 < 1")
+
+    def __call__(self, line: Line, memory: Memory) -> float | None:
+        initial = line.slope(0.0)
+        # `short` decreases enough and slopes down, and an acceptable step lies before `long`.
+        before, short, long, step = 0.0, 0.0, math.inf, line.natural_step
+        for _ in range(MAX_TRIALS):
+            decreases = line.change(step) <= self.sigma1 * step * initial
+            if decreases and self._flat_enough(line.slope(step), initial):
+                return step
+            if decreases and line.slope(step) < 0:
+                before, short = short, step
+            else:
+                long = step
+            if long < math.inf:
+                margin = (long - short) * self._margin
+                step = _interpolate(line, short, long, short + margin, long - margin)
+            else:
+                step = _interpolate(line, before, short, (1 + self._margin) * short, 4 * short)
+        return None
+
+    _margin = 0.1
+
+    def _flat_enough(self, slope: float, initial: float) -> bool:
+        return slope >= self.sigma2 * initial
+
+
+@dataclass(frozen=True, kw_only=True)
+class StrongWolfe(Wolfe):
+    """An α with φ(α) ≤ φ(0) + σ1 α φ′(0) and |φ′(α)| ≤ σ2 |φ′(0)|, found by interpolation."""
+
+    def _flat_enough(self, slope: float, initial: float) -> bool:
+        return abs(slope) <= -self.sigma2 * initial
+
+
+@dataclass(frozen=True)
+class Exact:
+    """A local minimizer of φ, to |φ′(α)| ≤ 1e-6 |φ′(0)| or as near as rounding allows."""
+
+    def __call__(self, line: Line, memory: Memory) -> float | None:
+        for flatness in (1e-6, 1e-4, 1e-2):
+            if step := StrongWolfe(sigma1=flatness / 10, sigma2=flatness)(line, memory):
+                return step
+        return None
+
+
+@dataclass(frozen=True, kw_only=True)
+class BarzilaiBorwein:
+    """The step (s, s) / (s, y) for steepest descent, under Zhang and Hager's nonmonotone rule.
+
+    The energy has to fall below an average of the past ones, whose weights decay by `decay`.
+    """
+
+    sigma: float = 1e-4
+    decay: float = 0.85
+
+    def __post_init__(self) -> None:
+        _require(0 < self.sigma < 1 and 0 <= self.decay < 1, "sigma in (0, 1), decay in [0, 1)")
+
+    def __call__(self, line: Line, memory: Memory) -> float | None:
+        slack, weight = memory.get("slack", 0.0), memory.get("weight", 1.0)
+        first = min(memory.get("secant", line.natural_step), 1e3 * line.natural_step)
+        step = _backtrack(line, first, 0.5, self.sigma, slack)
+        if step is not None:
+            memory["weight"] = self.decay * weight + 1
+            memory["slack"] = (slack - line.change(step)) * (1 - 1 / memory["weight"])
+            # With s along the last direction, (s, s) / (s, y) is the secant step of φ′.
+            bend = line.slope(step) - line.slope(0.0)
+            memory["secant"] = -step * line.slope(0.0) / bend if bend > 0 else 2 * step
+        return step
+
+
+def _interpolate(line: Line, a: float, b: float, least: float, most: float) -> float:
+    """The minimizer of the cubic that matches φ and φ′ at a < b, kept within the bounds."""
+    slope_a, slope_b = line.slope(a), line.slope(b)
+    mean = slope_a + slope_b - 3 * (line.change(b) - line.change(a)) / (b - a)
+    square = mean * mean - slope_a * slope_b
+    if square >= 0 and (below := slope_b - slope_a + 2 * math.sqrt(square)) > 0:
+        minimizer = b - (b - a) * (slope_b + math.sqrt(square) - mean) / below
+        return min(max(minimizer, least), most)
+    return (least + most) / 2
