@@ -9,7 +9,6 @@ import numpy as np
 from dolfinx.common import IndexMap
 from numpy.typing import NDArray
 
-
 # The MPI tag with which DOLFINx finds the neighbouring ranks.
 _TAG = 1301
 

@@ -84,7 +84,7 @@ def rectangle(options: Options) -> Box:
 
 
 def cube(options: Options) -> Box:
-    return _box(options, [options.length("side", 2)] * 3, 16)
+    return _box(options, [options.length("side", 2)] * 3, 14)
 
 
 def _box(options: Options, lengths: list[float], default_cells: int) -> Box:

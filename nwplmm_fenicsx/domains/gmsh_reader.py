@@ -67,7 +67,15 @@ def read_msh(path: Path) -> RawMesh:
         switched = version == b"2"
         gmsh.option.setNumber("Mesh.SwitchElementTags", switched)
         gmsh.merge(str(link))
-        return _extract(gmsh, switched)
+        dimension = gmsh.model.getDimension()
+        forgotten = dimension > 1 and not len(gmsh.model.mesh.getElementTypes(dimension))
+        if forgotten and gmsh.model.getPhysicalGroups():
+            body = "Surface" if dimension == 2 else "Volume"
+            raise InputError(
+                f"it holds only a boundary, since gmsh saves only physical groups; add a "
+                f"Physical {body}, or delete the {body} if its boundary is the domain"
+            )
+        return _extract(gmsh, gmsh.model.getEntities(), switched)
 
 
 def mesh_geo(path: Path, order: int, refine: int) -> RawMesh:
@@ -92,7 +100,12 @@ def mesh_geo(path: Path, order: int, refine: int) -> RawMesh:
             cells = np.concatenate(mesher.getElements(dimension)[1])
             if dimension > 1 and mesher.getElementQualities(cells, "minSJ").min() <= 0:
                 mesher.optimize("HighOrder")
-        return _extract(gmsh, switched=False)
+        entities = gmsh.model.getEntities()
+        if gmsh.model.getPhysicalGroups(dimension) and not gmsh.option.getNumber("Mesh.SaveAll"):
+            # As in the file that gmsh would write, a body outside all groups is scaffolding.
+            groups_of = gmsh.model.getPhysicalGroupsForEntity
+            entities = [each for each in entities if each[0] < dimension or len(groups_of(*each))]
+        return _extract(gmsh, entities, switched=False)
 
 
 def mesh_script(script: str) -> RawMesh:
@@ -117,14 +130,14 @@ def _refuse_absurd_size(gmsh: Any, dimension: int) -> None:
         check_cell_count(math.prod(np.sort(box[1] - box[0])[-dimension:] / size) / 100, 1)
 
 
-def _extract(gmsh: Any, switched: bool) -> RawMesh:
+def _extract(gmsh: Any, entities: list[tuple[int, int]], switched: bool) -> RawMesh:
     model = gmsh.model
     tags, coordinates, _ = model.mesh.getNodes(returnParametricCoord=False)
     by_tag = np.argsort(tags)
     tags = tags[by_tag]
     cell_types = {family: name for name, family in GMSH_FAMILIES.items()}
     blocks = []
-    for dimension, entity in model.getEntities():
+    for dimension, entity in entities:
         groups = [entity] if switched else model.getPhysicalGroupsForEntity(dimension, entity)
         numbers = [abs(int(group)) for group in groups if group]
         names = [model.getPhysicalName(dimension, number) or str(number) for number in numbers]

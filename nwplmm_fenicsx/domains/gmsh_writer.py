@@ -34,7 +34,9 @@ def write_msh(
             if element_type is None:
                 kind = model.mesh.getElementType("Point", 1)
             else:
-                kind = model.mesh.getElementType(GMSH_FAMILIES[element_type], order)
+                # gmsh reports a Quadrilateral, but wants to be asked for a Quadrangle.
+                family = GMSH_FAMILIES[element_type].replace("Quadrilateral", "Quadrangle")
+                kind = model.mesh.getElementType(family, order)
                 ours = reference_cell.nodes(element_type, order)
                 theirs = reference_nodes(gmsh, kind, element_type)
                 rows = rows[:, reference_cell.nearest(theirs, among=ours)]

@@ -66,8 +66,8 @@ def serve() -> None:
 
 def _cause_of_death(child: subprocess.CompletedProcess[bytes], seconds: float) -> str:
     if child.returncode == -signal.SIGPROF:
-        return f"the reader did not finish within its limit of {seconds:.0f} seconds"
+        return f"the reader did not finish in its {seconds:.0f} seconds; is the input cut short?"
     if child.returncode < 0:
-        return f"the reader crashed ({signal.strsignal(-child.returncode)})"
+        return f"the reader crashed ({signal.strsignal(-child.returncode)}); is the input damaged?"
     last_words = " ".join(child.stdout.decode(errors="replace").split())[-300:]
     return f"the reader stopped early ({last_words or 'without a message'})"

@@ -28,10 +28,17 @@ def read_with_meshio(path: Path) -> RawMesh:
     suffixes = meshio.extension_to_filetypes
     if not path.name.lower().endswith(tuple(suffixes)):
         raise unknown("mesh format", path.suffix, [".geo", *suffixes])
+    damaged = f"it is damaged, cut short or not in the {path.suffix} format"
+    if path.suffix.lower() == ".stl" and _is_unfinished_stl(path.read_bytes()):
+        raise InputError(damaged)
     try:
         mesh = meshio.read(path)
     except SystemExit:
-        raise InputError(f"it is damaged, or not in the {path.suffix} format") from None
+        raise InputError(damaged) from None
+    except ImportError as error:
+        raise InputError(f"this format needs the package {error.name}; install it") from None
+    except Exception as error:
+        raise InputError(f"{damaged} ({type(error).__name__}: {str(error)[:200]})") from None
     blocks = []
     for index, cells in enumerate(mesh.cells):
         block = vtk_block(cells.type, cells.data)
@@ -66,6 +73,11 @@ def tagged_groups(data: Mapping[str, NDArray], names: Mapping[int, str]) -> dict
             if len(numbers) <= 1000:
                 return {names.get(tag, str(tag)): np.flatnonzero(tags == tag) for tag in numbers}
     return {}
+
+
+def _is_unfinished_stl(content: bytes) -> bool:
+    """meshio takes the beginning of a text STL file for a whole one."""
+    return b"endfacet" in content and b"endsolid" not in content[content.rfind(b"endfacet") :]
 
 
 def _tag_names(field_data: Mapping[str, NDArray], dimension: int) -> dict[int, str]:

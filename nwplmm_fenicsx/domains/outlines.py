@@ -109,7 +109,7 @@ def lshape(options: Options) -> MirroredShape:
         },
         corners=[(notch, -notch)],
     )
-    return _meshed(sector, options, default_size=width / 16)
+    return _meshed(sector, options, default_size=width / 14)
 
 
 def dumbbell(options: Options) -> MirroredShape:

@@ -19,12 +19,13 @@ from nwplmm_fenicsx.domains.serial_mesh import SerialMesh, from_root
 from nwplmm_fenicsx.domains.tidying import cells_of
 
 # The cells in a unit area or volume at size 1.
-_DENSITY = {"triangle": 2.31, "quadrilateral": 1.15, "tetrahedron": 5.7, "hexahedron": 2.5}
+_DENSITY = {"triangle": 2.31, "quadrilateral": 1.73, "tetrahedron": 5.7, "hexahedron": 2.9}
 # By dimension, the most cells that rank 0 makes; a finer mesh comes from refining.
 _MOST_SERIAL_CELLS = {2: 30_000, 3: 200_000}
-# gmsh gives nothing but quadrilaterals or hexahedra when it splits a mesh of twice the size.
+# Quadrilaterals and hexahedra come from splitting simplices of twice the size. Joining
+# triangles instead would leave some cells with a straight angle.
 _SPLITTING = {
-    "quadrilateral": "Mesh.RecombineAll = 1; Mesh.SubdivisionAlgorithm = 1;",
+    "quadrilateral": "Mesh.SubdivisionAlgorithm = 1;",
     "hexahedron": "Mesh.SubdivisionAlgorithm = 2;",
 }
 # By degree, the size at a re-entrant corner over the size elsewhere. The solution is singular

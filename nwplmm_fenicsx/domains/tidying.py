@@ -113,8 +113,8 @@ def _named_sides(mesh: SerialMesh, blocks: list[Block]) -> Sides:
     listed = [np.concatenate(pieces).astype(np.int64) for pieces in groups.values()]
     named = np.isin(mesh.vertices, np.concatenate(listed))
     candidates = np.argwhere(named[:, facets].all(axis=2))
-    rows = [mesh.cells[candidates[:, :1], facets[candidates[:, 1]]], *listed]
-    ours, *theirs = np.split(set_labels(np.concatenate(rows)), np.cumsum([*map(len, rows[:-1])]))
+    both = [mesh.cells[candidates[:, :1], facets[candidates[:, 1]]], *listed]
+    ours, *theirs = np.split(set_labels(np.concatenate(both)), np.cumsum([*map(len, both[:-1])]))
     sides = zip(groups, (candidates[np.isin(ours, labels)] for labels in theirs), strict=True)
     return {name: found for name, found in sides if len(found)}
 

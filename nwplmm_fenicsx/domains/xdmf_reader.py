@@ -21,32 +21,29 @@ def heavy_files(path: Path) -> list[Path]:
 
 
 def read_xdmf(path: Path) -> RawMesh:
-    """The first grid, with the tags of the grids that share its points. Run through `isolated`."""
-    grids = [grid for grid in _parse(path).iter("Grid") if grid.find("Topology") is not None]
-    with_points = [grid for grid in grids if grid.find("Geometry") is not None]
-    if not with_points:
-        raise InputError("it holds no grid with a topology and a geometry")
-    geometry = with_points[0].findall("Geometry")[0]
+    """The mesh, with the tags of all grids that share its points. Run through `isolated`."""
+    root = _parse(path)
+    for series in root.findall(".//Grid[@CollectionType='Temporal']"):
+        for later in series.findall("Grid")[1:]:
+            series.remove(later)
+    geometries = [
+        each for each in root.findall(".//Grid/Geometry") if each.get("Reference") is None
+    ]
+    if not geometries:
+        raise InputError("it holds no grid with a geometry")
+    points = _points(path, geometries[0])
+    if not all(np.array_equal(_points(path, other), points) for other in geometries[1:]):
+        raise InputError("it holds several meshes; write the one to use to a file of its own")
+    grids = root.findall(".//Grid[Topology]")
+    return RawMesh(points, [block for grid in grids for block in _blocks(path, grid)])
+
+
+def _points(path: Path, geometry: Element) -> NDArray:
     layout = geometry.get("GeometryType", geometry.get("Type", "XYZ")).upper()
     if layout not in ("X", "XY", "XYZ"):
         raise InputError(f"its geometry is of type {layout[:40]}; write it as XY or XYZ")
     points = _array(path, geometry)
-
-    def shares_the_points(grid: Element) -> bool:
-        if grid in with_points:
-            return _source(grid.findall("Geometry")[0]) == _source(geometry)
-        # DOLFINx refers to a mesh by its name.
-        pointers = "".join(child.get("xpointer", "") for child in grid)
-        return "@Name" not in pointers or f"'{with_points[0].get('Name')}'" in pointers
-
-    if any(
-        grid.get("Name") != with_points[0].get("Name")
-        for grid in with_points
-        if not shares_the_points(grid)
-    ):
-        raise InputError("it holds several meshes; write the one to use to a file of its own")
-    blocks = [block for grid in grids if shares_the_points(grid) for block in _blocks(path, grid)]
-    return RawMesh(points if points.ndim == 2 else points.reshape(-1, len(layout)), blocks)
+    return points if points.ndim == 2 else points.reshape(-1, len(layout))
 
 
 def _blocks(path: Path, grid: Element) -> list[Block]:
@@ -83,10 +80,6 @@ def _format(item: Element) -> str:
     return item.get("Format", "XML").upper()
 
 
-def _source(holder: Element) -> str:
-    return holder.findtext("DataItem", "").strip()
-
-
 def _heavy_file(path: Path, item: Element) -> Path:
     text = (item.text or "").strip()
     return path.parent / (text.rpartition(":")[0] if _format(item) == "HDF" else text)
@@ -96,16 +89,17 @@ def _array(path: Path, holder: Element) -> NDArray:
     item = holder.find("DataItem")
     if item is None or "Reference" in item.attrib or len(item):
         raise InputError(f"its {holder.tag} is not a plain array; write an unstructured grid")
+    text = (item.text or "").strip()
     if _format(item) == "HDF":
         import h5py
 
         with h5py.File(_heavy_file(path, item), "r") as file:
-            values = file[_source(holder).rpartition(":")[2]][()]
+            values = file[text.rpartition(":")[2]][()]
     elif _format(item) == "BINARY":
         number_type = item.get("NumberType", item.get("DataType", "Float"))
         endian = {"Big": ">", "Little": "<"}.get(item.get("Endian", ""), "=")
         dtype = f"{endian}{number_type[0].lower()}{item.get('Precision', '4')}"
         values = np.fromfile(_heavy_file(path, item), dtype, offset=int(item.get("Seek", 0)))
     else:
-        values = np.array(_source(holder).split(), dtype=np.float64)
+        values = np.array(text.split(), dtype=np.float64)
     return values.reshape([int(length) for length in item.attrib["Dimensions"].split()])
