@@ -7,7 +7,7 @@ from nwplmm_fenicsx import Problem, Search, Shape, main
 
 # The paper's numbers come from P1 elements and the one-point centroid rule.
 problem = Problem(
-    Shape("dumbbell", size=0.0262),
+    Shape("dumbbell", size=0.02625),
     f="(max(u, 0)^2 + 2 * max(u, 0))^1.5",
     degree=1,
     quadrature_degree=1,

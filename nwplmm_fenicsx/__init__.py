@@ -4,6 +4,7 @@ The names in `__all__` are the public interface. All modules below this one are 
 """
 
 from nwplmm_fenicsx import environment as _environment  # noqa: F401
+from nwplmm_fenicsx.api.explore import explore
 from nwplmm_fenicsx.api.problems import Problem, VariationalProblem
 from nwplmm_fenicsx.api.program import main
 from nwplmm_fenicsx.api.solve import solve
@@ -50,6 +51,7 @@ __all__ = [
     "StrongWolfe",
     "VariationalProblem",
     "Wolfe",
+    "explore",
     "load",
     "main",
     "solve",

@@ -9,6 +9,7 @@ from typing import Any
 
 from mpi4py import MPI
 
+from nwplmm_fenicsx.api.explore import explore
 from nwplmm_fenicsx.api.problems import Problem
 from nwplmm_fenicsx.api.program import Parser, conclude, run_command, run_options
 from nwplmm_fenicsx.api.solve import solve
@@ -42,8 +43,8 @@ def _parser() -> Parser:
         command.set_defaults(command=function)
         return command
 
-    solving = add(_solve)
-    for command in (solving,):
+    solving, exploring = add(_solve), add(_explore)
+    for command in (solving, exploring):
         command.add_argument("problem", type=Path, help="a problem file")
         command.add_run_flags()
         command.add_argument(
@@ -54,6 +55,10 @@ def _parser() -> Parser:
             help="override a key or a parameter, as in --set domain.cells=64",
         )
     solving.add_argument("--no-morse", action="store_true", help="compute no Morse indices")
+    exploring.add_argument("--seconds", type=float, help="stop then (default: 60 if no limit)")
+    exploring.add_argument("--count", type=int, help="stop at this many classes")
+    exploring.add_argument("--max-energy", type=float, metavar="E", help="leave out higher ones")
+    exploring.add_argument("--max-index", type=int, metavar="N", help="likewise, by Morse index")
     add(_report).add_argument("folder", type=Path, metavar="DIR", help="an output folder")
     add(_example).add_argument("file", type=Path, nargs="?", default=Path("problem.toml"))
     return parser
@@ -64,6 +69,15 @@ def _solve(flags: argparse.Namespace) -> int:
     file, problem, options = _read(flags)
     results = solve(problem, _with_stored(file), morse=not flags.no_morse, **options)
     return conclude(results, options["out"])
+
+
+def _explore(flags: argparse.Namespace) -> int:
+    """Find solutions from the equation and the domain alone."""
+    _, problem, options = _read(flags)
+    limits = {key: getattr(flags, key) for key in ("seconds", "count", "max_energy", "max_index")}
+    results = explore(problem, **limits, **options)
+    conclude(results, options["out"])
+    return 0 if results else 1
 
 
 def _report(flags: argparse.Namespace) -> int:

@@ -1,32 +1,36 @@
 """Internal. Named phases of a run, for the benchmarks and for PETSc's -log_view."""
 
-import time
-from collections import Counter
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections import defaultdict
 from functools import cache
+from time import perf_counter
 
 from petsc4py import PETSc
 
-seconds: dict[str, float] = Counter()  # type: ignore[assignment]
+seconds: defaultdict[str, float] = defaultdict(float)
 """The time this rank has spent in each phase, without that of the phases within it."""
-_nested: list[float] = [0.0]
+entries: defaultdict[str, int] = defaultdict(int)
+"""How often it has entered each."""
+_open: list[list[float]] = [[0.0, 0.0]]  # for each open phase: its start, and its inner phases' time
+
+
+class _Phase:
+    def __init__(self, name: str) -> None:
+        self._name, self._event = name, PETSc.Log.Event(name)
+
+    def __enter__(self) -> None:
+        self._event.begin()
+        _open.append([perf_counter(), 0.0])
+
+    def __exit__(self, *exception: object) -> None:
+        started, inner = _open.pop()
+        elapsed = perf_counter() - started
+        seconds[self._name] += elapsed - inner
+        entries[self._name] += 1
+        _open[-1][1] += elapsed
+        self._event.end()
 
 
 @cache
-def _event(name: str) -> PETSc.LogEvent:
-    return PETSc.Log.Event(name)
-
-
-@contextmanager
-def phase(name: str) -> Iterator[None]:
-    event, started = _event(name), time.perf_counter()
-    event.begin()
-    _nested.append(0.0)
-    try:
-        yield
-    finally:
-        event.end()
-        elapsed = time.perf_counter() - started
-        seconds[name] += elapsed - _nested.pop()
-        _nested[-1] += elapsed
+def phase(name: str) -> _Phase:
+    """A context that counts towards this phase."""
+    return _Phase(name)

@@ -78,6 +78,11 @@ class Problem:
             self._functional = SemilinearFunctional(self._mesh(), self._equation, *degrees)
         return self._functional
 
+    def _on(self, comm: MPI.Comm) -> "Problem | None":
+        """The same problem on other ranks; None if its mesh cannot be made again."""
+        tables = asdict(self._equation) | asdict(self._discretization)
+        return Problem(self._source, **tables, comm=comm) if self._source else None
+
     def _describe(self) -> dict[str, Any]:
         """The tables of a problem file."""
         equation = {

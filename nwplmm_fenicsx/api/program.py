@@ -101,7 +101,7 @@ def main(
         parser.add_run_flags()
         parser.add_argument("--no-morse", action="store_true", help="compute no Morse indices")
         flags = parser.read(sys.argv[1:])
-        options = {"out": Path("out") / Path(sys.argv[0]).stem, "verbose": True}
+        options: dict[str, Any] = {"out": Path("out") / Path(sys.argv[0]).stem, "verbose": True}
         options |= settings | run_options(flags) | ({"morse": False} if flags.no_morse else {})
         return conclude(solve(problem, searches, **options), options["out"], reference)
 

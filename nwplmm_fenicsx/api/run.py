@@ -37,7 +37,7 @@ class Run:
         self.solutions: dict[str, Solution] = {}
         """Those of this run, by name: at first, those that it resumes."""
         self.folder: Any = None
-        self._started = time.perf_counter()
+        self.started = time.perf_counter()
         self._seconds = {"mesh": 0.0, "solve": 0.0, "morse": 0.0}
 
     @contextmanager
@@ -129,7 +129,7 @@ class Run:
             )
 
     def _times(self) -> dict[str, float]:
-        return {**self._seconds, "total": time.perf_counter() - self._started}
+        return {**self._seconds, "total": time.perf_counter() - self.started}
 
     def _export(self, *, plots: bool) -> None:
         if not self.folder:

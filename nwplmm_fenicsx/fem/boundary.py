@@ -3,11 +3,12 @@
 from collections.abc import Mapping
 
 import numpy as np
-from dolfinx import fem, mesh
+from dolfinx import fem
 from numpy.typing import NDArray
 
 from nwplmm_fenicsx.domains.domain import Domain
 from nwplmm_fenicsx.errors import InputError, unknown
+from nwplmm_fenicsx.fem.cells import exterior_facets
 
 
 def dirichlet_conditions(
@@ -17,8 +18,7 @@ def dirichlet_conditions(
     if boundary == "neumann":
         return []
     topology = domain.mesh.topology
-    topology.create_connectivity(topology.dim - 1, topology.dim)
-    facets = mesh.exterior_facet_indices(topology)
+    facets = exterior_facets(domain.mesh)
     if not isinstance(boundary, str):
         facets = _dirichlet_facets(domain, facets, boundary)
     dofs = fem.locate_dofs_topological(space, topology.dim - 1, facets)

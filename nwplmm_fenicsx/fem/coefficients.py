@@ -9,6 +9,7 @@ from dolfinx.mesh import Mesh
 from ufl.core.expr import Expr
 
 from nwplmm_fenicsx.errors import InputError
+from nwplmm_fenicsx.fem.cells import node_coordinates
 from nwplmm_fenicsx.fem.quadrature import Quadrature
 from nwplmm_fenicsx.minimax.protocol import Array
 from nwplmm_fenicsx.problem.parser import parse
@@ -23,7 +24,7 @@ class Coefficients:
 
     def __init__(self, mesh: Mesh, parameters: Mapping[str, float]) -> None:
         self._mesh, self._parameters = mesh, parameters
-        self._axes = "xyz"[: mesh.geometry.dim]
+        self._axes = "xyz"[: node_coordinates(mesh).shape[1]]
 
     def parse(
         self, source: str | float, key: str, *, unknown: bool = False, condition: bool = False
@@ -36,9 +37,9 @@ class Coefficients:
             )
         return node
 
-    def at(self, node: Node, points: Sequence[Array]) -> Array:
+    def at(self, node: Node, points: Sequence[Array] | Array, **more: Array) -> Array:
         """The values at points, given as the arrays x, y and z."""
-        values = dict(zip("xyz", points, strict=True)) | dict(self._parameters)
+        values = dict(zip("xyz", points, strict=True)) | dict(self._parameters) | more
         if "r" in node.names:
             values["r"] = np.sqrt(sum(axis * axis for axis in points[: len(self._axes)]))
         return evaluate(node, values)

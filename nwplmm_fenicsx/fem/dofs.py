@@ -12,6 +12,7 @@ from dolfinx import fem, la
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from nwplmm_fenicsx.fem.cells import node_coordinates
 from nwplmm_fenicsx.fem.quadrature import Quadrature
 from nwplmm_fenicsx.minimax.protocol import Array
 
@@ -26,7 +27,7 @@ class Component:
 
     def load(self, quadrature: Quadrature, source: Array, table: Array) -> Array:
         """The integrals of a source times each row of the table, over this rank's cells."""
-        cells = (source * quadrature.jacobians) @ (table * quadrature.weights).T
+        cells = (source * quadrature.jacobians * quadrature.weights) @ table.T
         dofs, index_map = self.space.dofmap.list[: quadrature.cells], self.space.dofmap.index_map
         size = index_map.size_local + index_map.num_ghosts
         return np.bincount(dofs.ravel(), cells.ravel(), size)
@@ -40,6 +41,7 @@ class Dofs:
 
     def __init__(self, space: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]) -> None:
         self.space, self.comm = space, space.mesh.comm
+        self.axes = node_coordinates(space.mesh).shape[1]
         index_map, block = space.dofmap.index_map, space.dofmap.index_map_bs
         self.owned = index_map.size_local * block
         fixed = np.concatenate([np.zeros(0, np.int32), *(bc.dof_indices()[0] for bc in bcs)])
@@ -72,11 +74,15 @@ class Dofs:
         self._buffer.scatter_forward()
         return self._buffer.array
 
-    def summed(self, shares: Array) -> PETSc.Vec:
-        """The sum over all ranks of their cells' shares, given as local arrays."""
+    def accumulated(self, shares: Array) -> Array:
+        """The sum over all ranks of local arrays, in an array that the next call reuses."""
         self._buffer.array[:] = shares
         self._buffer.scatter_reverse(la.InsertMode.add)
-        return self.vector(self._buffer.array)
+        return self._buffer.array
+
+    def summed(self, shares: Array) -> PETSc.Vec:
+        """The vector of the ranks' shares of an integral, given as local arrays."""
+        return self.vector(self.accumulated(shares))
 
     def function(self, vector: PETSc.Vec, name: str = "u") -> fem.Function:
         function = fem.Function(self.space, name=name)

@@ -85,6 +85,13 @@ class FiniteElementFunctional(ABC):
         """E″(u), with the identity on fixed unknowns. The next call may reuse the matrix."""
 
     @abstractmethod
+    def shares(self, matrix: Array, centre: Array, sign: int) -> bool | None:
+        """Whether the energy density is unchanged by u ↦ sign u ∘ R⁻¹; None if it cannot tell.
+
+        R is the orthogonal matrix about the centre, and has to map the domain onto itself.
+        """
+
+    @abstractmethod
     def sample(self, u: PETSc.Vec) -> Any: ...
 
     @abstractmethod

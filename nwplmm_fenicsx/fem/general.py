@@ -1,6 +1,7 @@
 """Any UFL energy. Each evaluation assembles the energy and its two derivatives."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import ufl
@@ -31,6 +32,7 @@ class GeneralFunctional(FiniteElementFunctional):
         energy = ufl.replace(energy, {u: self._u})
         derivative = ufl.derivative(energy, self._u, ufl.TestFunction(space))
         hessian = ufl.derivative(derivative, self._u, ufl.TrialFunction(space))
+        self._isotropic = _is_isotropic(energy, self._u)
         dofs = Dofs(space, bcs)
         _require_homogeneous(dofs, bcs)
         try:
@@ -60,6 +62,18 @@ class GeneralFunctional(FiniteElementFunctional):
             self._hessian_matrix.assemble()
         return self._hessian_matrix
 
+    def shares(self, matrix: Array, centre: Array, sign: int) -> bool | None:
+        if not self._isotropic:
+            return None
+        return sign > 0 or self._even
+
+    @cached_property
+    def _even(self) -> bool:
+        noise = np.random.default_rng(self.comm.rank).uniform(-1, 1, self.dofs.owned)
+        vectors = [self.dofs.vector(size * noise) for size in (0.1, 10.0, 1000.0)]
+        pairs = [(self.derivative(u), self.derivative(-u)) for u in vectors]
+        return all(not (a + b).norm() > 1e-10 * a.norm() for a, b in pairs)
+
     def sample(self, u: PETSc.Vec) -> None:
         return None
 
@@ -77,6 +91,19 @@ class GeneralFunctional(FiniteElementFunctional):
         of_a, of_b = self.dual(a), self.dual(b)
         if abs(b.dot(of_a) - a.dot(of_b)) > 1e-11 * a.norm() * of_b.norm():
             raise InputError("the inner product is not symmetric")
+
+
+def _is_isotropic(energy: ufl.Form, u: fem.Function) -> bool:
+    """Whether nothing in the form can tell one place or one direction from another."""
+    for integral in energy.integrals():
+        for node in ufl.corealg.traversal.unique_pre_traversal(integral.integrand()):
+            data = isinstance(node, ufl.Coefficient) and node is not u
+            data = data or (isinstance(node, ufl.Constant) and node.ufl_shape != ())
+            place = isinstance(node, ufl.classes.GeometricQuantity | ufl.classes.ListTensor)
+            picks = isinstance(node, ufl.classes.Indexed) and node.ufl_operands[0] is not u
+            if data or place or picks or isinstance(node, ufl.classes.Div | ufl.classes.Curl):
+                return False
+    return all(integral.subdomain_id() == "everywhere" for integral in energy.integrals())
 
 
 def _require_homogeneous(dofs: Dofs, bcs: Sequence[fem.DirichletBC]) -> None:

@@ -86,10 +86,23 @@ INLINE Terms terms(Data d, int64_t p, double u) {
   return t;
 }
 
-static double dot(int n, const double *restrict a, const double *restrict b) {
+INLINE double short_dot(int n, const double *restrict a, const double *restrict b) {
   double sum = 0;
   _Pragma("omp simd reduction(+ : sum)") for (int p = 0; p < n; p++) sum += a[p] * b[p];
   return sum;
+}
+
+/* Four sums side by side, since each addition would otherwise wait for the last. */
+static double dot(int n, const double *restrict a, const double *restrict b) {
+  const int m = n / 4;
+  double s0 = 0, s1 = 0, s2 = 0, s3 = 0;
+  _Pragma("omp simd reduction(+ : s0, s1, s2, s3)") for (int p = 0; p < m; p++) {
+    s0 += a[p] * b[p];
+    s1 += a[p + m] * b[p + m];
+    s2 += a[p + 2 * m] * b[p + 2 * m];
+    s3 += a[p + 3 * m] * b[p + 3 * m];
+  }
+  return s0 + s1 + s2 + s3 + short_dot(n - 4 * m, a + 4 * m, b + 4 * m);
 }
 
 /* The values of a finite element function at all quadrature points. */
@@ -100,10 +113,12 @@ void sample(const Setting *s, const double *x, double *values) {
 /* With u = sum c_i b_i: the integrals of F(u), f(u) b_i and f'(u) b_i b_j, in this order.
  * The b_i are samples if `sampled`, else coefficients. `scratch` holds m blocks. */
 void expand(const Setting *s, int m, const double *const *basis, int sampled,
-            const double *c, double *scratch, long double *sums) {
+            const double *c, double *scratch, double *out) {
   const Data d = data_of(s);
   double w[BLOCK], u[BLOCK], F[BLOCK], f[BLOCK], df[BLOCK];
   const double *b[m];
+  long double sums[1 + m + m * m]; /* so that rounding does not grow with the mesh */
+  for (int k = 0; k < 1 + m + m * m; k++) sums[k] = 0;
   EACH_BLOCK(first) {
     const int n = cells_in_block(s, first) * POINTS;
     const int64_t offset = first * POINTS;
@@ -132,6 +147,10 @@ void expand(const Setting *s, int m, const double *const *basis, int sampled,
       for (int j = 0; j <= i; j++) sums[1 + m + i * m + j] += dot(n, F, b[j]);
     }
   }
+  for (int k = 0; k <= m; k++) out[k] = sums[k];
+  for (int i = 0; i < m; i++)
+    for (int j = 0; j <= i; j++)
+      out[1 + m + i * m + j] = out[1 + m + j * m + i] = sums[1 + m + i * m + j];
 }
 
 /* Adds to `out` the integrals of f(u), or of f'(u) z if z is given, times each basis function. */
@@ -157,7 +176,7 @@ void load(const Setting *s, const double *x, const double *z, double *restrict o
     for (int c = 0; c < cells; c++)
       for (int j = 0; j < DOFS; j++) {
         const double *values = w + c * POINTS, *shape = s->table + j * POINTS;
-        const double share = POINTS > 1 ? dot(POINTS, values, shape) : *values * *shape;
+        const double share = POINTS > 1 ? short_dot(POINTS, values, shape) : *values * *shape;
         out[s->dofs[(first + c) * DOFS + j]] += share;
       }
   }

@@ -2,6 +2,7 @@
 
 import ctypes
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,13 @@ BLOCK_POINTS = 512
 # A basis vector is kept as its values at the quadrature points, unless these number more than
 # both limits. Then the kernel interpolates as it goes, which is as fast and needs no memory.
 KEPT_POINTS, KEPT_POINTS_PER_UNKNOWN = 2_000_000, 3
+
+
+class Sample(NamedTuple):
+    """A basis vector in the form that the kernel reads."""
+
+    values: Array
+    address: int
 
 
 class _Setting(ctypes.Structure):
@@ -73,7 +81,7 @@ class Kernel:
 
         # The kernel holds bare addresses, so these arrays have to be kept alive here.
         self._data = data
-        self._arrays = {
+        self._arrays: dict[str, np.ndarray] = {
             "dofs": np.ascontiguousarray(dofs.space.dofmap.list, np.int32),
             "table": table,
             "weights": np.ascontiguousarray(quadrature.weights),
@@ -85,41 +93,56 @@ class Kernel:
             lowest=0.0 if self.positive_only else -np.inf,
             **{name: array.ctypes.data for name, array in self._arrays.items()},
         )
-        self._rule = primitive_rule(1)
+        self._address = ctypes.addressof(self._setting)
+        self._workspaces: dict[int, _Workspace] = {}
+        self.use_panels(1)
+        pointer, integer = ctypes.c_void_p, ctypes.c_int
+        self._library.sample.argtypes = [pointer] * 3
+        self._library.load.argtypes = [pointer] * 4
+        self._library.expand.argtypes = [pointer, integer, pointer, integer, *[pointer] * 3]
 
-    def sample(self, values: Array) -> Array:
-        """A basis vector in the form that `expand` takes."""
-        if not self._sampled:
-            return values.copy()
-        samples = np.empty(self._points)
-        self._call("sample", values, samples)
-        return samples
+    def use_panels(self, panels: int) -> None:
+        """Choose how finely F is integrated where it has no closed form."""
+        self._rule = primitive_rule(panels)
+        self._setting.nodes, self._setting.rule = len(self._rule), self._rule.ctypes.data
 
-    def expand(self, samples: tuple[Array, ...], coefficients: Array, panels: int = 1) -> Array:
-        """The integral, its gradient and its Hessian's lower triangle, in one flat array."""
-        rule = self._rule if panels == 1 else primitive_rule(panels)
-        self._setting.nodes, self._setting.rule = len(rule), rule.ctypes.data
+    def sample(self, values: Array) -> Sample:
+        kept = np.empty(self._points) if self._sampled else values.copy()
+        sample = Sample(kept, kept.ctypes.data)
+        if self._sampled:
+            with phase("nonlinear term"):
+                self._library.sample(self._address, values.ctypes.data, sample.address)
+        return sample
+
+    def expand(self, samples: tuple[Sample, ...], coefficients: Array) -> Array:
+        """The integral, its gradient and its Hessian, in an array that the next call reuses."""
         count = len(samples)
-        basis = np.array([values.ctypes.data for values in samples], np.uintp)
-        scratch, sums = np.empty(count * self._block), np.zeros(1 + count + count**2, np.longdouble)
-        factors = np.ascontiguousarray(coefficients, np.float64)
-        self._call("expand", count, basis, int(self._sampled), factors, scratch, sums)
-        with np.errstate(over="ignore"):
-            return sums.astype(np.float64)
+        if count not in self._workspaces:
+            self._workspaces[count] = _Workspace(count, self._block)
+        work = self._workspaces[count]
+        work.basis[:] = [sample.address for sample in samples]
+        work.coefficients[:] = coefficients
+        with phase("nonlinear term"):
+            self._library.expand(self._address, count, work.basis, self._sampled, *work.addresses)
+        return work.sums
 
     def load(self, u: Array, along: Array | None = None) -> Array:
         """The derivative at u as a local array; with `along`, the second derivative times it."""
         shares = np.zeros_like(u)
-        self._call("load", u, along, shares)
+        addresses = [array if array is None else array.ctypes.data for array in (u, along, shares)]
+        with phase("nonlinear term"):
+            self._library.load(self._address, *addresses)
         return shares
 
-    def _call(self, function: str, *arguments: np.ndarray | int | None) -> None:
-        addresses = [
-            ctypes.c_void_p(argument.ctypes.data) if isinstance(argument, np.ndarray) else argument
-            for argument in arguments
-        ]
-        with phase("nonlinear term"):
-            getattr(self._library, function)(ctypes.byref(self._setting), *addresses)
+
+class _Workspace:
+    """The arrays of `expand`. On a small mesh, making them anew would cost more than it does."""
+
+    def __init__(self, count: int, block: int) -> None:
+        self.basis = (ctypes.c_void_p * count)()
+        self.coefficients, self._scratch = np.empty(count), np.empty(count * block)
+        self.sums = np.empty(1 + count + count**2)
+        self.addresses = [each.ctypes.data for each in (self.coefficients, self._scratch, self.sums)]
 
 
 def _undefined_below_zero(f: Node, data: dict[str, Array]) -> bool:

@@ -41,10 +41,13 @@ def petsc_options(chosen: Mapping[str, Any], defaults: Mapping[str, Any]) -> Ite
 def petsc_errors(what: str) -> Iterator[None]:
     try:
         yield
-    except PETSc.Error as error:
-        if error.__cause__ is not None:
-            raise error.__cause__ from None
-        lines = [line.split("] ", 1)[-1] for line in str(error).splitlines() if " at /" not in line]
+    except (PETSc.Error, SystemError) as error:  # slepc4py wraps the first in the second
+        cause: BaseException = error
+        while isinstance(cause, PETSc.Error | SystemError) and cause.__cause__:
+            cause = cause.__cause__
+        if not isinstance(cause, PETSc.Error):
+            raise cause from None  # it came from Python code that PETSc called
+        lines = [line.split("] ", 1)[-1] for line in str(cause).splitlines() if " at /" not in line]
         raise SolverError(f"{what} failed in PETSc: {'; '.join(lines)}") from error
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cache
 from typing import Self
 
 import numpy as np
@@ -43,6 +44,7 @@ class Nonlinearity:
         )
 
 
+@cache
 def primitive_rule(panels: int) -> Array:
     """Rows of a node s and a weight, for F(u) = u ∫ f(s u) ds over (0, 1).
 

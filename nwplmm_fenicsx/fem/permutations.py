@@ -68,5 +68,5 @@ def _exchange(comm: MPI.Comm, values: np.ndarray, sent: NDArray[np.intp]) -> np.
     counts = np.empty_like(sent)
     comm.Alltoall(sent, counts)
     received = np.empty(counts.sum(), values.dtype)
-    comm.Alltoallv((values, sent), (received, counts))
+    comm.Alltoallv([values, sent], [received, counts])
     return received

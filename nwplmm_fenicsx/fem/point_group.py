@@ -20,8 +20,8 @@ def candidate_maps(comm: MPI.Comm, points: Array) -> Array:
     Any symmetry of all the points, given as rows x, y and z, is among them. Collective.
     """
     cloud = _central_cloud(comm, points)
-    _, spread, axes = np.linalg.svd(cloud, full_matrices=False) if len(cloud) else (0, [], [])
-    axes = np.array([axis for axis, size in zip(axes, spread, strict=True) if size > 10 * SAME])
+    _, spread, axes = np.linalg.svd(np.vstack([cloud, np.zeros((3, 3))]), full_matrices=False)
+    axes = axes[spread > 10 * SAME]
     if not len(axes):
         return np.eye(3)[None]
     flat = cloud @ axes.T
@@ -45,7 +45,8 @@ def multiplication_table(maps: Array) -> NDArray[np.intp]:
     weights = np.sqrt([2.0, 3, 5, 7, 11, 13, 17, 19, 23])
     labels = maps.reshape(-1, 9) @ weights
     products = (maps[:, None] @ maps[None]).reshape(len(maps), len(maps), 9) @ weights
-    return np.abs(products[..., None] - labels).argmin(axis=-1)
+    order = np.argsort(labels)
+    return order[np.searchsorted((labels[order][1:] + labels[order][:-1]) / 2, products)]
 
 
 def _central_cloud(comm: MPI.Comm, points: Array) -> Array:

@@ -7,6 +7,7 @@ import basix
 import numpy as np
 from dolfinx.mesh import Mesh
 
+from nwplmm_fenicsx.fem.cells import cell_nodes
 from nwplmm_fenicsx.minimax.protocol import Array
 
 # Points in one piece of work: NumPy's temporaries then stay in the processor's cache.
@@ -56,12 +57,6 @@ class Quadrature:
         for first in range(0, self.cells, size):
             nodes = self._nodes[first : first + size].astype(np.intp)
             yield slice(first, first + size), [axis[nodes] for axis in axes]
-
-
-def cell_nodes(mesh: Mesh) -> np.ndarray:
-    """Each cell's rows of `mesh.geometry.x`."""
-    geometry = mesh.geometry
-    return geometry.dofmaps[0] if hasattr(geometry, "dofmaps") else geometry.dofmap
 
 
 def _volume(edges: list[list[Array]]) -> Array:

@@ -101,4 +101,4 @@ def _components(functional: FiniteElementFunctional) -> list[Component]:
 
 
 def _box(functional: FiniteElementFunctional) -> list[Array]:
-    return [corner[: functional.dofs.space.mesh.geometry.dim] for corner in functional.dofs.extent]
+    return [corner[: functional.dofs.axes] for corner in functional.dofs.extent]

@@ -3,6 +3,8 @@
 On a subspace the first term is a Gram matrix, and the second is one pass of a compiled kernel.
 """
 
+from functools import cached_property
+
 from mpi4py import MPI
 
 import basix
@@ -15,10 +17,11 @@ from ufl.core.expr import Expr
 from nwplmm_fenicsx.domains.domain import Domain
 from nwplmm_fenicsx.errors import InputError
 from nwplmm_fenicsx.fem.boundary import dirichlet_conditions
+from nwplmm_fenicsx.fem.cells import cell_nodes
 from nwplmm_fenicsx.fem.coefficients import COORDINATES, Coefficients
 from nwplmm_fenicsx.fem.dofs import Dofs
 from nwplmm_fenicsx.fem.functional import FiniteElementFunctional
-from nwplmm_fenicsx.fem.kernel import Kernel
+from nwplmm_fenicsx.fem.kernel import Kernel, Sample
 from nwplmm_fenicsx.fem.nonlinearity import Nonlinearity
 from nwplmm_fenicsx.minimax.protocol import Array, Expansion
 from nwplmm_fenicsx.minimax.subspace import Subspace
@@ -33,6 +36,7 @@ SHIFT = "(shift)"  # a parameter that no user can name
 # Where F is integrated numerically, a search tolerates a rough rule; the result gets a fine one.
 ROUGH_RESOLUTION = 1e-6
 FINER_PANELS = (2, 4, 8, 16, 32, 64, 128, 256)
+TEST_POINTS = 3000
 
 
 class SemilinearFunctional(FiniteElementFunctional):
@@ -73,26 +77,27 @@ class SemilinearFunctional(FiniteElementFunctional):
         quadratic = self._quadratic(u, u, self._potential, symbols)
         return 0.5 * quadratic - self._nonlinearity.density(continued, symbols) * self._dx
 
-    def sample(self, u: PETSc.Vec) -> Array:
+    def sample(self, u: PETSc.Vec) -> Sample:
         return self._kernel.sample(self.dofs.local(u))
 
-    def expand(self, subspace: Subspace, coefficients: Array, panels: int = 1) -> Expansion:
-        sums, count = self._kernel.expand(subspace.samples, coefficients, panels), len(subspace)
+    def expand(self, subspace: Subspace, coefficients: Array) -> Expansion:
+        sums, count = self._kernel.expand(subspace.samples, coefficients), len(subspace)
         with phase("reductions"):
             self.comm.Allreduce(MPI.IN_PLACE, sums)
-        lower = sums[1 + count :].reshape(count, count)
         linear = subspace.gram @ coefficients
         return Expansion(
             float(coefficients @ linear / 2 - sums[0]),
             linear - sums[1 : 1 + count],
-            subspace.gram - np.where(np.tri(count, dtype=bool), lower, lower.T),
+            subspace.gram - sums[1 + count :].reshape(count, count),
         )
 
     def energy(self, u: PETSc.Vec) -> float:
         ray, one = Subspace(self).extended(u), np.ones(1)
         energy = self.expand(ray, one).energy
         for panels in () if self._kernel.closed_form else FINER_PANELS:
-            rough, energy = energy, self.expand(ray, one, panels).energy
+            self._kernel.use_panels(panels)
+            rough, energy = energy, self.expand(ray, one).energy
+            self._kernel.use_panels(1)
             if abs(energy - rough) <= 1e-11 * ray.gram[0, 0]:
                 break
         return energy
@@ -108,6 +113,30 @@ class SemilinearFunctional(FiniteElementFunctional):
         matrix.setUp()
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         return matrix
+
+    def shares(self, matrix: Array, centre: Array, sign: int) -> bool:
+        points, u = self._test_points
+        images = matrix @ (points - centre[:, None]) + centre[:, None]
+        same = True
+        for node, parity in (
+            (self._diffusion, 1),
+            (self._potential, 1),
+            (self._nonlinearity.value, sign),
+        ):
+            here = self._coefficients.at(node, points, u=u)
+            there = parity * self._coefficients.at(node, images, u=sign * u)
+            same = same and np.allclose(here, there, rtol=1e-7, atol=0, equal_nan=True)
+        return bool(self.comm.allreduce(same, MPI.LAND))
+
+    @cached_property
+    def _test_points(self) -> tuple[Array, Array]:
+        """Points of the domain in no special position, and values of u of all sizes."""
+        generator, mesh = np.random.default_rng(0), self.dofs.space.mesh
+        nodes = cell_nodes(mesh)
+        corners = mesh.geometry.x[generator.permutation(nodes)[:TEST_POINTS]]
+        shares = generator.dirichlet(np.ones(nodes.shape[1]), len(corners))
+        u = generator.choice([-1, 1], len(corners)) * 10 ** generator.uniform(-3, 3, len(corners))
+        return np.einsum("pn,pnk->kp", shares, corners), u
 
     def _quadratic(self, u: Expr, v: Expr, potential: Node, symbols: dict[str, Expr]) -> ufl.Form:
         flux = to_ufl(self._diffusion, symbols) * ufl.grad(u)

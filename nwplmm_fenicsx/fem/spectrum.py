@@ -30,7 +30,7 @@ DENSE = 40  # unknowns up to which the whole space is the basis
 
 
 class Spectrum(NamedTuple):
-    index: int
+    morse_index: int
     nearest: float
     """The eigenvalue nearest zero, good to about 1 %."""
 
@@ -109,9 +109,7 @@ def _krylov(
             eps.setFromOptions()
         eps.solve()
     if eps.getConverged() == 0:
-        raise SolverError(
-            f"the eigensolver did not converge in {eps.getIterationNumber()} restarts"
-        )
+        raise SolverError(f"the eigensolver failed after {eps.getIterationNumber()} restarts")
     pairs = []
     for index in range(eps.getConverged()):
         vector = start.duplicate()

@@ -17,7 +17,7 @@ from nwplmm_fenicsx.fem.dofs import Dofs
 from nwplmm_fenicsx.fem.permutations import Permutations
 from nwplmm_fenicsx.fem.point_group import candidate_maps, multiplication_table
 from nwplmm_fenicsx.minimax.protocol import Array
-from nwplmm_fenicsx.minimax.subspace import Subspace, dots
+from nwplmm_fenicsx.minimax.subspace import Subspace, combination, dots
 from nwplmm_fenicsx.timing import phase
 
 # A vector that a symmetry moves by less than this fraction counts as fixed.
@@ -81,8 +81,8 @@ class Symmetries:
         def average(vector: PETSc.Vec) -> PETSc.Vec:
             with phase("symmetry"):
                 for cosets in stages:
-                    vector = sum((self.apply(element, vector) for element in cosets), vector)
-                    vector.scale(1 / (1 + len(cosets)))
+                    images = [vector, *(self.apply(element, vector) for element in cosets)]
+                    vector = combination(np.full(len(images), 1 / len(images)), images)
             return vector
 
         return average if stages else None

@@ -54,12 +54,14 @@ def with_causes_of_failure(solution: Solution, functional: FiniteElementFunction
         at_zero = spectrum(functional, functional.dofs.vector(functional.dofs.zeros()), 0)
     except SolverError:
         return solution
-    if at_zero.index == 0 and at_zero.nearest > ZERO:
+    if at_zero.morse_index == 0 and at_zero.nearest > ZERO:
         return solution
     return replace(solution, notices=(*solution.notices, NO_MINIMUM_AT_ZERO))
 
 
-def with_morse_index(solution: Solution, functional: FiniteElementFunctional) -> Solution:
+def with_morse_index(
+    solution: Solution, functional: FiniteElementFunctional, *, chosen_support: bool = True
+) -> Solution:
     """Adds the Morse index, and notices on what it shows."""
     dimension = solution.support_dimension or 0
     assert solution.u is not None
@@ -75,7 +77,7 @@ def with_morse_index(solution: Solution, functional: FiniteElementFunctional) ->
             f"degenerate or nearly so: the Hessian has the eigenvalue {nearest:.1e}, "
             "so the Morse index may change with the mesh"
         )
-    if index > dimension + 1:
+    if chosen_support and index > dimension + 1:
         notices.append(
             f"the Morse index {index} exceeds dim L + 1 = {dimension + 1}: not a local minimax "
             "point, but one reached through symmetry or by Newton's method"

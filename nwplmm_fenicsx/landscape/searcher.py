@@ -86,10 +86,13 @@ class Searcher:
         dual = self.functional.dual(u)
         square = u.dot(dual)
         for name, other in others.items():
-            if other.energy is not None and abs(other.energy - solution.energy) <= SAME * square:
+            if (
+                other.converged
+                and abs((other.energy or 0) - (solution.energy or 0)) <= SAME * square
+            ):
                 v = self.vector(other)
                 overlap, other_square = dots(v, [dual, self.functional.dual(v)])
-                if other.converged and square + other_square - 2 * abs(overlap) <= SAME**2 * square:
+                if square + other_square - 2 * abs(overlap) <= SAME**2 * square:
                     return name
         return None
 

@@ -98,12 +98,13 @@ class _Pairs:
         self.sy = self.yy = np.zeros((0, 0))
 
     def add(self, s: PETSc.Vec, y: PETSc.Vec, y_dual: PETSc.Vec) -> None:
-        sy, yy = np.split(dots(y_dual, [*self.s, s, *self.y, y]), 2)
+        sy, yy = dots(y_dual, [*self.s, s, *self.y, y]).reshape(2, -1)
         if sy[-1] > 0 and yy[-1] > 0:
             self.s, self.y = [*self.s, s], [*self.y, y]
-            self.sy, self.yy = np.pad(self.sy, (0, 1)), np.pad(self.yy, (0, 1))
-            self.sy[:, -1] = sy
-            self.yy[:, -1] = self.yy[-1] = yy
+            grown = np.zeros((2, len(sy), len(sy)))
+            grown[:, :-1, :-1] = self.sy, self.yy
+            grown[:, :, -1], grown[1, -1] = (sy, yy), yy
+            self.sy, self.yy = grown
 
     def keep(self, count: int) -> None:
         self.s, self.y = self.s[-count:], self.y[-count:]
@@ -112,7 +113,7 @@ class _Pairs:
     def direction(self, point: Point) -> PETSc.Vec:
         if not self.s:
             return -point.gradient
-        sg, yg = np.split(dots(point.derivative, [*self.s, *self.y]), 2)
+        sg, yg = dots(point.derivative, [*self.s, *self.y]).reshape(2, -1)
         # The Hessian is the identity plus a compact operator, so the identity needs no scaling.
         of_y = np.linalg.solve(self.sy, sg)
         of_s = np.linalg.solve(self.sy.T, yg - (np.diag(np.diag(self.sy)) + self.yy) @ of_y)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from petsc4py import PETSc
 
-from nwplmm_fenicsx.minimax.peak import Peak, climb
+from nwplmm_fenicsx.minimax.peak import Peak, climb, predicted
 from nwplmm_fenicsx.minimax.point import Point, Step
 from nwplmm_fenicsx.minimax.subspace import combination
 
@@ -62,9 +62,9 @@ class Line:
             last = max(known for known in reached if known < step) if step > 0 else 0.0
             first_angle, angle = math.atan(last * self._length), math.atan(step * self._length)
             turns = math.ceil((angle - first_angle) / WIDEST_TURN)
-            stages = np.tan(np.linspace(first_angle, angle, turns + 1)[1:-1]) / self._length
+            angles = (first_angle + (angle - first_angle) * k / turns for k in range(1, turns))
             peak: Peak | None = reached[last]
-            for stage in [*stages, step]:
+            for stage in [*(math.tan(each) / self._length for each in angles), step]:
                 peak = self._follow(peak, last, stage) if peak else None
                 last = stage
             self._peaks[step] = peak
@@ -80,7 +80,7 @@ class Line:
             lambda coefficients: self._evaluator.expand(self._subspace, coefficients),
             self._subspace.gram,
             span,
-            span @ guess,
+            predicted(peak, self._subspace.gram, span, span @ guess),
         )
 
     def _stretch(self, step: float) -> float:

@@ -3,6 +3,7 @@
 The space has only a few dimensions, so this is Newton's method on small NumPy arrays.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -14,7 +15,8 @@ type Expand = Callable[[Array], Expansion]
 
 # Lengths are relative to the norm of the current point.
 LONGEST_STEP = 0.25  # a longer step may land on another branch of peaks
-LAST_STEP = 1e-7  # Newton's error after such a step is at the level of rounding
+LAST_STEP = 1e-5  # the error after such a step is its square, and a sliver of the gradient
+TRUSTED = 0.05  # how far a Taylor model is followed without a look at the energy
 SAFE_STEP = 1e-3  # the energy cannot judge much shorter steps, and the model is good for them
 COLLAPSED, UNBOUNDED = 1e-6, 1e4
 LONGEST_PATH = 25
@@ -35,53 +37,73 @@ def climb(
     Both are written in the basis that `expand` and `gram` use, as is the result.
     The shorter the `stride`, the closer the ascent keeps to the flow of the gradient.
     """
-    # In an orthonormal frame, the last coordinate is the height above L.
-    factor = np.linalg.cholesky(span.T @ gram @ span)
-    frame = span @ np.linalg.inv(factor).T
-    position = frame.T @ gram @ guess
-    first_size = np.linalg.norm(position)
+    frame = _orthonormal_frame(gram, span)
+    position = frame.T @ (gram @ guess)
+    first_size = _length(position)
     here = expand(frame @ position)
     for _ in range(round(LONGEST_PATH / stride)):
-        size = np.linalg.norm(position)
+        size = _length(position)
         collapsed = position[-1] <= COLLAPSED * max(size, first_size)
         if collapsed or size > UNBOUNDED * first_size or not here.finite:
             return None
-        gradient, hessian = frame.T @ here.gradient, frame.T @ here.hessian @ frame
+        gradient, hessian = here.gradient @ frame, frame.T @ here.hessian @ frame
         step, concave = _ascent(gradient, hessian, size, stride)
-        if concave and np.linalg.norm(step) <= LAST_STEP * size:
+        if concave and _length(step) <= LAST_STEP * size:
             return Peak(frame @ (position + step), _shifted(here, frame @ step))
         if step[-1] < -0.75 * position[-1]:
             step *= -0.75 * position[-1] / step[-1]
         there = expand(frame @ (position + step))
-        while np.linalg.norm(step) > SAFE_STEP * size and not there.energy > here.energy:
+        while _length(step) > SAFE_STEP * size and not there.energy > here.energy:
             step /= 4
             there = expand(frame @ (position + step))
         position, here = position + step, there
     return None
 
 
-def _ascent(
-    gradient: Array, hessian: Array, size: np.floating, stride: float
-) -> tuple[Array, bool]:
+def predicted(peak: Peak, gram: Array, span: Array, guess: Array) -> Array:
+    """A better guess for the peak on a half space next to that of a known one.
+
+    It is where the known peak's Taylor model has its maximum, if that is near the guess.
+    """
+    model = peak.expansion
+    gradient = (model.gradient + model.hessian @ (guess - peak.coefficients)) @ span
+    try:
+        correction = span @ np.linalg.solve(span.T @ model.hessian @ span, -gradient)
+    except np.linalg.LinAlgError:
+        return guess
+    near = correction @ gram @ correction <= TRUSTED**2 * (guess @ gram @ guess)
+    return guess + correction if near else guess
+
+
+def _orthonormal_frame(gram: Array, span: Array) -> Array:
+    """Gram-Schmidt on the columns. In this frame, the last coordinate is the height above L."""
+    return span @ np.linalg.inv(np.linalg.cholesky(span.T @ gram @ span)).T
+
+
+def _length(vector: Array) -> float:
+    return math.sqrt(vector @ vector)
+
+
+def _ascent(gradient: Array, hessian: Array, size: float, stride: float) -> tuple[Array, bool]:
     """Newton's step with each curvature made negative, and whether they all were."""
     curvatures, axes = np.linalg.eigh(hessian)
-    slopes = axes.T @ gradient
+    slopes = gradient @ axes
     # This damping bounds the step, and vanishes fast enough to keep the convergence quadratic.
-    damping = np.linalg.norm(slopes) / (stride * size)
-    step = slopes / np.maximum(np.hypot(curvatures, damping), np.finfo(float).tiny)
+    step = slopes / np.hypot(curvatures, _length(slopes) / (stride * size) + 1e-300)
     concave = bool(curvatures[-1] < 1e-9 * abs(curvatures[0]))
-    if not concave and np.linalg.norm(step) < SAFE_STEP * size:
+    if not concave and _length(step) < SAFE_STEP * size:
         # At a saddle of the half space, leave by a way that rounding does not choose.
         axis = axes[:, -1]
         leading = axis[np.flatnonzero(np.abs(axis) > 0.1)[0]]
         way = slopes[-1] if abs(step[-1]) > 1e-5 * size else leading
-        step[-1] = np.copysign(10 * SAFE_STEP * size, way)
+        step[-1] = math.copysign(10 * SAFE_STEP * size, way)
     return axes @ step, concave
 
 
 def _shifted(at: Expansion, step: Array) -> Expansion:
     bend = at.hessian @ step
-    return Expansion(at.energy + (at.gradient + bend / 2) @ step, at.gradient + bend, at.hessian)
+    gain = (at.gradient + bend / 2) @ step
+    return Expansion(at.energy + float(gain), at.gradient + bend, at.hessian)
 
 
 def ray_peak(slope: Callable[[float], float], guess: float) -> float | None:
@@ -93,6 +115,6 @@ def ray_peak(slope: Callable[[float], float], guess: float) -> float | None:
             after = slope(t * factor)
             inner, outer = (before, after) if factor > 1 else (after, before)
             if inner > 0 >= outer:
-                return t * float(np.sqrt(factor))
+                return t * math.sqrt(factor)
             t, before = t * factor, after
     return None

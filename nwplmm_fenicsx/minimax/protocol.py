@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
@@ -23,7 +24,7 @@ class Expansion(NamedTuple):
 
     @property
     def finite(self) -> bool:
-        return bool(np.isfinite(self.energy + self.gradient.sum() + self.hessian.sum()))
+        return math.isfinite(self.energy + sum(self.gradient.tolist()) + sum(self.hessian.flat))
 
 
 class Functional(Protocol):

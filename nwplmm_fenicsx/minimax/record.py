@@ -14,7 +14,6 @@ class Status(StrEnum):
     COLLAPSED = "collapsed"
     DRIFTED = "drifted"
     SUPPORT_FAILED = "support-failed"
-    INTERRUPTED = "interrupted"
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from dolfinx import fem
 
 from nwplmm_fenicsx.domains.domain import Domain
 from nwplmm_fenicsx.errors import StorageError
-from nwplmm_fenicsx.fem.transfer import cell_nodes
+from nwplmm_fenicsx.fem.cells import cell_nodes
 from nwplmm_fenicsx.results import elements
 from nwplmm_fenicsx.results.files import expect
 

@@ -12,7 +12,7 @@ from dolfinx.mesh import GhostMode, Mesh, create_cell_partitioner, create_mesh
 from numpy.typing import NDArray
 
 from nwplmm_fenicsx.domains.domain import Domain
-from nwplmm_fenicsx.fem.transfer import cell_nodes, node_coordinates
+from nwplmm_fenicsx.fem.cells import cell_nodes, node_coordinates
 from nwplmm_fenicsx.results import files
 from nwplmm_fenicsx.results.container import Reader, Writer
 from nwplmm_fenicsx.results.elements import reference_dofs

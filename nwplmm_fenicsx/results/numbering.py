@@ -6,7 +6,7 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from nwplmm_fenicsx.fem.transfer import cell_nodes, node_coordinates
+from nwplmm_fenicsx.fem.cells import cell_nodes, node_coordinates
 from nwplmm_fenicsx.results.container import Reader
 from nwplmm_fenicsx.results.elements import reference_dofs
 from nwplmm_fenicsx.results.exchange import Route, Selection, batches, even_offsets, index_type

@@ -13,7 +13,7 @@ import ufl
 from dolfinx import fem, mesh
 
 from nwplmm_fenicsx.domains.domain import Domain
-from nwplmm_fenicsx.fem.transfer import cell_nodes
+from nwplmm_fenicsx.fem.cells import cell_nodes
 from nwplmm_fenicsx.landscape.solution import Solution
 from nwplmm_fenicsx.minimax.record import Status
 from nwplmm_fenicsx.results.folder import RunFolder

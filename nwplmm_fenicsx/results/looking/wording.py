@@ -28,7 +28,6 @@ _EXPLANATIONS = {
         "and slid away; the method auto can reach such points."
     ),
     Status.SUPPORT_FAILED: "A solution in its support was not found.",
-    Status.INTERRUPTED: "The run was interrupted before this search ended.",
 }
 
 

@@ -1,0 +1,78 @@
+"""What the values at neighbouring nodes tell of a function: its nodal domains and its roughness."""
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+from numpy.typing import NDArray
+from petsc4py import PETSc
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from nwplmm_fenicsx.fem.dofs import Dofs
+
+# Relative to the maximum: a value that counts as zero, and the least height of a nodal domain.
+ZERO, LOWEST_DOMAIN = 1e-7, 1e-2
+
+
+class NodeGraph:
+    """Each Lagrange node, joined to its nearest neighbours in each cell. Collective throughout."""
+
+    def __init__(self, dofs: Dofs) -> None:
+        self._dofs = dofs
+        places = np.arange(len(dofs.zeros()))
+        self._components = [places[component.positions] for component in dofs.components]
+        edges = [
+            positions[component.space.dofmap.list[:, _neighbours(component.space.ufl_element())]]
+            for component, positions in zip(dofs.components, self._components, strict=True)
+        ]
+        self._edges = np.concatenate([each.reshape(-1, 2) for each in edges]).T
+        first = dofs.comm.exscan(dofs.owned) or 0
+        self._numbers = dofs.local(dofs.vector(first + places + 1.0)).copy()
+
+    def roughness(self, u: PETSc.Vec) -> float:
+        """The largest change between neighbours, relative to the largest value."""
+        values = self._dofs.local(u)
+        jump = np.abs(values[self._edges[0]] - values[self._edges[1]]).max(initial=0.0)
+        return float(self._dofs.comm.allreduce(jump, op=MPI.MAX) / u.norm(PETSc.NormType.INFINITY))
+
+    def nodal_domains(self, u: PETSc.Vec) -> int:
+        """The number of connected sets on which a component of u keeps its sign."""
+        values = self._dofs.local(u) / u.norm(PETSc.NormType.INFINITY)
+        signs = np.where(np.abs(values) > ZERO, np.sign(values), 0.0)
+        for positions in self._components:
+            part = values[positions]
+            present = np.array([(sign * part > LOWEST_DOMAIN).any() for sign in (1, -1)], int)
+            self._dofs.comm.Allreduce(MPI.IN_PLACE, present, MPI.MAX)
+            if present.sum() == 1:
+                # It has one sign, so the far tails between its peaks are no nodal lines.
+                signs[positions] = self._numbers[positions] > 0
+        return self._count(signs, np.abs(values) > LOWEST_DOMAIN)
+
+    def _count(self, signs: np.ndarray, high: NDArray[np.bool_]) -> int:
+        """Join the nodes on each rank, and then the ranks' pieces through the nodes they share."""
+        a, b = self._edges[:, signs[self._edges[0]] * signs[self._edges[1]] > 0]
+        pieces = _connected(a, b, len(signs))
+        # A piece is named by the number of one of its nodes.
+        names = self._numbers[np.unique(pieces, return_index=True)[1]][pieces]
+        owners = self._dofs.local(self._dofs.vector(names))
+        shared = np.unique(np.array([names, owners])[:, (signs != 0) & (names != owners)], axis=1)
+        gathered = self._dofs.comm.allgather((shared, np.unique(names[high])))
+        links, tall = (np.concatenate(parts, axis=-1) for parts in zip(*gathered, strict=True))
+        known = np.union1d(links, tall)
+        a, b = np.searchsorted(known, links)
+        return len(np.unique(_connected(a, b, len(known))[np.searchsorted(known, tall)]))
+
+
+def _connected(a: np.ndarray, b: np.ndarray, size: int) -> np.ndarray:
+    graph = coo_array((np.ones(len(a), bool), (a, b)), shape=(size + 1, size + 1))
+    return connected_components(graph, directed=False)[1][:size]
+
+
+def _neighbours(element: basix.ufl._ElementBase) -> NDArray[np.intp]:
+    """The pairs of an element's nodes that are one step apart in its lattice."""
+    lattice = np.round(element.basix_element.points * element.degree)
+    steps = lattice[:, None] - lattice
+    if element.cell_type in (basix.CellType.quadrilateral, basix.CellType.hexahedron):
+        return np.argwhere(np.triu(np.abs(steps).sum(axis=-1) == 1))
+    return np.argwhere(np.triu(np.abs(steps).sum(axis=-1) + np.abs(steps.sum(axis=-1)) == 2))

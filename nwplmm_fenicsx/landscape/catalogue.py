@@ -1,0 +1,62 @@
+"""The classes of solutions that an exploration has found."""
+
+from dataclasses import dataclass, replace
+
+from nwplmm_fenicsx.fem.symmetry import Element
+from nwplmm_fenicsx.landscape.classes import Classifier, Portrait
+from nwplmm_fenicsx.landscape.searcher import Searcher
+from nwplmm_fenicsx.landscape.solution import Solution
+
+# With a larger change from one node to the next, a peak is only a few cells wide.
+ROUGH = 0.3
+
+
+@dataclass(frozen=True, eq=False)
+class Entry:
+    solution: Solution
+    portrait: Portrait
+    stabilizer: list[Element]
+
+
+class Catalogue:
+    """One solution of each class, in the order of discovery. Collective throughout."""
+
+    def __init__(self, searcher: Searcher) -> None:
+        self._searcher = searcher
+        self.classifier = Classifier(searcher.functional)
+        self.entries: dict[str, Entry] = {}
+
+    @property
+    def solutions(self) -> dict[str, Solution]:
+        return {name: entry.solution for name, entry in self.entries.items()}
+
+    def is_new(self, solution: Solution) -> bool:
+        portrait = self._portrait(solution)
+        by_energy = sorted(
+            (entry.portrait for entry in self.entries.values()),
+            key=lambda known: abs(known.energy - portrait.energy),
+        )
+        return not any(self.classifier.same_class(portrait, known) for known in by_energy)
+
+    def add(self, solution: Solution) -> None:
+        portrait = self._portrait(solution)
+        self.entries[solution.name] = Entry(
+            solution, portrait, self.classifier.stabilizer(portrait)
+        )
+
+    def classified(self, solution: Solution) -> Solution:
+        """The solution with its symmetry, copies and nodal domains, and a warning if it is rough."""
+        portrait, notices = self._portrait(solution), solution.notices
+        symmetry, copies = self.classifier.describe(portrait, self.classifier.stabilizer(portrait))
+        if portrait.roughness > ROUGH:
+            notices += (
+                f"the mesh is too coarse for this solution: it changes by {portrait.roughness:.0%} "
+                "of its height from one node to the next. Confirm it on a finer mesh.",
+            )
+        domains = self.classifier.graph.nodal_domains(self._searcher.vector(solution))
+        return replace(
+            solution, symmetry=symmetry, copies=copies, nodal_domains=domains, notices=notices
+        )
+
+    def _portrait(self, solution: Solution) -> Portrait:
+        return self.classifier.portrait(self._searcher.vector(solution), solution.energy or 0.0)
