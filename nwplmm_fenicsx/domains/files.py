@@ -9,6 +9,8 @@ from typing import Any
 
 from mpi4py import MPI
 
+from dolfinx.mesh import Mesh
+
 from nwplmm_fenicsx.domains import gmsh_reader, meshio_reader, xdmf_reader
 from nwplmm_fenicsx.domains.boundaries import listed_boundaries
 from nwplmm_fenicsx.domains.defects import refuse_defects
@@ -43,6 +45,10 @@ class MeshFile:
 
     def __repr__(self) -> str:
         return f"MeshFile({str(self._path)!r}, refine={self._refine})"
+
+    def mesh(self, degree: int = 2, comm: MPI.Comm = MPI.COMM_WORLD) -> Mesh:
+        """A new DOLFINx mesh, for Lagrange elements of this degree. Collective."""
+        return self._build(comm, degree).mesh
 
     def _build(self, comm: MPI.Comm, degree: int) -> Domain:
         """Read the mesh for Lagrange elements of this degree. Collective."""

@@ -6,6 +6,8 @@ from typing import Any
 
 from mpi4py import MPI
 
+from dolfinx.mesh import Mesh
+
 from nwplmm_fenicsx.domains import boxes, outlines
 from nwplmm_fenicsx.domains.distribute import ranks_with_cells
 from nwplmm_fenicsx.domains.domain import Domain
@@ -49,6 +51,10 @@ class Shape:
     def __repr__(self) -> str:
         options = ", ".join(f"{name}={value!r}" for name, value in self._options.items())
         return f"Shape({self._name!r}, {options})"
+
+    def mesh(self, degree: int = 2, comm: MPI.Comm = MPI.COMM_WORLD) -> Mesh:
+        """A new DOLFINx mesh, for Lagrange elements of this degree. Collective."""
+        return self._build(comm, degree).mesh
 
     def _build(self, comm: MPI.Comm, degree: int) -> Domain:
         """Make the mesh for Lagrange elements of this degree. Collective."""

@@ -12,7 +12,7 @@ from dolfinx import fem, la
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from nwplmm_fenicsx.fem.cells import node_coordinates
+from nwplmm_fenicsx.fem.cells import basis, cell_nodes, node_coordinates
 from nwplmm_fenicsx.fem.quadrature import Quadrature
 from nwplmm_fenicsx.minimax.protocol import Array
 
@@ -24,6 +24,18 @@ class Component:
     space: fem.FunctionSpace
     positions: NDArray[np.intp] | slice
     """Where its unknowns stand among those of the whole space, ghosts included."""
+
+    @cached_property
+    def points(self) -> Array:
+        """The rows x, y and z of its nodes. DOLFINx would compute each once for every cell."""
+        mesh, dofmap = self.space.mesh, self.space.dofmap
+        places = np.zeros(dofmap.index_map.size_local + dofmap.index_map.num_ghosts, np.intp)
+        places[dofmap.list.ravel()] = np.arange(dofmap.list.size)
+        cells, columns = np.divmod(places, dofmap.list.shape[1])
+        geometry = mesh.ufl_domain().ufl_coordinate_element().basix_element
+        weights = basis(geometry, self.space.ufl_element().basix_element.points)[0][columns]
+        nodes = cell_nodes(mesh)[cells]
+        return np.array([np.einsum("pn,pn->p", weights, x[nodes]) for x in mesh.geometry.x.T])
 
     def load(self, quadrature: Quadrature, source: Array, table: Array) -> Array:
         """The integrals of a source times each row of the table, over this rank's cells."""
@@ -56,7 +68,9 @@ class Dofs:
 
     def quadrature(self, degree: int) -> Quadrature:
         if degree not in self._quadratures:
-            self._quadratures[degree] = Quadrature(self.space.mesh, degree)
+            self._quadratures[degree] = Quadrature(
+                self.space.mesh, degree, self._quadratures.values()
+            )
         return self._quadratures[degree]
 
     def vector(self, values: Array) -> PETSc.Vec:
@@ -108,12 +122,12 @@ class Dofs:
     def degree(self) -> int:
         return int(self.space.ufl_element().embedded_superdegree)
 
-    @cached_property
+    @property
     def coordinates(self) -> Array:
         """The rows x, y and z of this rank's own unknowns."""
         points = np.zeros((3, len(self._buffer.array)))
         for component in self.components:
-            points[:, component.positions] = component.space.tabulate_dof_coordinates().T
+            points[:, component.positions] = component.points
         return points[:, : self.owned]
 
     @cached_property

@@ -9,7 +9,7 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.fem.petsc import assemble_matrix
+from dolfinx.fem.petsc import assemble_matrix, create_matrix
 from petsc4py import PETSc
 
 from nwplmm_fenicsx.errors import InputError
@@ -40,8 +40,11 @@ class FiniteElementFunctional(ABC):
         with phase("compilation"):
             form = compile_form(inner_product, self.comm)
         with phase("assembly"):
-            self.matrix = assemble_matrix(form, self._bcs)
-            self.matrix.assemble()
+            # Right angles leave P1 many exact zeros, which every product would pay for. But if
+            # rounding spares one of a pair, the pattern is lopsided, and PETSc's orderings hang.
+            self.matrix = _assembled(form, self._bcs, without_zeros=dofs.degree == 1)
+            if dofs.degree == 1 and not _has_symmetric_pattern(self.matrix, self.comm):
+                self.matrix = _assembled(form, self._bcs, without_zeros=False)
         if not np.isfinite(self.matrix.norm(PETSc.NormType.INFINITY)):
             raise InputError("the inner product is infinite or undefined somewhere on the mesh")
         self.matrix.setOption(PETSc.Mat.Option.SPD, True)
@@ -96,3 +99,19 @@ class FiniteElementFunctional(ABC):
 
     @abstractmethod
     def expand(self, subspace: Subspace, coefficients: Array) -> Expansion: ...
+
+
+def _assembled(form: fem.Form, bcs: list[fem.DirichletBC], *, without_zeros: bool) -> PETSc.Mat:
+    matrix = create_matrix(form)
+    if form.function_spaces[0].dofmap.bs == 1:
+        matrix.setOption(PETSc.Mat.Option.IGNORE_ZERO_ENTRIES, without_zeros)
+    assemble_matrix(matrix, form, bcs)
+    matrix.assemble()
+    return matrix
+
+
+def _has_symmetric_pattern(matrix: PETSc.Mat, comm: MPI.Comm) -> bool:
+    """By a checksum in which the entries (i, j) and (j, i) cancel."""
+    starts, columns, _ = matrix.getValuesCSR()
+    rows = np.repeat(np.arange(*matrix.getOwnershipRange()), np.diff(starts))
+    return bool(comm.allreduce(int((rows - columns) @ (rows + columns) ** 2)) % 2**64 == 0)

@@ -1,7 +1,7 @@
 /* Integrals of the nonlinearity over this rank's cells, in blocks that stay in the cache.
  *
  * kernel.py fills in the body of `nonlinearity`, and defines the sizes POINTS, DOFS and JACOBIANS
- * (each per cell), CELLS (per block) and DATA, and the flag CLOSED_FORM.
+ * (each per cell), CELLS (per block), PADDING and DATA, and the flag CLOSED_FORM.
  */
 
 #include <math.h>
@@ -43,8 +43,19 @@ INLINE Data data_of(const Setting *s) {
   return d;
 }
 
-#define BLOCK (CELLS * POINTS)
-#define EACH_POINT(p) _Pragma("omp simd") for (int p = 0; p < n; p++)
+#if defined(__AVX512F__)
+#define LANES 8
+#elif defined(__AVX__)
+#define LANES 4
+#else
+#define LANES 2
+#endif
+typedef double Lanes __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
+
+#define ALIGNED __attribute__((aligned(64)))
+#define PADDED(n) (((n) + PADDING - 1) / PADDING * PADDING)
+#define BLOCK PADDED(CELLS * POINTS)
+#define EACH_POINT(p) for (int p = 0; p < n; p++)
 #define EACH_BLOCK(first) for (int64_t first = 0; first < s->cells; first += CELLS)
 
 static int cells_in_block(const Setting *s, int64_t first) {
@@ -86,23 +97,19 @@ INLINE Terms terms(Data d, int64_t p, double u) {
   return t;
 }
 
-INLINE double short_dot(int n, const double *restrict a, const double *restrict b) {
-  double sum = 0;
-  _Pragma("omp simd reduction(+ : sum)") for (int p = 0; p < n; p++) sum += a[p] * b[p];
-  return sum;
+/* Adds a dot product to `sum`. It has four sums, since each addition waits for the last. */
+INLINE void add_dot(Lanes *sum, int n, const double *a, const double *b) {
+  const Lanes *x = (const Lanes *)a, *y = (const Lanes *)b;
+  Lanes parts[4] = {0};
+  for (int p = 0; p < n / LANES; p += 4)
+    for (int k = 0; k < 4; k++) parts[k] += x[p + k] * y[p + k];
+  *sum += (parts[0] + parts[1]) + (parts[2] + parts[3]);
 }
 
-/* Four sums side by side, since each addition would otherwise wait for the last. */
-static double dot(int n, const double *restrict a, const double *restrict b) {
-  const int m = n / 4;
-  double s0 = 0, s1 = 0, s2 = 0, s3 = 0;
-  _Pragma("omp simd reduction(+ : s0, s1, s2, s3)") for (int p = 0; p < m; p++) {
-    s0 += a[p] * b[p];
-    s1 += a[p + m] * b[p + m];
-    s2 += a[p + 2 * m] * b[p + 2 * m];
-    s3 += a[p + 3 * m] * b[p + 3 * m];
-  }
-  return s0 + s1 + s2 + s3 + short_dot(n - 4 * m, a + 4 * m, b + 4 * m);
+static double total(const Lanes *lanes) {
+  double sum = 0;
+  for (int k = 0; k < LANES; k++) sum += (*lanes)[k];
+  return sum;
 }
 
 /* The values of a finite element function at all quadrature points. */
@@ -111,25 +118,30 @@ void sample(const Setting *s, const double *x, double *values) {
 }
 
 /* With u = sum c_i b_i: the integrals of F(u), f(u) b_i and f'(u) b_i b_j, in this order.
- * The b_i are samples if `sampled`, else coefficients. `scratch` holds m blocks. */
-void expand(const Setting *s, int m, const double *const *basis, int sampled,
-            const double *c, double *scratch, double *out) {
+ * The b_i are samples followed by PADDING zeros if `sampled`, and else coefficients.
+ * `scratch` holds m blocks. */
+void expand(const Setting *s, int m, const double *const *basis, int sampled, const double *c,
+            double *scratch, double *out) {
   const Data d = data_of(s);
-  double w[BLOCK], u[BLOCK], F[BLOCK], f[BLOCK], df[BLOCK];
+  ALIGNED double w[BLOCK], u[BLOCK], F[BLOCK], f[BLOCK], df[BLOCK];
   const double *b[m];
-  long double sums[1 + m + m * m]; /* so that rounding does not grow with the mesh */
-  for (int k = 0; k < 1 + m + m * m; k++) sums[k] = 0;
+  Lanes sums[1 + m + m * m];
+  for (int k = 0; k < 1 + m + m * m; k++) sums[k] = (Lanes){0};
   EACH_BLOCK(first) {
-    const int n = cells_in_block(s, first) * POINTS;
+    const int n = cells_in_block(s, first) * POINTS, padded = PADDED(n);
     const int64_t offset = first * POINTS;
     weigh(s, first, w);
-    EACH_POINT(p) u[p] = 0;
     for (int i = 0; i < m; i++) {
-      if (!sampled) interpolate(s, first, basis[i], scratch + i * BLOCK);
+      if (!sampled) {
+        interpolate(s, first, basis[i], scratch + i * BLOCK);
+        for (int p = n; p < padded; p++) scratch[i * BLOCK + p] = 0;
+      }
       const double *values = b[i] = sampled ? basis[i] + offset : scratch + i * BLOCK;
-      EACH_POINT(p) u[p] += c[i] * values[p];
+      const double factor = c[i];
+      if (i == 0) EACH_POINT(p) u[p] = factor * values[p];
+      if (i > 0) EACH_POINT(p) u[p] += factor * values[p];
     }
-    for (int p = 0; p < n; p++) {
+    EACH_POINT(p) {
       const Terms t = terms(d, offset + p, u[p]);
       F[p] = t.F + t.linear * u[p] * u[p] / 2;
       f[p] = w[p] * (t.f + t.linear * u[p]);
@@ -137,26 +149,29 @@ void expand(const Setting *s, int m, const double *const *basis, int sampled,
     }
     for (int k = 0; !CLOSED_FORM && k < s->nodes; k++) {
       const double node = s->rule[2 * k], weight = s->rule[2 * k + 1];
-      for (int p = 0; p < n; p++) F[p] += weight * u[p] * terms(d, offset + p, node * u[p]).f;
+      EACH_POINT(p) F[p] += weight * u[p] * terms(d, offset + p, node * u[p]).f;
     }
-    sums[0] += dot(n, w, F);
+    for (int p = n; p < padded; p++) w[p] = F[p] = f[p] = 0;
+    add_dot(&sums[0], padded, w, F);
     for (int i = 0; i < m; i++) {
       const double *values = b[i];
-      sums[1 + i] += dot(n, f, values);
+      add_dot(&sums[1 + i], padded, f, values);
       EACH_POINT(p) F[p] = df[p] * values[p];
-      for (int j = 0; j <= i; j++) sums[1 + m + i * m + j] += dot(n, F, b[j]);
+      for (int j = 0; j <= i; j++) add_dot(&sums[1 + m + i * m + j], padded, F, b[j]);
     }
   }
-  for (int k = 0; k <= m; k++) out[k] = sums[k];
+  for (int k = 0; k <= m; k++) out[k] = total(&sums[k]);
   for (int i = 0; i < m; i++)
     for (int j = 0; j <= i; j++)
-      out[1 + m + i * m + j] = out[1 + m + j * m + i] = sums[1 + m + i * m + j];
+      out[1 + m + i * m + j] = out[1 + m + j * m + i] = total(&sums[1 + m + i * m + j]);
 }
 
 /* Adds to `out` the integrals of f(u), or of f'(u) z if z is given, times each basis function. */
 void load(const Setting *s, const double *x, const double *z, double *restrict out) {
   const Data d = data_of(s);
-  double w[BLOCK], u[BLOCK], along[BLOCK];
+  ALIGNED double w[BLOCK], u[BLOCK], along[BLOCK], by_point[POINTS][DOFS];
+  for (int q = 0; q < POINTS; q++)
+    for (int j = 0; j < DOFS; j++) by_point[q][j] = s->table[j * POINTS + q];
   EACH_BLOCK(first) {
     const int cells = cells_in_block(s, first), n = cells * POINTS;
     weigh(s, first, w);
@@ -173,11 +188,11 @@ void load(const Setting *s, const double *x, const double *z, double *restrict o
         w[p] *= t.f + t.linear * u[p];
       }
     }
-    for (int c = 0; c < cells; c++)
-      for (int j = 0; j < DOFS; j++) {
-        const double *values = w + c * POINTS, *shape = s->table + j * POINTS;
-        const double share = POINTS > 1 ? short_dot(POINTS, values, shape) : *values * *shape;
-        out[s->dofs[(first + c) * DOFS + j]] += share;
-      }
+    for (int c = 0; c < cells; c++) {
+      double shares[DOFS] = {0};
+      for (int q = 0; q < POINTS; q++)
+        for (int j = 0; j < DOFS; j++) shares[j] += w[c * POINTS + q] * by_point[q][j];
+      for (int j = 0; j < DOFS; j++) out[s->dofs[(first + c) * DOFS + j]] += shares[j];
+    }
   }
 }

@@ -18,7 +18,7 @@ from nwplmm_fenicsx.problem.to_numpy import evaluate
 from nwplmm_fenicsx.problem.tree import ZERO, Node, hoist
 from nwplmm_fenicsx.timing import phase
 
-BLOCK_POINTS = 512
+BLOCK_POINTS, PADDING = 512, 32
 # A basis vector is kept as its values at the quadrature points, unless these number more than
 # both limits. Then the kernel interpolates as it goes, which is as fast and needs no memory.
 KEPT_POINTS, KEPT_POINTS_PER_UNKNOWN = 2_000_000, 3
@@ -73,9 +73,10 @@ class Kernel:
             "DOFS": table.shape[0],
             "JACOBIANS": quadrature.jacobians.shape[1],
             "CELLS": max(BLOCK_POINTS // table.shape[1], 1),
+            "PADDING": PADDING,
             "CLOSED_FORM": int(self.closed_form),
         }
-        self._block = sizes["CELLS"] * sizes["POINTS"]
+        self._block = sizes["CELLS"] * sizes["POINTS"] + PADDING
         with phase("compilation"):
             self._library = compile_library(_source(sizes, terms, data), dofs.comm)
 
@@ -107,9 +108,10 @@ class Kernel:
         self._setting.nodes, self._setting.rule = len(self._rule), self._rule.ctypes.data
 
     def sample(self, values: Array) -> Sample:
-        kept = np.empty(self._points) if self._sampled else values.copy()
+        kept = _aligned(self._points + PADDING) if self._sampled else values.copy()
         sample = Sample(kept, kept.ctypes.data)
         if self._sampled:
+            kept[self._points :] = 0.0
             with phase("nonlinear term"):
                 self._library.sample(self._address, values.ctypes.data, sample.address)
         return sample
@@ -140,9 +142,18 @@ class _Workspace:
 
     def __init__(self, count: int, block: int) -> None:
         self.basis = (ctypes.c_void_p * count)()
-        self.coefficients, self._scratch = np.empty(count), np.empty(count * block)
+        self.coefficients, self._scratch = np.empty(count), _aligned(count * block)
         self.sums = np.empty(1 + count + count**2)
-        self.addresses = [each.ctypes.data for each in (self.coefficients, self._scratch, self.sums)]
+        self.addresses = [
+            each.ctypes.data for each in (self.coefficients, self._scratch, self.sums)
+        ]
+
+
+def _aligned(size: int) -> Array:
+    """An array that starts on a cache line, so that no vector load straddles two."""
+    room = np.empty(size + 8)
+    first = -room.ctypes.data % 64 // 8
+    return room[first : first + size]
 
 
 def _undefined_below_zero(f: Node, data: dict[str, Array]) -> bool:

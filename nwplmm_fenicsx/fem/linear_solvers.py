@@ -1,13 +1,13 @@
 """The PETSc solvers: the Riesz map, set up once, and MINRES for the Hessian."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from typing import Any
 
 from petsc4py import PETSc
 
 from nwplmm_fenicsx.errors import InputError, SolverError
 from nwplmm_fenicsx.fem.dofs import Dofs
+from nwplmm_fenicsx.fem.petsc import petsc_errors, petsc_options, precondition_with
 from nwplmm_fenicsx.timing import phase
 
 # The most unknowns that are factorized, by dimension. Beyond them multigrid is faster for a
@@ -17,38 +17,10 @@ HIGH_DEGREE_FACTOR = 4
 # Below this, PETSc's own Cholesky beats MUMPS on one rank.
 NATIVE_LIMIT = {1: float("inf"), 2: 60_000, 3: 3_000}
 
-GAMG: dict[str, Any] = {}
+# One smoothing step, not two: the rough solves that most searches need are then cheapest.
+GAMG = {"mg_levels_ksp_max_it": 1}
 
 REASONS = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
-
-
-@contextmanager
-def petsc_options(chosen: Mapping[str, Any], defaults: Mapping[str, Any]) -> Iterator[None]:
-    """Add options for a while. The command line wins over `chosen`, and that over `defaults`."""
-    database = PETSc.Options()
-    merged = {key.lstrip("-"): value for key, value in {**defaults, **chosen}.items()}
-    added = [key for key in merged if key not in database]
-    for key in added:
-        database[key] = merged[key]
-    try:
-        yield
-    finally:
-        for key in added:
-            del database[key]
-
-
-@contextmanager
-def petsc_errors(what: str) -> Iterator[None]:
-    try:
-        yield
-    except (PETSc.Error, SystemError) as error:  # slepc4py wraps the first in the second
-        cause: BaseException = error
-        while isinstance(cause, PETSc.Error | SystemError) and cause.__cause__:
-            cause = cause.__cause__
-        if not isinstance(cause, PETSc.Error):
-            raise cause from None  # it came from Python code that PETSc called
-        lines = [line.split("] ", 1)[-1] for line in str(cause).splitlines() if " at /" not in line]
-        raise SolverError(f"{what} failed in PETSc: {'; '.join(lines)}") from error
 
 
 class RieszSolver:
@@ -93,8 +65,8 @@ class RieszSolver:
         ksp.setOperators(matrix)
         ksp.setType("minres")
         ksp.setTolerances(rtol=accuracy, max_it=500)
-        ksp.getPC().setType("python")
-        ksp.getPC().setPythonContext(_Borrowed(self.ksp.getPC()))
+        # Shared as it is, PETSc would set it up again for the Hessian.
+        precondition_with(ksp, self.ksp.getPC())
         with phase("linear solves"), petsc_errors("Newton's linear solver"):
             with petsc_options(self.options, {}):
                 ksp.setFromOptions()
@@ -121,16 +93,6 @@ class RieszSolver:
                 "the inner product is not positive definite. Each connected part of the mesh "
                 "needs a Dirichlet boundary or a positive potential."
             )
-
-
-class _Borrowed:
-    """Lends a preconditioner to another solver, which would set it up again for its own matrix."""
-
-    def __init__(self, preconditioner: PETSc.PC) -> None:
-        self._preconditioner = preconditioner
-
-    def apply(self, _: PETSc.PC, right: PETSc.Vec, solution: PETSc.Vec) -> None:
-        self._preconditioner.apply(right, solution)
 
 
 def _preconditioner(dofs: Dofs) -> str:

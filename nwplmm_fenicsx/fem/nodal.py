@@ -11,8 +11,7 @@ from scipy.sparse.csgraph import connected_components
 
 from nwplmm_fenicsx.fem.dofs import Dofs
 
-# Relative to the maximum: a value that counts as zero, and the least height of a nodal domain.
-ZERO, LOWEST_DOMAIN = 1e-7, 1e-2
+LOWEST_DOMAIN = 1e-2  # relative to the maximum; a lower one is an artefact of the mesh
 
 
 class NodeGraph:
@@ -38,8 +37,10 @@ class NodeGraph:
 
     def nodal_domains(self, u: PETSc.Vec) -> int:
         """The number of connected sets on which a component of u keeps its sign."""
+        # Where nodal lines cross, the error of the discretization must not join two domains.
+        zero = min(self.roughness(u) ** 2 / 20, LOWEST_DOMAIN / 2)
         values = self._dofs.local(u) / u.norm(PETSc.NormType.INFINITY)
-        signs = np.where(np.abs(values) > ZERO, np.sign(values), 0.0)
+        signs = np.where(np.abs(values) > zero, np.sign(values), 0.0)
         for positions in self._components:
             part = values[positions]
             present = np.array([(sign * part > LOWEST_DOMAIN).any() for sign in (1, -1)], int)

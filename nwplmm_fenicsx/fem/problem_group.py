@@ -70,8 +70,10 @@ def problem_group(functional: FiniteElementFunctional) -> ProblemGroup:
         centre = mesh.centre + own.mean(axis=0) @ (centre - mesh.centre)
         points = (points - centre[:, None]) / dofs.diameter
         for family in _families(dofs, outline, centre, points, weights):
-            count = 300 if len(family) > 100 else 5000
-            families.append(family[[outline.keeps(matrix, centre, count) for matrix in family]])
+            # Most maps fail at once on a few points.
+            counts = (20, 300 if len(family) > 100 else 5000)
+            kept = [all(outline.keeps(matrix, centre, n) for n in counts) for matrix in family]
+            families.append(family[kept])
         turns = [_turn(np.roll(np.eye(3), axis, axis=0), 1.0) for axis in (0, 1)]
         spherical = dofs.axes == 3 and all(
             outline.keeps(turn, centre, 5000) and functional.shares(turn, centre, 1)

@@ -1,6 +1,6 @@
 """A quadrature rule on every cell of this rank, for work that needs no compiled form."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
 
 import basix
@@ -17,12 +17,13 @@ CHUNK = 1 << 15
 class Quadrature:
     """The rule that a UFL measure of this degree uses. Nothing here communicates."""
 
-    def __init__(self, mesh: Mesh, degree: int) -> None:
+    def __init__(self, mesh: Mesh, degree: int, others: Iterable["Quadrature"] = ()) -> None:
         self.reference_points, self.weights = basix.make_quadrature(mesh.basix_cell(), degree)
         self.cells = mesh.topology.index_map(mesh.topology.dim).size_local
         self._mesh = mesh
         self._geometry = mesh.ufl_domain().ufl_coordinate_element().basix_element
         self._nodes = cell_nodes(mesh)[: self.cells]
+        self._first = next(iter(others), self)  # on affine cells, all rules share its Jacobians
 
     @property
     def affine(self) -> bool:
@@ -44,6 +45,8 @@ class Quadrature:
     @cached_property
     def jacobians(self) -> Array:
         """|det J|, with a row for each cell: one entry if it is affine, else one for each point."""
+        if self.affine and self._first is not self:
+            return self._first.jacobians
         points = self.reference_points[:1] if self.affine else self.reference_points
         slopes = self._geometry.tabulate(1, points)[1:, :, :, 0]
         values = np.empty((self.cells, len(points)))

@@ -49,4 +49,4 @@ class Replica:
 def _cells(dofs: Dofs) -> tuple[np.ndarray, np.ndarray]:
     mesh = dofs.space.mesh
     centres = mesh.geometry.x[cell_nodes(mesh)].mean(axis=1)
-    return centres, dofs.space.tabulate_dof_coordinates()[dofs.space.dofmap.list]
+    return centres, dofs.components[0].points.T[dofs.space.dofmap.list]

@@ -67,8 +67,8 @@ def vector_from(functional: FiniteElementFunctional, given: Any) -> PETSc.Vec:
         raise InputError(f"the seed has {len(texts)} components, and u has {len(components)}")
     values = dofs.zeros()
     for component, text in zip(components, texts, strict=True):
-        points = component.space.tabulate_dof_coordinates().T
-        values[component.positions] = coefficients.at(coefficients.parse(text, "seed"), points)
+        seed = coefficients.parse(text, "seed")
+        values[component.positions] = coefficients.at(seed, component.points)
     return dofs.vector(values)
 
 

@@ -23,6 +23,7 @@ from nwplmm_fenicsx.fem.dofs import Dofs
 from nwplmm_fenicsx.fem.functional import FiniteElementFunctional
 from nwplmm_fenicsx.fem.kernel import Kernel, Sample
 from nwplmm_fenicsx.fem.nonlinearity import Nonlinearity
+from nwplmm_fenicsx.fem.petsc import Operator
 from nwplmm_fenicsx.minimax.protocol import Array, Expansion
 from nwplmm_fenicsx.minimax.subspace import Subspace
 from nwplmm_fenicsx.problem.algebra import add, apply, subtract
@@ -103,12 +104,11 @@ class SemilinearFunctional(FiniteElementFunctional):
         return energy
 
     def derivative(self, u: PETSc.Vec) -> PETSc.Vec:
-        result = self.dual(u)
-        result -= self.dofs.summed(self._kernel.load(self.dofs.local(u)))
-        return result
+        return self._less_load(u, self._kernel.load(self.dofs.local(u)))
 
     def hessian(self, u: PETSc.Vec) -> PETSc.Mat:
-        action = _HessianAction(self, self._kernel, self.dofs.local(u).copy())
+        at = self.dofs.local(u).copy()
+        action = Operator(lambda x: self._less_load(x, self._kernel.load(at, self.dofs.local(x))))
         matrix = PETSc.Mat().createPython(self.matrix.getSizes(), action, self.comm)
         matrix.setUp()
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
@@ -137,6 +137,12 @@ class SemilinearFunctional(FiniteElementFunctional):
         shares = generator.dirichlet(np.ones(nodes.shape[1]), len(corners))
         u = generator.choice([-1, 1], len(corners)) * 10 ** generator.uniform(-3, 3, len(corners))
         return np.einsum("pn,pnk->kp", shares, corners), u
+
+    def _less_load(self, x: PETSc.Vec, shares: Array) -> PETSc.Vec:
+        result, load = self.dual(x), self.dofs.accumulated(shares)
+        load[self.dofs.fixed] = 0.0
+        result.array_w[:] -= load[: self.dofs.owned]
+        return result
 
     def _quadratic(self, u: Expr, v: Expr, potential: Node, symbols: dict[str, Expr]) -> ufl.Form:
         flux = to_ufl(self._diffusion, symbols) * ufl.grad(u)
@@ -173,15 +179,3 @@ class SemilinearFunctional(FiniteElementFunctional):
                 "or a Dirichlet condition on a part of the boundary."
             )
         return shift
-
-
-class _HessianAction:
-    def __init__(self, functional: SemilinearFunctional, kernel: Kernel, u: Array) -> None:
-        self._matrix, self._dofs = functional.matrix, functional.dofs
-        self._kernel, self._u = kernel, u
-
-    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._matrix.mult(x, y)
-        nonlinear = self._dofs.summed(self._kernel.load(self._u, self._dofs.local(x)))
-        y -= nonlinear
-        nonlinear.destroy()

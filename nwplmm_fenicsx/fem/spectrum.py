@@ -13,19 +13,22 @@ from slepc4py import SLEPc
 
 from nwplmm_fenicsx.errors import SolverError
 from nwplmm_fenicsx.fem.functional import FiniteElementFunctional
-from nwplmm_fenicsx.fem.linear_solvers import petsc_errors, petsc_options
+from nwplmm_fenicsx.fem.petsc import Operator, petsc_errors, petsc_options, precondition_with
 from nwplmm_fenicsx.minimax.protocol import Array
-from nwplmm_fenicsx.minimax.subspace import combination, dots
+from nwplmm_fenicsx.minimax.subspace import dots
+
+type Pair = tuple[float, PETSc.Vec]
 
 # An eigenvalue this small has no sign that can be trusted, and is not counted.
 ZERO = 1e-8
-# Rough Riesz solves leave an error of their accuracy squared in λ. Small λ need fine ones.
-ROUGH, FINE, SMALL = 1e-2, 1e-7, 0.05
+# The first accuracy of the Riesz solves and of the eigenpairs. A small λ calls for finer ones.
+ROUGH, TOLERANCE = 1e-2, 3e-3
+# Every eigenvalue below this is computed. Beside a nearer one, a negative one could hide.
+MARGIN = 0.12
 SHIFT = 1.001  # not quite 1, or the operator would vanish where f′ does
-KRYLOV_VECTORS = 8
+KRYLOV_VECTORS = 6
 MAX_RESTARTS = 300
-MAX_TIGHTENINGS = 8
-LARGEST_INDEX = 500
+MOST_EIGENVALUES = 1000
 DENSE = 40  # unknowns up to which the whole space is the basis
 
 
@@ -35,114 +38,102 @@ class Spectrum(NamedTuple):
     """The eigenvalue nearest zero, good to about 1 %."""
 
 
-def spectrum(functional: FiniteElementFunctional, u: PETSc.Vec, expected: int) -> Spectrum:
+def spectrum(
+    functional: FiniteElementFunctional,
+    u: PETSc.Vec,
+    expected: int,
+    between_runs: Callable[[], None] = lambda: None,
+) -> Spectrum:
     """`expected` is a guess at the index, which affects only the speed. Collective."""
-    hessian = functional.hessian(u)
+    problem = _Eigenproblem(functional, u, between_runs)
     if functional.dofs.free <= DENSE:
-        generator = np.random.default_rng(functional.comm.rank)
-        basis = [_noise(functional, generator) for _ in range(functional.dofs.free)]
-        values = _ritz_values(functional, hessian, basis)
+        values = problem.ritz_values([problem.noise() for _ in range(functional.dofs.free)])
     else:
-        values = _lowest(functional, hessian, expected, ROUGH)
-        if not functional.solver.direct and np.abs(values).min() < SMALL:
-            values = _lowest(functional, hessian, int((values < 0).sum()), FINE)
+        tolerance = TOLERANCE
+        pairs = problem.lowest([], expected, tolerance, ROUGH)
+        values = problem.ritz_values([vector for _, vector in pairs])
+        # The error of an eigenvalue is the square of the residual over the gap to those left out.
+        while (needed := np.sqrt(MARGIN * max(np.abs(values).min(), ZERO) / 100)) < tolerance:
+            tolerance, far = needed / 3, [pair for pair in pairs if pair[0] < -2 * MARGIN]
+            pairs = problem.lowest(far, len(pairs) - 1, tolerance, tolerance)
+            values = problem.ritz_values([vector for _, vector in pairs])
     return Spectrum(int((values < -ZERO).sum()), float(values[np.abs(values).argmin()]))
 
 
-def _lowest(
-    functional: FiniteElementFunctional, hessian: PETSc.Mat, expected: int, accuracy: float
-) -> Array:
-    """All negative eigenvalues, and the next one.
+class _Eigenproblem:
+    def __init__(
+        self, functional: FiniteElementFunctional, u: PETSc.Vec, between_runs: Callable[[], None]
+    ) -> None:
+        self._functional, self._between_runs = functional, between_runs
+        self._hessian, self._work = functional.hessian(u), u.duplicate()
+        self._generator = np.random.default_rng(functional.comm.rank)
 
-    One Krylov space holds one copy of a multiple eigenvalue, and symmetry makes many of those.
-    So the search is repeated from a new vector, without what it found, until it finds no more.
-    """
-    generator = np.random.default_rng(functional.comm.rank)
-    negative: list[PETSc.Vec] = []
-    while len(negative) <= LARGEST_INDEX:
-        start, room = _noise(functional, generator), max(expected - len(negative), 0)
-        tolerance = ROUGH
-        for _ in range(MAX_TIGHTENINGS):
-            pairs = _krylov(functional, hessian, negative, start, room, tolerance, accuracy)
-            # The nearer λ is to zero, the nearer a negative eigenvalue can hide beside it.
-            needed = max(min(value**2 for value, _ in pairs) / 10, ZERO)
-            if tolerance <= needed:
-                break
-            tolerance = needed / 2
-            start = combination(np.ones(len(pairs)), [vector for _, vector in pairs])
-        new = [vector for value, vector in pairs if value < -ZERO]
-        negative += new
-        if not new or len(negative) >= functional.dofs.free:
-            return _ritz_values(functional, hessian, negative if new else [*negative, pairs[0][1]])
-    raise SolverError(f"the Morse index exceeds {LARGEST_INDEX}")
+    def noise(self) -> PETSc.Vec:
+        dofs = self._functional.dofs
+        return dofs.vector(self._generator.uniform(-1, 1, dofs.owned))
 
+    def lowest(
+        self, known: list[Pair], expected: int, tolerance: float, accuracy: float
+    ) -> list[Pair]:
+        """All eigenpairs up to the margin, and at least one more.
 
-def _krylov(
-    functional: FiniteElementFunctional,
-    hessian: PETSc.Mat,
-    known: list[PETSc.Vec],
-    start: PETSc.Vec,
-    expected: int,
-    tolerance: float,
-    accuracy: float,
-) -> list[tuple[float, PETSc.Vec]]:
-    """The lowest few eigenpairs that are orthogonal to the known vectors."""
-    matrix, comm = functional.matrix, functional.comm
-    compact = _Operator(lambda x: SHIFT * functional.dual(x) - hessian @ x)
-    eps = SLEPc.EPS().create(comm)
-    eps.setOperators(PETSc.Mat().createPython(matrix.getSizes(), compact, comm), matrix)
-    eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
-    eps.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
-    eps.setPurify(False)
-    size = min(KRYLOV_VECTORS + 2 * expected, functional.dofs.free - len(known))
-    eps.setDimensions(max(min(expected, size - 2), 1), max(size, 2))
-    eps.setTolerances(tolerance, MAX_RESTARTS)
-    eps.setConvergenceTest(SLEPc.EPS.Conv.ABS)
-    ksp = eps.getST().getKSP()
-    ksp.setType("preonly")
-    ksp.getPC().setType("python")
-    ksp.getPC().setPythonContext(_Operator(lambda right: functional.riesz(right, accuracy)))
-    eps.setDeflationSpace(known)
-    eps.setInitialSpace([start])
-    with petsc_errors("the eigensolver"):
-        with petsc_options(functional.solver.options, {}):
-            eps.setFromOptions()
-        eps.solve()
-    if eps.getConverged() == 0:
-        raise SolverError(f"the eigensolver failed after {eps.getIterationNumber()} restarts")
-    pairs = []
-    for index in range(eps.getConverged()):
-        vector = start.duplicate()
-        pairs.append((SHIFT - eps.getEigenpair(index, vector).real, vector))
-    eps.destroy()
-    return pairs
+        One Krylov space holds one copy of a multiple eigenvalue, and symmetry makes many of those.
+        So it starts again from a new vector, without what it has found, until it finds no more.
+        """
+        pairs, wanted = list(known), max(expected + 1 - len(known), 1)
+        while len(pairs) <= MOST_EIGENVALUES:
+            self._between_runs()
+            new = self._krylov([vector for _, vector in pairs], wanted, tolerance, accuracy)
+            pairs += new
+            if new[0][0] > MARGIN or len(pairs) >= self._functional.dofs.free:
+                return pairs
+            wanted = min(2 * wanted, 16) if new[-1][0] < 0 else max(wanted // 3, 1)
+        raise SolverError(f"more than {MOST_EIGENVALUES} eigenvalues are negative or small")
 
+    def ritz_values(self, basis: list[PETSc.Vec]) -> Array:
+        """The eigenvalues on a subspace, from the matrices themselves and no linear solve."""
+        gram, curvature = (
+            np.array([dots(matrix @ vector, basis) for vector in basis])
+            for matrix in (self._functional.matrix, self._hessian)
+        )
+        if not np.isfinite(curvature).all():
+            raise SolverError("the second derivative of the energy is undefined at this solution")
+        inverse = np.linalg.inv(np.linalg.cholesky(gram))
+        return np.linalg.eigvalsh(inverse @ curvature @ inverse.T)
 
-def _ritz_values(
-    functional: FiniteElementFunctional, hessian: PETSc.Mat, basis: list[PETSc.Vec]
-) -> Array:
-    """The eigenvalues on a subspace, from the matrices themselves and no linear solve."""
-    gram, curvature = (
-        np.array([dots(matrix @ vector, basis) for vector in basis])
-        for matrix in (functional.matrix, hessian)
-    )
-    if not np.isfinite(curvature).all():
-        raise SolverError("the second derivative of the energy is undefined at this solution")
-    inverse = np.linalg.inv(np.linalg.cholesky(gram))
-    return np.linalg.eigvalsh(inverse @ curvature @ inverse.T)
+    def _krylov(
+        self, known: list[PETSc.Vec], wanted: int, tolerance: float, accuracy: float
+    ) -> list[Pair]:
+        """The lowest few eigenpairs that are orthogonal to the known vectors."""
+        functional, matrix, comm = self._functional, self._functional.matrix, self._functional.comm
+        eps = SLEPc.EPS().create(comm)
+        compact = PETSc.Mat().createPython(matrix.getSizes(), Operator(self._compact), comm)
+        eps.setOperators(compact, matrix)
+        eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
+        eps.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
+        eps.setPurify(False)
+        size = min(KRYLOV_VECTORS + 2 * wanted, functional.dofs.free - len(known))
+        eps.setDimensions(max(min(wanted, size - 2), 1), max(size, 2))
+        eps.setTolerances(tolerance, MAX_RESTARTS)
+        eps.setConvergenceTest(SLEPc.EPS.Conv.ABS)
+        precondition_with(eps.getST().getKSP(), lambda right: functional.riesz(right, accuracy))
+        eps.getST().getKSP().setType("preonly")
+        eps.setDeflationSpace(known)
+        eps.setInitialSpace([self.noise()])
+        with petsc_errors("the eigensolver"):
+            with petsc_options(functional.solver.options, {}):
+                eps.setFromOptions()
+            eps.solve()
+        if eps.getConverged() == 0:
+            raise SolverError(f"the eigensolver failed after {eps.getIterationNumber()} restarts")
+        vectors = [self._work.duplicate() for _ in range(eps.getConverged())]
+        pairs = [(SHIFT - eps.getEigenpair(k, x).real, x) for k, x in enumerate(vectors)]
+        eps.destroy()
+        PETSc.garbage_cleanup(comm)
+        return sorted(pairs, key=lambda pair: pair[0])
 
-
-def _noise(functional: FiniteElementFunctional, generator: np.random.Generator) -> PETSc.Vec:
-    return functional.dofs.vector(generator.uniform(-1, 1, functional.dofs.owned))
-
-
-class _Operator:
-    """A function of a vector, as a PETSc matrix or preconditioner."""
-
-    def __init__(self, function: Callable[[PETSc.Vec], PETSc.Vec]) -> None:
-        self._function = function
-
-    def mult(self, _: PETSc.Object, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._function(x).copy(y)
-
-    apply = mult
+    def _compact(self, x: PETSc.Vec) -> PETSc.Vec:
+        result = self._functional.dual(x)
+        self._hessian.mult(x, self._work)
+        result.axpby(-1.0, SHIFT, self._work)
+        return result

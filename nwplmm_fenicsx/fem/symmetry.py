@@ -37,9 +37,9 @@ class Symmetries:
 
     def __init__(self, dofs: Dofs) -> None:
         self._dofs = dofs
-        sums = dofs.coordinates.sum(axis=1)
-        self.centre = dofs.comm.allreduce(sums) / dofs.size
-        self._points = (dofs.coordinates - self.centre[:, None]) / dofs.diameter
+        points = dofs.coordinates
+        self.centre = dofs.comm.allreduce(points.sum(axis=1)) / dofs.size
+        self._points = (points - self.centre[:, None]) / dofs.diameter
         self.maps = candidate_maps(dofs.comm, self._points)
         self._table = multiplication_table(self.maps)
         self._scatters: dict[int, PETSc.Scatter | None] = {}

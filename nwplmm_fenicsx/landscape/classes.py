@@ -9,7 +9,7 @@ from nwplmm_fenicsx.fem.cells import Cells
 from nwplmm_fenicsx.fem.functional import FiniteElementFunctional
 from nwplmm_fenicsx.fem.nodal import NodeGraph
 from nwplmm_fenicsx.fem.probes import Probes, points_inside
-from nwplmm_fenicsx.fem.problem_group import problem_group
+from nwplmm_fenicsx.fem.problem_group import TURNS, problem_group
 from nwplmm_fenicsx.fem.symmetry import Element
 from nwplmm_fenicsx.landscape.group_names import group_name
 from nwplmm_fenicsx.landscape.harmonics import Harmonics
@@ -70,8 +70,10 @@ class Classifier:
     def stabilizer(self, portrait: Portrait) -> list[Element]:
         """The symmetries that map the solution to itself."""
         distances = self._distances(portrait, portrait)
-        fixed = distances <= self._tolerances(portrait, portrait.roughness)
-        if not self._turns_freely(fixed):
+        tolerances = self._tolerances(portrait, portrait.roughness)
+        fixed = distances <= 1.5 * tolerances
+        if not (self.group.round and fixed[: TURNS[self._dimension], 0].all()):
+            fixed = distances <= tolerances
             # Of neighbouring maps that all nearly fit, one stands for the true symmetry.
             neighbours = self.group.table[:, self._steps]
             scores = distances + 1e-12 * np.arange(len(distances))[:, None]
@@ -89,12 +91,9 @@ class Classifier:
                 return "O(3)", signs
             # Only the symmetries of one cube have been tried.
             return f"at least {name}" if len(maps) > 1 else "not known", None
-        if group.round and len(stabilizer) < len(group.maps) / 2:
+        if group.round and len(stabilizer) < TURNS[self._dimension]:
             return name, None
         return name, round(len(group.elements) / len(stabilizer))
-
-    def _turns_freely(self, fixed: np.ndarray) -> bool:
-        return self.group.round and fixed[:, 0].sum() >= len(self.group.maps) / 4
 
     def _distances(self, a: Portrait, b: Portrait) -> Array:
         """From a's images to b, with a row for each map and a column for each sign."""

@@ -1,5 +1,6 @@
 """Explains why a search cannot start, and what is remarkable about where it ended."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -60,15 +61,18 @@ def with_causes_of_failure(solution: Solution, functional: FiniteElementFunction
 
 
 def with_morse_index(
-    solution: Solution, functional: FiniteElementFunctional, *, chosen_support: bool = True
+    solution: Solution,
+    functional: FiniteElementFunctional,
+    *,
+    between_runs: Callable[[], None] = lambda: None,
 ) -> Solution:
     """Adds the Morse index, and notices on what it shows."""
-    dimension = solution.support_dimension or 0
+    dimension = solution.support_dimension
     assert solution.u is not None
     try:
         with phase("Morse index"):
             u = functional.dofs.vector(solution.u.x.array)
-            index, nearest = spectrum(functional, u, dimension + 1)
+            index, nearest = spectrum(functional, u, (dimension or 0) + 1, between_runs)
     except SolverError as error:  # the solution is good without it
         return replace(solution, notices=(*solution.notices, f"no Morse index: {error}"))
     notices = list(solution.notices)
@@ -77,7 +81,7 @@ def with_morse_index(
             f"degenerate or nearly so: the Hessian has the eigenvalue {nearest:.1e}, "
             "so the Morse index may change with the mesh"
         )
-    if chosen_support and index > dimension + 1:
+    if dimension is not None and index > dimension + 1:
         notices.append(
             f"the Morse index {index} exceeds dim L + 1 = {dimension + 1}: not a local minimax "
             "point, but one reached through symmetry or by Newton's method"

@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from mpi4py import MPI
@@ -111,11 +112,19 @@ class Exploration:
             self._limits.seconds and self._searcher.functional.comm.allreduce(late, MPI.LOR)
         )
 
+    def _check_time(self) -> None:
+        if self._out_of_time():
+            raise _OutOfTime
+
     def _try_together(self, proposals: list[tuple[str, Search]]) -> list[Solution]:
         """The outcomes that seem new, on every rank, in the order of the proposals."""
         team = self._team
         mine = list(enumerate(proposals))[team.rank :: team.size]
-        found = {place: each for place, proposal in mine if (each := self._try(*proposal))}
+        found = {}
+        with suppress(_OutOfTime):
+            for place, proposal in mine:
+                if solution := self._try(*proposal):
+                    found[place] = solution
         if team.size == 1:
             return list(found.values())
         parcels = [(place, replace(each, u=None), each.u.x.array) for place, each in found.items()]  # type: ignore[union-attr]
@@ -131,13 +140,10 @@ class Exploration:
     def _try(self, parent: str, search: Search) -> Solution | None:
         def observe(record: Iteration, _: PETSc.Vec) -> None:
             self._observe(search.name, record)
-            if self._out_of_time():
-                raise _OutOfTime
+            self._check_time()
 
         try:
             solution = self._searcher.run(search, self.catalogue.solutions, observe)
-        except _OutOfTime:
-            return None
         except InputError as error:  # a seed that is of no use, unless all are
             self._refusal = self._refusal or error
             return None
@@ -147,8 +153,11 @@ class Exploration:
         if not self.catalogue.is_new(solution):
             return None
         # How the support and the index compare tells nothing to one who did not choose it.
-        solution = replace(solution, notices=(), parent=parent or None)
-        solution = with_morse_index(solution, self._searcher.functional, chosen_support=False)
+        bare = replace(solution, notices=(), support_dimension=None, parent=parent or None)
+        solution = replace(
+            with_morse_index(bare, self._searcher.functional, between_runs=self._check_time),
+            support_dimension=solution.support_dimension,
+        )
         if (solution.morse_index or 0) > (self._limits.max_index or math.inf):
             return None
         return self.catalogue.classified(solution)

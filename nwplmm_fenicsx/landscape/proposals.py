@@ -39,7 +39,9 @@ class Proposer:
             return parent, Search(name, positive="true")
         generator = np.random.default_rng([[ZERO, *entries].index(parent), self.tries[parent]])
         symmetries = entries[parent].stabilizer if parent else self._group.elements
-        subgroup = self._subgroup(symmetries, generator)
+        subgroup = self._subgroup(
+            symmetries, min(self.tries[parent] + 1, LARGEST_SUBGROUP), generator
+        )
         support = self._support(entries[parent], subgroup, generator) if parent else []
         bumps: dict[int, list[str]] = {1: [], -1: []}
         for _ in range(generator.choice([1, 1, 1, 2, 3])):
@@ -65,7 +67,10 @@ class Proposer:
         ]
         return rising[int(np.argmin(costs))]
 
-    def _subgroup(self, symmetries: list[Element], generator: np.random.Generator) -> set[Element]:
+    def _subgroup(
+        self, symmetries: list[Element], most: int, generator: np.random.Generator
+    ) -> set[Element]:
+        """Small ones come first: the more symmetries a solution has, the higher it lies."""
         subgroup = {IDENTITY}
         if self._group.round:
             # The mesh's own symmetries hold a search in place on its circle of copies.
@@ -74,7 +79,7 @@ class Proposer:
         for _ in range(generator.choice([0, 1, 1, 2, 2, 3, 4])):
             element = symmetries[generator.integers(len(symmetries))]
             larger = fresh = subgroup | {element}
-            while fresh and len(larger) <= LARGEST_SUBGROUP:
+            while fresh and len(larger) <= most:
                 fresh = {self._group.product(a, b) for a in larger for b in larger} - larger
                 larger = larger | fresh
             if not fresh and Element(0, -1) not in larger:

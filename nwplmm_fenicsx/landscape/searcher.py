@@ -100,7 +100,7 @@ class Searcher:
         self, search: Search, support: list[Any], origin: Any, observe: Observer
     ) -> dict[str, Any]:
         functional = self.functional
-        evaluator = Evaluator(functional, self._method.accuracy)
+        evaluator = Evaluator(functional, 0 if functional.solver.direct else self._method.accuracy)
         monitor = Monitor(evaluator, self._tolerances, lambda record, at: observe(record, at.u))
         vectors = [self.vector(entry) for entry in support]
         if not np.isfinite([vector.norm() for vector in vectors]).all():
@@ -181,6 +181,7 @@ class Searcher:
         return [vectors[highest], combination(np.ones(len(vectors)), vectors)]
 
     def _measures(self, point: Point, name: str, monitor: Monitor) -> dict[str, Any]:
+        point._sharpen()
         return {
             "u": self.functional.dofs.function(point.u, name),
             "energy": self.functional.energy(point.u),

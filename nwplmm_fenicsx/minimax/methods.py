@@ -28,12 +28,12 @@ class Method:
     def __post_init__(self) -> None:
         if not (callable(self.direction) and callable(self.step_rule)):
             raise TypeError("a Method needs a callable direction and a callable step rule")
-        if not 0 < self.accuracy <= 0.1:
-            raise ValueError(f"accuracy must be in (0, 0.1], not {self.accuracy}")
+        if not 0 < self.accuracy <= 0.5:
+            raise ValueError(f"accuracy must be in (0, 0.5], not {self.accuracy}")
 
 
 METHODS = {
-    "auto": Method(LBFGS(), StrongWolfe(sigma2=0.4), newton=True, accuracy=0.05),
+    "auto": Method(LBFGS(), StrongWolfe(sigma2=0.4), newton=True, accuracy=0.25),
     "sd-armijo": Method(SteepestDescent(), Armijo()),
     "sd-goldstein": Method(SteepestDescent(), Goldstein()),
     "sd-wolfe": Method(SteepestDescent(), Wolfe()),

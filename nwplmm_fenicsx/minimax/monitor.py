@@ -44,8 +44,9 @@ class Monitor:
         """Record a new iterate; None means that the search goes on. Collective."""
         limits = self._tolerances
         tolerance = limits.on_gradient(point.norm)
-        # An inexact Riesz solve underestimates ‖g‖, by much less than its accuracy.
-        small = point.gradient_norm * (1 + self._evaluator.accuracy) <= tolerance
+        if point.gradient_norm <= tolerance:
+            point._sharpen()
+        small = point.gradient_norm <= tolerance
         record = Iteration(
             index=len(self.history),
             phase=phase,

@@ -12,6 +12,8 @@ MAX_STEPS = 80
 LONGEST_STEP = 0.05  # relative to ‖w‖
 FARTHEST = 10.0  # growth or shrinkage of ‖w‖ at which the critical point sought is lost
 ACCURACY = 1e-3
+# It is lost too after this many steps in a row that bring no new best, with ‖g‖ / ‖w‖ above FAR.
+PATIENCE, FAR = 6, 1e-2
 
 
 def point_at(evaluator: Evaluator, u: PETSc.Vec, step: Step | None = None) -> Point | None:
@@ -28,6 +30,7 @@ def newton(start: Point, evaluator: Evaluator, monitor: Monitor) -> tuple[Point,
     raises the residual. So no step is asked to lower it.
     """
     best = point = start
+    astray = 0
     for _ in range(MAX_STEPS):
         evaluator.linear_solves += 1
         correction = evaluator.functional.solve_hessian(point.u, point.derivative, ACCURACY)
@@ -47,4 +50,7 @@ def newton(start: Point, evaluator: Evaluator, monitor: Monitor) -> tuple[Point,
             best = point
         if status:
             return best, status
+        astray = astray + 1 if best is not point and point.gradient_norm > FAR * point.norm else 0
+        if astray == PATIENCE:
+            break
     return best, Status.STALLED

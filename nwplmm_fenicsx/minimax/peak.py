@@ -106,15 +106,20 @@ def _shifted(at: Expansion, step: Array) -> Expansion:
     return Expansion(at.energy + float(gain), at.gradient + bend, at.hessian)
 
 
-def ray_peak(slope: Callable[[float], float], guess: float) -> float | None:
-    """A t within a factor √2 of a maximum along a ray, however far off the guess is."""
-    first = slope(guess)
-    for factor in (2.0, 0.5) if first > 0 else (0.5, 2.0):
+def ray_peak(pull: Callable[[float], float], guess: float) -> float | None:
+    """A t near a maximum along a ray, however far off the guess is.
+
+    `pull(t)` is the share of the quadratic term's slope that the rest of the energy cancels.
+    It rises through 1 at a peak, often as a power of t.
+    """
+    first = pull(guess)
+    for factor in (2.0, 0.5) if first < 1 else (0.5, 2.0):
         t, before = guess, first
         for _ in range(MAX_DOUBLINGS):
-            after = slope(t * factor)
+            after = pull(t * factor)
             inner, outer = (before, after) if factor > 1 else (after, before)
-            if inner > 0 >= outer:
-                return t * math.sqrt(factor)
+            if inner < 1 <= outer:
+                share = math.log(inner) / math.log(inner / outer) if 1e-9 * outer < inner else 0.5
+                return min(t, t * factor) * 2**share
             t, before = t * factor, after
     return None

@@ -12,6 +12,8 @@ from nwplmm_fenicsx.minimax.subspace import Subspace, combination, dots
 
 type Symmetrize = Callable[[PETSc.Vec], PETSc.Vec]
 
+SHARP = 1e-2  # conjugate gradients leave the square of their accuracy as the error of a norm
+
 
 @dataclass
 class Evaluator:
@@ -83,6 +85,7 @@ class Point:
         self.energy, self.step = float(energy), step
         self.derivative = evaluator.functional.derivative(self.u)
         self.gradient, self.gradient_norm = evaluator.gradient(self.derivative)
+        self._sharp = evaluator.accuracy <= SHARP
 
     def project(self, vector: PETSc.Vec) -> PETSc.Vec:
         """Π: the part of a vector that is orthogonal to L and v. Collective."""
@@ -101,6 +104,14 @@ class Point:
     def height(self) -> float:
         """The distance of w from L."""
         return self.t / float(np.sqrt(np.linalg.inv(self._half_space.gram)[-1, -1]))
+
+    def _sharpen(self) -> None:
+        """Make `gradient_norm` good to three digits; a rough Riesz solve underestimates it."""
+        if not self._sharp:
+            self._evaluator.linear_solves += 1
+            gradient = self._evaluator.functional.riesz(self.derivative, SHARP)
+            self.gradient_norm = float(np.sqrt(max(self.derivative.dot(gradient), 0.0)))
+            self._sharp = True
 
     @cached_property
     def residual(self) -> float:

@@ -45,7 +45,11 @@ def half_space(support: Subspace, seed: PETSc.Vec) -> Subspace | None:
 def ray_maximum(evaluator: Evaluator, seed: PETSc.Vec) -> float | None:
     """Roughly the t at which E(t seed) peaks; None if it has no peak."""
     ray = Subspace(evaluator.functional).extended(seed)
-    return ray_peak(lambda t: evaluator.expand(ray, np.array([t])).gradient[0], 1.0)
+
+    def pull(t: float) -> float:
+        return 1 - float(evaluator.expand(ray, np.array([t])).gradient[0] / ray.gram[0, 0]) / t
+
+    return ray_peak(pull, 1.0)
 
 
 def first_point(

@@ -14,6 +14,9 @@ from nwplmm_fenicsx.minimax.line import Line
 type StepRule = Callable[[Line, Memory], float | None]
 
 MAX_TRIALS = 60
+MAX_INTERPOLATIONS = (
+    20  # more are needed only where the branch of peaks ends, and do not help there
+)
 
 
 def _require(condition: bool, requirement: str) -> None:
@@ -83,7 +86,7 @@ class Wolfe:
         initial = line.slope(0.0)
         # `short` decreases enough and slopes down, and an acceptable step lies before `long`.
         before, short, long, step = 0.0, 0.0, math.inf, line.natural_step
-        for _ in range(MAX_TRIALS):
+        for _ in range(MAX_INTERPOLATIONS):
             decreases = line.change(step) <= self.sigma1 * step * initial
             if decreases and self._flat_enough(line.slope(step), initial):
                 return step

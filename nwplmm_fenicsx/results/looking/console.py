@@ -75,7 +75,7 @@ class Console:
     def table(
         self, solutions: Sequence[Solution], reference: Mapping[str, float] | None = None
     ) -> None:
-        """The final table. `reference` gives the paper's energies by name."""
+        """The final table. `reference` gives published energies by name."""
         if self._silent or not solutions:
             return
         aligned = [_aligned(column) for column in columns(solutions, reference or {})]

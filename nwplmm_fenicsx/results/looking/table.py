@@ -25,11 +25,11 @@ class Column:
 
 
 def columns(solutions: Sequence[Solution], reference: Mapping[str, float]) -> list[Column]:
-    """The columns that hold something. `reference` gives the paper's energies by name."""
+    """The columns that hold something. `reference` gives published energies by name."""
     table = [
         _words(solutions, "name", "name"),
         _numbers(solutions, "energy", "energy", energy_format(each.energy for each in solutions)),
-        Column("paper", [_as_printed(reference.get(each.name)) for each in solutions]),
+        Column("reference", [_as_printed(reference.get(each.name)) for each in solutions]),
         Column("difference", [_difference(each, reference) for each in solutions]),
         _numbers(solutions, "Morse index", "morse_index"),
         _words(solutions, "symmetry", "symmetry"),

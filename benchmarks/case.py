@@ -1,0 +1,120 @@
+"""One measurement in a process of its own, so that its memory is its own. Prints a line of JSON.
+
+python benchmarks/case.py {poisson,search} {henon,chandrasekhar,cube} CELLS [PETSc options]
+"""
+
+import json
+import resource
+import sys
+import time
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+from dolfinx.fem.petsc import LinearProblem
+from petsc4py import PETSc
+
+from nwplmm_fenicsx import Problem, Search, Shape, solve, timing
+from nwplmm_fenicsx.minimax.monitor import CLEANUP_PERIOD
+
+COMM = MPI.COMM_WORLD
+REDUCING = ("VecDot", "VecMDot", "VecTDot", "VecNorm")
+
+
+def setting(name: str, cells: int) -> tuple[Shape, dict, Search]:
+    """The shape with about this many cells, the equation, and the search for its ground state."""
+    if name == "henon":
+        shape = Shape("square", cells=2 * round((cells / 2) ** 0.5 / 2))
+        return shape, {"f": "r^6 * u^3", "quadrature_degree": 1}, Search(positive="x > 0 and y > 0")
+    if name == "chandrasekhar":
+        shape = Shape("dumbbell", size=3.279 / cells**0.5)
+        equation = {"f": "(max(u, 0)^2 + 2 * max(u, 0))^1.5", "quadrature_degree": 1}
+        return shape, equation, Search(positive="(x - 2)^2 + y^2 < 1")
+    # Here the quadrature is the default one, with 14 points in each tetrahedron.
+    return Shape("cube", cells=2 * round((cells / 6) ** (1 / 3) / 2)), {"f": "u^3"}, Search()
+
+
+def poisson(grid: mesh.Mesh) -> dict:
+    """The unit of cost: DOLFINx's LinearProblem with CG and GAMG, from the finished mesh on."""
+    started = time.perf_counter()
+    space = fem.functionspace(grid, ("Lagrange", 1))
+    facet = grid.topology.dim - 1
+    grid.topology.create_connectivity(facet, facet + 1)
+    dofs = fem.locate_dofs_topological(space, facet, mesh.exterior_facet_indices(grid.topology))
+    condition = fem.dirichletbc(np.float64(0), dofs, space)
+    prepared = time.perf_counter()
+    u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+    problem = LinearProblem(
+        ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx,
+        v * ufl.dx,
+        bcs=[condition],
+        petsc_options_prefix="poisson_",
+        petsc_options={
+            "ksp_type": "cg",
+            "pc_type": "gamg",
+            "ksp_rtol": 1e-8,
+            "ksp_error_if_not_converged": True,
+        },
+    )
+    problem.solve()
+    COMM.barrier()
+    done = time.perf_counter()
+    # `seconds` leaves out the space and its boundary, which the product's own time includes.
+    return {"seconds": done - prepared, "with_space": done - started}
+
+
+def search(problem: Problem, ground_state: Search) -> dict:
+    marks = []
+
+    def count_reductions(*_: object) -> None:
+        # PETSc's events include those inside CG; ours are the energy's. Freeing vectors takes two.
+        in_petsc = sum(PETSc.Log.Event(name).getPerfInfo()["count"] for name in REDUCING)
+        marks.append(in_petsc + timing.entries["reductions"] + 2 * len(marks) / CLEANUP_PERIOD)
+
+    results = solve(problem, ground_state, tolerance=1e-5, morse=False)
+    memory, phases, u = peak_memory(), dict(timing.seconds), results[0]
+    if not u.converged:
+        sys.exit(f"the search ended as {u.status}")
+    PETSc.Log.begin()
+    again = solve(problem, ground_state, tolerance=1e-5, callback=count_reductions)
+    return {
+        "seconds": results.seconds["solve"],
+        "search_seconds": u.seconds,
+        "morse_seconds": again.seconds["morse"],
+        "morse_index": again[0].morse_index,
+        "energy": u.energy,
+        "iterations": u.iterations,
+        "reductions_per_iteration": (marks[-1] - marks[0]) / (len(marks) - 1),
+        "phases": phases,
+        "memory": memory,
+        "memory_with_morse": peak_memory(),
+    }
+
+
+def peak_memory() -> int:
+    """In bytes, summed over the ranks."""
+    return COMM.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024)
+
+
+if __name__ == "__main__":
+    kind, name, wanted, *options = sys.argv[1:]
+    PETSc.Options().insertString(" ".join(options))
+    shape, equation, ground_state = setting(name, int(wanted))
+    started = time.perf_counter()
+    grid = shape.mesh(1)
+    COMM.barrier()
+    record = {
+        "case": name,
+        "ranks": COMM.size,
+        "cells": grid.topology.index_map(grid.topology.dim).size_global,
+        "unknowns": grid.topology.index_map(0).size_global,
+        "mesh_seconds": time.perf_counter() - started,
+    }
+    if kind == "poisson":
+        record |= poisson(grid) | {"memory": peak_memory()}
+    else:
+        record |= search(Problem(grid, degree=1, **equation), ground_state)
+    if COMM.rank == 0:
+        print(json.dumps(record))
