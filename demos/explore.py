@@ -1,8 +1,8 @@
 """Solutions of the Hénon equation, found with no seeds and no supports.
 
-    -Δu = |x|⁶ u³  in (-1, 1)²,   u = 0 on the boundary
+-Δu = |x|⁶ u³  in (-1, 1)²,   u = 0 on the boundary
 
-    python demos/explore.py [NUMBER OF CLASSES]
+python demos/explore.py [NUMBER OF CLASSES]
 """
 
 import sys

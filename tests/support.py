@@ -37,17 +37,17 @@ def start(ranks, *command, cwd=None, env=None):
     )
 
 
-def finish(process, timeout=300):
+def finish(process, timeout=200):
     """Wait for a started command. A hang fails the test."""
     try:
         stdout, stderr = process.communicate(timeout=timeout)
-    except subprocess.TimeoutExpired:
+    except BaseException:
         os.killpg(process.pid, signal.SIGKILL)
         raise
     return subprocess.CompletedProcess(process.args, process.returncode, stdout, stderr)
 
 
-def run(ranks, *command, timeout=300, **options):
+def run(ranks, *command, timeout=200, **options):
     return finish(start(ranks, *command, **options), timeout)
 
 

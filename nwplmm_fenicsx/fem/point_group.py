@@ -20,6 +20,7 @@ def candidate_maps(comm: MPI.Comm, points: Array) -> Array:
     Any symmetry of all the points, given as rows x, y and z, is among them. Collective.
     """
     cloud = _central_cloud(comm, points)
+    cloud = cloud[np.unique(cloud.round(12) + 0.0, axis=0, return_index=True)[1]]
     _, spread, axes = np.linalg.svd(np.vstack([cloud, np.zeros((3, 3))]), full_matrices=False)
     axes = axes[spread > 10 * SAME]
     if not len(axes):
@@ -36,8 +37,16 @@ def candidate_maps(comm: MPI.Comm, points: Array) -> Array:
     maps = [
         np.where(abs(matrix - matrix.round()) < 1e-4, matrix.round(), matrix) for matrix in maps
     ]
-    maps.sort(key=lambda matrix: (-matrix.trace().round(4), *matrix.round(4).ravel()))
-    return np.array(maps or [np.eye(3)])
+    distinct = {(-matrix.trace().round(4), *matrix.round(4).flat): matrix for matrix in maps}
+    group = np.array([distinct[key] for key in sorted(distinct)])
+    return group if len(group) and is_group(group) else np.eye(3)[None]
+
+
+def is_group(maps: Array) -> bool:
+    """Whether the maps are distinct and closed under products, with the identity first."""
+    table = multiplication_table(maps)
+    closed = np.allclose(maps[table], maps[:, None] @ maps, atol=1e-3)
+    return closed and bool((table[0] == np.arange(len(maps))).all())
 
 
 def multiplication_table(maps: Array) -> NDArray[np.intp]:

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from nwplmm_fenicsx.fem.dofs import Dofs
 from nwplmm_fenicsx.fem.functional import FiniteElementFunctional
 from nwplmm_fenicsx.fem.outline import Outline
-from nwplmm_fenicsx.fem.point_group import multiplication_table
+from nwplmm_fenicsx.fem.point_group import is_group, multiplication_table
 from nwplmm_fenicsx.fem.symmetry import Element, Symmetries
 from nwplmm_fenicsx.minimax.protocol import Array
 
@@ -85,10 +85,8 @@ def problem_group(functional: FiniteElementFunctional) -> ProblemGroup:
     for family in families:
         if 2 * len(family) > best.signs.sum() and not (spherical and len(family) > 48):
             group = _shared(functional, mesh, family, own, centre, spherical)
-            closed = np.allclose(
-                group.maps[group.table], group.maps[:, None] @ group.maps, atol=1e-3
-            )
-            best = group if closed and group.signs.sum() > best.signs.sum() else best
+            if group.signs.sum() > best.signs.sum() and is_group(group.maps):
+                best = group
     return best
 
 

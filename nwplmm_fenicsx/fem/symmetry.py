@@ -75,7 +75,7 @@ class Symmetries:
                 group = larger
                 stages.append(cosets)
             else:
-                useless = {self._product(element, member) for member in group}
+                useless = {element, *(self._product(element, member) for member in group)}
                 candidates = [other for other in candidates if other not in useless]
 
         def average(vector: PETSc.Vec) -> PETSc.Vec:

@@ -8,10 +8,11 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from mesh_measures import outer_facets
 from scipy.sparse.linalg import splu
 
 from nwplmm_fenicsx.domains.shapes import Shape
+
+from mesh_measures import outer_facets
 
 # The interval's solution is a Jacobi function. The others come from shooting on the radial ODE.
 INTERVAL = (math.gamma(1 / 4) ** 2 / (4 * math.sqrt(math.pi))) ** 4 / 6

@@ -5,8 +5,6 @@ import os
 import meshio
 import numpy as np
 import pytest
-from mesh_forms import write_disk
-from mesh_measures import build
 
 from nwplmm_fenicsx.domains.defects import refuse_defects
 from nwplmm_fenicsx.domains.files import MeshFile
@@ -15,6 +13,9 @@ from nwplmm_fenicsx.domains.meshio_reader import vtk_block
 from nwplmm_fenicsx.domains.raw_mesh import RawMesh
 from nwplmm_fenicsx.domains.tidying import tidy
 from nwplmm_fenicsx.errors import InputError
+
+from mesh_forms import write_disk
+from mesh_measures import build
 
 SQUARE = [[0, 0], [1, 0], [1, 1], [0, 1]]
 HALVES = [[0, 1, 2], [0, 2, 3]]

@@ -12,6 +12,11 @@ import numpy as np
 import pytest
 from dolfinx import fem, io
 from dolfinx.mesh import meshtags
+
+from nwplmm_fenicsx.domains.export import export
+from nwplmm_fenicsx.domains.files import MeshFile
+from nwplmm_fenicsx.domains.shapes import Shape
+
 from mesh_forms import gmsh_model, write_disk, write_disk_forms
 from mesh_measures import (
     build,
@@ -23,11 +28,6 @@ from mesh_measures import (
     same_elements,
     volume,
 )
-
-from nwplmm_fenicsx.domains.export import export
-from nwplmm_fenicsx.domains.files import MeshFile
-from nwplmm_fenicsx.domains.shapes import Shape
-
 from support import ROOT, run
 
 SQUARE = np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0]], dtype=float)

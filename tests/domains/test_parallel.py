@@ -1,10 +1,9 @@
 """The mesh and its named facets are the same on any number of ranks."""
 
-from mesh_forms import write_disk
-
 from nwplmm_fenicsx.domains.export import export
 from nwplmm_fenicsx.domains.shapes import Shape
 
+from mesh_forms import write_disk
 from support import ROOT, run_python
 
 CHECKS = """

@@ -6,13 +6,14 @@ import math
 from mpi4py import MPI
 
 import basix
-import mesh_measures as measures
 import numpy as np
 import pytest
 from dolfinx.mesh import DiagonalType, create_rectangle
-from mesh_measures import build, facet_nodes, nodes_of, same_elements, volume
 
 from nwplmm_fenicsx.domains.shapes import Shape
+
+import mesh_measures as measures
+from mesh_measures import build, facet_nodes, nodes_of, same_elements, volume
 
 
 def all_symmetries(dimension):

@@ -56,10 +56,10 @@ def test_the_table_sets_the_paper_beside_the_energies(capsys):
     lost = Solution(name="u10", status=Status.SUPPORT_FAILED)
     Console(MPI.COMM_SELF).table([FOUND, lost], {"u1": 14.7889, "u10": 306.48})
     assert capsys.readouterr().out.strip().splitlines() == [
-        "name   energy     paper  difference  Morse index  iterations  status",
-        "----  -------  --------  ----------  -----------  ----------  --------------",
-        "u1    14.7889   14.7889    -3.0e-05            1           7  converged",
-        "u10         -  306.4800           -            -           0  support-failed",
+        "name   energy  reference  difference  Morse index  iterations  status",
+        "----  -------  ---------  ----------  -----------  ----------  --------------",
+        "u1    14.7889    14.7889    -3.0e-05            1           7  converged",
+        "u10         -   306.4800           -            -           0  support-failed",
     ]
 
 

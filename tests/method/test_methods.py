@@ -9,6 +9,7 @@ from nwplmm_fenicsx.minimax.methods import METHODS
 from nwplmm_fenicsx.minimax.peak import climb
 from nwplmm_fenicsx.minimax.protocol import Expansion
 from nwplmm_fenicsx.problem.settings import METHOD_NAMES
+
 from reference import INTERVAL, ROWS, demo
 
 HUMPS = [
@@ -27,8 +28,8 @@ def test_the_problem_file_knows_every_method():
     assert set(METHOD_NAMES) == set(METHODS)
 
 
-def smoothed(point, gradient):
-    """T = I + (·, w) w / ‖w‖² + (·, g) g / ‖g‖², which is self-adjoint and positive."""
+def doubled(point, gradient):
+    """T = 2 I + (·, w) w / ‖w‖², which doubles a gradient, since that is orthogonal to w."""
     return 2 * gradient + point.u * (point.inner_product(gradient, point.u) / point.norm**2)
 
 
@@ -37,7 +38,7 @@ def smoothed(point, gradient):
     [
         *METHOD_NAMES,
         *(lmm.Method(lmm.ConjugateGradient(beta), lmm.StrongWolfe()) for beta in BETAS),
-        lmm.Method(lmm.SteepestDescent(smoothed), lmm.Wolfe()),
+        lmm.Method(lmm.SteepestDescent(doubled), lmm.StrongWolfe()),
         lmm.Method(lmm.LBFGS(pairs=2), lmm.Exact()),
         lmm.Method(lambda point, memory: -point.gradient, lambda line, memory: line.natural_step),
     ],
@@ -56,7 +57,7 @@ def test_a_preconditioner_scales_the_direction(interval):
         return [each.step for each in lmm.solve(interval, HUMPS[0], method=method)[0].history[1:5]]
 
     halved = np.array(steps(lmm.SteepestDescent())) / 2
-    assert steps(lmm.SteepestDescent(smoothed)) == pytest.approx(halved, rel=1e-4)
+    assert steps(lmm.SteepestDescent(doubled)) == pytest.approx(halved, rel=1e-4)
 
 
 def test_an_ascent_direction_is_reported(interval):

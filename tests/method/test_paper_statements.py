@@ -1,5 +1,7 @@
 """The paper's lemmas and rules on real iterates, judged by assembled UFL forms."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 import ufl
@@ -64,7 +66,7 @@ def test_lemma_2_2_the_derivative_vanishes_on_the_half_space(problem, assembled)
 
 def test_directions_are_orthogonal_to_the_half_space(problem):
     points, support = iterates(problem, lmm.LBFGS(), lmm.StrongWolfe())
-    for before, point in zip(points, points[1:], strict=False):
+    for before, point in pairwise(points):
         d = point.step.direction
         length = point.inner_product(d, d) ** 0.5
         assert abs(point.inner_product(d, before.v)) < 1e-10 * length
@@ -89,7 +91,7 @@ def test_the_slope_of_phi_matches_finite_differences(problem):
 
 def steps(points, assembled):
     """α, φ(α) - φ(0), φ′(0) and φ′(α) of each step."""
-    for before, point in zip(points, points[1:], strict=False):
+    for before, point in pairwise(points):
         step = point.step
         t_hat = point.t / (1 + step.size**2 * point.inner_product(*[step.direction] * 2)) ** 0.5
         assert t_hat == pytest.approx(step.t_hat)
@@ -127,7 +129,7 @@ def test_accepted_steps_meet_the_other_rules(problem, assembled):
 def test_the_descent_bounds_of_the_fr_like_direction(problem, assembled, sigma):
     points, _ = iterates(problem, lmm.ConjugateGradient(), lmm.StrongWolfe(sigma2=sigma))
     ratios = []
-    for k, (point, after) in enumerate(zip(points, points[1:], strict=False)):
+    for k, (point, after) in enumerate(pairwise(points)):
         ratios.append(assembled(point.u, after.step.direction) / point.gradient_norm**2)
         lowest, highest = -(1 - sigma ** (k + 1)), -(1 - 2 * sigma + sigma ** (k + 1))
         assert lowest / (1 - sigma) - 1e-6 <= ratios[-1] <= highest / (1 - sigma) + 1e-6

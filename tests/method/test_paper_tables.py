@@ -6,6 +6,7 @@ import sys
 import pytest
 
 from nwplmm_fenicsx import Problem, Shape, solve
+
 from reference import ROWS, demo
 from support import ROOT, run
 

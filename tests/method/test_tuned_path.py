@@ -12,7 +12,12 @@ from nwplmm_fenicsx.minimax.subspace import Subspace, combination
 CASES = {
     "centroid": (("square", {"cells": 9}), {"f": "r^6 * u^3", "potential": "8 * r^2"}, 1, 1),
     "curved": (("disk", {"size": 0.4}), {"F": "cosh(u) * (2 + x)", "diffusion": "2 + y"}, 3, None),
-    "no primitive": (("interval", {"cells": 300}), {"f": "u^3 / (1 + u^2)", "potential": "x"}, 4, 9),
+    "no primitive": (
+        ("interval", {"cells": 300}),
+        {"f": "u^3 / (1 + u^2)", "potential": "x"},
+        4,
+        9,
+    ),
     "one-sided": (("square", {"cells": 5, "cell": "quadrilateral"}), {"f": "u^2.5"}, 2, None),
     "shifted": (("cube", {"cells": 3}), {"f": "u^3 - 2 * u", "boundary": "neumann"}, 2, 5),
     "hexahedra": (("cube", {"cells": 2, "cell": "hexahedron"}), {"f": "abs(u)^1.3 * u * z"}, 2, 4),

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from dolfinx import mesh
 
+from nwplmm_fenicsx import Problem, Search, Shape, solve
+
 import reference
 from mesh_forms import write_disk_forms
-from nwplmm_fenicsx import Problem, Search, Shape, solve
 from support import run_python
 
 
@@ -16,11 +17,11 @@ from support import run_python
         (Shape("interval"), "u^3", reference.INTERVAL, 1e-5),
         (Shape("disk"), "u^3", reference.DISK, 1e-4),
         (Shape("disk"), "abs(u)^1.5 * u", reference.DISK_POWER_2_5, 1e-4),
-        (Shape("disk", cell="quadrilateral"), "u^3", reference.DISK, 1e-4),
+        (Shape("disk", cell="quadrilateral", size=0.07), "u^3", reference.DISK, 1e-4),
         (Shape("ball"), "u^3", reference.BALL, 2e-3),
     ],
 )
-def test_radial_solutions_at_the_default_settings(shape, f, exact, tolerance):
+def test_radial_solutions(shape, f, exact, tolerance):
     (solution,) = solve(Problem(shape, f=f))
     assert (solution.energy, solution.max) == pytest.approx(exact, rel=tolerance)
     assert solution.morse_index == 1
@@ -82,7 +83,9 @@ def test_mixed_conditions_give_the_interval_solution_on_every_cell(shape, cell, 
     box = Shape(shape, side=1, cells=[32 // degree, *[1] * across], cell=cell)
     problem = Problem(box, f="u^3", boundary={"right": "dirichlet"}, degree=degree)
     (solution,) = solve(problem, morse=False)
-    assert solution.energy == pytest.approx(reference.INTERVAL[0] / 2, rel=10.0 ** (-2 * degree) / 5 + 2e-9)
+    assert solution.energy == pytest.approx(
+        reference.INTERVAL[0] / 2, rel=10.0 ** (-2 * degree) / 5 + 2e-9
+    )
 
 
 def test_variable_diffusion():

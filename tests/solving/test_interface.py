@@ -12,6 +12,7 @@ from dolfinx import fem, mesh
 from scipy.special import i0, i1
 
 import nwplmm_fenicsx as lmm
+
 from reference import DISK, INTERVAL, ROWS, demo
 from support import ROOT, run
 
@@ -102,10 +103,11 @@ def test_unusable_forms_are_refused():
 def test_the_taylor_check_finds_a_wrong_derivative():
     check = lmm.taylor_check(lmm.Problem(lmm.Shape("square", cells=6), f="r * u^3 + sinh(u) - u"))
     assert (check.gradient_order, check.hessian_order) == pytest.approx((2, 3), abs=0.1)
-    u, ends = on_the_interval()
-    # UFL does not differentiate the jump.
-    jumping = (u.dx(0) ** 2 / 2 - u**4 / 4 + ufl.conditional(u > 1, 1, 0)) * ufl.dx(degree=30)
-    assert not lmm.taylor_check(lmm.VariationalProblem(jumping, u, bcs=[ends])).passed
+    # The derivative misses the jump of F, which many quadrature points cross.
+    jumping = lmm.Problem(lmm.Shape("interval", cells=20000), F="u^4 / 4 + (u > 1)")
+    check = lmm.taylor_check(jumping)
+    assert check.gradient_order < 1.5
+    assert not check.passed
 
 
 def test_a_new_parameter_value_compiles_nothing():
