@@ -56,7 +56,7 @@ def ball(options: Options) -> MirroredShape:
         coarsest=radius / 2,
         parts={"outer": Sphere((0, 0, 0), radius)},
     )
-    return _meshed(sector, options, default_size=radius / 6.25)
+    return _meshed(sector, options, default_size=0.12 * radius)
 
 
 def annulus(options: Options) -> MirroredShape:

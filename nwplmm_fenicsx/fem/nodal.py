@@ -27,7 +27,7 @@ class NodeGraph:
         ]
         self._edges = np.concatenate([each.reshape(-1, 2) for each in edges]).T
         first = dofs.comm.exscan(dofs.owned) or 0
-        self._numbers = dofs.local(dofs.vector(first + places + 1.0)).copy()
+        self._numbers = dofs.local(dofs.vector(dofs.zeros() + places + first + 1)).copy()
 
     def roughness(self, u: PETSc.Vec) -> float:
         """The largest change between neighbours, relative to the largest value."""

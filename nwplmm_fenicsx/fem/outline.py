@@ -21,7 +21,8 @@ class Outline:
         self._radii = np.linalg.norm(corners - self._centres[:, None], axis=-1).max(axis=1)
         # The normal is orthogonal to a facet's edges and to the axes that the mesh lacks.
         edges = [corners[:, k] - corners[:, 0] for k in range(1, min(corners.shape[1], 3))]
-        normals = np.cross(*[*edges, *np.eye(3)[len(edges) + 1 :]]) * np.ones((len(kinds), 1))
+        first, second = *edges, *np.eye(3)[len(edges) + 1 :]
+        normals = np.broadcast_to(np.cross(first, second), self._centres.shape)
         self._normals = normals / np.linalg.norm(normals, axis=1, keepdims=True)
         self._tree = KDTree(self._centres)
         near = self._near(self._centres)[:, : corners.shape[1] + 1]

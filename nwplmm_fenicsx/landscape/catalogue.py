@@ -45,7 +45,7 @@ class Catalogue:
         )
 
     def classified(self, solution: Solution) -> Solution:
-        """The solution with its symmetry, copies and nodal domains, and a warning if it is rough."""
+        """The solution with its symmetry, copies and nodal domains, and a notice if it is rough."""
         portrait, notices = self._portrait(solution), solution.notices
         symmetry, copies = self.classifier.describe(portrait, self.classifier.stabilizer(portrait))
         if portrait.roughness > ROUGH:

@@ -23,7 +23,8 @@ from nwplmm_fenicsx.problem.search import Search
 
 # Fruitless searches in a row after which it gives up: this many, and some for each class found.
 PATIENCE, PATIENCE_PER_CLASS = 100, 15
-SEARCHES_PER_ROUND = 4  # for each rank of a team; more would even out the load, but waste more
+# For each rank of a team. Long rounds even out the load, but short ones use new parents sooner.
+MOST_SEARCHES_PER_ROUND = 24
 
 
 @dataclass(frozen=True)
@@ -73,13 +74,16 @@ class Exploration:
     def run(
         self, limits: Limits, started: float, observe: Callable[[str, Iteration], None]
     ) -> Iterator[Solution]:
-        """Yield each new class. `started` is the `time.perf_counter` that the seconds count from."""
+        """Yield each new class. The seconds count from `started`, a `time.perf_counter`."""
         self._limits, self._observe = limits, observe
         self._deadline = started + (limits.seconds or math.inf)
         entries, fruitless = self.catalogue.entries, 0
         # Each round either finds a class or brings giving up nearer, and the limits bound both.
         while not (reason := self._reason_to_stop(fruitless)):
-            size = 1 if self._team.size == 1 else SEARCHES_PER_ROUND * self._team.size
+            share = min(
+                1 + self.proposer.tries.total() // 8 // self._team.size, MOST_SEARCHES_PER_ROUND
+            )
+            size = 1 if self._team.size == 1 else share * self._team.size
             proposals = [self.proposer.propose(f"u{len(entries) + 1}") for _ in range(size)]
             fruitless += size
             for solution in self._try_together(proposals):

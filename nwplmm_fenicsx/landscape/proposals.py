@@ -39,9 +39,7 @@ class Proposer:
             return parent, Search(name, positive="true")
         generator = np.random.default_rng([[ZERO, *entries].index(parent), self.tries[parent]])
         symmetries = entries[parent].stabilizer if parent else self._group.elements
-        subgroup = self._subgroup(
-            symmetries, min(self.tries[parent] + 1, LARGEST_SUBGROUP), generator
-        )
+        subgroup = self._subgroup(symmetries, min(self.tries[parent], LARGEST_SUBGROUP), generator)
         support = self._support(entries[parent], subgroup, generator) if parent else []
         bumps: dict[int, list[str]] = {1: [], -1: []}
         for _ in range(generator.choice([1, 1, 1, 2, 3])):
@@ -99,7 +97,9 @@ class Proposer:
         support = [name for name in lower if name in inherited]
         spare = [name for name in lower if name not in inherited]
         room = (parent.solution.morse_index or 1) - 1 - len(support)
-        if spare and room > 0 and generator.random() < 0.5:
+        if self.tries[parent.solution.name] == 1:
+            support += spare[: max(room, 0)]  # the classical next rung: one index higher
+        elif spare and room > 0 and generator.random() < 0.5:
             support += spare[: generator.integers(1, room + 1)]
         return [*support, parent.solution.name]
 

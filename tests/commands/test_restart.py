@@ -119,7 +119,8 @@ def test_written_on_two_ranks_resumed_on_one_loaded_on_three(folder, unbroken):
         mesh = u.function_space.mesh
         x = ufl.SpatialCoordinate(mesh)
         density = ufl.inner(ufl.grad(u), ufl.grad(u)) / 2 - ufl.dot(x, x) ** 3 * u**4 / 4
-        forms = [fem.form(each * ufl.dx(degree=8)) for each in (density, u * ufl.exp(x[0] + 2 * x[1]))]
+        weighted = u * ufl.exp(x[0] + 2 * x[1])
+        forms = [fem.form(each * ufl.dx(degree=8)) for each in (density, weighted)]
         for solution in found:
             u.x.array[:] = solution.u.x.array
             energy, moment = (mesh.comm.allreduce(fem.assemble_scalar(form)) for form in forms)

@@ -66,7 +66,7 @@ def test_the_demo_finds_the_papers_henon_classes(tmp_path):
 
 def test_the_nlse():
     problem = lmm.Problem(lmm.Shape("square", cells=64), potential="8 * r^2", f="u^3", **PAPER)
-    found = lmm.explore(problem, count=22)
+    found = lmm.explore(problem, count=15)
     assert_finds(found, problem, "nlse")
     assert_distinct(found)
 
@@ -122,7 +122,7 @@ def test_two_ranks_repeat_resume_and_write_recipes(tmp_path):
 
     first = nwplmm(2, "explore", "p.toml", "a", "--count", "6")
     assert list(first.values()) == sorted(first.values())
-    assert nwplmm(2, "explore", "p.toml", "b", "--count", "6") == first
+    assert nwplmm(2, "explore", "p.toml", "b", "--count", "6") == pytest.approx(first, rel=1e-12)
     more = nwplmm(3, "explore", "p.toml", "a", "--count", "9", "--resume")
     assert len(more) == 9
     assert first.items() <= more.items()

@@ -133,9 +133,10 @@ def test_any_number_of_ranks(ranks):
         from pytest import approx
 
         two = [Search(), Search("u2", support=["u1"], positive="x > 0", negative="x < 0")]
+        none = mesh.GhostMode.none
         cases = [
             (lambda comm: Shape("interval"), two, {}),
-            (lambda comm: mesh.create_interval(comm, 40, [-1, 1], ghost_mode=mesh.GhostMode.none), two, {}),
+            (lambda comm: mesh.create_interval(comm, 40, [-1, 1], ghost_mode=none), two, {}),
             (lambda comm: mesh.create_rectangle(comm, [[-1, -1], [1, 1]], [8, 8]), two[:1], {}),
             (lambda comm: Shape("square", cells=1), two[:1], {}),
             (lambda comm: Shape("cube", cells=4), two, {}),

@@ -1,0 +1,22 @@
+# conda env create -f environment.yml && conda activate nwplmm && pip install --no-deps .
+name: nwplmm
+channels:
+  - conda-forge
+dependencies:
+  - python>=3.12
+  - fenics-dolfinx>=0.10
+  - petsc=*=real*
+  - petsc4py
+  - slepc4py
+  - mpich
+  - c-compiler
+  - python-gmsh
+  - h5py
+  - matplotlib-base
+  - meshio
+  - pillow
+  - pyvista
+  - scipy
+  - threadpoolctl
+  - tomli-w
+  - pip
