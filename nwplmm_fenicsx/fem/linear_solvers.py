@@ -19,7 +19,7 @@ NATIVE_LIMIT = {1: float("inf"), 2: 60_000, 3: 3_000}
 
 # One smoothing step, not two: the rough solves that most searches need are then cheapest.
 GAMG = {"mg_levels_ksp_max_it": 1}
-
+FACTORIZATIONS = ("cholesky", "lu")
 REASONS = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
 
 
@@ -78,7 +78,7 @@ class RieszSolver:
     def _check_factorization(self, matrix: PETSc.Mat, dofs: Dofs) -> None:
         """A factorization accepts an indefinite or singular matrix without a word."""
         factorization = self.ksp.getPC()
-        if factorization.getType() not in ("cholesky", "lu", "redundant"):
+        if factorization.getType() not in FACTORIZATIONS:
             raise InputError(f"ksp_type preonly needs a factorization, not {_name(self.ksp)}")
         right = dofs.vector(dofs.zeros() + 1)
         negative = factorization.getFailedReason() != 0
@@ -97,18 +97,17 @@ class RieszSolver:
 
 def _preconditioner(dofs: Dofs) -> str:
     limit = DIRECT_LIMIT[dofs.space.mesh.topology.dim]
-    if dofs.size <= limit * (HIGH_DEGREE_FACTOR if dofs.degree > 1 else 1):
-        return "cholesky" if dofs.comm.size == 1 or _has("mumps") else "redundant"
+    small = dofs.size <= limit * (HIGH_DEGREE_FACTOR if dofs.degree > 1 else 1)
+    if small and (dofs.comm.size == 1 or _has("mumps")):
+        return "cholesky"
     return "hypre" if _has("hypre") else "gamg"
 
 
 def _defaults(preconditioner: str, dofs: Dofs) -> dict[str, Any]:
     dimension = dofs.space.mesh.topology.dim
     defaults: dict[str, Any] = {"pc_type": preconditioner}
-    if preconditioner in ("cholesky", "lu", "redundant"):
+    if preconditioner in FACTORIZATIONS:
         defaults["ksp_type"] = "preonly"
-        if preconditioner == "redundant":
-            return defaults
         if _has("mumps") and (dofs.comm.size > 1 or dofs.size > NATIVE_LIMIT[dimension]):
             # ICNTL(13) keeps the last block from ScaLAPACK, which does not count its inertia.
             return defaults | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_13": 1}
