@@ -1,0 +1,73 @@
+"""Runs the manual's examples, and checks its links and its picture of the package."""
+
+import ast
+import re
+import shlex
+import sys
+
+import pytest
+
+import nwplmm_fenicsx
+
+from support import ROOT, run
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md", "docs/python.md"])
+def test_the_examples_print_what_the_page_says(page, tmp_path):
+    (tmp_path / "demos").symlink_to(ROOT / "demos")
+    printed, checked = "", 0
+    for kind, text in re.findall(r"```(\w+)\n(.*?)```", (ROOT / page).read_text(), re.DOTALL):
+        commands = []
+        if kind in ("toml", "geo"):
+            (tmp_path / text.split()[1]).write_text(text)
+        elif kind == "sh":
+            commands = [shlex.split(line, comments=True)[1:] for line in text.splitlines()]
+        elif kind == "python" and "import" in text:  # the others are signatures
+            commands = [[sys.executable, "-c", text]]
+        elif kind == "text":
+            for line in text.splitlines():
+                assert line in printed, printed
+                checked += 1
+        for command in commands:
+            if command != ["pytest"]:
+                ranks = int(command[2]) if command[0] == "mpirun" else 1
+                done = run(ranks, *command[3 if ranks > 1 else 0 :], cwd=tmp_path)
+                assert done.returncode == 0, done.stdout + done.stderr
+                printed = done.stdout
+    assert checked
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        path = page.parent / target if target else page
+        assert path.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_every_public_name_is_documented():
+    page = (ROOT / "docs" / "python.md").read_text()
+    assert [name for name in nwplmm_fenicsx.__all__ if not re.search(rf"\b{name}\b", page)] == []
+
+
+def test_imports_point_one_way():
+    base = ["errors", "parallel", "timing", "environment"]
+    order = [*base, "minimax", "problem", "domains", "fem", "landscape", "results", "api", "cli"]
+    package = ROOT / "nwplmm_fenicsx"
+    for path in package.rglob("[!_]*.py"):
+        part = path.relative_to(package).parts[0].removesuffix(".py")
+        imported = [
+            f"{getattr(node, 'module', '')}.{alias.name}".strip(".").split(".")
+            for node in ast.walk(ast.parse(path.read_text()))
+            if isinstance(node, ast.Import | ast.ImportFrom)
+            for alias in node.names
+        ]
+        own = {names[1] for names in imported if names[0] == "nwplmm_fenicsx"}
+        assert own <= set(order[: order.index(part) + 1]), path
+        if part == "minimax":
+            assert own <= {"minimax"}, path
+            assert not {"dolfinx", "ufl", "basix"} & {names[0] for names in imported}, path
