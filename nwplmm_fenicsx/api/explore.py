@@ -9,7 +9,7 @@ import tomli_w
 
 from nwplmm_fenicsx.api.problems import Problem
 from nwplmm_fenicsx.api.run import AnyProblem, Folder, Run
-from nwplmm_fenicsx.errors import InputError
+from nwplmm_fenicsx.errors import InputError, StorageError
 from nwplmm_fenicsx.landscape.searcher import Searcher
 from nwplmm_fenicsx.landscape.solution import Results
 from nwplmm_fenicsx.minimax.methods import Method
@@ -58,13 +58,18 @@ def explore(
     settings = SolverSettings(
         method, tolerance, residual_tolerance, max_iterations, symmetry, petsc or {}
     )
-    if settings.method in FAST_METHODS:
-        settings = replace(settings, max_iterations=min(settings.max_iterations, MOST_ITERATIONS))
+    if settings.method in FAST_METHODS and max_iterations == SolverSettings.max_iterations:
+        settings = replace(settings, max_iterations=MOST_ITERATIONS)
     run = Run(problem, verbose=verbose, callback=None)
     with run.open("explore", settings, out, resume=resume, plots=plots), run.clock("solve"):
         searcher, dofs, replica = run.searcher, run.searcher.functional.dofs, None
         if not dofs.components:
             raise InputError("explore needs Lagrange elements")
+        if rough := [name for name, each in run.solutions.items() if not searcher.accepts(each)]:
+            raise StorageError(
+                f"cannot resume {run.folder.path}: its {rough[0]} misses the tolerance now asked "
+                "for. Solve its repeat.toml with that tolerance, or choose another folder."
+            )
         small = run.comm.size > 1 and dofs.size <= LARGEST_REPLICA
         if small and isinstance(problem, Problem) and (copy := problem._on(MPI.COMM_SELF)):
             own = Searcher(copy._discretize(), settings)
@@ -88,7 +93,7 @@ def explore(
             f"Stopped after {searches} searches: {exploration.reason}. {INCOMPLETE}"
         )
         _write_recipes(run)
-    return run.results(list(run.solutions.values()))
+    return run.results([each for each in run.solutions.values() if limits.admit(each)])
 
 
 def _save_progress(run: Run, tries: Mapping[str, int]) -> None:
@@ -105,6 +110,8 @@ def _write_recipes(run: Run) -> None:
         for name, table in run.description.items()
         if name != "kind"
     }
+    if tables["solver"]["method"] == "custom":
+        del tables["solver"]["method"]  # a file cannot name it, so the default has to do
     found = sorted(run.solutions.values(), key=lambda solution: int(solution.name[1:]))
     text = "\n".join([
         "# The searches of an exploration. Repeat them with: nwplmm solve repeat.toml\n",

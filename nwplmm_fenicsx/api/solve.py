@@ -1,13 +1,11 @@
 """A listed sequence of searches."""
 
-import json
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from nwplmm_fenicsx.api.run import AnyProblem, Callback, Folder, Run
 from nwplmm_fenicsx.errors import InputError, StorageError, unknown
 from nwplmm_fenicsx.landscape import diagnosis
-from nwplmm_fenicsx.landscape.searcher import describe
 from nwplmm_fenicsx.landscape.solution import Results, Solution
 from nwplmm_fenicsx.minimax.methods import Method
 from nwplmm_fenicsx.problem.search import Search
@@ -56,6 +54,10 @@ def solve(
             if morse and solution.converged and solution.morse_index is None:
                 with run.clock("morse"):
                     solution = diagnosis.with_morse_index(solution, run.searcher.functional)
+                start = done[search.start] if isinstance(search.start, str) else search.start
+                solution = diagnosis.with_expected_index(
+                    solution, start if isinstance(start, Solution) else None
+                )
                 run.save(solution)
             run.console.solution(solution)
             done[search.name] = solution
@@ -68,7 +70,8 @@ def _find(run: Run, search: Search, done: Mapping[str, Solution]) -> Solution:
         solution = searcher.run(search, done, run.observer(search.name))
         if solution.converged:
             brought = {each.name: each for each in search.support if isinstance(each, Solution)}
-            return replace(solution, same_as=searcher.equal(solution, {**brought, **done}))
+            solution = replace(solution, same_as=searcher.equal(solution, {**brought, **done}))
+            return diagnosis.with_resolution(solution, searcher.functional)
     return diagnosis.with_causes_of_failure(solution, searcher.functional)
 
 
@@ -96,7 +99,7 @@ def _is_finished(run: Run, search: Search, settings: SolverSettings) -> bool:
     if not stored.converged:
         run.console.notice(f"{search.name} ended as {stored.status} before; searching again")
         return False
-    if json.dumps(stored.search, sort_keys=True) != json.dumps(describe(search), sort_keys=True):
+    if stored.search != run.searcher.describe(search):
         raise StorageError(
             f"cannot resume {run.folder.path}, which holds another search named {search.name!r}: "
             f"{dict(stored.search)}. Rename the new one, or choose another output folder."

@@ -7,7 +7,9 @@ import numpy as np
 from petsc4py import PETSc
 
 from nwplmm_fenicsx.api.run import AnyProblem
+from nwplmm_fenicsx.errors import InputError
 from nwplmm_fenicsx.fem.seeds import seed_from_regions, vector_from
+from nwplmm_fenicsx.landscape.solution import Solution
 from nwplmm_fenicsx.minimax.point import Evaluator
 from nwplmm_fenicsx.minimax.start import ray_maximum
 from nwplmm_fenicsx.minimax.subspace import norm
@@ -36,16 +38,17 @@ def taylor_check(problem: AnyProblem, u: Any = None, direction: Any = None) -> T
     Both are given like a search's seed. By default, `u` is the peak along the default seed.
     """
     functional = problem._discretize()
+    u, direction = (each.u if isinstance(each, Solution) else each for each in (u, direction))
+    if u is None or direction is None:
+        bump = seed_from_regions(functional, True, None)
+        bump /= bump.norm(PETSc.NormType.INFINITY)
     if u is None:
-        base = seed_from_regions(functional, True, None)
-        base /= base.norm(PETSc.NormType.INFINITY)
-        base *= ray_maximum(Evaluator(functional, 1e-6), base) or 1.0
+        base = bump * (ray_maximum(Evaluator(functional, 0), bump) or 1.0)
     else:
         base = vector_from(functional, u)
-    if direction is None:
-        along = base * (base / base.max()[1]) + base / 3
-    else:
-        along = vector_from(functional, direction)
+    along = bump * bump + bump / 3 if direction is None else vector_from(functional, direction)
+    if not along.norm() > 0:
+        raise InputError("the direction is zero or undefined")
     size = norm(functional, base) or 1.0
     along *= size / norm(functional, along)
     changes = np.array([functional.energy(base + step * along) for step in STEPS.tolist()])

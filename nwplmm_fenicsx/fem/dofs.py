@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from nwplmm_fenicsx.fem.cells import basis, cell_nodes, node_coordinates
+from nwplmm_fenicsx.fem.petsc import free_after
 from nwplmm_fenicsx.fem.quadrature import Quadrature
 from nwplmm_fenicsx.minimax.protocol import Array
 
@@ -53,6 +54,7 @@ class Dofs:
 
     def __init__(self, space: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]) -> None:
         self.space, self.comm = space, space.mesh.comm
+        free_after(self, self.comm)
         self.axes = node_coordinates(space.mesh).shape[1]
         index_map, block = space.dofmap.index_map, space.dofmap.index_map_bs
         self.owned = index_map.size_local * block

@@ -1,7 +1,8 @@
 """What all finite element energies share: the space, its inner product and the solvers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 from mpi4py import MPI
@@ -16,7 +17,9 @@ from nwplmm_fenicsx.errors import InputError
 from nwplmm_fenicsx.fem.compilation import compile_form
 from nwplmm_fenicsx.fem.dofs import Dofs
 from nwplmm_fenicsx.fem.linear_solvers import RieszSolver
+from nwplmm_fenicsx.minimax.point import Evaluator
 from nwplmm_fenicsx.minimax.protocol import Array, Expansion
+from nwplmm_fenicsx.minimax.start import ray_maximum
 from nwplmm_fenicsx.minimax.subspace import Subspace
 from nwplmm_fenicsx.timing import phase
 
@@ -79,6 +82,21 @@ class FiniteElementFunctional(ABC):
     def energy(self, u: PETSc.Vec) -> float:
         """E(u) as it is reported."""
         return Subspace(self).extended(u).expand(np.ones(1)).energy
+
+    def commutes_with(self, image: Callable[[PETSc.Vec], PETSc.Vec]) -> bool:
+        """Whether a signed permutation of the unknowns is a symmetry of the energy."""
+        return not any(
+            (self.derivative(image(u)) - image(derivative)).norm() > 1e-8 * derivative.norm()
+            for u, derivative in self._witnesses
+        )
+
+    @cached_property
+    def _witnesses(self) -> list[tuple[PETSc.Vec, PETSc.Vec]]:
+        """Noise and its derivative, at sizes where the linear and the nonlinear terms both show."""
+        generator = np.random.default_rng(self.comm.rank)
+        noise = self.dofs.vector(generator.uniform(-1, 1, self.dofs.owned))
+        size = ray_maximum(Evaluator(self, 0), noise) or 30.0
+        return [(u, self.derivative(u)) for u in (noise * size, noise * (size / 30))]
 
     @abstractmethod
     def derivative(self, u: PETSc.Vec) -> PETSc.Vec: ...

@@ -69,10 +69,7 @@ class GeneralFunctional(FiniteElementFunctional):
 
     @cached_property
     def _even(self) -> bool:
-        noise = np.random.default_rng(self.comm.rank).uniform(-1, 1, self.dofs.owned)
-        vectors = [self.dofs.vector(size * noise) for size in (0.1, 10.0, 1000.0)]
-        pairs = [(self.derivative(u), self.derivative(-u)) for u in vectors]
-        return all(not (a + b).norm() > 1e-10 * a.norm() for a, b in pairs)
+        return self.commutes_with(lambda u: -u)
 
     def sample(self, u: PETSc.Vec) -> None:
         return None

@@ -91,7 +91,8 @@ class RieszSolver:
         if negative or not (matrix @ self.solve(right, 0.1) - right).norm() <= 1e-3 * right.norm():
             raise InputError(
                 "the inner product is not positive definite. Each connected part of the mesh "
-                "needs a Dirichlet boundary or a positive potential."
+                "needs a Dirichlet boundary or a positive potential. For a UFL energy whose second "
+                "derivative at 0 is not positive, pass an inner_product."
             )
 
 

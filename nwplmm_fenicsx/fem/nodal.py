@@ -1,8 +1,7 @@
-"""What the values at neighbouring nodes tell of a function: its nodal domains and its roughness."""
+"""Counts the nodal domains of a function."""
 
 from mpi4py import MPI
 
-import basix
 import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
@@ -10,6 +9,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from nwplmm_fenicsx.fem.dofs import Dofs
+from nwplmm_fenicsx.fem.roughness import neighbours, roughness
 
 LOWEST_DOMAIN = 1e-2  # relative to the maximum; a lower one is an artefact of the mesh
 
@@ -22,23 +22,17 @@ class NodeGraph:
         places = np.arange(len(dofs.zeros()))
         self._components = [places[component.positions] for component in dofs.components]
         edges = [
-            positions[component.space.dofmap.list[:, _neighbours(component.space.ufl_element())]]
+            positions[component.space.dofmap.list[:, neighbours(component.space.ufl_element())]]
             for component, positions in zip(dofs.components, self._components, strict=True)
         ]
         self._edges = np.concatenate([each.reshape(-1, 2) for each in edges]).T
         first = dofs.comm.exscan(dofs.owned) or 0
         self._numbers = dofs.local(dofs.vector(dofs.zeros() + places + first + 1)).copy()
 
-    def roughness(self, u: PETSc.Vec) -> float:
-        """The largest change between neighbours, relative to the largest value."""
-        values = self._dofs.local(u)
-        jump = np.abs(values[self._edges[0]] - values[self._edges[1]]).max(initial=0.0)
-        return float(self._dofs.comm.allreduce(jump, op=MPI.MAX) / u.norm(PETSc.NormType.INFINITY))
-
     def nodal_domains(self, u: PETSc.Vec) -> int:
         """The number of connected sets on which a component of u keeps its sign."""
         # Where nodal lines cross, the error of the discretization must not join two domains.
-        zero = min(self.roughness(u) ** 2 / 20, LOWEST_DOMAIN / 2)
+        zero = min(roughness(self._dofs, u) ** 2 / 20, LOWEST_DOMAIN / 2)
         values = self._dofs.local(u) / u.norm(PETSc.NormType.INFINITY)
         signs = np.where(np.abs(values) > zero, np.sign(values), 0.0)
         for positions in self._components:
@@ -68,12 +62,3 @@ class NodeGraph:
 def _connected(a: np.ndarray, b: np.ndarray, size: int) -> np.ndarray:
     graph = coo_array((np.ones(len(a), bool), (a, b)), shape=(size + 1, size + 1))
     return connected_components(graph, directed=False)[1][:size]
-
-
-def _neighbours(element: basix.ufl._ElementBase) -> NDArray[np.intp]:
-    """The pairs of an element's nodes that are one step apart in its lattice."""
-    lattice = np.round(element.basix_element.points * element.degree)
-    steps = lattice[:, None] - lattice
-    if element.cell_type in (basix.CellType.quadrilateral, basix.CellType.hexahedron):
-        return np.argwhere(np.triu(np.abs(steps).sum(axis=-1) == 1))
-    return np.argwhere(np.triu(np.abs(steps).sum(axis=-1) + np.abs(steps.sum(axis=-1)) == 2))

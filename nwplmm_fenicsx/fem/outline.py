@@ -1,5 +1,6 @@
 """The boundary of a mesh with its conditions, to test whether a map takes it onto itself."""
 
+import basix
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -13,15 +14,19 @@ CORNER = np.radians(35)
 
 
 class Outline:
-    """The boundary facets of all ranks, as flat pieces. Only making it is collective."""
+    """The boundary facets of all ranks as flat pieces, or the cells if the mesh is a surface.
+
+    Only making it is collective. It is `complete` if it tells all that the mesh's shape and the
+    boundary conditions do.
+    """
 
     def __init__(self, dofs: Dofs) -> None:
-        corners, kinds, self.complete = _facets(dofs)
+        corners, kinds, self.complete = (_facets if _is_solid(dofs) else _cells)(dofs)
         self._kinds, self._centres = kinds, corners.mean(axis=1)
         self._radii = np.linalg.norm(corners - self._centres[:, None], axis=-1).max(axis=1)
         # The normal is orthogonal to a facet's edges and to the axes that the mesh lacks.
         edges = [corners[:, k] - corners[:, 0] for k in range(1, min(corners.shape[1], 3))]
-        first, second = *edges, *np.eye(3)[len(edges) + 1 :]
+        first, second = [*edges, *list(np.eye(3))[len(edges) + 1 :]][:2]
         normals = np.broadcast_to(np.cross(first, second), self._centres.shape)
         self._normals = normals / np.linalg.norm(normals, axis=1, keepdims=True)
         self._tree = KDTree(self._centres)
@@ -45,6 +50,18 @@ class Outline:
 
     def _near(self, points: Array) -> np.ndarray:
         return self._tree.query(points, range(1, min(NEIGHBOURS, len(self._kinds)) + 1))[1]
+
+
+def _is_solid(dofs: Dofs) -> bool:
+    return bool(dofs.axes == dofs.space.mesh.topology.dim)
+
+
+def _cells(dofs: Dofs) -> tuple[Array, np.ndarray, bool]:
+    grid = dofs.space.mesh
+    vertices = cell_nodes(grid)[:, : len(basix.geometry(grid.basix_cell()))]
+    corners = np.concatenate(dofs.comm.allgather(grid.geometry.x[vertices]))
+    closed = dofs.comm.allreduce(len(exterior_facets(grid))) == 0 and dofs.free == dofs.size
+    return corners, np.zeros(len(corners), int), closed
 
 
 def _facets(dofs: Dofs) -> tuple[Array, np.ndarray, bool]:

@@ -1,14 +1,38 @@
-"""Options, errors and Python operators in PETSc."""
+"""Options, errors, memory and Python operators in PETSc."""
 
+import weakref
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
+
+from mpi4py import MPI
 
 from petsc4py import PETSc
 
 from nwplmm_fenicsx.errors import SolverError
 
 type VectorFunction = Callable[[PETSc.Vec], PETSc.Vec]
+
+_owners: list[tuple[weakref.ref[Any], PETSc.Comm]] = []
+
+
+def free_after(owner: object, comm: MPI.Comm) -> None:
+    """Have the PETSc objects on a communicator freed, some time after their owner is gone.
+
+    On several ranks petsc4py frees only on request, one communicator at a time, and each mesh has
+    its own. So each call here cleans up after earlier owners. Collective.
+    """
+    if comm.size == 1:
+        return
+    for entry in list(_owners):
+        reference, earlier = entry
+        if MPI.Comm.Compare(earlier.tompi4py(), comm) in (MPI.IDENT, MPI.CONGRUENT):
+            gone = comm.allreduce(reference() is None, MPI.LAND)
+            PETSc.garbage_cleanup(earlier)
+            if gone:
+                _owners[:] = [other for other in _owners if other is not entry]
+                earlier.destroy()
+    _owners.append((weakref.ref(owner), PETSc.Comm(comm).duplicate()))
 
 
 @contextmanager

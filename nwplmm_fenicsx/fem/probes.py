@@ -1,17 +1,16 @@
 """A function's values at fixed points, in a small array that every rank holds."""
 
+import math
+
 from mpi4py import MPI
 
 import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from nwplmm_fenicsx.errors import InputError
 from nwplmm_fenicsx.fem.cells import Cells, basis
 from nwplmm_fenicsx.fem.dofs import Dofs
 from nwplmm_fenicsx.minimax.protocol import Array
-
-MOST_DRAWS = 200
 
 
 class Probes:
@@ -43,22 +42,18 @@ class Probes:
 
 
 def points_inside(dofs: Dofs, cells: Cells, count: int) -> Array:
-    """Evenly spread points of the domain, the same on any number of ranks. Collective."""
-    low, high = dofs.extent
-    # The fractional parts of multiples of these leave no large gaps.
-    steps = 1.22074408460576 ** -np.arange(1.0, 4.0)
-    on_surface = dofs.axes > dofs.space.mesh.topology.dim
-    points = np.zeros((0, 3))
-    for draw in range(MOST_DRAWS):
-        numbers = np.arange(2 * count * draw, 2 * count * (draw + 1))[:, None]
-        trial = low + (0.5 + numbers * steps) % 1 * (high - low)
-        distances = _least(dofs.comm, cells.locate(trial[:, : dofs.axes])[2])
-        inside = distances <= (1e-2 if on_surface else 1e-9) * dofs.diameter
-        if len(points := np.concatenate([points, trial[inside]])) >= count:
-            break
-    if len(points) < count / 50:
-        raise InputError("the domain fills too little of its bounding box to be explored")
-    return points[:count]
+    """Random points of the domain, the same on all ranks, and more where the mesh is fine."""
+    comm, generator = dofs.comm, np.random.default_rng(dofs.comm.rank)
+    volumes = dofs.quadrature(1).jacobians[:, 0]
+    weights = 0.75 * volumes / comm.allreduce(volumes.sum()) + 0.25 / comm.allreduce(len(volumes))
+    points = np.zeros((math.ceil(count * weights.sum()), 3))
+    if len(points):
+        chosen = generator.choice(len(weights), len(points), p=weights / weights.sum())
+        reference = generator.random((len(points), len(cells.middle)))
+        if cells.simplex:
+            reference = np.diff(np.sort(reference), prepend=0.0)
+        points[:, : dofs.axes] = cells.push(chosen, reference)
+    return np.random.default_rng(0).permutation(np.concatenate(comm.allgather(points)))[:count]
 
 
 def _least(comm: MPI.Comm, values: NDArray) -> NDArray:

@@ -7,7 +7,7 @@ solution. So the domain's maps count too, and a round domain's are sampled degre
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,7 +31,7 @@ class ProblemGroup:
     signs: NDArray[np.bool_]
     """For each map R, whether u ↦ +u ∘ R⁻¹ and whether u ↦ -u ∘ R⁻¹ is a symmetry."""
     exact: NDArray[np.bool_]
-    """For each map, whether the mesh has it too."""
+    """For each map, whether the discrete problem has it too."""
     spherical: bool
     """Whether all rotations of space are symmetries. `maps` then has those of a cube."""
 
@@ -41,7 +41,7 @@ class ProblemGroup:
 
     @cached_property
     def elements(self) -> list[Element]:
-        return [Element(int(index), 1 - 2 * int(odd)) for index, odd in np.argwhere(self.signs)]
+        return signed_maps(self.signs)
 
     @property
     def round(self) -> bool:
@@ -52,6 +52,11 @@ class ProblemGroup:
         return Element(int(self.table[a.map, b.map]), a.sign * b.sign)
 
 
+def signed_maps(chosen: NDArray[np.bool_]) -> list[Element]:
+    """From a table with a row for each map, and the columns + and -."""
+    return [Element(int(index), 1 - 2 * int(odd)) for index, odd in np.argwhere(chosen)]
+
+
 def problem_group(functional: FiniteElementFunctional) -> ProblemGroup:
     """The largest group among the mesh's own and the usual ones about the centroid. Collective."""
     dofs = functional.dofs
@@ -60,8 +65,7 @@ def problem_group(functional: FiniteElementFunctional) -> ProblemGroup:
         matrix for k, matrix in enumerate(mesh.maps) if mesh.apply(Element(k, 1), ones) is not None
     ])  # fmt: skip
     centre, families, spherical = mesh.centre, [own], False
-    flat = dofs.axes == dofs.space.mesh.topology.dim
-    if flat and (outline := Outline(dofs)).complete:
+    if dofs.axes - dofs.space.mesh.topology.dim <= 1 and (outline := Outline(dofs)).complete:
         points, weights = _mass_points(dofs)
         centroid = dofs.comm.allreduce(points @ weights) / dofs.comm.allreduce(weights.sum())
         # People write coefficients about round numbers, which a curved mesh's centroid just misses.
@@ -98,28 +102,18 @@ def _shared(
     centre: Array,
     spherical: bool,
 ) -> ProblemGroup:
-    exact = (np.abs(family[:, None] - own).max(axis=(2, 3)) < 1e-6).any(axis=1)
-    signs = np.zeros((len(family), 2), bool)
+    signs, exact = np.zeros((len(family), 2), bool), np.zeros(len(family), bool)
     for (index, matrix), sign in itertools.product(enumerate(family), (1, -1)):
         shared = functional.shares(matrix, centre, sign)
-        if shared is None and exact[index]:
+        # A map may permute the nodes and not the cells, so only the energy can tell.
+        if shared is not False and np.abs(own - matrix).max(axis=(1, 2)).min() < 1e-6:
             position = int(np.abs(mesh.maps - matrix).max(axis=(1, 2)).argmin())
-            shared = _commutes(functional, mesh, Element(position, sign))
+            if functional.commutes_with(partial(mesh.apply, Element(position, sign))):
+                shared = exact[index] = True
         signs[index, int(sign < 0)] = bool(shared)
-    signs[0, 0] = True
+    signs[0, 0] = exact[0] = True
     kept = signs.any(axis=1)
     return ProblemGroup(centre, family[kept], signs[kept], exact[kept], spherical)
-
-
-def _commutes(functional: FiniteElementFunctional, mesh: Symmetries, element: Element) -> bool:
-    """Whether E′ commutes with a symmetry of the mesh, on noise of several sizes."""
-    noise = np.random.default_rng(functional.comm.rank).uniform(-1, 1, functional.dofs.owned)
-    for size in (0.1, 10.0, 1000.0):
-        u = functional.dofs.vector(size * noise)
-        before = functional.derivative(mesh.apply(element, u))
-        if (before - mesh.apply(element, functional.derivative(u))).norm() > 1e-9 * before.norm():
-            return False
-    return True
 
 
 def _mass_points(dofs: Dofs) -> tuple[Array, Array]:

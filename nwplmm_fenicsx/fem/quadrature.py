@@ -23,7 +23,7 @@ class Quadrature:
         self._mesh = mesh
         self._geometry = mesh.ufl_domain().ufl_coordinate_element().basix_element
         self._nodes = cell_nodes(mesh)[: self.cells]
-        self._first = next(iter(others), self)  # on affine cells, all rules share its Jacobians
+        self._first = next(iter(others), None)  # on affine cells, all rules share its Jacobians
 
     @property
     def affine(self) -> bool:
@@ -45,7 +45,7 @@ class Quadrature:
     @cached_property
     def jacobians(self) -> Array:
         """|det J|, with a row for each cell: one entry if it is affine, else one for each point."""
-        if self.affine and self._first is not self:
+        if self.affine and self._first:
             return self._first.jacobians
         points = self.reference_points[:1] if self.affine else self.reference_points
         slopes = self._geometry.tabulate(1, points)[1:, :, :, 0]

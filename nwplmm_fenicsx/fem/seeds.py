@@ -13,6 +13,7 @@ from nwplmm_fenicsx.fem.dofs import Component
 from nwplmm_fenicsx.fem.functional import FiniteElementFunctional
 from nwplmm_fenicsx.fem.transfer import transfer
 from nwplmm_fenicsx.minimax.protocol import Array
+from nwplmm_fenicsx.parallel import shared_errors
 from nwplmm_fenicsx.problem.tree import Node
 
 # A point this near to the edge of a region, relative to the domain's size, lies on the edge.
@@ -58,7 +59,14 @@ def vector_from(functional: FiniteElementFunctional, given: Any) -> PETSc.Vec:
         return dofs.vector(transfer(given, dofs.space).x.array)
     if callable(given):
         function = fem.Function(dofs.space)
-        function.interpolate(given)
+        with shared_errors(dofs.comm):
+            try:
+                function.interpolate(given)
+            except (TypeError, RuntimeError) as error:
+                raise InputError(
+                    "a callable seed has to take the points as an array x of shape (3, n), and "
+                    "return n values for each component"
+                ) from error
         return dofs.vector(function.x.array)
     coefficients, components = _coefficients(functional), _components(functional)
     several = isinstance(given, Sequence) and not isinstance(given, str)

@@ -26,7 +26,7 @@ from nwplmm_fenicsx.fem.nonlinearity import Nonlinearity
 from nwplmm_fenicsx.fem.petsc import Operator
 from nwplmm_fenicsx.minimax.protocol import Array, Expansion
 from nwplmm_fenicsx.minimax.subspace import Subspace
-from nwplmm_fenicsx.problem.algebra import add, apply, subtract
+from nwplmm_fenicsx.problem.algebra import add, apply, negate, subtract
 from nwplmm_fenicsx.problem.calculus import substitute
 from nwplmm_fenicsx.problem.settings import Equation
 from nwplmm_fenicsx.problem.to_ufl import to_ufl
@@ -56,11 +56,14 @@ class SemilinearFunctional(FiniteElementFunctional):
         self._dx = ufl.dx(domain=mesh, degree=quadrature)
         self._stiffness_dx = ufl.dx(domain=mesh, degree=self._stiffness_degree(dofs, quadrature))
         with phase("coefficients"):
-            if not self._range(self._diffusion, "equation.diffusion", dofs)[0] > 0:
-                raise InputError("equation.diffusion has to be positive on the whole mesh")
-            # The inner product takes the potential's positive part. The rest joins F.
-            weight, shift = apply("max", self._potential, ZERO), self._shift(dofs)
-            if dofs.free == dofs.size:
+            if not (bounds := self._range(self._diffusion, dofs)) or bounds[0] <= 0:
+                raise InputError("equation.diffusion must be finite and positive on the whole mesh")
+            # The inner product takes the potential's positive part, and a damping that is written
+            # into f. The difference joins F.
+            weight = apply("max", self._potential, ZERO)
+            damping = negate(substitute(self._nonlinearity.slope, "u", ZERO))
+            shift = self._shift(damping, dofs)
+            if damping is not ZERO:
                 weight = add(weight, name(SHIFT))
             shifted = Coefficients(mesh, {**self.parameters, SHIFT: shift})
             linear = subtract(weight, self._potential)
@@ -157,22 +160,21 @@ class SemilinearFunctional(FiniteElementFunctional):
         exact = self._quadrature.affine and not self._diffusion.names & COORDINATES
         return least if exact else max(least, chosen)
 
-    def _range(self, node: Node, key: str, dofs: Dofs) -> tuple[float, float]:
+    def _range(self, node: Node, dofs: Dofs) -> tuple[float, float] | None:
+        """The least and the largest value; None if one is infinite or undefined."""
         values = self._coefficients.on(node, self._quadrature)
         broken = not np.isfinite(values).all()
         largest = np.array([broken, (-values).max(initial=-np.inf), values.max(initial=-np.inf)])
         dofs.comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
-        if largest[0]:
-            raise InputError(f"{key} is infinite or undefined somewhere on the mesh")
-        return -float(largest[1]), float(largest[2])
+        return None if largest[0] else (-float(largest[1]), float(largest[2]))
 
-    def _shift(self, dofs: Dofs) -> float:
-        """What the inner product needs besides the potential, to give the constants a norm."""
-        if self._range(self._potential, "equation.potential", dofs)[1] > 0 or dofs.free < dofs.size:
-            return 0.0
-        damping = subtract(self._potential, substitute(self._nonlinearity.slope, "u", ZERO))
-        shift = self._range(damping, "the slope of f at u = 0", dofs)[1]
-        if shift <= 0:
+    def _shift(self, damping: Node, dofs: Dofs) -> float:
+        """A constant that stands for the damping -f′(x, 0) in the inner product."""
+        potential, bounds = self._range(self._potential, dofs), self._range(damping, dofs)
+        if potential is None:
+            raise InputError("equation.potential is infinite or undefined somewhere on the mesh")
+        shift = sum(max(bound, 0.0) for bound in bounds or ()) / 2
+        if dofs.free == dofs.size and potential[1] <= 0 and shift == 0:
             raise InputError(
                 "with no Dirichlet boundary and no positive potential, the constants have no "
                 "norm and u = 0 is not a local minimum of the energy. Add a positive potential, "

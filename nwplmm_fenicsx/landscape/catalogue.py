@@ -2,13 +2,11 @@
 
 from dataclasses import dataclass, replace
 
+from nwplmm_fenicsx.fem.nodal import NodeGraph
 from nwplmm_fenicsx.fem.symmetry import Element
 from nwplmm_fenicsx.landscape.classes import Classifier, Portrait
 from nwplmm_fenicsx.landscape.searcher import Searcher
 from nwplmm_fenicsx.landscape.solution import Solution
-
-# With a larger change from one node to the next, a peak is only a few cells wide.
-ROUGH = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +22,7 @@ class Catalogue:
     def __init__(self, searcher: Searcher) -> None:
         self._searcher = searcher
         self.classifier = Classifier(searcher.functional)
+        self._graph = NodeGraph(searcher.functional.dofs)
         self.entries: dict[str, Entry] = {}
 
     @property
@@ -45,18 +44,11 @@ class Catalogue:
         )
 
     def classified(self, solution: Solution) -> Solution:
-        """The solution with its symmetry, copies and nodal domains, and a notice if it is rough."""
-        portrait, notices = self._portrait(solution), solution.notices
+        """The solution with its symmetry, its copies and its nodal domains."""
+        portrait = self._portrait(solution)
         symmetry, copies = self.classifier.describe(portrait, self.classifier.stabilizer(portrait))
-        if portrait.roughness > ROUGH:
-            notices += (
-                f"the mesh is too coarse for this solution: it changes by {portrait.roughness:.0%} "
-                "of its height from one node to the next. Confirm it on a finer mesh.",
-            )
-        domains = self.classifier.graph.nodal_domains(self._searcher.vector(solution))
-        return replace(
-            solution, symmetry=symmetry, copies=copies, nodal_domains=domains, notices=notices
-        )
+        domains = self._graph.nodal_domains(self._searcher.vector(solution))
+        return replace(solution, symmetry=symmetry, copies=copies, nodal_domains=domains)
 
     def _portrait(self, solution: Solution) -> Portrait:
         return self.classifier.portrait(self._searcher.vector(solution), solution.energy or 0.0)

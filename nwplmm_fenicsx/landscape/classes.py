@@ -7,18 +7,18 @@ from petsc4py import PETSc
 
 from nwplmm_fenicsx.fem.cells import Cells
 from nwplmm_fenicsx.fem.functional import FiniteElementFunctional
-from nwplmm_fenicsx.fem.nodal import NodeGraph
 from nwplmm_fenicsx.fem.probes import Probes, points_inside
-from nwplmm_fenicsx.fem.problem_group import TURNS, problem_group
+from nwplmm_fenicsx.fem.problem_group import TURNS, problem_group, signed_maps
+from nwplmm_fenicsx.fem.roughness import roughness
 from nwplmm_fenicsx.fem.symmetry import Element
 from nwplmm_fenicsx.landscape.group_names import group_name
 from nwplmm_fenicsx.landscape.harmonics import Harmonics
 from nwplmm_fenicsx.minimax.protocol import Array
 
-PROBES, LEAST_ORBITS = 6000, 48
+PROBES, LEAST_ORBITS = 6000, 64
 # Relative distances. Under a symmetry of the mesh, copies agree as far as they have converged.
 # Under one of the domain alone, they differ by the error of the discretization.
-EXACT, INEXACT, PER_ROUGHNESS_SQUARED = 5e-3, 0.03, 1.5
+EXACT, INEXACT, PER_ROUGHNESS_SQUARED, MOST_INEXACT = 5e-3, 0.03, 1.5, 0.35
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +38,7 @@ class Classifier:
     def __init__(self, functional: FiniteElementFunctional) -> None:
         dofs, cells = functional.dofs, Cells(functional.dofs.space.mesh)
         self.group = group = problem_group(functional)
-        self.graph, self._dimension = NodeGraph(dofs), dofs.axes
+        self._dofs, self._dimension = dofs, dofs.axes
         self.points = points_inside(dofs, cells, max(PROBES // len(group.maps), 1000))
         base = self.points[: max(PROBES // len(group.maps), LEAST_ORBITS)] - group.centre
         self._probes = Probes(dofs, cells, group.centre + base @ group.maps.transpose(0, 2, 1))
@@ -53,19 +53,19 @@ class Classifier:
     def portrait(self, u: PETSc.Vec, energy: float) -> Portrait:
         values = self._probes.values(u).reshape(len(self.group.maps), -1)
         invariants = self._harmonics.invariants(u) if self._harmonics else None
-        return Portrait(energy, self.graph.roughness(u), values, invariants)
+        return Portrait(energy, roughness(self._dofs, u), values, invariants)
 
     def same_class(self, a: Portrait, b: Portrait) -> bool:
-        roughness = max(a.roughness, b.roughness)
+        rougher = max(a.roughness, b.roughness)
         exact = self.group.exact.all() and not self.group.spherical
-        slack = 1e-5 if exact else 2e-3 + roughness**2 / 3
+        slack = 1e-5 if exact else 2e-3 + min(rougher**2 / 3, 0.05)
         if abs(a.energy - b.energy) > slack * abs(a.energy):
             return False
         if a.invariants is not None and b.invariants is not None:
             gap = Harmonics.distance(a.invariants, b.invariants, bool(self.group.signs[0, 1]))
-            if gap <= _inexact(roughness):
+            if gap <= _inexact(rougher):
                 return True
-        return bool((self._distances(a, b) <= self._tolerances(a, roughness)).any())
+        return bool((self._distances(a, b) <= self._tolerances(a, rougher)).any())
 
     def stabilizer(self, portrait: Portrait) -> list[Element]:
         """The symmetries that map the solution to itself."""
@@ -78,7 +78,12 @@ class Classifier:
             neighbours = self.group.table[:, self._steps]
             scores = distances + 1e-12 * np.arange(len(distances))[:, None]
             fixed &= scores <= scores[neighbours].min(axis=1)
-        return [Element(int(index), 1 - 2 * int(odd)) for index, odd in np.argwhere(fixed)]
+        elements = signed_maps(fixed)
+        products = (self.group.product(a, b) for a in elements for b in elements)
+        if self.group.round or set(products) == set(elements):
+            return elements
+        # Near misses need not make a group.
+        return signed_maps(distances <= EXACT)
 
     def describe(self, portrait: Portrait, stabilizer: list[Element]) -> tuple[str, int | None]:
         """The name of the solution's symmetry, and its number of copies if that is finite."""
@@ -113,4 +118,4 @@ class Classifier:
 
 
 def _inexact(roughness: float) -> float:
-    return INEXACT + PER_ROUGHNESS_SQUARED * roughness**2
+    return min(INEXACT + PER_ROUGHNESS_SQUARED * roughness**2, MOST_INEXACT)

@@ -8,6 +8,8 @@ from petsc4py import PETSc
 
 from nwplmm_fenicsx.errors import SolverError
 from nwplmm_fenicsx.fem.functional import FiniteElementFunctional
+from nwplmm_fenicsx.fem.roughness import roughness
+from nwplmm_fenicsx.fem.seeds import vector_from
 from nwplmm_fenicsx.fem.spectrum import ZERO, spectrum
 from nwplmm_fenicsx.landscape.solution import Solution
 from nwplmm_fenicsx.minimax.record import Status
@@ -15,6 +17,8 @@ from nwplmm_fenicsx.minimax.subspace import Subspace
 from nwplmm_fenicsx.timing import phase
 
 NEARLY_DEGENERATE = 1e-3
+# With a larger change from one node to the next, a peak is only a few cells wide.
+ROUGH = 0.3
 # A negative part below this fraction of the maximum is an artefact of the discretization.
 NEGLIGIBLE = 1e-2
 
@@ -43,7 +47,8 @@ def why_no_peak(ray: Subspace) -> str:
         return f"it falls from the start. So {NO_MINIMUM_AT_ZERO}"
     return (
         "it never stops rising. A peak needs an f that grows faster than u and has the sign of u, "
-        "such as u^3, where the seed is not zero."
+        "such as u^3. If f is like that only in places, give a `seed` that is zero elsewhere, "
+        "or use explore."
     )
 
 
@@ -57,33 +62,59 @@ def with_causes_of_failure(solution: Solution, functional: FiniteElementFunction
         return solution
     if at_zero.morse_index == 0 and at_zero.nearest > ZERO:
         return solution
-    return replace(solution, notices=(*solution.notices, NO_MINIMUM_AT_ZERO))
+    return _noted(solution, NO_MINIMUM_AT_ZERO)
+
+
+def with_resolution(solution: Solution, functional: FiniteElementFunctional) -> Solution:
+    """Adds a notice if the mesh is too coarse for the solution."""
+    change = roughness(functional.dofs, vector_from(functional, solution.u))
+    if change <= ROUGH:
+        return solution
+    return _noted(
+        solution,
+        f"mesh too coarse: u changes by {change:.0%} of its height from one node to the next, so "
+        "its energy is rough, and it may be an artefact. Confirm it on a finer mesh.",
+    )
 
 
 def with_morse_index(
     solution: Solution,
     functional: FiniteElementFunctional,
-    *,
     between_runs: Callable[[], None] = lambda: None,
 ) -> Solution:
-    """Adds the Morse index, and notices on what it shows."""
-    dimension = solution.support_dimension
-    assert solution.u is not None
+    """Adds the Morse index, and a notice if it is uncertain."""
+    u, expected = vector_from(functional, solution.u), (solution.support_dimension or 0) + 1
     try:
         with phase("Morse index"):
-            u = functional.dofs.vector(solution.u.x.array)
-            index, nearest = spectrum(functional, u, (dimension or 0) + 1, between_runs)
+            index, nearest = spectrum(functional, u, expected, between_runs)
     except SolverError as error:  # the solution is good without it
-        return replace(solution, notices=(*solution.notices, f"no Morse index: {error}"))
-    notices = list(solution.notices)
-    if abs(nearest) < NEARLY_DEGENERATE:
-        notices.append(
-            f"degenerate or nearly so: the Hessian has the eigenvalue {nearest:.1e}, "
-            "so the Morse index may change with the mesh"
-        )
-    if dimension is not None and index > dimension + 1:
-        notices.append(
-            f"the Morse index {index} exceeds dim L + 1 = {dimension + 1}: not a local minimax "
-            "point, but one reached through symmetry or by Newton's method"
-        )
-    return replace(solution, morse_index=index, nearest_eigenvalue=nearest, notices=tuple(notices))
+        return _noted(solution, f"no Morse index: {error}")
+    solution = replace(solution, morse_index=index, nearest_eigenvalue=nearest)
+    # The mesh moves an eigenvalue by about this much.
+    if abs(nearest) >= max(NEARLY_DEGENERATE, min(roughness(functional.dofs, u), ROUGH) ** 2 / 10):
+        return solution
+    return _noted(
+        solution,
+        f"nearly degenerate: the Hessian has the eigenvalue {nearest:.1e}, "
+        "so the Morse index may change with the mesh",
+    )
+
+
+def with_expected_index(solution: Solution, start: Solution | None) -> Solution:
+    """Adds a notice if the Morse index is not that of the start, or too high for the support."""
+    index, most = solution.morse_index, (solution.support_dimension or 0) + 1
+    if start is not None and start.morse_index is not None:
+        if index in (None, start.morse_index):
+            return solution
+        return _noted(solution, f"the Morse index was {start.morse_index} at the start")
+    if index is None or index <= most:
+        return solution
+    return _noted(
+        solution,
+        f"the Morse index {index} exceeds dim L + 1 = {most}: this is no local minimax point"
+        f"{' and not the ground state' * (most == 1)}. Symmetry or Newton's method led to it.",
+    )
+
+
+def _noted(solution: Solution, notice: str) -> Solution:
+    return replace(solution, notices=(*solution.notices, notice))

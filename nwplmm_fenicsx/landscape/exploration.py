@@ -13,7 +13,7 @@ from petsc4py import PETSc
 
 from nwplmm_fenicsx.errors import InputError
 from nwplmm_fenicsx.landscape.catalogue import Catalogue
-from nwplmm_fenicsx.landscape.diagnosis import with_morse_index
+from nwplmm_fenicsx.landscape.diagnosis import with_morse_index, with_resolution
 from nwplmm_fenicsx.landscape.proposals import Proposer
 from nwplmm_fenicsx.landscape.searcher import Searcher
 from nwplmm_fenicsx.landscape.solution import Solution
@@ -43,6 +43,11 @@ class Limits:
         }.items():
             if getattr(self, key) is not None:
                 values.assign(self, **{key: check(getattr(self, key), key)})
+
+    def admit(self, solution: Solution) -> bool:
+        """Whether it is within the bounds, as far as its numbers are known."""
+        pairs = (solution.energy, self.max_energy), (solution.morse_index, self.max_index)
+        return all(value is None or most is None or value <= most for value, most in pairs)
 
 
 class _OutOfTime(Exception):
@@ -151,17 +156,13 @@ class Exploration:
         except InputError as error:  # a seed that is of no use, unless all are
             self._refusal = self._refusal or error
             return None
-        highest = self._limits.max_energy
-        if not solution.converged or (highest is not None and (solution.energy or 0) > highest):
+        if not (solution.converged and self._limits.admit(solution)):
             return None
         if not self.catalogue.is_new(solution):
             return None
-        # How the support and the index compare tells nothing to one who did not choose it.
-        bare = replace(solution, notices=(), support_dimension=None, parent=parent or None)
-        solution = replace(
-            with_morse_index(bare, self._searcher.functional, between_runs=self._check_time),
-            support_dimension=solution.support_dimension,
-        )
-        if (solution.morse_index or 0) > (self._limits.max_index or math.inf):
+        functional = self._searcher.functional
+        solution = replace(solution, notices=(), parent=parent or None)
+        solution = with_morse_index(solution, functional, self._check_time)
+        if not self._limits.admit(solution):
             return None
-        return self.catalogue.classified(solution)
+        return self.catalogue.classified(with_resolution(solution, functional))

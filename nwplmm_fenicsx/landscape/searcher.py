@@ -66,10 +66,22 @@ class Searcher:
         return Solution(
             name=search.name,
             method=self.method_name,
-            search=describe(search),
+            search=self.describe(search),
             seconds=time.perf_counter() - started,
             **found,
         )
+
+    def describe(self, search: Search) -> dict[str, Any]:
+        """The search in the keys of a problem file; what is no text or number gets a label."""
+
+        def plain(value: Any) -> Any:
+            if isinstance(value, list | tuple):
+                return [plain(entry) for entry in value]
+            return value if isinstance(value, int | float) else self._label(value)
+
+        given = {field.name: getattr(search, field.name) for field in fields(search)}
+        present = {key: value for key, value in given.items() if value is not None}
+        return {key: shown for key, value in present.items() if (shown := plain(value)) != []}
 
     def vector(self, given: Any) -> PETSc.Vec:
         return vector_from(self.functional, given.u if isinstance(given, Solution) else given)
@@ -96,6 +108,17 @@ class Searcher:
                     return name
         return None
 
+    def _label(self, entry: Any) -> str:
+        """With a number that tells a resumed run whether it is still the same."""
+        if isinstance(entry, str):
+            return entry
+        if isinstance(entry, Solution):
+            return f"<solution {entry.name}, energy {entry.energy or 0:.6g}>"
+        dofs = self.functional.dofs
+        places = (dofs.coordinates - dofs.extent[0][:, None]) / dofs.diameter
+        weights = dofs.vector(2 + np.sin(np.array([3.1, 5.3, 7.9]) @ places))
+        return f"<function, checksum {self.vector(entry).dot(weights):.6g}>"
+
     def _search(
         self, search: Search, support: list[Any], origin: Any, observe: Observer
     ) -> dict[str, Any]:
@@ -107,7 +130,7 @@ class Searcher:
             raise InputError("a function in the support is infinite or undefined somewhere")
         space, dependent = start.support_space(functional, vectors)
         notices = [
-            f"dropped {_label(search.support[position])} from the support: "
+            f"dropped {self._label(search.support[position])} from the support: "
             "the entries before it already span it"
             for position in dependent
         ]
@@ -192,24 +215,6 @@ class Searcher:
             "min": point.u.min()[1],
             "history": tuple(monitor.history),
         }
-
-
-def describe(search: Search) -> dict[str, Any]:
-    """The search in the keys of a problem file; what is no text or number gets a label."""
-
-    def plain(value: Any) -> Any:
-        if isinstance(value, list | tuple):
-            return [plain(entry) for entry in value]
-        return value if isinstance(value, str | int | float) else _label(value)
-
-    given = {field.name: getattr(search, field.name) for field in fields(search)}
-    return {key: plain(value) for key, value in given.items() if value is not None and value != ()}
-
-
-def _label(entry: Any) -> str:
-    if isinstance(entry, Solution):
-        return f"<solution {entry.name}>"
-    return entry if isinstance(entry, str) else "<function>"
 
 
 def _resolve(entry: Any, known: Mapping[str, Solution]) -> Any:

@@ -59,6 +59,8 @@ class Results(Sequence[Solution]):
         self.seconds = dict(seconds)
 
     def __getitem__(self, key: Any) -> Any:
+        if isinstance(key, slice):
+            return Results(self._solutions[key], self.seconds)
         if not isinstance(key, str):
             return self._solutions[key]
         by_name = {solution.name: solution for solution in self}
@@ -80,5 +82,5 @@ class Results(Sequence[Solution]):
 
     @property
     def converged(self) -> bool:
-        """Whether every search converged."""
-        return all(solution.converged for solution in self)
+        """Whether there are solutions, and every search converged."""
+        return bool(self) and all(solution.converged for solution in self)

@@ -26,8 +26,9 @@ class Method:
     """The relative accuracy of the gradient, where an iterative solver computes it."""
 
     def __post_init__(self) -> None:
-        if not (callable(self.direction) and callable(self.step_rule)):
-            raise TypeError("a Method needs a callable direction and a callable step rule")
+        for part in (self.direction, self.step_rule):
+            if isinstance(part, type) or not callable(part):
+                raise TypeError(f"a Method takes functions or objects such as Armijo(), not {part}")
         if not 0 < self.accuracy <= 0.5:
             raise ValueError(f"accuracy must be in (0, 0.5], not {self.accuracy}")
 

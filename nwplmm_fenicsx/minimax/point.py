@@ -101,7 +101,7 @@ class Point:
         return self._half_space.norm(self._coefficients)
 
     @cached_property
-    def height(self) -> float:
+    def _height(self) -> float:
         """The distance of w from L."""
         return self.t / float(np.sqrt(np.linalg.inv(self._half_space.gram)[-1, -1]))
 

@@ -38,7 +38,7 @@ class _Progress:
 
     def __call__(self, point: Point) -> Status | None:
         status = self._monitor.check(point, "minimax")
-        if point.height < INTO_SUPPORT * point.norm or point.norm < self._least_norm:
+        if point._height < INTO_SUPPORT * point.norm or point.norm < self._least_norm:
             return Status.COLLAPSED
         if status:
             return status

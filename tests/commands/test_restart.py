@@ -5,6 +5,7 @@ import os
 import signal
 import time
 from contextlib import suppress
+from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +15,6 @@ import ufl
 from dolfinx import fem
 
 import nwplmm_fenicsx as lmm
-from nwplmm_fenicsx.landscape.searcher import describe
 
 from reference import demo
 from support import ROOT, finish, run, run_python, start
@@ -38,7 +38,7 @@ def folder(tmp_path):
     tables = {
         "domain": {"shape": "square", "cells": 24},
         "equation": {"f": "r^6 * u^3"},
-        "search": [describe(search) for search in SEARCHES],
+        "search": [{k: v for k, v in asdict(search).items() if v} for search in SEARCHES],
     }
     (tmp_path / "p.toml").write_text(tomli_w.dumps(tables))
     return tmp_path
@@ -154,6 +154,10 @@ def test_what_resume_keeps_repeats_and_refuses(tmp_path):
         solve(SEARCHES[:2], f="r^4 * u^3")
     with pytest.raises(lmm.StorageError, match="another search named 'u1'"):
         solve(lmm.Search("u1", positive="x < 0"))
+    first = solve(lmm.Search("f", seed=lambda x: 1 + x[0]))[0]
+    assert solve(lmm.Search("f", seed=lambda x: x[0] + 1))[0].seconds == first.seconds
+    with pytest.raises(lmm.StorageError, match="another search named 'f'"):
+        solve(lmm.Search("f", seed=lambda x: 1 - x[0]))
 
 
 def test_a_full_disk_harms_nothing_saved(folder, unbroken):

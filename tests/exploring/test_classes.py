@@ -120,3 +120,11 @@ def test_nodal_domains_across_ranks():
                 assert graph.nodal_domains(vector_from(functional, seed)) == count, (cell, seed)
         """,
     )
+
+
+def test_rough_spikes_do_not_fit_every_map():
+    seeds = (f"exp(-900 * ((x - {place})^2 + y^2))" for place in (0.3, 0.7))
+    classifier, (a, b) = portraits(DISK, *seeds)
+    assert a.roughness > 0.8
+    assert not classifier.same_class(a, b)
+    assert label(classifier, a) == ("D1", None)

@@ -4,6 +4,8 @@ import itertools
 import json
 import sys
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 import ufl
@@ -87,6 +89,18 @@ def test_a_family_on_the_disk_is_one_class():
     assert (found[1].symmetry, found[1].copies, found[1].nodal_domains) == ("D2/D1", None, 2)
 
 
+def test_a_family_on_a_sphere_is_one_class(tmp_path):
+    script = 'SetFactory("OpenCASCADE"); Sphere(1) = {0, 0, 0, 1}; Physical Surface(1) = {1};'
+    (tmp_path / "sphere.geo").write_text(f"{script} Mesh.MeshSizeMax = 0.25;\n")
+    problem = lmm.Problem(tmp_path / "sphere.geo", potential=2, f="u^3", boundary="neumann")
+    spike, constant, *_ = found = lmm.explore(problem, count=3)
+    assert_distinct(found, gap=5e-3)
+    assert spike.copies is None
+    # u = √2, with the Hessian's eigenvalues l (l + 1) - 4.
+    assert constant.energy == pytest.approx(4 * np.pi, rel=1e-3)
+    assert (constant.symmetry, constant.copies, constant.morse_index) == ("O(3)", 2, 4)
+
+
 def test_the_lshape_and_the_cube():
     found = lmm.explore(lmm.Problem(lmm.Shape("lshape", size=0.15), f="u^3"), count=5)
     assert_distinct(found)
@@ -128,3 +142,19 @@ def test_two_ranks_repeat_resume_and_write_recipes(tmp_path):
     assert first.items() <= more.items()
     assert_distinct(lmm.load(tmp_path / "a"))
     assert nwplmm(1, "solve", "a/repeat.toml", "c") == pytest.approx(more, rel=1e-9)
+
+
+def test_a_mesh_whose_nodes_are_symmetric_and_whose_cells_are_not():
+    parallel_diagonals = mesh.create_rectangle(MPI.COMM_WORLD, [[-1, -1], [1, 1]], [32, 32])
+    found = lmm.explore(lmm.Problem(parallel_diagonals, f="u^3", degree=1), count=5)
+    assert_distinct(found, gap=5e-3)
+    assert [(each.symmetry, each.copies) for each in found[:2]] == [("D4", 2), ("D2/D1", 4)]
+
+
+def test_resuming_heeds_the_new_limits_and_tolerance(tmp_path):
+    problem = lmm.Problem(lmm.Shape("interval", cells=24), f="u^3")
+    options = {"out": tmp_path, "resume": True, "plots": False, "count": 3}
+    assert len(lmm.explore(problem, tolerance=1e-2, **options)) == 3
+    assert len(lmm.explore(problem, tolerance=1e-2, max_index=2, **options)) == 2
+    with pytest.raises(lmm.StorageError, match="misses the tolerance"):
+        lmm.explore(problem, tolerance=1e-9, **options)

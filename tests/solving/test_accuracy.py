@@ -155,3 +155,40 @@ def test_any_number_of_ranks(ranks):
         """,
     )
     assert printed.count("agreed") == ranks
+
+
+def test_a_damping_may_be_written_into_f():
+    """The soliton √2 sech(x / √ε) has the energy 4 √ε / 3."""
+    problem = Problem(Shape("interval", cells=600), diffusion=1e-3, f="u^3 - u")
+    (solution,) = solve(problem, Search(seed="exp(-x^2 / 1e-3)"))
+    assert solution.energy == pytest.approx(4 / 3 * 1e-3**0.5, rel=1e-6)
+    assert solution.morse_index == 1
+    assert solution.iterations < 15
+
+
+def test_a_sweep_on_several_ranks_frees_each_problem():
+    run_python(
+        2,
+        """
+        from nwplmm_fenicsx import Problem, Shape, solve
+        from mpi4py import MPI
+
+        def communicators_left():
+            held = []
+            try:
+                while len(held) < 3000:
+                    held.append(MPI.COMM_WORLD.Dup())
+            except MPI.Exception:
+                pass
+            for comm in held:
+                comm.Free()
+            return len(held)
+
+        left = []
+        for count in (3, 12):
+            for _ in range(count):
+                solve(Problem(Shape("square", cells=4), f="u^3"))
+            left.append(communicators_left())
+        assert left[0] == left[1], left
+        """,
+    )

@@ -103,11 +103,22 @@ def test_unusable_forms_are_refused():
 def test_the_taylor_check_finds_a_wrong_derivative():
     check = lmm.taylor_check(lmm.Problem(lmm.Shape("square", cells=6), f="r * u^3 + sinh(u) - u"))
     assert (check.gradient_order, check.hessian_order) == pytest.approx((2, 3), abs=0.1)
+    cubic = lmm.Problem(lmm.Shape("interval"), f="u^3")
+    assert all(lmm.taylor_check(cubic, u).passed for u in ("x^2 - 1", "0", lmm.solve(cubic)[0]))
+    with pytest.raises(lmm.InputError, match="direction is zero"):
+        lmm.taylor_check(cubic, direction="0")
     # The derivative misses the jump of F, which many quadrature points cross.
     jumping = lmm.Problem(lmm.Shape("interval", cells=20000), F="u^4 / 4 + (u > 1)")
     check = lmm.taylor_check(jumping)
     assert check.gradient_order < 1.5
     assert not check.passed
+
+
+def test_easy_slips_are_explained():
+    with pytest.raises(lmm.InputError, match="callable seed"):
+        lmm.solve(lmm.Problem(lmm.Shape("interval"), f="u^3"), lmm.Search(seed=lambda x: 1.0))
+    with pytest.raises(TypeError, match=r"Armijo\(\)"):
+        lmm.Method(lmm.SteepestDescent, lmm.Armijo)
 
 
 def test_a_new_parameter_value_compiles_nothing():
@@ -140,6 +151,7 @@ def test_stored_solutions_start_a_run_on_a_finer_mesh(tmp_path):
         _, energy, index = ROWS["nlse"][solution.name]
         assert (solution.energy, solution.morse_index) == (pytest.approx(energy, rel=1e-4), index)
         assert isinstance(solution.u, fem.Function)
+        assert any("exceeds" in notice for notice in solution.notices) == (solution.name == "u2")
     named = lmm.solve(fine, searches[2], method="lbfgs")[0]
     assert named.energy == pytest.approx(ROWS["nlse"]["u2"][1], rel=1e-4)
 
@@ -165,3 +177,13 @@ def test_solving_loads_no_plotting_library(tmp_path):
         "print({'matplotlib', 'pyvista', 'vtkmodules', 'gmsh'} & set(sys.modules))"
     )
     assert run(1, sys.executable, "-c", code, tmp_path).stdout.strip() == "set()"
+
+
+def test_a_peak_of_a_few_cells_brings_a_notice():
+    def notices(cells):
+        shape = lmm.Shape("interval", cells=cells)
+        problem = lmm.Problem(shape, diffusion=1e-3, potential=1, f="u^3")
+        return " ".join(lmm.solve(problem, lmm.Search(positive="r < 0.1"))[0].notices)
+
+    assert "mesh too coarse" in notices(20)
+    assert "mesh too coarse" not in notices(200)

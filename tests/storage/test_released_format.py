@@ -38,9 +38,8 @@ def test_a_solved_run_opens_whole():
 
 def test_a_solved_run_resumes(tmp_path):
     folder = shutil.copytree(STORED / "solved", tmp_path / "run")
-    resumed = lmm.solve(
-        disk(), [*SEARCHES, lmm.Search("new")], out=folder, resume=True, plots=False
-    )
+    searches = [*SEARCHES, lmm.Search("new")]
+    resumed = lmm.solve(disk(), searches, out=folder, resume=True, plots=False)
     assert [each.seconds for each in resumed[:2]] == [
         e.seconds for e in lmm.load(STORED / "solved")
     ]

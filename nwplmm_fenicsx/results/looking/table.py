@@ -40,6 +40,7 @@ def columns(solutions: Sequence[Solution], reference: Mapping[str, float]) -> li
         _numbers(solutions, "residual", "residual", ".1e"),
         _words(solutions, "status", "status"),
         _words(solutions, "same as", "same_as"),
+        Column("caution", [_cautions(each) for each in solutions], numeric=False),
     ]
     return _filled(table)
 
@@ -72,6 +73,12 @@ def _words(rows: Sequence[object], title: str, attribute: str) -> Column:
 
 def _filled(table: list[Column]) -> list[Column]:
     return [table[0], *(column for column in table[1:] if set(column.cells) != {ABSENT})]
+
+
+def _cautions(solution: Solution) -> str:
+    """The headings of the notices that have one: a few words before a colon."""
+    headings = (notice.partition(": ")[0] for notice in solution.notices if ": " in notice[:20])
+    return printable(", ".join(headings)) or ABSENT
 
 
 def _as_printed(energy: float | None) -> str:
