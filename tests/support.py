@@ -7,28 +7,26 @@ import sys
 import textwrap
 from pathlib import Path
 
+from mpi4py import MPI
+
 ROOT = Path(__file__).parent.parent
+OPEN_MPI = MPI.get_vendor()[0] == "Open MPI"
+MPIRUN = ["mpirun", "--oversubscribe", "--allow-run-as-root"] if OPEN_MPI else ["mpirun"]
 
 
 def start(ranks, *command, cwd=None, env=None):
     """Start a command on some ranks, in a process group of its own."""
-    launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
+    launcher = [*MPIRUN, "-n", str(ranks)] if ranks > 1 else []
     # This process has started MPI, and its variables would confuse the child's launcher.
     inherited = {
         key: value
         for key, value in os.environ.items()
         if not key.startswith(("OMPI_", "PMIX_", "PMI_"))
     }
-    shared_cores = {
-        "OMPI_ALLOW_RUN_AS_ROOT": "1",
-        "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
-        "OMPI_MCA_rmaps_base_oversubscribe": "1",
-        "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
-    }
     return subprocess.Popen(
         [*launcher, *map(str, command)],
         cwd=cwd,
-        env={**inherited, **shared_cores, **(env or {})},
+        env={**inherited, **(env or {})},
         stdin=subprocess.DEVNULL,
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,

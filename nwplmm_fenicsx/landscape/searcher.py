@@ -73,15 +73,9 @@ class Searcher:
 
     def describe(self, search: Search) -> dict[str, Any]:
         """The search in the keys of a problem file; what is no text or number gets a label."""
-
-        def plain(value: Any) -> Any:
-            if isinstance(value, list | tuple):
-                return [plain(entry) for entry in value]
-            return value if isinstance(value, int | float) else self._label(value)
-
         given = {field.name: getattr(search, field.name) for field in fields(search)}
         present = {key: value for key, value in given.items() if value is not None}
-        return {key: shown for key, value in present.items() if (shown := plain(value)) != []}
+        return {key: shown for key, value in present.items() if (shown := self._label(value)) != []}
 
     def vector(self, given: Any) -> PETSc.Vec:
         return vector_from(self.functional, given.u if isinstance(given, Solution) else given)
@@ -108,10 +102,12 @@ class Searcher:
                     return name
         return None
 
-    def _label(self, entry: Any) -> str:
-        """With a number that tells a resumed run whether it is still the same."""
-        if isinstance(entry, str):
+    def _label(self, entry: Any) -> Any:
+        """A function's has a number, which tells a resumed run whether it is still the same."""
+        if isinstance(entry, str | int | float):
             return entry
+        if isinstance(entry, list | tuple):
+            return [self._label(each) for each in entry]
         if isinstance(entry, Solution):
             return f"<solution {entry.name}, energy {entry.energy or 0:.6g}>"
         dofs = self.functional.dofs

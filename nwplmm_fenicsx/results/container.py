@@ -54,6 +54,13 @@ class _PatientFile(io.FileIO):
             self.failure = error
         return size
 
+    def readinto(self, buffer: Any) -> int:
+        # HDF5 may read back what was not written. It expects zeros there, and h5py leaves noise.
+        view = memoryview(buffer).cast("B")
+        count = super().readinto(view) or 0
+        view[count:] = bytes(len(view) - count)
+        return count
+
     def truncate(self, size: int | None = None) -> int:
         try:
             return super().truncate(size)

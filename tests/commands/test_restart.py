@@ -17,7 +17,7 @@ from dolfinx import fem
 import nwplmm_fenicsx as lmm
 
 from reference import demo
-from support import ROOT, finish, run, run_python, start
+from support import OPEN_MPI, ROOT, finish, run, run_python, start
 
 SEARCHES = demo("henon")["searches"]
 SOLVE = ("nwplmm", "solve", "p.toml", "--out", "out", "--no-plots")
@@ -91,7 +91,8 @@ def test_a_signal_ends_all_ranks_and_leaves_a_folder_that_resumes(folder, unbrok
     assert done.returncode != 0
     assert "Traceback" not in done.stderr
     assert "PETSC ERROR" not in done.stderr
-    assert done.stderr.count("--resume") == 1
+    # Open MPI's launcher stops passing on what the ranks print.
+    assert done.stderr.count("--resume") == (0 if OPEN_MPI and ranks > 1 else 1)
     for _ in range(100):
         if not list(processes_in(folder)):
             break

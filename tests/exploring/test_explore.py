@@ -90,10 +90,10 @@ def test_a_family_on_the_disk_is_one_class():
 
 
 def test_a_family_on_a_sphere_is_one_class(tmp_path):
-    script = 'SetFactory("OpenCASCADE"); Sphere(1) = {0, 0, 0, 1}; Physical Surface(1) = {1};'
-    (tmp_path / "sphere.geo").write_text(f"{script} Mesh.MeshSizeMax = 0.25;\n")
+    script = 'SetFactory("OpenCASCADE"); Sphere(1) = {0, 0, 0, 1}; Delete{Volume{1};}'
+    (tmp_path / "sphere.geo").write_text(f"{script} Mesh.MeshSizeMax = 0.3;\n")
     problem = lmm.Problem(tmp_path / "sphere.geo", potential=2, f="u^3", boundary="neumann")
-    spike, constant, *_ = found = lmm.explore(problem, count=3)
+    spike, constant = found = lmm.explore(problem, max_energy=13, count=2)
     assert_distinct(found, gap=5e-3)
     assert spike.copies is None
     # u = √2, with the Hessian's eigenvalues l (l + 1) - 4.

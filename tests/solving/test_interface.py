@@ -139,7 +139,7 @@ def test_a_new_parameter_value_compiles_nothing():
 def test_stored_solutions_start_a_run_on_a_finer_mesh(tmp_path):
     equation = {"f": "u^3", "potential": "8 * r^2"}
     coarse = lmm.Problem(lmm.Shape("square", cells=20), degree=1, **equation)
-    lmm.solve(coarse, demo("nlse")["searches"][:6], out=tmp_path, plots=False, morse=False)
+    lmm.solve(coarse, demo("nlse")["searches"][:6], out=tmp_path, plots=False)
     stored = lmm.load(tmp_path)
     searches = [
         lmm.Search("u6", start=stored["u6"]),
