@@ -3,6 +3,7 @@
 On a subspace the first term is a Gram matrix, and the second is one pass of a compiled kernel.
 """
 
+import weakref
 from functools import cached_property
 
 from mpi4py import MPI
@@ -110,8 +111,10 @@ class SemilinearFunctional(FiniteElementFunctional):
         return self._less_load(u, self._kernel.load(self.dofs.local(u)))
 
     def hessian(self, u: PETSc.Vec) -> PETSc.Mat:
-        at = self.dofs.local(u).copy()
-        action = Operator(lambda x: self._less_load(x, self._kernel.load(at, self.dofs.local(x))))
+        # PETSc loses track of objects that are dropped while it frees this matrix, so the
+        # matrix must not be what keeps any alive.
+        at, me = self.dofs.local(u).copy(), weakref.proxy(self)
+        action = Operator(lambda x: me._less_load(x, me._kernel.load(at, me.dofs.local(x))))
         matrix = PETSc.Mat().createPython(self.matrix.getSizes(), action, self.comm)
         matrix.setUp()
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)

@@ -129,6 +129,7 @@ class _Eigenproblem:
         vectors = [self._work.duplicate() for _ in range(eps.getConverged())]
         pairs = [(SHIFT - eps.getEigenpair(k, x).real, x) for k, x in enumerate(vectors)]
         eps.destroy()
+        compact.destroy()
         PETSc.garbage_cleanup(comm)
         return sorted(pairs, key=lambda pair: pair[0])
 
