@@ -10,7 +10,7 @@ FROM ${BASE}
 # ./run uses the base image's DOLFINx if there is one, and installs whatever else is missing.
 ENV NWPLMM_ENV=/opt/environment
 COPY . /opt/nwplmm-fenicsx
-RUN PIP_NO_CACHE_DIR=1 /opt/nwplmm-fenicsx/run python -m compileall -q /opt/nwplmm-fenicsx/nwplmm_fenicsx \
+RUN PIP_NO_CACHE_DIR=1 /opt/nwplmm-fenicsx/run true \
     && rm -rf /var/lib/apt/lists/* \
     && chmod -R a+rX /opt/nwplmm-fenicsx \
     && ln -s /opt/nwplmm-fenicsx/demos /demos \

@@ -9,7 +9,6 @@ from typing import Any
 
 from dolfinx import fem
 from petsc4py import PETSc
-from threadpoolctl import threadpool_limits
 
 from nwplmm_fenicsx.api.problems import Problem, VariationalProblem
 from nwplmm_fenicsx.errors import InputError, SolverError, StorageError
@@ -51,6 +50,8 @@ class Run:
             stack.enter_context(all_or_none(self.comm))
             stack.callback(self.console.close)
             if "OMP_NUM_THREADS" not in os.environ:
+                from threadpoolctl import threadpool_limits
+
                 stack.enter_context(threadpool_limits(1))  # else each rank uses every core
             if out is not None:
                 from nwplmm_fenicsx.results.folder import RunFolder  # h5py loads slowly
