@@ -1,6 +1,6 @@
 """One measurement in a process of its own, so that its memory is its own. Prints a line of JSON.
 
-python benchmarks/case.py {poisson,search} {henon,chandrasekhar,cube} CELLS [PETSc options]
+python benchmarks/case.py {poisson,search,morse} {henon,chandrasekhar,cube} CELLS [-ksp_...]
 """
 
 import json
@@ -17,6 +17,7 @@ from dolfinx.fem.petsc import LinearProblem
 from petsc4py import PETSc
 
 from nwplmm_fenicsx import Problem, Search, Shape, solve, timing
+from nwplmm_fenicsx.landscape.diagnosis import with_morse_index
 from nwplmm_fenicsx.minimax.monitor import CLEANUP_PERIOD
 
 COMM = MPI.COMM_WORLD
@@ -63,7 +64,7 @@ def poisson(grid: mesh.Mesh) -> dict:
     return {"seconds": time.perf_counter() - started}
 
 
-def search(problem: Problem, ground_state: Search) -> dict:
+def search(problem: Problem, ground_state: Search, morse: bool) -> dict:
     marks = []
 
     def count_reductions(*_: object) -> None:
@@ -71,24 +72,24 @@ def search(problem: Problem, ground_state: Search) -> dict:
         in_petsc = sum(PETSc.Log.Event(name).getPerfInfo()["count"] for name in REDUCING)
         marks.append(in_petsc + timing.entries["reductions"] + 2 * len(marks) / CLEANUP_PERIOD)
 
-    results = solve(problem, ground_state, tolerance=1e-5, morse=False)
-    memory, phases, u = peak_memory(), dict(timing.seconds), results[0]
+    PETSc.Log.begin()
+    results = solve(problem, ground_state, tolerance=1e-5, morse=False, callback=count_reductions)
+    (u,) = results
     if not u.converged:
         sys.exit(f"the search ended as {u.status}")
-    PETSc.Log.begin()
-    again = solve(problem, ground_state, tolerance=1e-5, callback=count_reductions)
-    return {
+    record = {
         "seconds": results.seconds["solve"],
         "search_seconds": u.seconds,
-        "morse_seconds": again.seconds["morse"],
-        "morse_index": again[0].morse_index,
         "energy": u.energy,
         "iterations": u.iterations,
         "reductions_per_iteration": (marks[-1] - marks[0]) / (len(marks) - 1),
-        "phases": phases,
-        "memory": memory,
-        "memory_with_morse": peak_memory(),
+        "phases": dict(timing.seconds),
     }
+    if morse:
+        started = time.perf_counter()
+        record["morse_index"] = with_morse_index(u, problem._discretize()).morse_index
+        record["morse_seconds"] = time.perf_counter() - started
+    return record
 
 
 def peak_memory() -> int:
@@ -111,8 +112,9 @@ if __name__ == "__main__":
         "mesh_seconds": time.perf_counter() - started,
     }
     if kind == "poisson":
-        record |= poisson(grid) | {"memory": peak_memory()}
+        record |= poisson(grid)
     else:
-        record |= search(Problem(grid, degree=1, **equation), ground_state)
+        record |= search(Problem(grid, degree=1, **equation), ground_state, kind == "morse")
+    record["memory"] = peak_memory()
     if COMM.rank == 0:
         print(json.dumps(record))

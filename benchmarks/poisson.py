@@ -19,7 +19,7 @@ if __name__ == "__main__":
     for name, cells in (each.split(":") for each in flags.cases):
         case("poisson", name, 2000), case("search", name, 2000)  # these fill the form cache
         runs = [
-            [case(kind, name, int(cells)) for kind in ("poisson", "search")]
+            [case(kind, name, int(cells)) for kind in ("poisson", "morse")]
             for _ in range(flags.repeats)
         ]
         unit, ours = (median(list(side)) for side in zip(*runs, strict=True))
@@ -32,7 +32,7 @@ if __name__ == "__main__":
             "solve, s": ours["seconds"],
             "Poisson, s": unit["seconds"],
             "ratio": ours["seconds"] / unit["seconds"],
-            "memory, GB": ours["memory_with_morse"] / 1e9,
+            "memory, GB": ours["memory"] / 1e9,
             "Poisson, GB": unit["memory"] / 1e9,
             "Morse / search": ours["morse_seconds"] / ours["search_seconds"],
         }

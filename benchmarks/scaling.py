@@ -51,14 +51,21 @@ if __name__ == "__main__":
     arguments.add_argument("--launcher", default="mpirun -n", help='such as "srun -n"')
     flags = arguments.parse_args()
 
-    def measure(cells: int, ranks: int) -> dict:
-        runs = [case("search", "henon", cells, ranks, flags.launcher) for _ in range(flags.repeats)]
-        return median(runs)
+    def measure(sizes: list[int]) -> list[dict]:
+        # The rank counts take turns, so that a busy spell of the machine meets them all.
+        rounds = [
+            [
+                case("search", "henon", *pair, flags.launcher)
+                for pair in zip(sizes, flags.ranks, strict=True)
+            ]
+            for _ in range(flags.repeats)
+        ]
+        return [median(list(runs)) for runs in zip(*rounds, strict=True)]
 
     case("search", "henon", 2000, 1, flags.launcher)  # this fills the form cache
     measured = {
-        "strong": [measure(flags.cells, ranks) for ranks in flags.ranks],
-        "weak": [measure(flags.cells_per_rank * ranks, ranks) for ranks in flags.ranks],
+        "strong": measure([flags.cells] * len(flags.ranks)),
+        "weak": measure([flags.cells_per_rank * ranks for ranks in flags.ranks]),
     }
     figure = Figure(figsize=(10, 4), layout="constrained")
     for axes, (kind, runs) in zip(figure.subplots(1, 2), measured.items(), strict=True):

@@ -1,6 +1,7 @@
 """What makes a call a command: its flags, PETSc's options, signals, errors and the exit status."""
 
 import argparse
+import gc
 import os
 import re
 import signal
@@ -62,6 +63,7 @@ class Parser(argparse.ArgumentParser):
 
 def run_command(command: Callable[[], int]) -> NoReturn:
     """Exit with the command's status, or with one message for an error or a signal."""
+    gc.freeze()  # or the collector walks all that the imports made, again and again
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, _stop)
     try:

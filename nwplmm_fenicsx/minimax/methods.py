@@ -34,7 +34,7 @@ class Method:
 
 
 METHODS = {
-    "auto": Method(LBFGS(), StrongWolfe(sigma2=0.4), newton=True, accuracy=0.25),
+    "auto": Method(LBFGS(), StrongWolfe(sigma2=0.2), newton=True, accuracy=0.25),
     "sd-armijo": Method(SteepestDescent(), Armijo()),
     "sd-goldstein": Method(SteepestDescent(), Goldstein()),
     "sd-wolfe": Method(SteepestDescent(), Wolfe()),
