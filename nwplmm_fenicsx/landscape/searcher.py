@@ -136,6 +136,9 @@ class Searcher:
             reason = diagnosis.why_no_peak(Subspace(functional).extended(seed))
             raise InputError(f"the energy has no peak along the seed: {reason}")
         seed = self._keep_symmetric(evaluator, t * seed, space)
+        half_space = start.half_space(space, seed)
+        if half_space is None:
+            raise InputError("the seed lies in the support space. Choose another seed.")
 
         point, status = None, Status.COLLAPSED
         if origin is not None and self._method.newton and (point := point_at(evaluator, seed)):
@@ -143,9 +146,6 @@ class Searcher:
             if status is Status.STALLED:
                 point, status = newton(point, evaluator, monitor)
         if status in (Status.COLLAPSED, Status.STALLED):
-            half_space = start.half_space(space, seed)
-            if half_space is None:
-                raise InputError("the seed lies in the support space. Choose another seed.")
             branches = self._branches(search, support, vectors) if origin is None else []
             if first := start.first_point(evaluator, half_space, seed, branches):
                 point, status = descend(first, self._method, evaluator, monitor)

@@ -16,8 +16,6 @@ OUR_NAMES = (
     "convergence.png",
     "landscape.png",
     "pictures",
-    "solutions.xdmf",
-    "solutions.h5",
     "solutions.vtu",
     "repeat.toml",
 )

@@ -87,7 +87,7 @@ REFUSED = {
     "undefined seed": (toml(rest='[[search]]\nseed = "log(x)"'), 2, ["seed", "undefined"]),
     "region outside": (toml(rest='[[search]]\npositive = "x > 5"'), 2, ["misses the domain"]),
     "seed in the support": (
-        toml(rest=FIRST + '[[search]]\nsupport = ["u1"]\nstart = "u1"\n[solver]\nmethod = "lbfgs"'),
+        toml(rest=FIRST + '[[search]]\nsupport = ["u1"]\nstart = "u1"'),
         2,
         ["lies in the support"],
     ),
