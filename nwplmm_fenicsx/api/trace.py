@@ -73,8 +73,7 @@ def trace(
         with run.open("trace", settings, out, resume=resume, plots=plots), run.clock("solve"):
             tracing = Tracing(run, plan, settings, value, seconds, error=error)
             ledger = tracing.follow(searches)
-    branches = [each.branch() for each in ledger.tracks]
-    return Diagram(list(run.solutions.values()), run.clock.read(), name, branches, ledger.events)
+    return ledger.diagram(list(run.solutions.values()), run.clock.read(), name, plan.range)
 
 
 @contextmanager
@@ -93,7 +92,7 @@ def _varying(
     )
     value = min(max(given, plan.range[0]), plan.range[1])
     if not isinstance(model, EnergyModel):
-        yield model.at(value, str(parameter)), given, value
+        yield model.at(value, varying=str(parameter)), given, value
         return
     try:
         yield replace(model, varying=parameter).at(value), given, value

@@ -8,19 +8,20 @@ from functools import cached_property, partial
 from mpi4py import MPI
 
 from nwplmm_fenicsx.api.run import Run
-from nwplmm_fenicsx.branches import scouts
-from nwplmm_fenicsx.branches.detection import Singularity
+from nwplmm_fenicsx.branches import audit, scouts
+from nwplmm_fenicsx.branches.corrector import Context
+from nwplmm_fenicsx.branches.events import Singularity
 from nwplmm_fenicsx.branches.family import Family, Place
-from nwplmm_fenicsx.branches.follower import Survey
 from nwplmm_fenicsx.branches.kinship import Kinship
 from nwplmm_fenicsx.branches.ledger import Ledger, Track
 from nwplmm_fenicsx.branches.listing import listed
 from nwplmm_fenicsx.branches.plan import Plan
 from nwplmm_fenicsx.branches.sharpening import Sharpened, Sharpener
 from nwplmm_fenicsx.branches.stations import Stations
+from nwplmm_fenicsx.branches.survey import Survey
 from nwplmm_fenicsx.branches.tracer import Scout, Tracer
 from nwplmm_fenicsx.display.exports import write_branches
-from nwplmm_fenicsx.display.wording import branch_text, event_text
+from nwplmm_fenicsx.display.wording import branch_text, event_text, failed_check_text
 from nwplmm_fenicsx.errors import InputError
 from nwplmm_fenicsx.exploring.examiner import OutOfTime
 from nwplmm_fenicsx.parallel import on_root
@@ -50,7 +51,7 @@ class Tracing:
         self._run, self._plan, self._value = run, plan, value
         self._error = error or run.resolver is not None
         self._deadline, self._next_saving = run.clock.started + seconds, 0.0
-        self._family = family = Family(run.level, value, plan.range, settings)
+        self._family = family = Family(run.level, plan.range, settings)
         self._kinship = Kinship(family)
         self._ledger = run.folder.ledger(family.place) if run.folder else Ledger()
         self._told = len(self._ledger.events)
@@ -58,17 +59,17 @@ class Tracing:
     def follow(self, searches: Sequence[Search]) -> Ledger:
         run, family, ledger, plan = self._run, self._family, self._ledger, self._plan
         rounds: list[tuple[float, Scout]] = [
-            (self._value, partial(scouts.searched, family, searches, run.console.notice))
+            (self._value, partial(scouts.searched, family, searches, ledger.report))
         ]
         if plan.explore:
             inside = (family.low + share * family.span for share in scouts.SHARES)
             rounds += [
                 (each, self._explored) for each in dict.fromkeys([*plan.at, self._value, *inside])
             ]
-        marks = sorted({*plan.range, *plan.at, *(value for value, _ in rounds)})
+        values, context = [value for value, _ in rounds], Context(self._pause, self._kinship.exact)
         stations = Stations(ledger, family, self._kinship)
         survey = Survey(
-            family, self._kinship, ledger, stations, plan, marks, self._sharpened, self._pause
+            family, self._kinship, ledger, stations, plan, values, self._sharpened, context
         )
         try:
             for done in Tracer(survey, run.console.notice).run(rounds):
@@ -77,7 +78,11 @@ class Tracing:
                     self._save()
         except OutOfTime:
             run.console.message("Stopped: the time is up. Resume the run to go on.")
-        self._save()
+            self._save()
+        else:
+            self._save(finished=True)
+        for each in ledger.failed_checks:
+            run.console.message(failed_check_text(each))
         return ledger
 
     def _explored(self, value: float, known: list[Place]) -> Iterable[Place]:
@@ -114,8 +119,9 @@ class Tracing:
         elif ledger.fronts:
             console.following(ledger.tracks[-1].name, ledger.tracks[-1].points)
 
-    def _save(self) -> None:
+    def _save(self, *, finished: bool = False) -> None:
         run, ledger, started = self._run, self._ledger, time.perf_counter()
+        ledger.failed_checks = audit.failed_checks(ledger, self._plan, finished=finished)
         ledger.tidy()
         if folder := run.folder:
             with phase("files"), run.clock(None):

@@ -1,15 +1,20 @@
 """The piece of a branch between two computed points."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import numpy as np
 
-from nwplmm_fenicsx.branches.corrector import Corrector, State
+from nwplmm_fenicsx.branches.corrector import Corrector
 from nwplmm_fenicsx.branches.family import Place
+from nwplmm_fenicsx.branches.state import Conditioning, State
+from nwplmm_fenicsx.fem.eigenvectors import Pair
 
 # A solution may lie this share of the arc's length from the cubic that stands for it.
 ASTRAY = 0.1
-MOST_SECANTS, LOCATED = 12, 1e-10
+# On an arc this short, the ends' eigenvectors are good guesses.
+SHORT = 0.02
+MOST_SECANTS, LOCATED = 60, 1e-10
 
 
 class Gap(Exception):
@@ -17,15 +22,18 @@ class Gap(Exception):
 
 
 class Arc:
-    """Hermite's cubic through the ends, with shares from 0 to 1 along it. Collective throughout."""
+    """Hermite's cubic through two states, with shares from 0 to 1 along it.
+
+    Lengths are relative to the scale of the second state. All methods are collective.
+    """
 
     def __init__(self, corrector: Corrector, a: State, b: State) -> None:
-        self.corrector, self.a, self.b = corrector, a, b
-        self.scale = (a.scale + b.scale) / 2
-        chord = b.place - a.place
-        self.length = corrector.length(chord, self.scale)
-        self.speeds = [self.length / corrector.length(end.tangent, self.scale) for end in (a, b)]
-        """The lengths that it would have at each end's own scale."""
+        self.corrector, self.a, self.b, self.scale = corrector, a, b, b.scale
+        self._family = family = corrector.family
+        self._chord = chord = b.place - a.place
+        self.length = family.length(chord, self.scale)
+        self.speeds = [self.length / family.length(end.tangent, self.scale) for end in (a, b)]
+        """The multiples of the ends' tangents that are as long as the arc."""
         first, last = a.tangent * self.speeds[0], b.tangent * self.speeds[1]
         self._powers = first, chord * 3 - first * 2 - last, first + last - chord * 2
 
@@ -37,68 +45,127 @@ class Arc:
         one, two, three = self._powers
         return one + (two * 2 + three * (3 * share)) * share
 
-    def place(self, share: float) -> Place:
+    @property
+    def uncertainty(self) -> float:
+        """The larger uncertainty of its ends."""
+        return max(self.a.uncertainty, self.b.uncertainty)
+
+    @property
+    def floor(self) -> float:
+        """The larger part of their uncertainties that is due to rounding."""
+        return max(self.a.conditioning.floor, self.b.conditioning.floor)
+
+    @property
+    def sag(self) -> float:
+        """A bound on the cubic's distance from the branch that does not trust the tangents."""
+        tangents = self.a.tangent, self.b.tangent
+        return (
+            self.length * max(self._family.angle(x, self._chord, self.scale) for x in tangents) / 2
+        )
+
+    @cached_property
+    def error(self) -> float:
+        """A generous estimate of the cubic's distance from the branch: that from a parabola."""
+        family, scale, cubic = self._family, self.scale, self._powers[2]
+        along = family.dot(cubic, self._chord, scale) / (self.length**2 or 1.0)
+        turn = family.angle(self.a.tangent, self.b.tangent, scale)
+        return 0.15 * family.length(cubic - self._chord * along, scale) + self.length * turn**3 / 32
+
+    def place(self, share: float, clearance: float = 1.0) -> Place:
+        """The solution at a share. `clearance` is the share up to the nearest other branch."""
+        reach = min(ASTRAY, clearance / 2) * self.length + 10 * self.uncertainty
         found = self.corrector.correct(
-            self.guess(share), self.direction(share), self.reach, tight=True
+            self.guess(share), self.direction(share), reach, self.scale, self._near, tight=True
         )
         if found is None:
             raise Gap
         return found
 
     def state(self, share: float, place: Place | None = None) -> State:
-        place = place or self.place(share)
-        if (tangent := self.corrector.tangent(place, self.direction(share))) is None:
+        """The state at a share, or at a solution that lies there."""
+        place, guess = place or self.place(share), self.direction(share)
+        tangent = self.corrector.tangent(place, guess, self.scale, self._near, tight=True)
+        if tangent is None or self._family.angle(tangent, guess, self.scale) > 1:
             raise Gap
-        return self.corrector.state(place, tangent, self.a)
+        return self.corrector.state(place, tangent, self.scale, self.length, self.a, self._pairs)
 
-    @property
-    def reach(self) -> float:
-        return ASTRAY * self.length + LOCATED
+    def interpolated(self, share: float, neighbour: State | None = None) -> State:
+        """The state on the cubic itself. At a branch point, a correction would only add noise."""
+        pairs = neighbour.pairs if neighbour else self._pairs
+        place, tangent = self.guess(share), self.direction(share)
+        return self.corrector.state(place, tangent, self.scale, self.length, self.a, pairs)
+
+    def eigenvalue(self, position: int) -> list[float] | None:
+        """Its values at both ends, and then its rates there; None if an end lacks them."""
+        ends = self.a, self.b
+        if position >= min(len(end.values) for end in ends):
+            return None
+        rates = (end.slopes[position] * speed for end, speed in zip(ends, self.speeds, strict=True))
+        return [float(each) for each in (*(end.values[position] for end in ends), *rates)]
 
     def turning_share(self) -> float:
         """Where λ turns, if it heads both ways at the ends."""
         one, two, three = (each.parameter for each in self._powers)
-        return _root([3 * three, 2 * two, one])
+        return middle_root([3 * three, 2 * two, one])
 
     def at_value(self, value: float) -> tuple[float, State]:
         """The solution at exactly a value of λ that lies between those of the ends."""
         one, two, three = (each.parameter for each in self._powers)
-        share = _root([three, two, one, self.a.place.parameter - value])
+        share = middle_root([three, two, one, self.a.place.parameter - value])
 
         def corrected(near: Place) -> Place | None:
-            return self.corrector.correct(Place(near.u, value), None, self.reach, tight=True)
+            # An end may be a fold or a branch point, with other solutions just beyond it.
+            reach = ASTRAY * self.length * min(share, 1 - share) + 10 * self.uncertainty
+            at_the_value = Place(near.u, value)
+            return self.corrector.correct(at_the_value, None, reach, self.scale, tight=True)
 
-        if (place := corrected(self.guess(share))) is None:  # next to a fold
-            share, near = self._zero_of(
-                lambda at: (at.parameter - value) / self.corrector.family.span
-            )
-            place = corrected(near)
-        if place is None:
-            raise Gap
+        if (place := corrected(self.guess(share))) is None:
+            share, near = self._zero_of(lambda at: at.parameter - value)
+            place = corrected(near) or Place(near.u, value)
         return share, self.state(share, place)
 
     def where(self, gauge: Callable[[Place], float]) -> tuple[float, State]:
-        """The solution at which a number that is free of units changes its sign."""
+        """The solution at which a number changes its sign."""
         share, place = self._zero_of(gauge)
         return share, self.state(share, place)
 
+    @property
+    def _near(self) -> Conditioning:
+        return min(self.a.conditioning, self.b.conditioning)._replace(
+            softness=min(self.a.conditioning.softness, self.b.conditioning.softness)
+        )
+
+    @property
+    def _pairs(self) -> Sequence[Pair] | None:
+        return max(self.a.pairs, self.b.pairs, key=len) if self.length < SHORT else None
+
     def _zero_of(self, gauge: Callable[[Place], float]) -> tuple[float, Place]:
-        """By Anderson and Björck's rule of false position."""
+        """By the Illinois rule of false position, to a small share of the nearer end's gauge."""
         (low, below), (high, above) = (0.0, gauge(self.a.place)), (1.0, gauge(self.b.place))
+        goal = LOCATED * min(abs(below), abs(above))
         for _ in range(MOST_SECANTS):
             share = (low * above - high * below) / (above - below)
-            if abs(value := gauge(place := self.place(share))) <= LOCATED:
-                break
-            low, below = (
-                (high, above) if value * above < 0 else (low, below * max(1 - value / above, 0.1))
-            )
+            value = gauge(place := self.place(share))
+            if abs(value) <= goal or abs(share - high) * self.length <= self.uncertainty:
+                return share, place
+            low, below = (high, above) if value * above < 0 else (low, below / 2)
             high, above = share, value
-        return share, place
+        raise Gap
 
 
-def _root(coefficients: list[float]) -> float:
-    """The real one that is nearest to the middle of the arc."""
-    roots = np.roots(np.divide(coefficients, np.abs(coefficients).max()))
-    return float(
-        min(roots, key=lambda root: abs(root - 0.5) + 1e3 * abs(root.imag)).real.clip(0, 1)
-    )
+def hermite(first: float, last: float, first_rate: float, last_rate: float) -> list[float]:
+    """The coefficients, highest first, of the cubic with these values and rates at 0 and 1."""
+    rise = last - first
+    return [
+        first_rate + last_rate - 2 * rise,
+        3 * rise - 2 * first_rate - last_rate,
+        first_rate,
+        first,
+    ]
+
+
+def middle_root(coefficients: list[float]) -> float:
+    """The real root of a polynomial that is nearest to 1/2, but not beyond 0 or 1."""
+    roots = np.roots(np.divide(coefficients, np.abs(coefficients).max() or 1.0))
+    nearest = min(roots, key=lambda root: abs(root - 0.5) + 1e3 * abs(root.imag), default=0.5)
+    return float(np.clip(np.real(nearest), 0, 1))

@@ -1,165 +1,290 @@
-"""Newton's method across a branch, and what is known at each of its points.
-
-Lengths are free of units: u counts relative to its own norm, and λ relative to its range.
-"""
+"""The corrector of Keller's pseudo-arclength continuation: Newton's method with one border."""
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
 
-from nwplmm_fenicsx.branches.family import Family, Place
+from nwplmm_fenicsx.branches.family import EPSILON, Family, Place, Scale
+from nwplmm_fenicsx.branches.state import UNKNOWN, Conditioning, State
 from nwplmm_fenicsx.fem.eigenvectors import Pair
 from nwplmm_fenicsx.fem.petsc import Operator
-from nwplmm_fenicsx.fem.spectrum import PRECISION, ZERO, spectrum
+from nwplmm_fenicsx.fem.roughness import roughness
+from nwplmm_fenicsx.fem.spectrum import MARGIN, PRECISION, spectrum
 from nwplmm_fenicsx.minimax.protocol import Array
-from nwplmm_fenicsx.minimax.subspace import Subspace
+from nwplmm_fenicsx.minimax.subspace import Subspace, dots
 from nwplmm_fenicsx.symmetry.motions import neutral_modes
 
-# On ‖g‖: for the points of a branch, and where an eigenvalue near zero magnifies it.
-TOLERANCE, TIGHT = 1e-8, 1e-11
-MOST_STEPS, MOST_TIGHT_STEPS = 7, 20
-TANGENT_ACCURACY, ROUGH_EIGENVALUE = 1e-3, 0.1
-# The length of the difference that gives the eigenvalues' slopes.
-NUDGE = 1e-5
-FAR = 0.5  # an eigenvalue beyond this cannot go through zero and back within a step
+# The error that a correction may leave, as a share of its reach: in a step, and near an event.
+TOLERANCE, TIGHT = 1e-6, 1e-10
+MOST_STEPS, MOST_TIGHT_STEPS = 10, 25
+# Newton steps below this share of the reach that no longer shrink are rounding noise.
+STAGNANT = 1e-3
+TANGENT_ACCURACY, FINEST_ACCURACY, ROUGH_EIGENVALUE = 1e-3, 1e-9, 0.1
+# One step may turn a quasilinear energy's stiff and soft directions, which the preconditioner then
+# confuses. Its solves are finer by this factor.
+QUASILINEAR = 1e-3
+# The least and the largest step of a difference quotient in λ, as a share of its scale.
+DIFFERENCE = 1e-4, 0.05
+# The step of the difference that gives the eigenvalues' slopes, as a share of the step or arc.
+NUDGE = 2e-3
+FAR = 1.5  # an eigenvalue beyond this cannot reach zero within a step
+# Eigenvalues that pass through zero within this share of the scale are one multiple eigenvalue.
+TOGETHER = 1e-5
 
 
-@dataclass(frozen=True, eq=False)
-class State:
-    """A solution on a branch."""
+class Context(NamedTuple):
+    """What all correctors of a trace share."""
 
-    place: Place
-    tangent: Place
-    """Of length 1, in the direction of travel."""
-    scale: float
-    """What u counts relative to."""
-    values: Array
-    slopes: Array
-    """The Hessian's lowest eigenvalues in rising order, and their rates along the tangent."""
-    modes: Sequence[PETSc.Vec]
-    pairs: Sequence[Pair]
-    """With the neutral modes, as a start for a neighbour's spectrum."""
-    heading: int
-    """Whether λ rises or falls."""
-
-    @property
-    def index(self) -> int:
-        return int((self.values < -ZERO).sum())
-
-    def reversed(self) -> "State":
-        return replace(self, tangent=self.tangent * -1, slopes=-self.slopes, heading=-self.heading)
+    pause: Callable[[], None]
+    """Is called now and then, and may raise to end the work."""
+    exact: bool
+    """Whether the mesh has all symmetries of the problem, and so splits no multiple eigenvalue."""
 
 
 class Corrector:
-    """For one branch, whose symmetries it keeps. Collective throughout."""
+    """Computes the points of one branch, within its symmetry class. All methods are collective."""
 
     def __init__(
-        self, family: Family, like: Place, floor: float, nullity: int, pause: Callable[[], None]
+        self, family: Family, context: Context, like: Place, within: float, nullity: int
     ) -> None:
-        """`like` is one of its solutions, and `floor` the least norm that u counts relative to."""
-        self.family, self.floor, self.nullity, self.pause = family, floor, nullity, pause
+        """The class is that of the symmetries which move `like` by less than `within`."""
+        self.family, self.context, self.nullity = family, context, nullity
+        self.iterations = 0
+        """The Newton steps of the last correction."""
         self._project = None
-        if family.symmetries and not family.is_zero(like):
+        if family.symmetries and within and not family.is_zero(like):
             # At one value the equation may have more symmetries than along the branch.
             functional = family.at(family.generic)
             force = functional.dual(like.u) - functional.derivative(like.u)
-            self._project = family.symmetries.projection([like.u, force], Subspace(functional))
-
-    def scale(self, place: Place) -> float:
-        offset = self.family.at(place.parameter).offset
-        return max(math.sqrt(abs(self.family.inner(place, place)) + offset**2), self.floor)
-
-    def dot(self, a: Place, b: Place, scale: float) -> float:
-        of_u = self.family.inner(a, b) / scale / scale
-        return float(of_u + (a.parameter / self.family.span) * (b.parameter / self.family.span))
-
-    def length(self, direction: Place, scale: float) -> float:
-        return math.sqrt(max(self.dot(direction, direction, scale), 0.0))
+            self._project = family.symmetries.projection(
+                [like.u, force], Subspace(functional), within * math.sqrt(functional.dofs.free)
+            )
 
     def correct(
-        self, guess: Place, normal: Place | None, reach: float, *, tight: bool = False
+        self,
+        guess: Place,
+        normal: Place | None,
+        reach: float,
+        scale: Scale,
+        near: Conditioning = UNKNOWN,
+        *,
+        tight: bool = False,
     ) -> Place | None:
         """The solution on the plane through the guess, or with no `normal`, at its λ.
 
-        None if there is none within `reach` of the guess.
+        None if there is none within `reach` of the guess. `near` is that of a neighbour.
         """
-        place = guess = self._in_class(guess)
-        normal = normal and self._in_class(normal)
-        scale, before = self.scale(guess), math.inf
-        goal = TIGHT if tight else TOLERANCE
-        for _ in range(MOST_TIGHT_STEPS if tight else MOST_STEPS):
-            self.pause()
-            functional = self.family.at(place.parameter)
-            if not math.isfinite((derivative := self.family.derivative(place)).norm()):
+        family = self.family
+        place = guess = self.in_class(guess)
+        normal = normal and self.in_class(normal)
+        goal, rounding = (TIGHT if tight else TOLERANCE) * reach, family.rounding(guess)
+        amplification, before, last = near.amplification, math.inf, math.inf
+        for self.iterations in range(MOST_TIGHT_STEPS if tight else MOST_STEPS):
+            self.context.pause()
+            if not math.isfinite((derivative := family.derivative(place)).norm()):
                 return None
-            residual = (
-                math.sqrt(abs(derivative.dot(functional.solver.precondition(derivative)))) / scale
-            )
-            # Rounding may keep it from the tight goal.
-            if residual <= goal or before / 2 < residual <= 100 * TIGHT:
+            residual = family.dual_norm(derivative)
+            error = residual * amplification if amplification else math.inf
+            # The bound on the rounding error is generous, so a first step may still gain much.
+            if error <= goal or residual <= rounding / (1 if self.iterations else 30):
                 return place
-            if self._project and self._project(derivative).norm() < 0.1 * derivative.norm():
+            outside = self._project and self._project(derivative).norm() < 0.1 * derivative.norm()
+            if outside and residual > 100 * rounding:
                 self._project = None  # the problem has those symmetries only nearly
-            accuracy = min(max(0.3 * goal / residual, 1e-5 if tight else residual), 1e-2)
-            step = self._across(place, normal, scale, accuracy)
-            if step is None or (residual > before and not tight):
+            accuracy = max(0.3 * goal / error, 1e-5 if tight else min(error, 1e-3))
+            step = self._across(place, normal, scale, near, min(accuracy, 3e-3))
+            if step is None:
                 return None
-            place, before = (
-                place - step * (reach / 2 / max(self.length(step, scale), reach / 2)),
-                residual,
-            )
-            if self.length(place - guess, scale) > reach:
+            size = family.length(step, scale)
+            if size > 0.7 * last and residual > before / 2 and last <= STAGNANT * reach:
+                return place
+            if size > max(last, STAGNANT * reach) and residual > before and not tight:
+                return None
+            amplification, before, last = max(amplification, size / residual), residual, size
+            place -= step * (reach / 2 / max(size, reach / 2))
+            if family.length(place - guess, scale) > reach:
                 return None
         return None
 
     def tangent(
-        self, place: Place, near: Place, accuracy: float = TANGENT_ACCURACY
+        self,
+        place: Place,
+        guess: Place,
+        scale: Scale,
+        near: Conditioning = UNKNOWN,
+        *,
+        tight: bool = False,
     ) -> Place | None:
-        """The one that points the way of `near`."""
-        scale, near = self.scale(place), self._in_class(near)
-        if (step := self._across(place, near, scale, accuracy, of_the_normal=True)) is None:
-            return None
-        tangent = near - step
-        return tangent * (1 / self.length(tangent, scale))
+        """The tangent at a solution that points the way of the guess."""
+        family, tangent = self.family, self.in_class(guess)
+        family.slope(place, _difference(scale, near), precise=tight)
+        accuracy = TANGENT_ACCURACY**2 if tight else TANGENT_ACCURACY
+        for _ in range(3):
+            tangent *= 1 / family.length(tangent, scale)
+            step = self._across(place, tangent, scale, near, accuracy, of_the_normal=True)
+            if step is None:
+                return None
+            tangent -= step
+            # Next to a fold, it takes a second solve to tell which way λ goes.
+            error = 10 * accuracy * family.length(step, scale)
+            if error <= abs(tangent.parameter) / scale.parameter + EPSILON:
+                break
+        return tangent * (1 / family.length(tangent, scale))
 
     def state(
-        self, place: Place, tangent: Place, like: State | None = None, *, precise: bool = False
+        self,
+        place: Place,
+        tangent: Place,
+        scale: Scale,
+        spacing: float,
+        before: State | None = None,
+        guess: Sequence[Pair] | None = None,
     ) -> State:
-        """`like` is a neighbour. If `precise`, it is so near that it has the same modes."""
-        family, scale = self.family, self.scale(place)
-        functional, tangent = (
-            family.at(place.parameter),
-            tangent * (1 / self.length(tangent, scale)),
-        )
+        """Add the spectrum to a point, which lies about `spacing` from the point `before` it.
+
+        With a `guess`, which may be empty, the eigenvalue nearest zero is computed precisely.
+        """
+        family, near = self.family, before.conditioning if before else UNKNOWN
+        tangent *= 1 / family.length(tangent, scale)
+        family.follow_the_principal_part(place)
+        family.measure_the_noise(place, scale)
+        functional = family.at(place.parameter)
         found = spectrum(
             functional,
             place.u,
-            like.index if like else 1,
-            self.pause,
+            before.index if before else 1,
+            self.context.pause,
             neutral_modes(functional, place.u, self.nullity),
-            like.pairs if like and precise else (),
-            PRECISION if precise else ROUGH_EIGENVALUE,
+            guess or (),
+            ROUGH_EIGENVALUE if guess is None else PRECISION,
             with_modes=True,
+            zero=family.zero,
         )
-        values, modes = np.array([value for value, _ in found.modes]), [x for _, x in found.modes]
-        slopes = np.zeros(len(values))
-        if len(near := np.flatnonzero(abs(values) < FAR)):
-            inwards = (place.parameter < family.generic) == (tangent.parameter > 0)
-            beside = place + tangent * (nudge := NUDGE if inwards else -NUDGE)
-            hessian = family.at(beside.parameter).hessian(beside.u)
-            slopes[near] = ([modes[k].dot(hessian @ modes[k]) for k in near] - values[near]) / nudge
-        PETSc.garbage_cleanup(functional.comm)
+        pairs = found.modes[: sum(value < MARGIN for value, _ in found.modes) + 1]
+        raw, modes = np.array([value for value, _ in pairs]), [x for _, x in pairs]
+        close, slopes = np.flatnonzero(abs(raw) < FAR), np.zeros(len(raw))
+        waves = [*family.probes, *(modes[k] for k in close)]
+        nudge = NUDGE * spacing * family.inwards(place.parameter)
+        nudge *= 1 if tangent.parameter > 0 else -1
+        here, there = (family.curvatures(each, waves) for each in (place, place + tangent * nudge))
+        rates = np.nan_to_num((there - here) / nudge, posinf=0, neginf=0)
+        slopes[close] = rates[2:]
+        values = self._merged(place, raw, slopes, modes)
+        conditioning = self._conditioning(place, scale, near, values, slopes, modes)
+        noises = np.full(len(values), family.zero)
+        for k in np.flatnonzero(abs(values) < 100 * conditioning.uncertainty):
+            steepness = self.steepness(
+                place, tangent, scale, modes[k], NUDGE * spacing + conditioning.uncertainty
+            )
+            noises[k] += 4 * steepness * conditioning.uncertainty
+        index, unsure = int((values < -noises).sum()), int((abs(values) <= noises).sum())
         heading = 1 if tangent.parameter > 0 else -1
-        return State(place, tangent, scale, values, slopes, modes, found.pairs, heading)
+        if unsure and before:
+            index, heading = min(max(before.index, index), index + unsure), before.heading
+        elif unsure and abs(tangent.parameter) <= TANGENT_ACCURACY**2 * scale.parameter:
+            heading = 0
+        PETSc.garbage_cleanup(functional.comm)
+        return State(
+            place=place,
+            tangent=tangent,
+            scale=scale,
+            conditioning=conditioning,
+            values=values,
+            slopes=slopes,
+            noises=noises,
+            spreads=abs(values - raw),
+            modes=modes,
+            pairs=found.pairs,
+            probes=here[:2],
+            probe_slopes=rates[:2],
+            renewals=family.renewals,
+            index=index,
+            heading=heading,
+        )
+
+    def pushes(self, state: State, modes: Sequence[PETSc.Vec]) -> Array:
+        """The force of the parameter along each mode: ∂E′/∂λ applied to it."""
+        slope = self.family.slope(
+            state.place, _difference(state.scale, state.conditioning), precise=True
+        )
+        return dots(slope, modes)
+
+    def steepness(
+        self, place: Place, tangent: Place, scale: Scale, mode: PETSc.Vec, nudge: float
+    ) -> float:
+        """The rate at which a mode's curvature changes across the branch, where errors lie."""
+        family, along = self.family, Place(mode * (scale.u / self.family.rms(mode)), 0.0)
+        normal = along * (tangent.parameter / scale.parameter)
+        normal -= Place(0 * mode, scale.parameter * family.dot(tangent, along, scale))
+        way = 1 if normal.parameter * family.inwards(place.parameter) >= 0 else -1
+        here, there = (
+            family.curvatures(x, [mode])[0] for x in (place, place + normal * way * nudge)
+        )
+        return float(np.nan_to_num(abs(there - here), posinf=0)) / nudge
+
+    def excludes(self, mode: PETSc.Vec) -> bool:
+        """Whether a mode breaks a symmetry of the branch, so that no error lies along it."""
+        return bool(self._project and self._project(mode).norm() < 1e-2 * mode.norm())
+
+    def in_class(self, place: Place) -> Place:
+        return Place(self._project(place.u), place.parameter) if self._project else place
+
+    def _merged(
+        self, place: Place, values: Array, slopes: Array, modes: Sequence[PETSc.Vec]
+    ) -> Array:
+        """The eigenvalues, with the parts of each multiple one replaced by their mean."""
+        gaps = np.diff(values)
+        widths = TOGETHER * np.minimum(abs(slopes[1:]), 1)
+        if not self.context.exact:
+            functional = self.family.at(place.parameter)
+            for k in np.flatnonzero(abs(values[1:]) + abs(values[:-1]) < MARGIN).tolist():
+                # A mesh splits a pair of eigenvalues by a small share of what it moves them.
+                jump = roughness(functional, modes[k], direction=True)
+                widths[k] = max(widths[k], jump ** (2 * functional.dofs.degree) / 4, jump**2 / 300)
+        groups = np.split(values, np.flatnonzero(gaps > widths) + 1)
+        return np.concatenate([np.full(len(each), each.mean()) for each in groups])
+
+    def _conditioning(
+        self,
+        place: Place,
+        scale: Scale,
+        near: Conditioning,
+        values: Array,
+        slopes: Array,
+        modes: Sequence[PETSc.Vec],
+    ) -> Conditioning:
+        """From the equation's part along each mode, which is one equation in u and λ."""
+        family, rounding = self.family, self.family.rounding(place)
+        derivative, slope = family.derivative(place), family.slope(place, _difference(scale, near))
+        amplification = family.rms(family.probes[0]) / scale.u
+        floor, softness = rounding * amplification, 1.0
+        uncertainty = floor + family.dual_norm(derivative) * amplification
+        for k in np.flatnonzero(abs(values) < MARGIN).tolist():
+            mode = modes[k]
+            if self.excludes(mode):
+                continue
+            amplitude, push = scale.u / family.rms(mode), abs(slope.dot(mode))
+            noise = rounding + EPSILON * abs(place.parameter) * push
+            residual = abs(derivative.dot(mode)) + noise
+            gradient = max(
+                math.hypot(max(abs(values[k]), family.zero) * amplitude, push * scale.parameter),
+                math.sqrt(residual * abs(slopes[k]) * amplitude),  # at a double root
+            )
+            uncertainty, floor = max(uncertainty, residual / gradient), max(floor, noise / gradient)
+            amplification = max(amplification, 1 / gradient)
+            softness = min(softness, gradient / amplitude)
+        digits = EPSILON * (1 + abs(place.parameter) / scale.parameter)
+        return Conditioning(2 * uncertainty + digits, 2 * floor + digits, amplification, softness)
 
     def _across(
         self,
         place: Place,
         normal: Place | None,
-        scale: float,
+        scale: Scale,
+        near: Conditioning,
         accuracy: float,
         *,
         of_the_normal: bool = False,
@@ -170,17 +295,15 @@ class Corrector:
         operator of rank one. So the usual preconditioner serves, also at a fold.
         """
         family, right = self.family, self.family.derivative(place)
-        slope = None if normal is None else family.slope(place)
+        slope = None if normal is None else family.slope(place, _difference(scale, near))
         functional = family.at(place.parameter)
         matrix = hessian = functional.hessian(place.u)
         if normal is not None and slope is not None:
             if of_the_normal:
                 right = hessian @ normal.u + slope * normal.parameter
-            unit = normal * (1 / self.length(normal, scale))
-            mirror = Place(unit.u, unit.parameter + math.copysign(family.span, unit.parameter))
-            gauge = functional.dual(mirror.u) * (
-                2 / self.dot(mirror, mirror, scale) / scale / scale
-            )
+            unit = normal * (1 / family.length(normal, scale))
+            mirror = Place(unit.u, unit.parameter + math.copysign(scale.parameter, unit.parameter))
+            gauge = family.weights * mirror.u * (2 / (family.length(mirror, scale) * scale.u) ** 2)
             image = hessian @ mirror.u + slope * mirror.parameter
 
             def action(x: PETSc.Vec, result: PETSc.Vec) -> None:
@@ -189,37 +312,20 @@ class Corrector:
 
             matrix = PETSc.Mat().createPython(hessian.getSizes(), Operator(action), functional.comm)
             matrix.setUp()
-        if not math.isfinite(size := right.norm()):
-            return None
-        x = (
-            functional.solver.solve_indefinite(matrix, right / size, accuracy, symmetric=False)
-            if size
-            else right
-        )
+        # A rougher solve would overlook the softest mode.
+        accuracy = min(accuracy, near.softness / 10) * (QUASILINEAR if family.quasilinear else 1)
+        accuracy = max(accuracy, FINEST_ACCURACY)
+        x = right if (size := right.norm()) == 0 else None
+        if 0 < size < math.inf:
+            x = functional.solver.solve_indefinite(matrix, right / size, accuracy, symmetric=False)
         if matrix is not hessian:
             matrix.destroy()
         if x is None:
             return None
-        step = self._in_class(Place(x * size, 0.0))
+        step = self.in_class(Place(x * size, 0.0))
         return step if normal is None else step - mirror * step.u.dot(gauge)
 
-    def _in_class(self, place: Place) -> Place:
-        return Place(self._project(place.u), place.parameter) if self._project else place
 
-
-def nonlinear_scale(family: Family, place: Place, direction: PETSc.Vec) -> float:
-    """The norm of a move along a direction that changes the curvature there by a half."""
-    space = Subspace(family.at(place.parameter)).extended(place.u).extended(direction)
-    square = space.gram[1, 1]
-
-    def changes(exponent: float) -> bool:
-        before, after = (space.expand(np.array([1, t])).hessian[1, 1] for t in (0, 2**exponent))
-        return not abs(after - before) < square / 2
-
-    low, high = -250.0, 250.0
-    if not changes(high):
-        return math.inf
-    while high - low > 0.01:
-        middle = (low + high) / 2
-        low, high = (low, middle) if changes(middle) else (middle, high)
-    return float(2**high * math.sqrt(square))
+def _difference(scale: Scale, near: Conditioning) -> float:
+    """The step in λ of a difference quotient, which balances its truncation against the noise."""
+    return float(np.clip(math.sqrt(near.uncertainty), *DIFFERENCE)) * scale.parameter

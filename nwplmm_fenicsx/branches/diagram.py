@@ -23,6 +23,53 @@ class End(StrEnum):
     UNFINISHED = "unfinished"
 
 
+class Check(StrEnum):
+    """What the audit of a diagram may find."""
+
+    START = "start"
+    END = "end"
+    INDEX = "index"
+    BRANCH_POINT = "branch-point"
+    REPEATED = "repeated"
+    DEGENERATE = "degenerate"
+    UNFINISHED = "unfinished"
+
+
+_FINDINGS = {
+    Check.START: "a start is missing",
+    Check.END: "a branch is cut short",
+    Check.INDEX: "the Morse index changes without an event",
+    Check.BRANCH_POINT: "a branch is missing at a branch point",
+    Check.REPEATED: "a stretch may be there twice",
+    Check.DEGENERATE: "a solution is degenerate, and other branches may leave it",
+    Check.UNFINISHED: "the run has not finished; resume it to go on",
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class FailedCheck:
+    """A sign that a diagram is incomplete or wrong, and its place."""
+
+    kind: str
+    """The value of a `Check`."""
+    branch: str | None
+    parameter: float | None
+    message: str
+
+    @classmethod
+    def of(
+        cls, check: Check, branch: str | None, parameter: float | None, detail: str = ""
+    ) -> "FailedCheck":
+        message = _FINDINGS[check] + f": {detail}" * bool(detail)
+        value = None if parameter is None else float(parameter)
+        return cls(kind=str(check), branch=branch, parameter=value, message=message)
+
+
+def is_logarithmic(low: float, high: float) -> bool:
+    """Whether a range spans so many decades that its axis is logarithmic."""
+    return 0 < 1e3 * low <= high or low <= 1e3 * high < 0
+
+
 @dataclass(frozen=True, kw_only=True)
 class BranchPoint:
     """One computed solution on a branch. At an event, the index leaves out the kernel."""
@@ -92,18 +139,24 @@ class Diagram(Results):
         parameter: str,
         branches: Sequence[Branch],
         events: Sequence[Event],
+        failed_checks: Sequence[FailedCheck] = (),
+        range: Sequence[float] | None = None,
     ) -> None:
         super().__init__(solutions, seconds)
         self.parameter = parameter
         """Its name."""
         self.branches, self.events = tuple(branches), tuple(events)
+        self.failed_checks = tuple(failed_checks)
+        """What its audit has found."""
+        self.range = range and tuple(range)
 
     @property
     def converged(self) -> bool:
-        """Whether there are branches, none was lost, and every listed solution converged."""
+        """Whether there are branches, no check has failed, and every listed solution converged."""
+        # A diagram of format 2 has had no audit.
         ends = {end for each in self.branches for end in (each.begin, each.end)}
-        lost = not ends or ends & {End.STALLED, End.STEPS}
-        return not lost and all(each.converged for each in self)
+        lost = not ends or ends & {End.STALLED, End.STEPS, End.UNFINISHED}
+        return not (lost or self.failed_checks) and all(each.converged for each in self)
 
     def __repr__(self) -> str:
         counts = len(self.branches), len(self.events), len(self)

@@ -1,24 +1,30 @@
 """One problem at all values of a parameter, on one space."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 from weakref import WeakKeyDictionary
 
+import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
 from nwplmm_fenicsx.fem.functional import FiniteElementFunctional
+from nwplmm_fenicsx.fem.models import Centre
 from nwplmm_fenicsx.levels.ladder import Level
+from nwplmm_fenicsx.minimax.protocol import Array
 from nwplmm_fenicsx.problem.settings import SolverSettings
 from nwplmm_fenicsx.searching.searcher import Searcher
 
-# The step of a difference quotient in the parameter, relative to its size or to the range.
-DIFFERENCE = 1e-7
-# The inner product is made anew once the terms in the gradient have changed by this factor; or if
-# it serves badly, and the parameter has gone through this share of its range.
-DRIFT, MOVED = 1.6, 0.1
+EPSILON = float(np.finfo(float).eps)
+# The inner product is made anew once the curvature of short waves has changed by the first factor,
+# or that of long waves has grown by the second. If it serves badly, the third share is enough.
+DRIFT, LONG_DRIFT, MOVED = 1.6, 8.0, 0.25
 # A share of the range that is no special value, where the problem has no more symmetry than usual.
 GENERIC = 0.381966
+# Over this share of the scale E′ is linear, but for its rounding errors.
+RIPPLE = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,90 +44,182 @@ class Place:
         return Place(self.u * float(factor), self.parameter * float(factor))
 
 
-class Family:
-    """For a level whose model has a `varying` parameter, now at `value`. Collective throughout."""
+class Scale(NamedTuple):
+    """A change of u, as a root mean square over the domain, and a change of the parameter."""
 
-    def __init__(
-        self, level: Level, value: float, bounds: tuple[float, float], settings: SolverSettings
-    ) -> None:
+    u: float
+    parameter: float
+
+
+class Family:
+    """A problem whose model has a `varying` parameter. All methods are collective."""
+
+    def __init__(self, level: Level, bounds: tuple[float, float], settings: SolverSettings) -> None:
         self.low, self.high = bounds
         self.span, self.settings = self.high - self.low, settings
         self.generic = self.low + GENERIC * self.span
         self.first = level.functional
-        """Its vectors stand for the same functions as those of all later ones."""
-        self._take(level, value)
-        self.symmetries = self.searcher_at(value).symmetries
+        """Its vectors stand for the same functions as those of all later functionals."""
+        dofs = self.first.dofs
+        self._ones = dofs.vector(dofs.zeros() + 1)
+        self.weights = dofs.weighted(self._ones)
+        """Each unknown's share of the domain."""
+        self.weights.scale(1 / self.weights.sum())
+        self.quasilinear = bool(self.first.principal and self.first.principal.varies)
+        self.renewals = 0
+        self.symmetries = Searcher(self.first, settings).symmetries
+        self._take(level, self.first)
 
-    def _take(self, level: Level, value: float) -> None:
-        self._level, self._made_at = level, value
-        self._stiffness = self._stiffness_of(level.functional)
-        self._duals: WeakKeyDictionary[Place, PETSc.Vec] = WeakKeyDictionary()
+    def _take(self, level: Level, functional: FiniteElementFunctional) -> None:
+        self._level, self._functional = level, functional
         self._derivatives: WeakKeyDictionary[Place, PETSc.Vec] = WeakKeyDictionary()
+        self._slopes: WeakKeyDictionary[Place, PETSc.Vec] = WeakKeyDictionary()
+        waves = functional.solver.precondition(self.weights), next(functional.dofs.noise())
+        self.probes = [x / math.sqrt(abs(x.dot(functional.dual(x)))) for x in waves]
+        """A long and a short wave, of norm 1 in the inner product."""
+        self._fitted, self._image = np.ones(2), functional.dual(self.probes[0])
+        diagonal, bump = functional.matrix.getDiagonal() * self._ones, self.probes[0]
+        self._rounding, self._noise = EPSILON * self.dual_norm(diagonal), 0.0
+        self.zero = 4 * EPSILON * float(bump.dot(diagonal * bump))
+        """The rounding error of the Hessian's lowest eigenvalues."""
 
     def at(self, value: float) -> FiniteElementFunctional:
         """The one functional, which is good for this value until the next call."""
+        self._functional.tune(value)
+        return self._functional
+
+    def level_at(self, value: float) -> Level:
+        """The problem at a value, for work that may pose it on other spaces."""
         self._level.functional.tune(value)
-        return self._level.functional
+        self._level.model = self._level.model.at(value, self._level.model.centre)
+        return self._level
 
-    @property
-    def norm_matrix(self) -> PETSc.Mat:
-        return self._level.functional.matrix
+    def searcher_at(self, value: float) -> Searcher:
+        return Searcher(self.level_at(value).functional, self.settings)
 
-    def inner(self, a: Place, b: Place) -> float:
-        """That of their functions. Most places come up several times."""
-        a, b = (b, a) if a in self._duals else (a, b)
-        if b not in self._duals:
-            self._duals[b] = self.norm_matrix @ b.u
-        return float(a.u.dot(self._duals[b]))
+    def fit(
+        self, place: Place, curvatures: Array | None = None, *, struggling: bool = False
+    ) -> bool:
+        """Renew the inner product if it is no longer like the Hessian, and tell whether it was.
+
+        `curvatures` are those of the `probes` at the place, if they are known.
+        """
+        long, short = self.curvatures(place, self.probes) if curvatures is None else curvatures
+        size = max(abs(self._fitted[0]), 1.0)
+        drifted = not 1 / DRIFT <= short / self._fitted[1] <= DRIFT or abs(long) > LONG_DRIFT * size
+        moved = abs(long - self._fitted[0]) > MOVED * size
+        if stale := bool(drifted or (struggling and moved)):
+            self.renew(place)
+        return stale
+
+    def renew(self, place: Place) -> None:
+        """Make an inner product for the place. Raises `InputError` if there is none."""
+        level = Level(self._level.model.at(place.parameter, self._centre(place)))
+        level.functional.lifter = self.first
+        Searcher(level.functional, self.settings)  # which sets its solver up
+        self._fit_to(level, place)
+
+    def follow_the_principal_part(self, place: Place) -> None:
+        """Keep a quasilinear energy's inner product like its Hessian, as its eigenvalues need."""
+        if self.quasilinear:
+            change = self.hessian_times(place, self.probes[0]) - self._image
+            if not self.dual_norm(change) <= MOVED:
+                self._fit_to(self._level, place)
+
+    def _fit_to(self, level: Level, place: Place) -> None:
+        level.functional.tune(place.parameter)
+        self._take(level, level.functional.normed_at(place.u))
+        self._fitted = self.curvatures(place, self.probes)
+        self._image = self.hessian_times(place, self.probes[0])
+        self.renewals += 1
+
+    def recentre(self, place: Place) -> bool:
+        """Renew the inner product unless it was made for the constant in this solution."""
+        centre = self._centre(place)
+        made_for = self._level.model.centre or (0.0,) * len(centre)
+        return self.fit(place, struggling=centre != made_for)
+
+    def _centre(self, place: Place) -> Centre:
+        functional = self.at(place.parameter)
+        return functional.constants_in(functional.values(place.u))
 
     def derivative(self, place: Place) -> PETSc.Vec:
         if place not in self._derivatives:
             self._derivatives[place] = self.at(place.parameter).derivative(place.u)
         return self._derivatives[place]
 
-    def level_at(self, value: float) -> Level:
-        """The same, for work that may pose the problem on other spaces."""
-        self.at(value)
-        self._level.model = self._level.model.at(value)
-        return self._level
-
-    def searcher_at(self, value: float) -> Searcher:
-        return Searcher(self.at(value), self.settings)
-
-    def renew(self, value: float, *, struggling: bool = False) -> None:
-        """See to it that the inner product suits this value. Raises `InputError` if none does."""
-        functional = self.at(value)
-        drifted = functional.quadratic is not functional.matrix and not (
-            self._stiffness / DRIFT <= self._stiffness_of(functional) <= self._stiffness * DRIFT
-        )
-        if drifted or (struggling and abs(value - self._made_at) > MOVED * self.span):
-            level = Level(self._level.model.at(value))
-            level.functional.lifter = self.first
-            Searcher(level.functional, self.settings)  # which sets its solver up
-            self._take(level, value)
-
-    def slope(self, place: Place) -> PETSc.Vec:
-        """∂E′/∂λ, by a difference towards the middle of the range."""
+    def slope(self, place: Place, step: float, *, precise: bool = False) -> PETSc.Vec:
+        """∂E′/∂λ by a one-sided difference within the range: of second order if `precise`."""
+        if place in self._slopes and not precise:
+            return self._slopes[place]
         value, derivative = place.parameter, self.derivative(place)
-        step = DIFFERENCE * max(abs(value), 1e-3 * self.span) * (1 if value < self.generic else -1)
-        other = self.at(value + step).derivative(place.u)
-        self.at(value)
-        return (other - derivative) / ((value + step) - value)
+        step = max(min(step, self.span / 4), 64 * EPSILON * abs(value)) * self.inwards(value)
+        step = (value + step) - value
+        slope = (self.at(value + step).derivative(place.u) - derivative) / step
+        if precise:
+            wide = (self.at(value + 2 * step).derivative(place.u) - derivative) / (2 * step)
+            slope = 2 * slope - wide
+        self._slopes[place] = slope
+        return slope
+
+    def curvatures(self, place: Place, directions: Sequence[PETSc.Vec]) -> Array:
+        """The second derivative of the energy along each direction."""
+        hessian = self.at(place.parameter).hessian(place.u)
+        return np.array([x.dot(hessian @ x) for x in directions])
+
+    def hessian_times(self, place: Place, direction: PETSc.Vec) -> PETSc.Vec:
+        return self.at(place.parameter).hessian(place.u) @ direction
+
+    def inwards(self, value: float) -> int:
+        """The way from a value to the farther end of the range."""
+        return 1 if value - self.low < self.high - value else -1
+
+    def rounding(self, place: Place) -> float:
+        """A bound on the norm of the rounding error in E′."""
+        least, largest = self.at(place.parameter).bounds(place.u)
+        return self._rounding * max(largest, -least) + self._noise
+
+    def measure_the_noise(self, place: Place, scale: Scale) -> None:
+        """Let `rounding` include the cancellation within the user's own formulas near a place."""
+        ripple = Place(self.probes[0] * (RIPPLE * scale.u / self.rms(self.probes[0])), 0.0)
+        above, below = (self.derivative(place + ripple * way) for way in (1, -0.618))
+        noise = self.dual_norm(0.618 * above + below - 1.618 * self.derivative(place))
+        self._noise = 3 * noise if math.isfinite(noise) else 0.0
+
+    def dual_norm(self, residual: PETSc.Vec) -> float:
+        return math.sqrt(abs(residual.dot(self._functional.solver.precondition(residual))))
+
+    def rms(self, u: PETSc.Vec) -> float:
+        """The root mean square over the domain."""
+        return math.sqrt(u.dot(self.weights * u))
+
+    def dot(self, a: Place, b: Place, scale: Scale) -> float:
+        """The inner product of two directions, in which both parts of the scale have length 1."""
+        of_u = a.u.dot(self.weights * b.u) / scale.u / scale.u
+        return float(of_u + (a.parameter / scale.parameter) * (b.parameter / scale.parameter))
+
+    def length(self, direction: Place, scale: Scale) -> float:
+        return math.hypot(self.rms(direction.u) / scale.u, direction.parameter / scale.parameter)
+
+    def angle(self, a: Place, b: Place, scale: Scale) -> float:
+        first, second = (each * (1 / (self.length(each, scale) or 1.0)) for each in (a, b))
+        return 2 * math.asin(min(self.length(first - second, scale) / 2, 1.0))
+
+    def variation(self, place: Place) -> float:
+        """How much u changes over the domain."""
+        return self.rms(self.at(place.parameter).variation(place.u))
 
     def function(self, place: Place) -> fem.Function:
         return self.at(place.parameter).function(place.u)
 
     def place(self, u: fem.Function, value: float) -> Place:
-        """The converse, for a function on the same space."""
+        """The converse of `function`, for a function on the same space."""
         return Place(self.at(value).vector(u.x.array), value)
 
     def is_zero(self, place: Place) -> bool:
         return self.at(place.parameter).given is None and not place.u.norm() > 0
 
-    def zero_solves(self, value: float) -> bool:
-        return self.searcher_at(value).attempts.landscape.zero_solves
-
-    @staticmethod
-    def _stiffness_of(functional: FiniteElementFunctional) -> float:
-        noise = next(functional.dofs.noise())
-        return float(abs(noise.dot(functional.quadratic @ noise)))
+    def without_noise(self, place: Place, uncertainty: float) -> Place:
+        """The place, or u = 0 if it is that within its uncertainty."""
+        vanishes = self.at(place.parameter).given is None and self.rms(place.u) <= uncertainty
+        return Place(0 * place.u, place.parameter) if vanishes else place

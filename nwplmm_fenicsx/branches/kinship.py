@@ -1,61 +1,125 @@
-"""Tells the classes of a family's solutions apart, by the symmetries that it has at every value."""
+"""Tells whether two solutions are the same, up to the symmetries that a family has throughout."""
 
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 import numpy as np
 from petsc4py import PETSc
 
 from nwplmm_fenicsx.branches.family import Family, Place
-from nwplmm_fenicsx.exploring.catalogue import Catalogue
+from nwplmm_fenicsx.exploring.nodal_domains import NodeGraph
+from nwplmm_fenicsx.fem.roughness import roughness
+from nwplmm_fenicsx.minimax.protocol import Array
 from nwplmm_fenicsx.minimax.subspace import dots
-from nwplmm_fenicsx.searching.searcher import Searcher
 from nwplmm_fenicsx.searching.solution import Solution
-from nwplmm_fenicsx.symmetry.classes import Portrait
+from nwplmm_fenicsx.symmetry.classes import EXACT, INEXACT, Classifier, Portrait
 from nwplmm_fenicsx.symmetry.motions import motions_of
 from nwplmm_fenicsx.symmetry.projection import FIXED, Element
 
+# Rounding in the mesh and its quadrature rules lets copies differ by this share of their variation.
+ROUNDED = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Fingerprint:
+    """The numbers of a solution that all its copies share. Sizes are root mean squares."""
+
+    place: Place
+    means: Array
+    """The mean of each component."""
+    variation: float
+    """The size of the rest."""
+    uncertainty: float
+    portraits: dict[float, Portrait] = field(default_factory=dict)
+    """Those that have been made of it, by their size."""
+
+    @property
+    def is_zero(self) -> bool:
+        return bool(max(self.variation, *abs(self.means)) <= self.uncertainty)
+
 
 class Kinship:
-    """Collective throughout."""
+    """Classifies the solutions of one family. All methods are collective."""
 
     def __init__(self, family: Family) -> None:
         self._family = family
         family.first.tune(family.generic)
-        self._catalogue = Catalogue(Searcher(family.first, family.settings))
-        self._classifier = self._catalogue.classifier
+        self._classifier = Classifier(family.first)
         self.exact = self._classifier.exact
         rotations, translations, planes = motions_of(family.first)
         self.continuous = bool(len(rotations.axes) or len(translations.continuous) or planes)
 
-    def portrait(self, place: Place) -> Portrait | None:
-        """None stands for u = 0. It does not hold the energy, which a parameter would blur."""
-        if self._family.is_zero(place):
-            return None
+    def fingerprint(self, place: Place, uncertainty: float) -> Fingerprint:
+        """`uncertainty` is how far u may be off."""
+        functional, means = self._family.at(place.parameter), []
+        dofs, local = functional.dofs, functional.values(place.u).copy()
+        for component, weights in zip(dofs.components, self._weights, strict=True):
+            means.append(weights.dot(dofs.vector(local)) / (weights.sum() or 1.0))
+            local[component.positions] -= means[-1]
+        return Fingerprint(
+            place, np.array(means), self._family.rms(dofs.vector(local)), uncertainty
+        )
+
+    def are_copies(self, a: Fingerprint, b: Fingerprint, slack: float = 0.0) -> bool:
+        """Whether a symmetry takes one to the other, within their uncertainties and the slack."""
+        size, uncertainty = max(a.variation, b.variation), a.uncertainty + b.uncertainty
+        allowed = slack + uncertainty + size * (ROUNDED if self.exact else INEXACT)
+        apart = min(np.abs(a.means - sign * b.means).max() for sign in (1, -1))
+        if max(apart, abs(a.variation - b.variation)) > allowed:
+            return False
+        if a.is_zero or b.is_zero:
+            return True
+        first, second = (self._portrait(each, uncertainty) for each in (a, b))
+        return self._classifier.same_class(first, second, slack / max(size, 2 * slack, 1e-300))
+
+    def symmetry(self, solution: Fingerprint) -> tuple[str | None, int | None]:
+        """The name of its symmetry group, such as D2, and its number of copies, if finite."""
+        if solution.is_zero:
+            return None, 1
+        portrait = self._portrait(solution, solution.uncertainty)
+        return self._classifier.describe(portrait, self._classifier.stabilizer(portrait))
+
+    def _portrait(self, solution: Fingerprint, uncertainty: float) -> Portrait:
+        """With its means scaled down to its variation, or they would hide all differences."""
+        size = max(solution.variation, uncertainty / EXACT, ROUNDED * abs(solution.means).max())
+        if size not in solution.portraits:
+            functional, u = self._family.at(solution.place.parameter), solution.place.u
+            rough, local = roughness(functional, u), functional.values(u).copy()
+            for component, mean in zip(functional.dofs.components, solution.means, strict=True):
+                local[component.positions] += size * np.tanh(mean / size) - mean
+            solution.portraits[size] = self._classifier.portrait_of(local, rough)
+        return solution.portraits[size]
+
+    @cached_property
+    def _weights(self) -> list[PETSc.Vec]:
+        """Those of the family, on each component alone."""
+        dofs, found = self._family.first.dofs, []
+        for component in dofs.components:
+            (inside := dofs.zeros())[component.positions] = 1.0
+            found.append(self._family.weights * dofs.vector(inside))
+        return found
+
+    def classified(self, solution: Solution, place: Place) -> Solution:
+        """The solution at a place, with its symmetry, its copies and its nodal domains."""
+        symmetry, copies = self.symmetry(self.fingerprint(place, 0.0))
         self._family.first.tune(place.parameter)
-        return self._classifier.portrait(place.u, 0.0)
+        domains = self._graph.nodal_domains(place.u)
+        return replace(solution, symmetry=symmetry, copies=copies, nodal_domains=domains)
 
-    def are_copies(self, a: Portrait | None, b: Portrait | None) -> bool:
-        return a is b if a is None or b is None else self._classifier.same_class(a, b)
-
-    def name(self, portrait: Portrait | None) -> str | None:
-        """That of its symmetry."""
-        if portrait is None:
-            return None
-        return self._classifier.describe(portrait, self._classifier.stabilizer(portrait))[0]
-
-    def classified(self, solution: Solution, value: float) -> Solution:
-        self._family.first.tune(value)
-        return self._catalogue.classified(solution)
-
-    def actions(self, place: Place, kernel: list[PETSc.Vec]) -> list[np.ndarray]:
-        """What the mesh's symmetries that keep a solution do to some orthonormal vectors."""
-        symmetries, u = self._family.symmetries, place.u
-        duals = [self._family.norm_matrix @ x for x in kernel]
+    def actions(self, place: Place, uncertainty: float, kernel: list[PETSc.Vec]) -> list[Array]:
+        """What the mesh's symmetries that keep a solution do to vectors, orthonormal in L²."""
+        family, symmetries, u = self._family, self._family.symmetries, place.u
+        duals = [family.weights * x for x in kernel]
+        within = FIXED * family.variation(place) + 2 * uncertainty
         return [
             np.array([dots(symmetries.apply(element, x), duals) for x in kernel])
             for element in self._elements
-            if symmetries and (symmetries.apply(element, u) - u).norm() <= FIXED * u.norm()
+            if symmetries and family.rms(symmetries.apply(element, u) - u) <= within
         ]
+
+    @cached_property
+    def _graph(self) -> NodeGraph:
+        return NodeGraph(self._family.first)
 
     @cached_property
     def _elements(self) -> list[Element]:

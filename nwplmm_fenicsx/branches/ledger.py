@@ -1,14 +1,16 @@
 """All that a trace has found and has yet to do, in a form that can be stored.
 
-Functions are too large for its tables, which hold their numbers in `places` instead.
+The diagram is a graph. Its nodes are the `stations`, and each of the `half_branches` leaves one.
+Functions are too large for the tables, which hold their numbers in `places` instead.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Self
 
-from nwplmm_fenicsx.branches.diagram import Branch, BranchPoint, End, Event
+from nwplmm_fenicsx.branches.diagram import Branch, BranchPoint, Diagram, End, Event, FailedCheck
 from nwplmm_fenicsx.branches.family import Place
+from nwplmm_fenicsx.searching.solution import Solution
 
 
 @dataclass
@@ -18,7 +20,6 @@ class Track:
     name: str
     parent: str | None
     depth: int
-    floor: float
     nullity: int
     symmetry: str | None
     samples: list[int]
@@ -57,6 +58,29 @@ class Station:
     """That of its `Singularity`, if it is an event."""
     listed: bool = False
     """Whether it is among the run's solutions, or is to be."""
+    uncertainty: list[float] | None = None
+    """That of u and that of the parameter. Format 2 has none."""
+    amplitude: float | None = None
+    """How far along its half-branches one goes to compare their directions."""
+
+
+@dataclass
+class HalfBranch:
+    """One class of the ways in which branches leave a station."""
+
+    station: int
+    side: int | None
+    """1 if the parameter rises along it, -1 if it falls, and 0 if it stays; None if not known."""
+    index: int | None
+    """The Morse index on it, if that is known."""
+    direction: int | None = None
+    """A place far along its tangent, where the side and the index do not tell it from others."""
+    copies: int | None = None
+    """How many of its class leave one copy of a branch point; None if they are not isolated."""
+    other: int | None = None
+    """The station to which it leads, if it has reached one."""
+    merged: bool = False
+    """Whether it has turned out to be an earlier one."""
 
 
 @dataclass
@@ -65,12 +89,13 @@ class Junction:
 
     station: int
     beside: int
-    """A place next to it, on the branch along which the kernel's eigenvalues cross zero."""
+    """A place on the tangent of the branch that met it."""
     kernel: list[int]
     depth: int
-    floor: float
     nullity: int
     from_the_side: bool
+    degenerate: bool = False
+    """Whether no eigenvalue goes through zero there at a positive rate."""
 
 
 @dataclass
@@ -82,10 +107,12 @@ class Front:
     heading: int
     """It goes on away from the place `behind`, or else with λ rising or falling."""
     length: float
-    station: int
-    """The last that it passed."""
+    half_branch: int
+    """The one by which it has left its last station."""
     since: int | None = None
-    """The number of the track's points up to there; None until it sets out."""
+    """The number of the track's points up to that station; None until it sets out."""
+    scale: list[float] | None = None
+    """What its `length` is relative to. Format 2 has none."""
 
 
 @dataclass
@@ -93,10 +120,15 @@ class Ledger:
     tracks: list[Track] = field(default_factory=list)
     events: list[Event] = field(default_factory=list)
     stations: list[Station] = field(default_factory=list)
+    half_branches: list[HalfBranch] = field(default_factory=list)
     junctions: list[Junction] = field(default_factory=list)
     fronts: list[Front] = field(default_factory=list)
-    stretches: list[list[Any]] = field(default_factory=list)
-    """Each traced way between two stations: their numbers, its Morse index and its symmetry."""
+    mishaps: list[FailedCheck] = field(default_factory=list)
+    """What went wrong on the way, and cannot be seen in the diagram afterwards."""
+    failed_checks: list[FailedCheck] = field(default_factory=list)
+    """The findings of the last audit."""
+    marks: list[float] = field(default_factory=list)
+    """The values to which starts have been moved. Each branch gets a station there too."""
     scouted: list[float] = field(default_factory=list)
     """The values at which the search for branches is over; the start's comes first."""
     count: int = 0
@@ -107,13 +139,34 @@ class Ledger:
         self.places[self.count] = place
         return self.count
 
+    def report(self, mishap: FailedCheck) -> None:
+        """Record a mishap, unless a resumed run has met it before."""
+        if mishap not in self.mishaps:
+            self.mishaps.append(mishap)
+
+    def leaving(self, station: int) -> list[HalfBranch]:
+        return [each for each in self.half_branches if each.station == station and not each.merged]
+
     def tidy(self) -> None:
         """Forget the places that nothing names."""
-        named = {number for each in self.tracks for number in each.samples}
+        named: set[int | None] = {number for each in self.tracks for number in each.samples}
         named |= {each.place for each in self.stations}
+        named |= {each.direction for each in self.half_branches}
         named |= {each.beside for each in self.junctions}
-        named |= {number for each in self.fronts for number in (each.place, each.behind) if number}
+        named |= {number for each in self.fronts for number in (each.place, each.behind)}
         self.places = {number: place for number, place in self.places.items() if number in named}
+
+    def diagram(
+        self,
+        solutions: Sequence[Solution],
+        seconds: Mapping[str, float | None],
+        parameter: str,
+        bounds: Sequence[float],
+    ) -> Diagram:
+        branches = [each.branch() for each in self.tracks]
+        return Diagram(
+            solutions, seconds, parameter, branches, self.events, self.failed_checks, bounds
+        )
 
     def table(self) -> dict[str, Any]:
         values = {str(number): place.parameter for number, place in self.places.items()}
@@ -130,7 +183,10 @@ class Ledger:
             tracks,
             [Event(**each | {"notices": tuple(each["notices"])}) for each in table["events"]],
             [Station(**each) for each in table["stations"]],
+            [HalfBranch(**each) for each in table["half_branches"]],
             [Junction(**each) for each in table["junctions"]],
             [Front(**each) for each in table["fronts"]],
-            *(table[key] for key in ("stretches", "scouted", "count")),
+            [FailedCheck(**each) for each in table["mishaps"]],
+            [FailedCheck(**each) for each in table["failed_checks"]],
+            *(table[key] for key in ("marks", "scouted", "count")),
         )

@@ -15,13 +15,13 @@ def listed(
 ) -> Solution:
     """With an `accuracy`, it is refined. Collective."""
     value = place.parameter
-    family.renew(value)
+    family.recentre(place)
     searcher = family.searcher_at(value)
     solution = searcher.follow(name, family.function(place), lambda *_: None)
     solution = replace(solution, method="auto", parameter=value, branch=branch)
     if not solution.converged:
         return solution
-    solution, level = kinship.classified(solution, value), family.level_at(value)
+    solution, level = kinship.classified(solution, place), family.level_at(value)
     if level.model.discretization.accuracy:
         resolver = Resolver(level, searcher, family.settings)
         *_, stage = resolver.stages(solution, Search(name), {}, lambda _: lambda *_: None)

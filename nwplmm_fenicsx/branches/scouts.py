@@ -1,12 +1,15 @@
 """Where branches start: at the user's searches, at u = 0, and at what an exploration finds."""
 
+import math
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 from mpi4py import MPI
 
+from nwplmm_fenicsx.branches.diagram import Check, FailedCheck
 from nwplmm_fenicsx.branches.family import Family, Place
+from nwplmm_fenicsx.branches.starting import scale_at
 from nwplmm_fenicsx.errors import InputError
 from nwplmm_fenicsx.exploring.examiner import Examiner
 from nwplmm_fenicsx.exploring.exploration import MOST_ITERATIONS, Exploration, Limits
@@ -22,42 +25,82 @@ SECONDS, CLASSES = 20.0, 12
 PATIENCE = 0.3  # beside that of `explore`, since a branch has several values to be found at
 # The shares of the range at which it explores, besides the start and the listed values.
 SHARES = (0.11, 0.5, 0.89)
+# A search that fails is repeated this share of the parameter's scale to either side.
+BESIDE = 0.01
+MOST_RENEWALS = 3
 
 
 def searched(
     family: Family,
     searches: Sequence[Search],
-    notify: Callable[[str], None],
+    report: Callable[[FailedCheck], None],
     value: float,
     _: object,
 ) -> Iterator[Place]:
-    """u = 0 comes first, since other branches end on it. Collective."""
-    searcher, done = family.searcher_at(value), dict[str, Solution]()
-    land = searcher.attempts.landscape
-    has_zero = land.zero_solves and not land.steep and land.is_elliptic(land.zero)
-    starts, problems = [Place(land.zero, value)] * has_zero, []
+    """The trivial solution if there is one, and the results of the searches. Collective."""
+    land = family.searcher_at(value).attempts.landscape
+    zero = Place(land.zero, value)
+    trivial = not (land.zero_solves and land.steep) and land.is_elliptic(land.zero)
+    trivial = trivial and (land.zero_solves or _nearly_solves(family, zero))
     if unguided := list(searches) in ([], [Search()]):
-        searches = [Search("minimum", goal="minimum")] * (not land.zero_solves) + [Search()]
-        searches = [] if has_zero and land.linear else searches
+        solves = trivial or land.zero_solves
+        searches = [Search("minimum", goal="minimum")] * (not solves) + [Search()]
+        searches = [] if trivial and land.linear else searches
+    starts, problems = _results(family, searches, value, trivial)
+    if problems and not (unguided and (trivial or starts)):
+        # On a fold a search may well fail, and the mesh may have moved the fold past the value.
+        step = BESIDE * min(scale_at(family, zero).parameter, abs(value) or math.inf)
+        for other in (value - step, value + step):
+            if problems and family.low <= other <= family.high:
+                more, still = _results(family, searches, other, trivial=False)
+                starts |= {name: more[name] for name in problems if name in more}
+                problems = {name: why for name, why in problems.items() if name in still}
+    for problem in () if unguided and (trivial or starts) else problems.values():
+        report(FailedCheck.of(Check.START, None, value, problem))
+    # Other branches end on the trivial one, so it comes first.
+    return iter([zero] * trivial + [*starts.values()])
+
+
+def _nearly_solves(family: Family, place: Place) -> bool:
+    """Whether the vector 0, which is a constant if the Dirichlet values are, solves to rounding."""
+    family.recentre(place)
+    family.measure_the_noise(place, scale_at(family, place))
+    return family.dual_norm(family.derivative(place)) <= 10 * family.rounding(place)
+
+
+def _results(
+    family: Family, searches: Sequence[Search], value: float, trivial: bool
+) -> tuple[dict[str, Place], dict[str, str]]:
+    """The searches' solutions at a value, and why the others have none, both by name."""
+    done, starts, problems = dict[str, Solution](), {}, {}
     for search in searches:
         try:
-            solution = searcher.run(search, done, lambda *_: None)
+            done[search.name] = solution = _settled(family, search, done, value)
             problem = f"search {search.name!r} ended as {solution.status}"
         except InputError as error:
             if not isinstance(error.__cause__, NothingAlongTheSeed):
                 raise
-            solution, problem = Solution(name=search.name, status=Status.COLLAPSED), str(error)
-        done[search.name] = solution
-        starts += [Place(searcher.vector(solution), value)] if solution.converged else []
-        problems += [problem] * (not solution.converged)
-    for problem in () if unguided and starts else problems:
-        notify(f"no branch starts here, as {problem}")
-    return iter(starts)
+            done[search.name] = solution = Solution(name=search.name, status=Status.COLLAPSED)
+            problem = str(error)
+        if solution.converged:
+            starts[search.name] = family.place(solution.u, value)
+        elif not (trivial and solution.status is Status.COLLAPSED):  # which ends there
+            problems[search.name] = problem
+    return starts, problems
+
+
+def _settled(family: Family, search: Search, done: dict[str, Solution], value: float) -> Solution:
+    """A search's result in an inner product that suits it, so that the tolerance has a meaning."""
+    for _ in range(MOST_RENEWALS):
+        solution = family.searcher_at(value).run(search, done, lambda *_: None)
+        if solution.u is None or not family.recentre(family.place(solution.u, value)):
+            break
+    return solution
 
 
 def explored(family: Family, seconds: float, value: float, known: list[Place]) -> Iterator[Place]:
     """The new classes at a value, with the known ones as parents. Collective."""
-    family.renew(value)
+    family.recentre(known[0] if known else Place(0 * family.weights, value))
     level = family.level_at(value)
     settings = replace(
         family.settings, max_iterations=min(family.settings.max_iterations, MOST_ITERATIONS)

@@ -1,19 +1,23 @@
 """The error bar of an event's parameter, from locating it again in richer spaces."""
 
-from dataclasses import replace
-from typing import NamedTuple
+import math
+from contextlib import suppress
+from typing import NamedTuple, TypeGuard
 
+from nwplmm_fenicsx.branches.arcs import Gap
 from nwplmm_fenicsx.branches.corrector import Corrector
-from nwplmm_fenicsx.branches.detection import Singularity, doubt, pinned
+from nwplmm_fenicsx.branches.detection import Detector
+from nwplmm_fenicsx.branches.events import Singularity
 from nwplmm_fenicsx.branches.family import Family, Place
+from nwplmm_fenicsx.branches.state import State
 from nwplmm_fenicsx.errors import Error
 from nwplmm_fenicsx.fem.models import EnergyModel
 from nwplmm_fenicsx.levels.links import Link
 from nwplmm_fenicsx.searching.diagnosis import NO_BAR
 
 MOST_LEVELS = 8
-# The length of the difference that carries a tangent up, and how far an event may move up there.
-NUDGE, REACH = 1e-4, 0.2
+# An event is sought within this share of the scale, and then ever more widely, up to the reach.
+NUDGE, WIDER, REACH = 1e-3, 5.0, 0.3
 LOST = f"{NO_BAR}it was not found in a richer space, so it may be an artefact of the mesh"
 SHORT = "unresolved: a space with max_dofs unknowns does not locate it to the accuracy"
 
@@ -54,8 +58,11 @@ class Sharpener:
             value, degree = richer.state.place.parameter, self._families[number].first.dofs.degree
             # At a singularity the error falls only like a power of 1 / degree.
             error = (1 + min(degree, 3)) * abs(value - event.state.place.parameter)
-            best = Sharpened(richer if accuracy else event, error + event.doubt + richer.doubt)
-            if accuracy is None or error <= accuracy * abs(value):
+            noise = event.uncertainty.parameter + richer.uncertainty.parameter
+            best = Sharpened(richer if accuracy else event, float(error + noise))
+            # A parameter that may be 0 has no size of its own.
+            size = abs(value) if abs(value) > error + noise else event.state.scale.parameter
+            if accuracy is None or error <= accuracy * size:
                 return best
             event = richer
         return best._replace(notices=(SHORT,))
@@ -66,28 +73,58 @@ class Sharpener:
             level = last.level_at(value)
             if (rung := level.richer()).unknowns(level) > self._goal.max_dofs:
                 return False
-            self._families.append(Family(rung.level(), value, (last.low, last.high), last.settings))
+            self._families.append(Family(rung.level(), (last.low, last.high), last.settings))
             self._links.append(rung.link)
         return True
 
     def _on(self, number: int, event: Singularity) -> Singularity | None:
+        """The event in the next space, between two points on either side of where it was."""
         below, family, old = self._families[number - 1], self._families[number], event.corrector
 
         def up(place: Place) -> Place:
             u = self._links[number - 1].function(below.function(place), family.first.dofs.space)
             return family.place(u, place.parameter)
 
-        state = event.state
-        family.renew(state.place.parameter)
+        state, scale = event.state, event.state.scale
         guess = up(state.place)
         tangent = (up(state.place + state.tangent * NUDGE) - guess) * (1 / NUDGE)
-        corrector = Corrector(family, guess, old.floor, old.nullity, old.pause)
-        if (place := corrector.correct(guess, tangent, REACH, tight=True)) is None:
-            return None
-        found = pinned(corrector, corrector.state(place, tangent, state), event.kernel)
-        if found is None or corrector.length(found.place - guess, found.scale) > REACH:
-            return None
-        return replace(event, corrector=corrector, state=found, doubt=doubt(found, event.kernel))
+        origin = up(Place(0 * state.place.u, guess.parameter))
+        pairs = [(value, (up(Place(x, guess.parameter)) - origin).u) for value, x in state.pairs]
+        family.recentre(guess)
+        within = NUDGE * scale.u + 2 * event.uncertainty.u * event.from_the_side
+        like = guess + tangent * event.from_the_side
+        corrector = Corrector(family, old.context, like, within, event.nullity)
+        reach = REACH * max(1.0, family.variation(guess) / scale.u)
+
+        def beside(length: float) -> State:
+            start = guess + tangent * length
+            place = corrector.correct(start, tangent, reach, scale, tight=True)
+            if not (place and (own := corrector.tangent(place, tangent, scale, tight=True))):
+                raise Gap
+            return corrector.state(place, own, scale, abs(length), guess=pairs)
+
+        width = max(
+            min(event.spacing, NUDGE), 100 * event.uncertainty.u / scale.u * (not event.turn)
+        )
+        width = min(width, reach)
+        while width <= reach:
+            needed = WIDER * width
+            with suppress(Gap):
+                a, b = beside(-width), beside(width)
+                clear = not (a.singular or b.singular) or not (a.heading or b.heading)
+                stops = Detector(corrector).between(a, b) if clear else []
+                if found := [stop.event for stop in stops if _is_like(stop.event, event)]:
+                    return min(
+                        found, key=lambda each: family.length(each.state.place - guess, scale)
+                    )
+                if event.kernel.start < len(a.values) and (slope := a.slopes[event.kernel.start]):
+                    needed = max(needed, 1.5 * abs(a.values[event.kernel.start] / slope))
+            width = min(needed, reach) if width < reach else math.inf
+        return None
+
+
+def _is_like(found: Singularity | None, event: Singularity) -> TypeGuard[Singularity]:
+    return bool(found and found.turn == event.turn and set(found.kernel) & set(event.kernel))
 
 
 def _moves_its_values(family: Family) -> bool:

@@ -1,19 +1,51 @@
-"""The solutions by which a trace knows where it has been, so that no class is traced twice."""
+"""The nodes and edges by which a trace knows where it has been, so that nothing is traced twice."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import asdict
+from typing import NamedTuple
 
-from nwplmm_fenicsx.branches.detection import Singularity
+import numpy as np
+from petsc4py import PETSc
+
 from nwplmm_fenicsx.branches.diagram import BranchPoint, Event
-from nwplmm_fenicsx.branches.family import Family, Place
-from nwplmm_fenicsx.branches.kinship import Kinship
-from nwplmm_fenicsx.branches.ledger import Junction, Ledger, Station, Track
-from nwplmm_fenicsx.branches.sharpening import NUDGE, Sharpened
-from nwplmm_fenicsx.symmetry.classes import Portrait
+from nwplmm_fenicsx.branches.events import Singularity
+from nwplmm_fenicsx.branches.family import Family, Place, Scale
+from nwplmm_fenicsx.branches.kinship import Fingerprint, Kinship
+from nwplmm_fenicsx.branches.ledger import HalfBranch, Junction, Ledger, Station, Track
+from nwplmm_fenicsx.branches.sharpening import Sharpened
+from nwplmm_fenicsx.branches.state import State
+from nwplmm_fenicsx.minimax.subspace import combination, dots
 
-# The share of the range by which two locations of one event differ: if the mesh has the problem's
-# symmetries, and if not.
-SAME, ROUGHLY_SAME = 1e-6, 1e-3
+# Two points are the same within this many times their uncertainties.
+SAFETY = 3.0
+# A mesh that lacks a symmetry puts the copies of an event this share of the scale apart.
+SPLIT = 3e-3
+# Two half-branches are one if their directions in the kernel are within this angle.
+SAME_ANGLE = 0.1
+# A tangent with a smaller share in the kernel has none.
+ACROSS_THE_KERNEL = 1e-2
+# Format 2 stores no uncertainties. Its points have about this one, relative to their size.
+FORMER_UNCERTAINTY = 1e-6
+
+
+class Departure(NamedTuple):
+    """How a branch leaves a point."""
+
+    place: Place
+    tangent: Place
+    scale: Scale
+    side: int
+    morse_index: int
+    kernel: Sequence[PETSc.Vec] = ()
+    """The Hessian's, at a branch point."""
+
+    @classmethod
+    def of(cls, state: State, event: Singularity | None = None) -> "Departure":
+        """In the direction of the state's tangent."""
+        kernel = [state.tangent.u] * (not state.heading)
+        if event and not event.turn:
+            kernel = [event.state.modes[k] for k in event.kernel]
+        return cls(state.place, state.tangent, state.scale, state.heading, state.index, kernel)
 
 
 def point_at(family: Family, place: Place, index: int) -> BranchPoint:
@@ -29,56 +61,59 @@ def point_at(family: Family, place: Place, index: int) -> BranchPoint:
     )
 
 
+def uncertainty_of(state: State) -> Scale:
+    """The uncertainty of a solution at a set value."""
+    return Scale(state.slack * state.scale.u, state.slack * abs(state.tangent.parameter))
+
+
 class Stations:
-    """Collective throughout."""
+    """Finds stations and half-branches in a ledger, and adds them. All methods are collective."""
 
     def __init__(self, ledger: Ledger, family: Family, kinship: Kinship) -> None:
         self._ledger, self._family, self._kinship = ledger, family, kinship
-        self._portraits: dict[int, Portrait | None] = {}
+        self._fingerprints: dict[int, Fingerprint] = {}
 
-    def find(self, place: Place, index: int) -> int | None:
-        """The number of the one of this class at a set value."""
-        return self._find(place, SAME, lambda each: each.turn is None and each.index == index)
+    def find(self, state: State) -> int | None:
+        """The number of the station of this class at a set value."""
+        places, value = self._ledger.places, state.place.parameter
+        return self._find(
+            state.place,
+            uncertainty_of(state),
+            lambda each: (
+                each.turn is None
+                and each.index == state.index
+                and places[each.place].parameter == value
+            ),
+        )
 
     def find_event(self, event: Singularity) -> int | None:
         """Two folds in a row may be as good as one solution, but they turn opposite ways."""
-        share = SAME if self._kinship.exact else ROUGHLY_SAME
-        return self._find(event.state.place, share, lambda each: each.turn == event.turn)
+        of_u, of_parameter = event.uncertainty
+        if not self._kinship.exact:
+            of_parameter += SPLIT * min(
+                event.state.scale.parameter, abs(event.state.place.parameter)
+            )
 
-    def _find(self, place: Place, share: float, fits: Callable[[Station], bool]) -> int | None:
-        places, slack = self._ledger.places, share * self._family.span
-        near = [
-            (number, places[each.place])
-            for number, each in enumerate(self._ledger.stations)
-            if fits(each) and abs(places[each.place].parameter - place.parameter) <= slack
-        ]
-        portrait = self._kinship.portrait(place) if near else None
-        for number, known in near:
-            if number not in self._portraits:
-                self._portraits[number] = self._kinship.portrait(known)
-            if self._kinship.are_copies(portrait, self._portraits[number]):
-                return number
-        return None
+        def fits(station: Station) -> bool:
+            return station.turn == event.turn and station.index in event.kernel
 
-    def add(self, place: Place, index: int, track: Track, *, listed: bool = False) -> int:
-        listed = listed and not self._family.is_zero(place)
-        self._ledger.stations.append(
-            Station(self._ledger.keep(place), track.name, index, None, listed)
-        )
-        return len(self._ledger.stations) - 1
+        return self._find(event.state.place, Scale(of_u, of_parameter), fits)
 
-    def add_event(self, event: Singularity, best: Sharpened, track: Track) -> int:
-        ledger, state, corrector = self._ledger, event.state, event.corrector
-        there = point_at(best.event.corrector.family, best.event.state.place, event.kernel.start)
+    def add(self, state: State, track: Track, *, listed: bool = False) -> int:
+        return self._add(state, state.index, uncertainty_of(state), track, listed)
+
+    def add_event(self, event: Singularity, best: Sharpened, track: Track, *, listed: bool) -> int:
+        ledger, state, kernel = self._ledger, event.state, event.kernel
+        there = point_at(best.event.corrector.family, best.event.state.place, kernel.start)
         numbers = {key: value for key, value in asdict(there).items() if key != "morse_index"}
-        number = self.add(state.place, event.kernel.start, track)
+        number = self._add(state, kernel.start, event.uncertainty, track, listed)
         ledger.stations[number].turn = event.turn
         ledger.events.append(
             Event(
                 kind=event.kind,
                 branch=track.name,
                 parameter_error=best.error,
-                multiplicity=len(event.kernel),
+                multiplicity=len(kernel),
                 notices=best.notices,
                 **numbers,
             )
@@ -87,12 +122,92 @@ class Stations:
             ledger.junctions.append(
                 Junction(
                     number,
-                    ledger.keep(state.place + state.tangent * NUDGE),
-                    [event.kernel.start, event.kernel.stop],
+                    ledger.keep(state.place + state.tangent),
+                    [kernel.start, kernel.stop],
                     track.depth + 1,
-                    corrector.floor,
-                    corrector.nullity,
+                    event.corrector.nullity,
                     event.from_the_side,
+                    event.degenerate,
                 )
             )
         return number
+
+    def attach(self, station: int, departure: Departure) -> tuple[int, bool]:
+        """The number of a half-branch that leaves a station, and whether it is new."""
+        ledger, kinship = self._ledger, self._kinship
+        uncertainty, amplitude = self.uncertainty(station).u, self._amplitude(station, departure)
+        direction = self._direction(departure, amplitude) if departure.kernel else None
+        own = kinship.fingerprint(direction, SAFETY * uncertainty) if direction else None
+        for number, known in enumerate(ledger.half_branches):
+            alike = known.side in (None, departure.side) and known.index in (
+                None,
+                departure.morse_index,
+            )
+            if known.station != station or known.merged or not alike:
+                continue
+            if own is None or known.direction is None:
+                return number, False
+            other = self._fingerprint(known.direction, uncertainty)
+            if kinship.are_copies(own, other, SAME_ANGLE * amplitude):
+                return number, False
+        new = HalfBranch(station, departure.side, departure.morse_index)
+        if direction and own:
+            new.direction = ledger.keep(direction)
+            centre = self._fingerprint(ledger.stations[station].place, uncertainty)
+            (_, many), (_, few) = kinship.symmetry(own), kinship.symmetry(centre)
+            new.copies = many // few if departure.side and many and few and not many % few else None
+        ledger.half_branches.append(new)
+        return len(ledger.half_branches) - 1, True
+
+    def uncertainty(self, station: int) -> Scale:
+        known = self._ledger.stations[station]
+        if known.uncertainty:
+            return Scale(*known.uncertainty)
+        place = self._ledger.places[known.place]
+        sizes = self._family.rms(place.u), abs(place.parameter)
+        return Scale(*(FORMER_UNCERTAINTY * size for size in sizes))
+
+    def _add(self, state: State, index: int, uncertainty: Scale, track: Track, listed: bool) -> int:
+        ledger, listed = self._ledger, listed and not self._family.is_zero(state.place)
+        ledger.stations.append(
+            Station(ledger.keep(state.place), track.name, index, None, listed, [*uncertainty])
+        )
+        return len(ledger.stations) - 1
+
+    def _find(
+        self, place: Place, uncertainty: Scale, fits: Callable[[Station], bool]
+    ) -> int | None:
+        own = None
+        for number, station in enumerate(self._ledger.stations):
+            if not fits(station):
+                continue
+            other, apart = self.uncertainty(number), self._ledger.places[station.place].parameter
+            if abs(apart - place.parameter) <= SAFETY * (uncertainty.parameter + other.parameter):
+                own = own or self._kinship.fingerprint(place, SAFETY * uncertainty.u)
+                if self._kinship.are_copies(own, self._fingerprint(station.place, other.u)):
+                    return number
+        return None
+
+    def _fingerprint(self, place: int, uncertainty: float) -> Fingerprint:
+        if place not in self._fingerprints:
+            known = self._ledger.places[place]
+            self._fingerprints[place] = self._kinship.fingerprint(known, SAFETY * uncertainty)
+        return self._fingerprints[place]
+
+    def _amplitude(self, station: int, departure: Departure) -> float:
+        """About as large as u varies, so that classes differ plainly. The first visit fixes it."""
+        known = self._ledger.stations[station]
+        if known.amplitude is None:
+            sizes = departure.scale.u, 0.6 * self._family.variation(departure.place)
+            known.amplitude = max(*sizes, 1e4 * self.uncertainty(station).u)
+        return known.amplitude
+
+    def _direction(self, departure: Departure, amplitude: float) -> Place:
+        """The point, moved by the amplitude along the part of the tangent in the kernel."""
+        family, kernel, tangent = self._family, departure.kernel, departure.tangent
+        gram = np.array([dots(family.weights * x, kernel) for x in kernel])
+        mix = np.linalg.solve(gram, dots(family.weights * tangent.u, kernel))
+        size = family.rms(inside := combination(mix, kernel))
+        if size <= ACROSS_THE_KERNEL * departure.scale.u * family.length(tangent, departure.scale):
+            return departure.place
+        return departure.place + Place(inside * (amplitude / size), 0.0)

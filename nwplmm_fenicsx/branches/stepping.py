@@ -1,57 +1,121 @@
-"""Pseudo-arclength steps, whose length follows the bend of the branch."""
+"""Pseudo-arclength steps, whose length follows the bend of the branch and its eigenvalues."""
 
 import math
 
-from nwplmm_fenicsx.branches.arcs import Arc
-from nwplmm_fenicsx.branches.corrector import Corrector, State
-from nwplmm_fenicsx.branches.family import Place
+import numpy as np
 
-FIRST, LONGEST, SHORTEST = 0.02, 0.2, 1e-8
-# The longest step in λ, as a share of the range, so that a diagram has enough points to be drawn.
+from nwplmm_fenicsx.branches.arcs import Arc
+from nwplmm_fenicsx.branches.corrector import Corrector
+from nwplmm_fenicsx.branches.detection import defect
+from nwplmm_fenicsx.branches.diagram import is_logarithmic
+from nwplmm_fenicsx.branches.family import Family, Place
+from nwplmm_fenicsx.branches.scales import rescaled
+from nwplmm_fenicsx.branches.state import State
+
+# The first step, and the largest change of u and of λ in any, as shares of their scales.
+FIRST, LONGEST = 0.04, 0.2
+# A step spans at most this share of the picture's axis, so that there are enough points to draw.
 WIDEST = 0.09
-# The angle between two tangents that it aims at, and the widest that it accepts.
+# The angle between two tangents that a step aims at, and the widest that it accepts.
 BEND, SHARPEST = 0.15, 0.35
 # The corrector may move the prediction by this share of the step. A longer move may be a jump.
 REACH = 0.25
-# An eigenvalue below this would magnify the usual tolerance to the size of a short step.
-SOFT = 1e-3
+# The most that a step changes an eigenvalue, or one above 1 relatively.
+LARGEST_CHANGE = 0.5
+# The `defect` of the eigenvalues, and the Newton steps, from which the steps grow no further.
+DEFECT, MANY_ITERATIONS = 0.06, 6
+# A step that would end on a singular point is lengthened by this factor.
+OVERSHOOT = 1.3
 
 
 def step(corrector: Corrector, before: State | None, state: State, length: float) -> State | None:
-    """The next solution, which lies on the end of the range if that is nearer. Collective."""
+    """The next solution, which lies on the end of the range if that is nearer. Collective.
+
+    An event is located from both sides, so a step does not end on one, even at the range's end.
+    """
     family = corrector.family
-    guess, direction = state.place + state.tangent * length, state.tangent
-    if before is not None and (arc := Arc(corrector, before, state)).speeds[1] > length / 2.5:
-        share = 1 + length / arc.speeds[1]
-        guess, direction = arc.guess(share), arc.direction(share)
-    place, normal, tight = guess, state.tangent, bool(abs(state.values).min() < SOFT)
-    if family.low <= guess.parameter <= family.high:
-        if (found := corrector.correct(guess, normal, REACH * length, tight=tight)) is None:
+    guess, _ = _predicted(corrector, before, state, length)
+    new = _advanced(corrector, before, state, length, clipped=bool(state.heading))
+    outside = not family.low <= guess.parameter <= family.high
+    if new is None and outside:
+        share = (_nearest_value(family, guess) - state.place.parameter) / (
+            guess.parameter - state.place.parameter
+        )
+        length *= max(share, 0.1)
+    elif new is not None and new.may_be_an_event and not state.singular:
+        length = max(family.length(new.place - state.place, state.scale), length / 10)
+    else:
+        return new
+    beyond = _advanced(corrector, before, state, OVERSHOOT * length, clipped=False)
+    return beyond if beyond and not beyond.may_be_an_event else new
+
+
+def after_step(
+    corrector: Corrector, before: State, state: State, length: float
+) -> tuple[State, float]:
+    """The state that a step has reached, with its own scale, and the length of the next step."""
+    family, arc = corrector.family, Arc(corrector, before, state)
+    angle = family.angle(before.tangent, state.tangent, state.scale)
+    factor = min(
+        max(BEND / max(angle, 1e-9), 0.5),
+        max((DEFECT / max(defect(arc), 1e-9)) ** (1 / 3), 1),
+        1 if corrector.iterations >= MANY_ITERATIONS else 2,
+    )
+    chord, bend = state.place - before.place, (state.tangent - before.tangent) * arc.length
+    scale = rescaled(family, state.scale, state.place, chord, bend, arc.uncertainty)
+    length *= factor * family.length(state.tangent, scale)
+    return state.with_scale(family, scale), length
+
+
+def longest(family: Family, state: State) -> float:
+    """The longest step that may be made from a state."""
+    value, pace = state.place.parameter, abs(state.tangent.parameter)
+    widest = WIDEST * family.span
+    if is_logarithmic(family.low, family.high):
+        ratio = min((family.high / family.low) ** math.copysign(WIDEST, family.low), 2)
+        widest = abs(value) * (ratio - 1 if value * state.heading > 0 else 1 - 1 / ratio)
+    values = np.concatenate([state.values, state.probes])
+    rates = abs(np.concatenate([state.slopes, state.probe_slopes])) / np.maximum(abs(values), 1)
+    return 1 / max(
+        family.rms(state.tangent.u) / state.scale.u / LONGEST,
+        pace / min(state.scale.parameter * LONGEST, widest),
+        float(rates.max()) / LARGEST_CHANGE,
+    )
+
+
+def _predicted(
+    corrector: Corrector, before: State | None, state: State, length: float
+) -> tuple[Place, Place]:
+    """A guess at the next solution, and at its tangent."""
+    if before is not None and (arc := Arc(corrector, before, state)).length > length / 2.5:
+        share = 1 + length / arc.length
+        return arc.guess(share), arc.direction(share)
+    return state.place + state.tangent * length, state.tangent
+
+
+def _advanced(
+    corrector: Corrector, before: State | None, state: State, length: float, *, clipped: bool
+) -> State | None:
+    family, scale, near = corrector.family, state.scale, state.conditioning
+    place, direction = _predicted(corrector, before, state, length)
+    if not clipped or _nearest_value(family, place) == place.parameter:
+        if (found := corrector.correct(place, state.tangent, REACH * length, scale, near)) is None:
             return None
         place = found
-    if not family.low <= place.parameter <= family.high:
-        end = min(max(place.parameter, family.low), family.high)
+    if clipped and (end := _nearest_value(family, place)) != place.parameter:
         chord = place - state.place
         inside = state.place + chord * ((end - state.place.parameter) / chord.parameter)
-        found = corrector.correct(Place(inside.u, end), None, REACH * length, tight=True)
+        found = corrector.correct(Place(inside.u, end), None, REACH * length, scale, tight=True)
         if found is None:
             return None
         place = found
-    if (tangent := corrector.tangent(place, direction)) is None:
+    if (tangent := corrector.tangent(place, direction, scale, near)) is None:
         return None
     chord = place - state.place
-    if max(_angle(corrector, state, each) for each in (tangent, chord)) > SHARPEST:
+    if max(family.angle(state.tangent, each, scale) for each in (tangent, chord)) > SHARPEST:
         return None
-    return corrector.state(place, tangent, state)
+    return corrector.state(place, tangent, scale, length, state)
 
 
-def next_length(corrector: Corrector, before: State, state: State, length: float) -> float:
-    factor = min(max(BEND / max(_angle(corrector, before, state.tangent), 1e-9), 0.5), 2)
-    pace = abs(state.tangent.parameter) / corrector.family.span
-    return min(factor * length, LONGEST, WIDEST / max(pace, 1e-9))
-
-
-def _angle(corrector: Corrector, state: State, direction: Place) -> float:
-    lengths = (corrector.length(each, state.scale) for each in (state.tangent, direction))
-    cosine = corrector.dot(state.tangent, direction, state.scale) / (math.prod(lengths) or 1.0)
-    return math.acos(min(max(cosine, -1), 1))
+def _nearest_value(family: Family, place: Place) -> float:
+    return min(max(place.parameter, family.low), family.high)

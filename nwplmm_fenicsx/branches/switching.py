@@ -1,140 +1,232 @@
-"""The branches that leave a branch point: one of each class."""
+"""The branches that leave a singular point: one of each class."""
 
 import itertools
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
 
-from nwplmm_fenicsx.branches.corrector import Corrector, State, nonlinear_scale
-from nwplmm_fenicsx.branches.family import Place
-from nwplmm_fenicsx.branches.kinship import Kinship
+from nwplmm_fenicsx.branches.corrector import Corrector
+from nwplmm_fenicsx.branches.family import Family, Place, Scale
+from nwplmm_fenicsx.branches.kinship import Fingerprint
+from nwplmm_fenicsx.branches.scales import LARGEST_CHANGE, natural_scale
+from nwplmm_fenicsx.branches.state import State
+from nwplmm_fenicsx.branches.stations import SAME_ANGLE, Departure
+from nwplmm_fenicsx.branches.survey import Survey
+from nwplmm_fenicsx.errors import SolverError
+from nwplmm_fenicsx.fem.petsc import Operator
 from nwplmm_fenicsx.minimax.protocol import Array
 from nwplmm_fenicsx.minimax.subspace import combination, dots
-from nwplmm_fenicsx.symmetry.classes import Portrait
 from nwplmm_fenicsx.symmetry.motions import neutral_modes
+from nwplmm_fenicsx.symmetry.projection import FIXED
 
-# The longest first step, and the shortest one that is tried.
-STRIDE, LEAST_STRIDE = 0.04, 5e-4
+# The first step, as a share of the scale. If it fails, it is multiplied by these powers of the
+# factor. It is lengthened until its eigenvalues are so many times their uncertainty from zero.
+STRIDE, FACTOR, POWERS, MOST_LENGTHENINGS = 0.04, 4.0, (0, -1, -2, -3, 2), 6
+CLEAR = 300.0
+# It changes the kernel's eigenvalues by a small share of their distance from the next.
+GAP = 5.0
+# The widest angle between its chord and the tangent at its end.
+STRAIGHT = 0.35
 # Not every branch has a symmetry to tell it by. So many other directions are tried, for each
-# dimension of the kernel beyond the first.
+# dimension of the kernel beyond the first; and in a thorough search, for each dimension.
 TRIALS = 12
 
 
 class Exit(NamedTuple):
-    """A branch through the point, by its first solution on one side or on both."""
+    """A half-branch, by its first point."""
 
-    firsts: list[Place]
-    floor: float
+    first: State
+    departure: Departure
     nullity: int
-    marked: Place | None = None
-    """A function that shows its symmetries more plainly than those solutions do."""
+    marked: Place
+    """A function that shows its symmetries more plainly than that point does."""
+
+
+def at_the_branch_point(family: Family, origin: Place, first: State) -> State:
+    """The state with which a branch leaves a point, on the parabola to its first point."""
+    chord = first.place - origin
+    tangent = chord * (2 / family.length(chord, first.scale)) - first.tangent
+    return replace(first, place=origin, tangent=tangent * (1 / family.length(tangent, first.scale)))
+
+
+def _is_clear(state: State) -> bool:
+    return bool((abs(state.values) > CLEAR * state.noises).all())
 
 
 class Switch:
-    """At a branch point's state, whose `kernel` are these positions. Collective throughout."""
+    """Newton's method from short steps away from a singular point. All methods are collective."""
 
-    def __init__(self, corrector: Corrector, kinship: Kinship, state: State, kernel: range) -> None:
-        self._old, self._family, self._kinship, self._state = (
-            corrector,
-            corrector.family,
-            kinship,
-            state,
-        )
-        self._kernel = self._oriented([state.modes[k] for k in kernel])
-        self._floor = corrector.floor
-        if self._family.is_zero(state.place):
-            natural = nonlinear_scale(self._family, state.place, self._kernel[0])
-            self._floor = natural if math.isfinite(natural) else 1.0
-        self._scale = max(self._family.at(state.place.parameter).size(state.place.u), self._floor)
-        # The first step must not pass the next event.
+    def __init__(
+        self, survey: Survey, state: State, kernel: range, uncertainty: float, *, sideways: bool
+    ) -> None:
+        """`kernel` are positions in the state's spectrum, and `uncertainty` is that of its u.
+
+        Unless `sideways`, the state's tangent is that of a known branch along which λ changes.
+        """
+        self._survey, self._family, self._place = survey, survey.family, state.place
+        self._state, self._indices, self._uncertainty = state, kernel, uncertainty
+        family, modes = self._family, [state.modes[k] for k in kernel]
+        self._kernel = self._oriented(modes)
+        drift = self._drift(modes) if sideways else state.tangent.u / state.tangent.parameter
         gap = np.abs(np.delete(state.values, kernel)).min(initial=1.0)
-        self._stride = float(np.clip(0.3 * np.sqrt(gap), 4 * LEAST_STRIDE, STRIDE))
-        self._seen: list[Portrait | None] = []
+        mode = self._kernel[0] / math.sqrt(
+            self._kernel[0].dot(family.at(state.place.parameter).dual(self._kernel[0]))
+        )
+        (self._amplitude, step), _ = natural_scale(
+            family, state.place, mode, drift, min(LARGEST_CHANGE, GAP * gap)
+        )
+        self._onwards = Place(drift * step, step)
+        """The way in which λ changes and the kernel plays no part."""
+        self._scale = Scale(max(self._amplitude, family.rms(self._onwards.u)), step)
+        self._sideways, self._seen = sideways, list[Fingerprint]()
 
-    def exits(self) -> list[Exit]:
-        exits = []
-        for trial in self._trials():
-            if found := self._new(trial):
-                first, mix = found
-                back = self._new(-mix)
-                marked = self._amplified(mix)
-                nullity = len(neutral_modes(self._family.at(marked.parameter), marked.u))
-                exits.append(
-                    Exit([first, *([back[0]] if back else [])], self._floor, nullity, marked)
-                )
-        return exits
+    def exits(self) -> Iterator[list[Exit]]:
+        """Each branch that crosses the known one, by one half or by both."""
+        if self._sideways:
+            yield self._both_halves(self._onwards, self._across(self._onwards, self._state.tangent))
+        if self._sideways and len(self._kernel) == 1:
+            return
+        for number, mix in enumerate(self._mixes()):
+            along = self._along(mix)
+            if self._is_new(along) and (found := self._both_halves(along, self._across(along))):
+                yield found
+                # A linear problem has a vertical branch in every direction of its kernel.
+                if not found[0].first.heading and number + 1 >= len(self._kernel):
+                    return
 
-    def onwards(self) -> Exit:
-        """The branch that the state itself is on."""
-        old, place, tangent = self._old, self._state.place, self._state.tangent
-        guesses = (place + tangent * (way * self._stride / 4) for way in (1, -1))
-        inside = (each for each in guesses if self._family.low < each.parameter < self._family.high)
-        found = (old.correct(guess, tangent, self._stride) for guess in inside)
-        return Exit([each for each in found if each], old.floor, old.nullity)
-
-    def _trials(self) -> Iterator[Array]:
-        """First the lines that symmetries fix, on each of which a branch has to leave."""
+    def all_around(self) -> Iterator[list[Exit]]:
+        """The branches in many directions of the kernel and λ, which assumes no expansion."""
         count = len(self._kernel)
-        moves = [
-            each - np.eye(count) for each in self._kinship.actions(self._state.place, self._kernel)
-        ]
-        lines: list[Array] = []
-        for pair in (
-            itertools.combinations_with_replacement(moves, min(count - 1, 2)) if count > 1 else ()
-        ):
-            _, sizes, axes = np.linalg.svd(np.vstack([each.T for each in pair]))
-            line = axes[-1] * np.sign(axes[-1][np.abs(axes[-1]) > 0.1][0])
-            if sizes[-1] < 0.05 < sizes[-2] and not any(line @ each > 0.999 for each in lines):
-                lines.append(line)
-        yield from lines or np.eye(count)
-        if count > 1 + self._kinship.continuous:
-            yield from np.random.default_rng(0).normal(size=(TRIALS * (count - 1), count))
+        angles = np.pi * np.arange(TRIALS) / TRIALS
+        ways = np.column_stack([np.sin(angles), np.cos(angles)])
+        if count > 1:
+            ways = np.random.default_rng(1).normal(size=(2 * TRIALS * count, count + 1))
+            ways[0] = np.eye(count + 1)[-1]
+        for *mix, last in ways / np.linalg.norm(ways, axis=1, keepdims=True):
+            direction = Place(combination(mix, self._kernel) * self._amplitude, 0.0)
+            direction += self._onwards * last
+            yield self._both_halves(direction, direction)
 
-    def _new(self, mix: Array) -> tuple[Place, Array] | None:
-        """The first solution in about this direction, unless its class is known."""
-        if self._is_seen(mix) or (found := self._first(mix)) is None or self._is_seen(found[1]):
+    def _both_halves(self, direction: Place, normal: Place) -> list[Exit]:
+        if (first := self._exit(direction, normal)) is None:
+            first = self._exit(direction * -1, normal)
+            return [first] if first else []
+        back = first.departure.tangent * -1
+        # Its tangent keeps the other half from a third branch, and the plane from the known one.
+        back *= -self._family.dot(direction, normal, self._scale) / self._family.dot(
+            back, normal, self._scale
+        )
+        second = self._exit(back, normal)
+        return [first, second] if second else [first]
+
+    def _exit(self, direction: Place, normal: Place) -> Exit | None:
+        """The half-branch through a plane across the normal, a short step in this direction."""
+        strides = (STRIDE * FACTOR**power for power in POWERS)
+        tried = ((self._first(direction, normal, stride), stride) for stride in strides)
+        found, stride = next((each for each in tried if each[0]), (None, 0.0))
+        if found is None:
             return None
-        # Only now are its symmetries known, and only at the same distance are copies alike.
-        strayed = found[1] @ mix < 0.9999 * np.linalg.norm(mix)
-        if strayed and ((found := self._first(found[1])) is None or self._is_seen(found[1])):
-            return None
-        assert found is not None
-        self._seen.append(self._kinship.portrait(self._amplified(found[1])))
+        farther: Exit | None = found
+        for _ in range(MOST_LENGTHENINGS):
+            if farther is None or _is_clear(found.first):
+                break
+            farther = self._first(direction, normal, stride := stride * FACTOR)
+            found = farther if farther and not farther.first.singular else found
+        self._seen.append(self._survey.kinship.fingerprint(found.marked, self._uncertainty))
         return found
 
-    def _is_seen(self, mix: Array) -> bool:
-        portrait = self._kinship.portrait(self._amplified(mix))
-        return any(self._kinship.are_copies(portrait, each) for each in self._seen)
+    def _first(self, direction: Place, normal: Place, stride: float) -> Exit | None:
+        family, origin = self._family, self._place
+        scale = Scale(*(each * max(stride / STRIDE, 1) for each in self._scale))
+        within = FIXED * self._amplitude + 2 * self._uncertainty
+        like = Place(origin.u + direction.u, origin.parameter)
+        corrector = Corrector(family, self._survey.context, like, within, 0)
+        reach = 3 * min(stride, STRIDE) * max(family.length(direction, self._scale), 1)
+        place = corrector.correct(origin + direction * stride, normal, reach, scale, tight=True)
+        if place is None:
+            return None
+        chord = place - origin
+        tangent = corrector.tangent(place, chord, scale, tight=True)
+        if tangent is None or family.angle(tangent, chord, scale) > STRAIGHT:
+            return None
+        marked = self._marked(chord * (1 / stride))
+        corrector.nullity = len(neutral_modes(family.at(marked.parameter), marked.u))
+        first = corrector.state(place, tangent, scale, family.length(chord, scale))
+        if not self._indices.start <= first.index <= self._indices.stop:
+            return None  # it has passed another event
+        leaving = at_the_branch_point(family, origin, first)
+        departure = Departure.of(leaving)._replace(kernel=self._kernel)
+        return Exit(first, departure, corrector.nullity, marked)
 
-    def _first(self, mix: Array) -> tuple[Place, Array] | None:
-        """On a plane that the old branch does not cross, so that it cannot fall back onto that."""
-        family, state, stride, scale = self._family, self._state, self._stride, self._scale
-        marked = self._amplified(mix)
-        corrector = Corrector(family, marked, self._floor, 0, self._old.pause)
-        along, old = marked - state.place, state.tangent
-        normal = along - old * (corrector.dot(along, old, scale) / corrector.dot(old, old, scale))
-        while stride >= LEAST_STRIDE:
-            place = corrector.correct(state.place + along * stride, normal, 3 * stride, tight=True)
-            if place is not None and family.low < place.parameter < family.high:
-                step = place - state.place
-                step -= old * (step.parameter / old.parameter if old.parameter else 0.0)
-                mix = dots(family.norm_matrix @ step.u, self._kernel)
-                return place, mix / np.linalg.norm(mix)
-            stride /= 4
-        return None
+    def _along(self, mix: Array) -> Place:
+        return Place(combination(mix * (self._amplitude / np.linalg.norm(mix)), self._kernel), 0.0)
 
-    def _amplified(self, mix: Array) -> Place:
-        """As far along the kernel as u is large, where classes differ plainly."""
-        step = combination(mix * (self._scale / np.linalg.norm(mix)), self._kernel)
-        return Place(self._state.place.u + step, self._state.place.parameter)
+    def _across(self, direction: Place, known: Place | None = None) -> Place:
+        """The normal of a plane that the known branch does not cross, so that none falls back."""
+        family, known = self._family, known or self._onwards
+        overlap = family.dot(direction, known, self._scale) / family.length(known, self._scale) ** 2
+        return direction - known * overlap
+
+    def _marked(self, direction: Place) -> Place:
+        """As far along the direction's part in the kernel as u varies, where classes differ."""
+        family, place = self._family, self._place
+        inside = direction - self._onwards * (direction.parameter / self._onwards.parameter)
+        mix = dots(family.weights * inside.u, self._kernel)
+        if np.linalg.norm(mix) < FIXED * self._amplitude:
+            return Place(place.u + direction.u, place.parameter)
+        size = max(self._amplitude, 0.6 * family.variation(place))
+        return place + self._along(mix) * (size / self._amplitude)
+
+    def _is_new(self, direction: Place) -> bool:
+        kinship, marked = self._survey.kinship, self._marked(direction)
+        own = kinship.fingerprint(marked, self._uncertainty)
+        slack = SAME_ANGLE / 10 * self._amplitude
+        return not any(kinship.are_copies(own, each, slack) for each in self._seen)
+
+    def _mixes(self) -> Iterator[Array]:
+        """First the lines that symmetries fix, on each of which a branch has to leave."""
+        count, kinship, lines = len(self._kernel), self._survey.kinship, list[Array]()
+        if count > 1:
+            actions = kinship.actions(self._place, self._uncertainty, self._kernel)
+            moves = [each - np.eye(count) for each in actions]
+            for pair in itertools.combinations_with_replacement(moves, min(count - 1, 2)):
+                _, sizes, axes = np.linalg.svd(np.vstack([each.T for each in pair]))
+                line = axes[-1] * np.sign(axes[-1][np.abs(axes[-1]) > 0.1][0])
+                if sizes[-1] < 0.05 < sizes[-2] and not any(line @ x > 0.999 for x in lines):
+                    lines.append(line)
+        yield from lines or np.eye(count)
+        if count > 1 + kinship.continuous:
+            yield from np.random.default_rng(0).normal(size=(TRIALS * (count - 1), count))
+
+    def _drift(self, modes: list[PETSc.Vec]) -> PETSc.Vec:
+        """du/dλ across the kernel, from the Hessian with that kernel's eigenvalues put at 1."""
+        family, place = self._family, self._place
+        slope = family.slope(place, 1e-4 * self._state.scale.parameter, precise=True)
+        if not (size := slope.norm()):
+            return slope
+        functional = family.at(place.parameter)
+        hessian, duals = functional.hessian(place.u), [functional.dual(x) for x in modes]
+
+        def action(x: PETSc.Vec, result: PETSc.Vec) -> None:
+            hessian.mult(x, result)
+            result.maxpy(dots(x, duals), duals)
+
+        matrix = PETSc.Mat().createPython(hessian.getSizes(), Operator(action), functional.comm)
+        matrix.setUp()
+        drift = functional.solver.solve_indefinite(matrix, slope / size, 1e-6, symmetric=False)
+        matrix.destroy()
+        if drift is None:
+            raise SolverError("the Hessian is singular across its kernel")
+        return (drift - combination(dots(drift, duals), modes)) * -size
 
     def _oriented(self, modes: list[PETSc.Vec]) -> list[PETSc.Vec]:
-        """An orthonormal basis that does not depend on the eigensolver or on the ranks."""
+        """A basis, orthonormal in L², that does not depend on the eigensolver or the ranks."""
         waves = itertools.islice(self._family.first.dofs.waves(), len(modes))
-        gram = np.array([dots(self._family.norm_matrix @ x, modes) for x in modes])
+        gram = np.array([dots(self._family.weights * x, modes) for x in modes])
         frame = np.linalg.inv(np.linalg.cholesky(gram))
         turn, upper = np.linalg.qr(frame @ np.array([dots(wave, modes) for wave in waves]).T)
         return [combination(mix, modes) for mix in (turn * np.sign(upper.diagonal())).T @ frame]

@@ -3,37 +3,44 @@
 import math
 from collections.abc import Callable, Iterable, Iterator
 
-from nwplmm_fenicsx.branches import stepping
-from nwplmm_fenicsx.branches.corrector import Corrector, nonlinear_scale
-from nwplmm_fenicsx.branches.diagram import End
+from nwplmm_fenicsx.branches import audit, starting, stepping
+from nwplmm_fenicsx.branches.arcs import Gap
+from nwplmm_fenicsx.branches.corrector import Corrector
+from nwplmm_fenicsx.branches.diagram import Check, End, FailedCheck
+from nwplmm_fenicsx.branches.events import moved_to
 from nwplmm_fenicsx.branches.family import Place
-from nwplmm_fenicsx.branches.follower import Follower, Survey
+from nwplmm_fenicsx.branches.follower import Follower
 from nwplmm_fenicsx.branches.ledger import Front, Junction, Track
-from nwplmm_fenicsx.branches.stations import point_at
+from nwplmm_fenicsx.branches.starting import Start, scale_at
+from nwplmm_fenicsx.branches.stations import Departure, point_at, uncertainty_of
+from nwplmm_fenicsx.branches.survey import Survey
 from nwplmm_fenicsx.branches.switching import Exit, Switch
 from nwplmm_fenicsx.errors import InputError, SolverError
-from nwplmm_fenicsx.fem.spectrum import ZERO
-from nwplmm_fenicsx.symmetry.motions import neutral_modes
 
 type Scout = Callable[[float, list[Place]], Iterable[Place]]
 """Finds solutions at a value of the parameter, given those that are known there."""
 
 
 class Tracer:
-    """It yields whenever the ledger has grown, with a track that is done. Collective throughout."""
+    """Traces all branches in turn. All methods are collective.
+
+    It yields whenever the ledger has grown, with the track if one is done.
+    """
 
     def __init__(self, survey: Survey, notify: Callable[[str], None]) -> None:
-        self._survey, self._notify = survey, notify
+        self._survey, self._notify, self._stations = survey, notify, survey.stations
         self._family, self._ledger, self._plan = survey.family, survey.ledger, survey.plan
 
     def run(self, rounds: Iterable[tuple[float, Scout]]) -> Iterator[Track | None]:
-        """A resumed one does its last piece of work again, and drops what it knows already."""
+        """A resumed trace does its last piece of work again, and drops what it knows already."""
         yield from self._follow()
         for number, (value, scout) in enumerate(rounds):
             if number >= len(self._ledger.scouted):
                 places = (self._ledger.places[each.place] for each in self._ledger.stations)
-                for place in scout(value, [each for each in places if each.parameter == value]):
-                    yield from self._start_at(place)
+                found = scout(value, [each for each in places if each.parameter == value])
+                # A start may move off its value, and every branch needs a station there too.
+                for start in [*filter(None, map(self._prepared, found))]:
+                    yield from self._start_at(start)
                 self._ledger.scouted.append(value)
             # Each adds finitely many, one level deeper.
             while junctions := [
@@ -43,87 +50,137 @@ class Tracer:
                 self._ledger.junctions.remove(junction)
                 yield None
 
-    def _start_at(self, place: Place) -> Iterator[Track | None]:
-        family, ledger, value = self._family, self._ledger, place.parameter
-        if point_at(family, place, 0).height > (self._plan.max_height or math.inf):
-            if not ledger.tracks:
-                self._notify(
-                    f"a solution at {value:g} is above the greatest height, and is left out"
-                )
+    def _prepared(self, place: Place) -> Start | None:
+        ledger, value = self._ledger, place.parameter
+        if self._is_too_high(place):
+            return None
+        try:
+            start = starting.prepared(self._survey, place)
+        except (Gap, InputError, SolverError):
+            start = None
+        if start is None:
+            ledger.report(
+                FailedCheck.of(Check.START, None, value, "no branch was found through it")
+            )
+        elif not start.fold and start.state.place.parameter not in self._survey.marks:
+            ledger.marks.append(start.state.place.parameter)
+        return start
+
+    def _is_too_high(self, place: Place) -> bool:
+        too_high = point_at(self._family, place, 0).height > (self._plan.max_height or math.inf)
+        if too_high and not self._ledger.scouted:
+            self._notify(
+                f"a solution at {place.parameter:g} is above the greatest height, and is left out"
+            )
+        return too_high
+
+    def _start_at(self, start: Start) -> Iterator[Track | None]:
+        ledger, stations, state = self._ledger, self._stations, start.state
+        if start.fold:
+            yield from self._touch(start)
             return
-        family.renew(value)
-        nullity = len(neutral_modes(family.at(value), place.u))
-        corrector = Corrector(family, place, self._floor(place), nullity, self._survey.pause)
-        place = corrector.correct(place, None, stepping.FIRST, tight=True) or place
-        state = corrector.state(place, Place(0 * place.u, family.span))
-        if self._survey.stations.find(place, state.index) is not None:
+        if stations.find(state) is not None:
             return
-        if abs(state.values).min() < 10 * ZERO and not family.is_zero(place):
-            self._notify(f"a solution at {value:g} is degenerate, so its branch may be lost")
-        track = self._track(None, 0, Exit([place], corrector.floor, nullity))
-        track.points.append(point_at(family, place, state.index))
-        station = self._survey.stations.add(
-            place, state.index, track, listed=value in self._plan.at
+        track = self._track(
+            None, 0, start.nullity, state.place, state.place, uncertainty_of(state).u
         )
-        ledger.fronts = [
-            Front(track.samples[0], None, way, stepping.FIRST, station) for way in (-1, 1)
-        ]
+        track.points.append(point_at(self._family, state.place, state.index))
+        station = stations.add(state, track, listed=state.place.parameter in self._plan.at)
+        for way in (state, state.reversed())[:: -1 if state.heading > 0 else 1]:
+            behind = ledger.keep(way.place - way.tangent * stepping.FIRST)
+            half, _ = stations.attach(station, Departure.of(way))
+            ledger.fronts.append(
+                Front(track.samples[0], behind, 1, stepping.FIRST, half, None, [*state.scale])
+            )
         yield from self._follow()
 
-    def _floor(self, place: Place) -> float:
-        """The size of the branch's features: where u passes through 0, its own norm is no guide."""
-        family = self._family
-        functional = family.at(place.parameter)
-        slope = family.slope(place)
-        drift = functional.riesz(slope, 1e-3) * family.span
-        reach = drift.norm() and min(functional.size(drift), nonlinear_scale(family, place, drift))
-        return max(functional.size(place.u) / 2, reach) or 1.0
+    def _touch(self, start: Start) -> Iterator[Track]:
+        """Record a branch that has nothing but a fold within the range."""
+        assert start.fold is not None
+        value = min(self._plan.range, key=lambda end: abs(end - start.state.place.parameter))
+        arriving, leaving, event = moved_to(start.fold, value)
+        assert event is not None
+        if self._stations.find_event(event) is not None:
+            return
+        best, place = self._survey.sharpened(event), event.state.place
+        track = self._track(None, 0, start.nullity, place, place, event.uncertainty.u)
+        track.begin = track.end = End.RANGE
+        track.points.append(point_at(self._family, place, event.kernel.start))
+        station = self._stations.add_event(event, best, track, listed=value in self._plan.at)
+        for way in (arriving.reversed(), leaving):
+            self._stations.attach(station, Departure.of(way, event))
+        yield track
 
     def _switch_at(self, junction: Junction) -> Iterator[Track | None]:
+        """Follow the branches that leave a branch point, and look harder if some are missing."""
         family, ledger = self._family, self._ledger
-        station = ledger.stations[junction.station]
-        place = ledger.places[station.place]
+        place = ledger.places[ledger.stations[junction.station].place]
+        uncertainty = self._stations.uncertainty(junction.station).u
         try:
-            family.renew(place.parameter)
-            corrector = Corrector(
-                family, place, junction.floor, junction.nullity, self._survey.pause
-            )
-            state = corrector.state(place, ledger.places[junction.beside] - place, precise=True)
-            switch = Switch(corrector, self._survey.kinship, state, range(*junction.kernel))
-            exits = [switch.onwards()] * junction.from_the_side
-            exits += (
-                switch.exits()
-                if not junction.from_the_side or junction.kernel[1] - junction.kernel[0] > 1
-                else []
-            )
+            family.recentre(place)
+            corrector = Corrector(family, self._survey.context, place, 0.0, junction.nullity)
+            tangent, scale = ledger.places[junction.beside] - place, scale_at(family, place)
+            state = corrector.state(place, tangent, scale, stepping.FIRST, guess=())
+            kernel, sideways = range(*junction.kernel), junction.from_the_side
+            if len(state.modes) < kernel.stop:
+                return
+            switch = Switch(self._survey, state, kernel, uncertainty, sideways=sideways)
+            for exits in list(switch.exits()):
+                yield from self._leave(junction, exits)
+            if junction.degenerate or audit.of_the_branch_point(ledger, junction.station):
+                family.recentre(place)
+                for exits in list(switch.all_around()):
+                    yield from self._leave(junction, exits)
         except (InputError, SolverError):
-            exits = []
-        if not (exits := [each for each in exits if each.firsts]):
-            self._notify(f"no branch was found to leave the branch point at {place.parameter:g}")
-        for each in exits:
-            track = self._track(station.track, junction.depth, each)
-            track.points.append(point_at(family, place, station.index))
-            if len(each.firsts) == 1:
-                track.begin = End.BRANCH_POINT
-            ledger.fronts = [
-                Front(ledger.keep(first), station.place, 0, stepping.FIRST, junction.station)
-                for first in each.firsts
-            ]
-            yield from self._follow()
+            return  # the audit tells what is missing
 
-    def _track(self, parent: str | None, depth: int, start: Exit) -> Track:
-        ledger, kinship, first = self._ledger, self._survey.kinship, start.firsts[0]
-        symmetry = kinship.name(kinship.portrait(start.marked or first))
+    def _leave(self, junction: Junction, exits: list[Exit]) -> Iterator[Track | None]:
+        """Follow the halves of a branch through a branch point, as far as they are new."""
+        ledger, station = self._ledger, self._ledger.stations[junction.station]
+        place, begin, taken = ledger.places[station.place], End.BRANCH_POINT, []
+        for each in exits:
+            half, is_new = self._stations.attach(junction.station, each.departure)
+            if self._survey.leaves_the_range(place.parameter, each.first.heading):
+                begin = End.RANGE
+            elif is_new:
+                taken.append((half, each))
+        if not taken:
+            return
+        lead, uncertainty = taken[0][1], self._stations.uncertainty(junction.station).u
+        track = self._track(
+            station.track, junction.depth, lead.nullity, lead.first.place, lead.marked, uncertainty
+        )
+        track.points.append(point_at(self._family, place, station.index))
+        track.begin = begin if len(taken) == 1 else End.UNFINISHED
+        for half, (first, *_) in taken:
+            length = self._family.length(first.place - place, first.scale)
+            ledger.fronts.append(
+                Front(
+                    ledger.keep(first.place), station.place, 0, length, half, None, [*first.scale]
+                )
+            )
+        yield from self._follow()
+
+    def _track(
+        self,
+        parent: str | None,
+        depth: int,
+        nullity: int,
+        first: Place,
+        marked: Place,
+        uncertainty: float,
+    ) -> Track:
+        """A new track, which has the symmetry of the `marked` place."""
+        ledger, kinship = self._ledger, self._survey.kinship
+        symmetry, _ = kinship.symmetry(kinship.fingerprint(marked, uncertainty))
         name = f"b{len(ledger.tracks) + 1}"
         ledger.tracks.append(
-            Track(
-                name, parent, depth, start.floor, start.nullity, symmetry, [ledger.keep(first)] * 2
-            )
+            Track(name, parent, depth, nullity, symmetry, [ledger.keep(first)] * 2)
         )
         return ledger.tracks[-1]
 
     def _follow(self) -> Iterator[Track | None]:
-        """Both ends of the newest track."""
+        """Follow both ends of the newest track."""
         ledger = self._ledger
         while ledger.fronts:
             follower = Follower(self._survey, track := ledger.tracks[-1], ledger.fronts[0])
@@ -137,17 +194,21 @@ class Tracer:
                 track.end == End.RANGE and track.begin not in (End.RANGE, End.BRANCH_POINT)
             ):
                 track.turn_round()
-            if not ledger.fronts and track.parent and len(track.points) == 1:
-                ledger.tracks.pop()  # all of it was known
+            known = (
+                track.parent and len(track.points) == 1 and End.JOINED in (track.begin, track.end)
+            )
+            if not ledger.fronts and known:
+                ledger.tracks.pop()
             elif not ledger.fronts:
                 yield track
 
     def _check_the_symmetry(self, track: Track) -> None:
-        """A mesh that lacks one turns a branch point into a bend, where no index changes."""
+        """A mesh that lacks a symmetry turns a branch point into a bend, where no index changes."""
         kinship, place = self._survey.kinship, self._ledger.places[track.samples[1]]
         if kinship.exact or track.notices or track.samples[0] == track.samples[1]:
             return
-        if (name := kinship.name(kinship.portrait(place))) not in (None, track.symmetry):
+        name, _ = kinship.symmetry(kinship.fingerprint(place, 0.0))
+        if name not in (None, track.symmetry):
             track.notices.append(
                 f"symmetry changes: it is {name} at {place.parameter:.6g}, and {track.symmetry} "
                 "where the branch was begun. A mesh without these symmetries hides the branch "

@@ -4,7 +4,7 @@ import decimal
 import math
 from collections.abc import Iterable, Sequence
 
-from nwplmm_fenicsx.branches.diagram import Branch, BranchPoint, Diagram, End, Event
+from nwplmm_fenicsx.branches.diagram import Branch, BranchPoint, Diagram, End, Event, FailedCheck
 from nwplmm_fenicsx.minimax.record import Status
 from nwplmm_fenicsx.searching.solution import Solution
 
@@ -76,14 +76,19 @@ def event_text(event: Event) -> str:
     return f"{event.kind.replace('-', ' ')} at {parameter_text(event)}{bar}{multiple}"
 
 
+def failed_check_text(check: FailedCheck) -> str:
+    branch = "" if check.branch is None else f" on {check.branch}"
+    value = "" if check.parameter is None else f" at {check.parameter:.8g}"
+    return f"The diagram is incomplete{branch}{value}, as {check.message}"
+
+
 def doubts(results: Sequence[Solution]) -> list[str]:
-    """The notices of a diagram's branches and events."""
+    """A diagram's failed checks, and the notices of its branches and events."""
     if not isinstance(results, Diagram):
         return []
     of_branches = [f"{each.name}: {notice}" for each in results.branches for notice in each.notices]
-    return of_branches + [
-        f"{event_text(each)}: {notice}" for each in results.events for notice in each.notices
-    ]
+    of_events = [f"{event_text(each)}: {note}" for each in results.events for note in each.notices]
+    return [*map(failed_check_text, results.failed_checks), *of_branches, *of_events]
 
 
 def remarks(solution: Solution) -> list[str]:

@@ -1,7 +1,7 @@
 """Evaluates expressions on arrays."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import reduce
+from functools import lru_cache, reduce
 from typing import Any
 
 import numpy as np
@@ -33,27 +33,37 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
 }
 
 
+def _function(operation: str) -> Callable[..., Any]:
+    return _OPERATIONS.get(operation) or getattr(np, operation)
+
+
 def compute(operation: str, arguments: Sequence[Any]) -> NDArray[np.float64]:
     """One operation on numbers or arrays: NaN where it is undefined, and no warning."""
-    function = _OPERATIONS.get(operation) or getattr(np, operation)
     with np.errstate(all="ignore"):
-        return np.asarray(function(*arguments), dtype=np.float64)
+        return np.asarray(_function(operation)(*arguments), dtype=np.float64)
+
+
+@lru_cache(maxsize=512)
+def _program(node: Node) -> list[tuple[Node, list[Node]]]:
+    """The steps, each with the results that no later one needs. A trace repeats them often."""
+    order = list(walk(node))
+    last_use = {argument: step for step in order for argument in step.arguments}
+    return [(step, [each for each in step.arguments if last_use[each] is step]) for step in order]
 
 
 def evaluate(node: Node, values: Mapping[str, float | NDArray[Any]]) -> NDArray[np.float64]:
     """A new array, of the shape to which all `values` broadcast. A condition is 0.0 or 1.0."""
-    order = list(walk(node))
-    last_use = {argument: step for step in order for argument in step.arguments}
     results: dict[Node, Any] = {}
-    for step in order:
-        if step.arguments:
-            results[step] = compute(step.operation, [results[a] for a in step.arguments])
-        else:
-            results[step] = np.asarray(values[step.text] if step.text else step.value, np.float64)
-        for argument in step.arguments:
-            if last_use[argument] is step:  # the arrays may be as large as the mesh
+    with np.errstate(all="ignore"):
+        for step, spent in _program(node):
+            if step.arguments:
+                result = _function(step.operation)(*[results[each] for each in step.arguments])
+            else:
+                result = values[step.text] if step.text else step.value
+            results[step] = np.asarray(result, np.float64)
+            for argument in spent:  # the arrays may be as large as the mesh
                 results.pop(argument, None)
-    shape = np.broadcast_shapes(*map(np.shape, values.values()))
+    shape = np.broadcast_shapes(*(np.shape(x) for x in values.values() if not isinstance(x, float)))
     if node.arguments and results[node].shape == shape:
         return results[node]
     return np.broadcast_to(results[node], shape).copy()

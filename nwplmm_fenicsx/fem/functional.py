@@ -77,8 +77,6 @@ class FiniteElementFunctional(LiftedSpace):
     positive_only = False
     """Whether the energy is undefined for u < 0, and has been continued there."""
     coarser: Coarser | None = None
-    varying: fem.Constant | None = None
-    """The parameter that `tune` sets."""
     principal: PrincipalPart | None = None
     """Set unless the inner product is known to have the Hessian's own terms in the gradient."""
 
@@ -171,6 +169,10 @@ class FiniteElementFunctional(LiftedSpace):
     def size(self, u: PETSc.Vec) -> float:
         """What tolerances are relative to: the vector's norm, with that of the lift."""
         return math.hypot(norm(self, u), self.offset)
+
+    def variation(self, u: PETSc.Vec) -> PETSc.Vec:
+        """The function that u stands for, less the constant in it, at the free unknowns."""
+        return self.dofs.vector(self.values(u) - self.origin(u))
 
     def measures(self, u: PETSc.Vec) -> dict[str, float]:
         if not self.has_measures:

@@ -43,8 +43,9 @@ class GeneralFunctional(FiniteElementFunctional):
         domain: Domain,
         shift: float,
         varying: fem.Constant | None,
+        centre: Sequence[float] = (),
     ) -> None:
-        """The default inner product is E″(0), plus `shift` times that of L²."""
+        """The default inner product is E″ at the `centre` or at 0, plus `shift` times L²'s."""
         space = u.function_space
         trial, test = ufl.TrialFunction(space), ufl.TestFunction(space)
         # A private unknown, so that the caller's function is left alone. It starts as zero.
@@ -54,6 +55,9 @@ class GeneralFunctional(FiniteElementFunctional):
         hessian = ufl.derivative(derivative, self._u, trial)
         product = hessian if inner_product is None else inner_product
         self.varying, frozen = varying, {self._u: fem.Function(space)}
+        dofs = Dofs(space, bcs, ties_for(space, domain))
+        for value, component in zip(centre, dofs.components, strict=True) if centre else ():
+            frozen[self._u].x.array[component.positions] = value
         if varying is not None:
             frozen[varying] = fem.Constant(space.mesh, varying.value.copy())
         product = ufl.replace(expand_derivatives(product), frozen)
@@ -61,7 +65,6 @@ class GeneralFunctional(FiniteElementFunctional):
             product += fem.Constant(space.mesh, np.float64(shift)) * ufl.inner(trial, test) * ufl.dx
         measures = {name: ufl.replace(form, {u: self._u}) for name, form in measures.items()}
         self._ufl = Forms(self._u, energy, derivative, product, measures)
-        dofs = Dofs(space, bcs, ties_for(space, domain))
         self._isotropic = _is_isotropic(energy, self._u)
         self._data = FormData(
             dofs,
@@ -84,22 +87,22 @@ class GeneralFunctional(FiniteElementFunctional):
     def normed_at(self, u: PETSc.Vec) -> FiniteElementFunctional:
         if not (self._quasilinear and self.principal):
             return self
-        self.principal.move_to(self.values(u).copy())
+        product = self.principal.inner_product_at(self.values(u).copy())
         try:
             other = GeneralFunctional(
                 self._ufl.energy,
                 self._u,
                 self.bcs,
-                self.principal.form,
-                {},
+                product,
+                self._ufl.measures,
                 self._domain,
                 0.0,
-                None,
+                self.varying,
             )
             other.use_options(self.solver_choice.options)
         except Error:  # it is not elliptic there
             return self
-        other._quasilinear = False
+        other._quasilinear, other.lifter = False, self.lifter or self
         return other
 
     def _take_apart(self, energy: ufl.Form) -> None:

@@ -22,6 +22,9 @@ LIFT_ACCURACY = 1e-11  # so that it has the problem's symmetries as exactly as t
 class LiftedSpace(ABC):
     """Every method is collective."""
 
+    varying: fem.Constant | None = None
+    """The parameter that a trace varies."""
+
     def __init__(
         self, dofs: Dofs, product: ufl.Form, bcs: Sequence[fem.DirichletBC], given: Array | None
     ) -> None:
@@ -54,8 +57,24 @@ class LiftedSpace(ABC):
         return (self.lifter or self).least_with(self.given)
 
     def least_with(self, given: Array) -> Array:
-        load = self.dofs.summed(self._times_product(given))
-        return given - self.dofs.local(self.riesz(load, LIFT_ACCURACY))
+        dofs, constant = self.dofs, self.dofs.zeros()
+        if self.varying is not None:  # a constant that is added to u must not change a diagram
+            for component, value in zip(dofs.components, self.constants_in(given), strict=True):
+                constant[component.positions] = value
+            given = given + dofs.local(dofs.vector(constant))
+        load = dofs.summed(self._times_product(given - constant))
+        return given - dofs.local(self.riesz(load, LIFT_ACCURACY))
+
+    def constants_in(self, values: Array) -> tuple[float, ...]:
+        """Each component's mean on its Dirichlet boundary, or without one, over all its nodes."""
+        dofs, sums = self.dofs, []
+        for component in dofs.components:
+            own = np.arange(len(values))[component.positions]
+            own = own[own < dofs.owned]
+            for nodes in (np.intersect1d(own, dofs.held), own):
+                sums.append([values[nodes].sum(), len(nodes)])
+        held, everywhere = self.comm.allreduce(np.array(sums)).reshape(-1, 2, 2).swapaxes(0, 1)
+        return tuple(np.divide(*np.where(held[:, 1:], held, everywhere).T).tolist())
 
     @cached_property
     def _times_product(self) -> Callable[[Array], Array]:
@@ -110,6 +129,10 @@ class LiftedSpace(ABC):
         ends = np.array([-values.min(initial=np.inf), values.max(initial=-np.inf)])
         self.comm.Allreduce(MPI.IN_PLACE, ends, MPI.MAX)
         return float(0 - ends[0]), float(ends[1])
+
+    def origin(self, u: PETSc.Vec) -> float:
+        """The function's value nearest to 0: the constant that a user has added to it, if any."""
+        return float(np.clip(0.0, *self.bounds(u)))
 
     def dirichlet_values(self, dofs: Dofs) -> Array | None:
         """Those in a richer space on the mesh, as a local array, if they are known any better."""

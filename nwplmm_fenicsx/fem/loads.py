@@ -14,7 +14,7 @@ from nwplmm_fenicsx.errors import InputError
 from nwplmm_fenicsx.expressions.algebra import add, apply, negate, subtract
 from nwplmm_fenicsx.expressions.calculus import substitute
 from nwplmm_fenicsx.expressions.to_ufl import to_ufl
-from nwplmm_fenicsx.expressions.tree import ZERO, Node, name, walk
+from nwplmm_fenicsx.expressions.tree import ZERO, Node, name, number, walk
 from nwplmm_fenicsx.fem.coefficients import Coefficients, Parameters
 from nwplmm_fenicsx.fem.dofs import Dofs
 from nwplmm_fenicsx.fem.kernel import Density, Field, Kernel
@@ -43,7 +43,9 @@ class Load:
         measure: ufl.Measure,
         dofs: Dofs,
         parameters: Parameters,
+        centre: float,
     ) -> None:
+        """The `shift` is fitted to f′ at the constant u = `centre`."""
         self.nonlinearity, self.potential, self.measure = nonlinearity, potential, measure
         self._key, self._rules, self._dofs, self._parameters = key, rules, dofs, parameters
         self._coefficients = Coefficients(dofs.space.mesh, parameters)
@@ -51,7 +53,7 @@ class Load:
             key: each for key, each in parameters.items() if isinstance(each, fem.Constant)
         }
         self._frozen = {FROZEN: sum(float(each.value) for each in self._varying.values())}
-        self._damping = negate(substitute(nonlinearity.slope, "u", ZERO))
+        self._damping = negate(substitute(nonlinearity.slope, "u", number(centre)))
         self.shift = sum(max(bound, 0.0) for bound in self.range(self._damping) or ()) / 2
         """At first it stands for a damping that is written into f, or for a Robin condition."""
         self.positive_only = False
@@ -71,7 +73,7 @@ class Load:
         return None if largest[0] else (-float(largest[1]), float(largest[2]))
 
     def growth(self) -> float:
-        """The mean of f′(x, 0) - potential, if that is finite and positive; else 0."""
+        """The mean of f′(x, centre) - potential, if that is finite and positive; else 0."""
         node = negate(add(self._damping, self.potential))
         if not (bounds := self.range(node)) or bounds[1] <= 0:
             return 0.0

@@ -19,6 +19,8 @@ from nwplmm_fenicsx.problem.settings import Discretization, Equation
 from nwplmm_fenicsx.timing import phase
 
 type Model = EquationModel | EnergyModel
+type Centre = tuple[float, ...]
+"""A constant for each component, at which the inner product resembles the Hessian; () is 0."""
 
 
 class EquationModel:
@@ -31,9 +33,10 @@ class EquationModel:
         discretization: Discretization,
         comm: MPI.Comm,
         varying: str | None = None,
+        centre: Centre = (),
     ) -> None:
         """Its functional can `tune` the parameter that is `varying`."""
-        self.varying = varying
+        self.varying, self.centre = varying, centre
         self.equation, self.discretization, self.comm = equation, discretization, comm
         self.source = None if isinstance(where, Domain) else where
         self._domain = where if isinstance(where, Domain) else None
@@ -64,18 +67,25 @@ class EquationModel:
         if self._functional is None:
             degrees = self.discretization.degree, self.discretization.quadrature
             self._functional = SemilinearFunctional(
-                self.domain(), self.equation, *degrees, self.varying
+                self.domain(), self.equation, *degrees, self.varying, *self.centre
             )
         return self._functional
 
-    def at(self, value: float, varying: str | None = None) -> "EquationModel":
+    def at(self, value: float, centre: Centre = (), varying: str | None = None) -> "EquationModel":
         """The same problem on the same mesh, with a value for the parameter that varies."""
         name, where = varying or self.varying, self._domain or self.source
         assert name is not None and where is not None
         equation = replace(self.equation, parameters={**self.equation.parameters, name: value})
-        other = EquationModel(where, equation, self.discretization, self.comm, name)
+        other = EquationModel(where, equation, self.discretization, self.comm, name, centre)
         other.source = self.source
         return other
+
+    def discretized(self, domain: Domain, degree: int, rule: int) -> "EquationModel":
+        """The same problem on another mesh, with another degree and quadrature rule."""
+        discretization = replace(self.discretization, degree=degree, quadrature_degree=rule)
+        return EquationModel(
+            domain, self.equation, discretization, self.comm, self.varying, self.centre
+        )
 
     def on(self, comm: MPI.Comm) -> "EquationModel | None":
         """The same problem on other ranks; None if its mesh cannot be made again."""
@@ -115,6 +125,7 @@ class EnergyModel:
     shift: float = 0.0
     """The multiple of L²'s inner product that makes the default one positive definite."""
     varying: fem.Constant | None = None
+    centre: Centre = ()
 
     @property
     def comm(self) -> MPI.Comm:
@@ -134,13 +145,14 @@ class EnergyModel:
             self.where,
             self.shift,
             self.varying,
+            self.centre,
         )
 
-    def at(self, value: float) -> "EnergyModel":
+    def at(self, value: float, centre: Centre = ()) -> "EnergyModel":
         """This sets the `varying` constant itself, for all the models that share it."""
         assert self.varying is not None
         self.varying.value = value
-        return replace(self, shift=0.0)
+        return replace(self, shift=0.0, centre=centre)
 
     def forms(self) -> list[ufl.Form]:
         product = [] if self.inner_product is None else [self.inner_product]

@@ -4,6 +4,8 @@ A user's inner product need only be good enough to search with. An error bar or 
 rested on it would be off by as much as it is, which for the p-Laplacian varies from place to place.
 """
 
+from functools import cached_property
+
 from mpi4py import MPI
 
 import numpy as np
@@ -45,6 +47,39 @@ class PrincipalPart:
         )
         self._part, self._product, self._dofs = ufl.replace(part, {u: self._at}), product, dofs
         self.form = self._part + self._floor * product
+        self._weights = [fem.Constant(dofs.space.mesh, np.float64(0)) for _ in dofs.components]
+
+    @cached_property
+    def _laplacians(self) -> list[ufl.Form]:
+        """That of each component, if there are as many as a displacement has."""
+        space, dimension = self._dofs.space, self._dofs.space.mesh.geometry.dim
+        trial, test = ufl.TrialFunction(space), ufl.TestFunction(space)
+        if trial.ufl_shape != (dimension,) or len(self._weights) != dimension:
+            return []
+        return [
+            ufl.inner(ufl.grad(a), ufl.grad(b)) * ufl.dx for a, b in zip(trial, test, strict=True)
+        ]
+
+    def inner_product_at(self, values: Array) -> ufl.Form:
+        """`form` at a local array, with a floor that a rotation does not change. Collective.
+
+        A slender body bends at almost no cost in its own elastic energy. Without that floor, the
+        eigenvalues of a bent one would all be relative to nearly nothing.
+        """
+        self.move_to(values)
+        dofs, form = self._dofs, self.form
+        noise = dofs.local(next(dofs.noise())).copy()
+        for weight, laplacian, component in zip(
+            self._weights, self._laplacians, dofs.components, strict=False
+        ):
+            (wave := dofs.zeros())[component.positions] = noise[component.positions]
+            own, plain = (
+                dofs.comm.allreduce(action_of(each, dofs)(wave) @ wave)
+                for each in (self._part, laplacian)
+            )
+            weight.value = FLOOR * max(own, 0.0) / (plain or 1.0)
+            form += weight * laplacian
+        return form
 
     def move_to(self, values: Array) -> float:
         """Take `form` at a local array; gives its mean ratio to the inner product. Collective."""

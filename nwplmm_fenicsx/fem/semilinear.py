@@ -46,8 +46,15 @@ FINER_PANELS = (2, 4, 8, 16, 32, 64, 128, 256)
 
 class SemilinearFunctional(FiniteElementFunctional):
     def __init__(
-        self, domain: Domain, equation: Equation, degree: int, quadrature: int, varying: str | None
+        self,
+        domain: Domain,
+        equation: Equation,
+        degree: int,
+        quadrature: int,
+        varying: str | None,
+        centre: float = 0.0,
     ) -> None:
+        """The inner product resembles the Hessian at the constant u = `centre`."""
         mesh = domain.mesh
         self.parameters = frozen = parameters_on(domain, equation.parameters)
         if varying:
@@ -66,7 +73,7 @@ class SemilinearFunctional(FiniteElementFunctional):
             for name, source in equation.measures.items()
         }
         with phase("coefficients"):
-            self._loads = self._loads_of(equation, dofs, quadrature)
+            self._loads = self._loads_of(equation, dofs, quadrature, centre)
             self._shift_the_inner_product(dofs)
             self._kernels = [kernel for load in self._loads for kernel in load.kernels()]
         self.positive_only = any(load.positive_only for load in self._loads)
@@ -157,13 +164,13 @@ class SemilinearFunctional(FiniteElementFunctional):
         height = self.witnesses[0][0].norm(PETSc.NormType.INFINITY)
         return EquationData(self.dofs, self._coefficients, formulas, self._boundary, height)
 
-    def _loads_of(self, equation: Equation, dofs: Dofs, degree: int) -> list[Load]:
+    def _loads_of(self, equation: Equation, dofs: Dofs, degree: int, centre: float) -> list[Load]:
         """That of the cells, and then one for each flux."""
         mesh, parameters = dofs.space.mesh, self.parameters
         f = Nonlinearity.of(equation, self._coefficients)
         potential = self._coefficients.parse(equation.potential, "equation.potential")
         dx = ufl.dx(domain=mesh, degree=degree)
-        loads = [Load("f", f, potential, [dofs.quadrature(degree)], dx, dofs, parameters)]
+        loads = [Load("f", f, potential, [dofs.quadrature(degree)], dx, dofs, parameters, centre)]
         if fluxes := self._boundary.fluxes():
             facets = np.concatenate([part.facets for part in fluxes])
             numbers = np.repeat(np.arange(len(fluxes)), [len(part.facets) for part in fluxes])
@@ -174,7 +181,7 @@ class SemilinearFunctional(FiniteElementFunctional):
         for number, part in enumerate(fluxes):
             ds = ufl.ds(number, domain=mesh, subdomain_data=tags, degree=degree)
             flux, rules = Nonlinearity.with_value(part.formula), rules_on(mesh, part.facets, degree)
-            loads.append(Load(part.key, flux, ZERO, rules, ds, dofs, parameters))
+            loads.append(Load(part.key, flux, ZERO, rules, ds, dofs, parameters, centre))
         return loads
 
     def _shift_the_inner_product(self, dofs: Dofs) -> None:
@@ -185,9 +192,13 @@ class SemilinearFunctional(FiniteElementFunctional):
         if not (potential := inside.range(inside.potential)):
             raise InputError("equation.potential is infinite or undefined somewhere on the mesh")
         growth = inside.growth()
-        held = dofs.comm.allreduce(len(dofs.held)) or any(load.shift for load in self._loads)
-        if not held and potential[1] <= 0:
-            inside.shift = max(growth, diffusion[0] * (np.pi / dofs.diameter) ** 2)
+        held = dofs.comm.allreduce(len(dofs.held))
+        lowest_wave = diffusion[0] * (np.pi / dofs.diameter) ** 2
+        if not held and self.varying is not None:
+            # On a branch, whatever else gives the constants a norm may pass through zero.
+            inside.shift = max(inside.shift, growth, lowest_wave)
+        elif not (held or any(load.shift for load in self._loads)) and potential[1] <= 0:
+            inside.shift = max(growth, lowest_wave)
         elif growth and growth > 2 * diffusion[1] * _polya_bound(dofs):
             inside.shift += growth
 

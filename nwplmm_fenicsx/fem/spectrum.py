@@ -60,15 +60,17 @@ def spectrum(
     guess: Sequence[Pair] = (),
     precision: float = PRECISION,
     with_modes: bool = False,
+    zero: float | None = None,
 ) -> Spectrum:
     """The spectrum without the `neutral` modes, which a symmetry puts at zero. Collective.
 
     `expected` is a guess at the index, which affects only the speed. `guess` holds the `pairs`
-    of a coarser level that resolves u.
+    of a coarser level that resolves u. A caller that has fitted the inner product to u itself
+    passes `zero`, the size below which the sign of an eigenvalue is of no interest to it.
     """
-    if (normed := functional.normed_at(u)) is not functional:
-        functional, u = normed, normed.vector(functional.values(u))
-    problem = _Eigenproblem(functional, u, between_runs, neutral, precision)
+    if zero is None:
+        functional, zero = functional.normed_at(u), ZERO
+    problem = _Eigenproblem(functional, u, between_runs, neutral, precision, zero)
     if functional.dofs.free <= DENSE:
         pairs: list[Pair] = []
         basis = [next(problem.noise) for _ in range(functional.dofs.free)]
@@ -84,7 +86,7 @@ def spectrum(
             for value, mix in zip(values.tolist(), mixes, strict=True)
         ]
     nearest = float(values[np.abs(values).argmin()])
-    return Spectrum(int((values < -ZERO).sum()), nearest, pairs, modes)
+    return Spectrum(int((values < -zero).sum()), nearest, pairs, modes)
 
 
 def _needed(pairs: Sequence[Pair]) -> list[Pair]:
@@ -101,8 +103,9 @@ class _Eigenproblem:
         between_runs: Callable[[], None],
         neutral: Sequence[PETSc.Vec],
         precision: float,
+        zero: float,
     ) -> None:
-        self._functional, self._between_runs = functional, between_runs
+        self._functional, self._between_runs, self._zero = functional, between_runs, zero
         self._u, self._neutral, self._precision = u, neutral, precision
         self._hessian, self._work = functional.hessian(u), u.duplicate()
         self.noise = functional.dofs.noise()
@@ -130,7 +133,7 @@ class _Eigenproblem:
 
     def _residual_for(self, values: Array) -> float:
         """An eigenvalue's error is the square of the residual over the gap to those left out."""
-        return float(np.sqrt(MARGIN * max(np.abs(values).min(), ZERO) * self._precision))
+        return float(np.sqrt(MARGIN * max(np.abs(values).min(), self._zero) * self._precision))
 
     def _values(self, pairs: Sequence[Pair]) -> Array:
         return self.ritz_pairs([vector for _, vector in pairs])[0]
@@ -165,7 +168,7 @@ class _Eigenproblem:
         """Only the nearest eigenvalue has to be precise. The others must not be nearer still."""
         sizes = np.abs(values)
         nearest = np.sort(sizes)[min(len(self._neutral), len(values) - 1)]
-        slack = np.maximum(self._precision * max(nearest, ZERO), SLACK * (sizes - nearest))
+        slack = np.maximum(self._precision * max(nearest, self._zero), SLACK * (sizes - nearest))
         # A rough index can do with the upper bounds that the vectors give as they are.
         settled = (sizes > MARGIN / 2) & (self._precision > PRECISION)
         return np.where(settled, np.inf, np.sqrt(MARGIN * slack.clip(max=MARGIN / 10)))

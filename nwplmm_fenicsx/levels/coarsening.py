@@ -1,7 +1,5 @@
 """The levels below a problem's own: first lower degrees, then coarser meshes."""
 
-from dataclasses import replace
-
 import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
@@ -69,8 +67,7 @@ def one_level_down(
 
 def _equation_on(model: EquationModel, domain: Domain, degree: int) -> EquationModel:
     rule = min(model.discretization.quadrature, usual_quadrature(degree))
-    discretization = replace(model.discretization, degree=degree, quadrature_degree=rule)
-    return EquationModel(domain, model.equation, discretization, model.comm, model.varying)
+    return model.discretized(domain, degree, rule)
 
 
 def _energy_on(

@@ -26,8 +26,7 @@ def posed(
     least = usual_quadrature(degree)
     if isinstance(model, EquationModel):
         rule = max(model.discretization.quadrature_degree or 0, least)
-        discretization = replace(model.discretization, degree=degree, quadrature_degree=rule)
-        return EquationModel(domain, model.equation, discretization, model.comm, model.varying)
+        return model.discretized(domain, degree, rule)
     element = raised(model.u.ufl_element(), degree - functional.dofs.degree)
     u = fem.Function(fem.functionspace(link.new, element))
     facets = [link.facets(each) for each in functional.dirichlet_facets() or ()]

@@ -67,7 +67,7 @@ class Attempts:
     def follow(self, near: PETSc.Vec, tolerances: Tolerances, observe: Observer) -> Outcome:
         """Newton's method, in short steps and within the symmetry class of its start."""
         walk = self._walk(tolerances, observe)
-        return _outcome(walk, walk.newton(walk.keep_symmetric(near)))
+        return _outcome(walk, walk.newton(walk.keep_symmetric(near, solution=True)))
 
     def correct(self, near: PETSc.Vec, tolerances: Tolerances, observe: Observer) -> Outcome:
         """Newton's method for a near solution that is not degenerate, and so needs no symmetry."""

@@ -74,7 +74,7 @@ class Route:
         if base is None and len(space) and space.new_direction(outset.seed) is None:
             raise InputError(IN_THE_SUPPORT)
         if walk.method.newton:
-            ending = walk.newton(walk.keep_symmetric(outset.seed, space))
+            ending = walk.newton(walk.keep_symmetric(outset.seed, space, solution=True))
             if ending.status not in (Status.COLLAPSED, Status.STALLED):
                 return ending._replace(dimension=len(space))
         if base is not None:

@@ -19,7 +19,7 @@ from nwplmm_fenicsx.minimax.newton import CAREFUL, Stride, newton, point_at
 from nwplmm_fenicsx.minimax.record import Iteration, Status
 from nwplmm_fenicsx.minimax.shifted import Shifted
 from nwplmm_fenicsx.minimax.subspace import Subspace
-from nwplmm_fenicsx.symmetry.projection import Symmetries
+from nwplmm_fenicsx.symmetry.projection import FIXED, Symmetries
 from nwplmm_fenicsx.timing import phase
 
 # Nearer to a base than this share of its size, a ray's slope is that of the base's own error.
@@ -125,15 +125,21 @@ class Walk:
             return Ending(point, status)
         return Ending(*newton(point, self.evaluator, self.monitor, stride))
 
-    def keep_symmetric(self, seed: PETSc.Vec, space: Subspace | None = None) -> PETSc.Vec:
-        """From here on, stay in the class of the seed, as far as the problem and L share it."""
+    def keep_symmetric(
+        self, seed: PETSc.Vec, space: Subspace | None = None, *, solution: bool = False
+    ) -> PETSc.Vec:
+        """From here on, stay in the class of the seed, as far as the problem and L share it.
+
+        If the seed is nearly a `solution`, a constant in it must not hide its asymmetry.
+        """
         evaluator, functional = self.evaluator, self.evaluator.functional
         with phase("symmetry"):
             if (symmetries := self._symmetries()) is not None:
                 # The nonlinear term tells whether the equation shares the seed's symmetries.
                 force = functional.dual(seed) - functional.derivative(seed)
                 space = space or Subspace(functional)
-                evaluator.symmetrize = symmetries.projection([seed, force], space)
+                within = FIXED * self.functional.variation(seed).norm() if solution else np.inf
+                evaluator.symmetrize = symmetries.projection([seed, force], space, within)
         return evaluator.symmetrize(seed) if evaluator.symmetrize else seed
 
     def _along(

@@ -143,9 +143,13 @@ class RunFolder:
         new = {key: function(each) for key, each in ledger.places.items() if key not in live.points}
         traces.write_ledger(live.store, self._plain(ledger.table()), new, live.rows)
         live.points = set(ledger.places)
-        branches, events = [each.branch() for each in ledger.tracks], ledger.events
+        findings: dict[str, list[Any]] = {
+            "branches": [each.branch() for each in ledger.tracks],
+            "events": ledger.events,
+            "failed_checks": ledger.failed_checks,
+        }
         live.summary.findings = self._plain(
-            {"branches": [*map(asdict, branches)], "events": [*map(asdict, events)]}
+            {key: [*map(asdict, records)] for key, records in findings.items()}
         )
         on_root(self._comm, lambda: live.summary.write(self._folder))
 

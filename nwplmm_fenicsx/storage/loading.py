@@ -7,7 +7,6 @@ from typing import Any
 
 from mpi4py import MPI
 
-from nwplmm_fenicsx.branches.diagram import Diagram
 from nwplmm_fenicsx.searching.solution import Results, Solution
 from nwplmm_fenicsx.storage.numbering import read_space
 from nwplmm_fenicsx.storage.store import Store
@@ -42,8 +41,7 @@ def gathered(
     if (table := store.description.problem.get("trace")) is None:
         return Results(solutions, seconds, index_sum)
     ledger, _ = read_ledger(store)
-    branches = [each.branch() for each in ledger.tracks]
-    return Diagram(solutions, seconds, table["parameter"], branches, ledger.events)
+    return ledger.diagram(solutions, seconds, table["parameter"], table["range"])
 
 
 def read_problem(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> dict[str, Any]:

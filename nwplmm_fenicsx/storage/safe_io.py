@@ -15,7 +15,7 @@ import numpy as np
 from nwplmm_fenicsx.errors import StorageError
 
 # The newest format. A file is marked with the oldest that suffices, so older releases can read it.
-FORMAT, FIRST_FORMAT = 2, 1
+FORMAT, FIRST_FORMAT = 3, 1
 START_AGAIN = "solve again without --resume, which keeps the old files under previous/"
 
 

@@ -165,8 +165,11 @@ class Store:
             names |= {f"{STORED}/{path.name}" for path in (self.folder / STORED).iterdir()}
         return sorted({int(match[1]) for match in map(_SOLUTION.fullmatch, names) if match})
 
-    def write_table(self, name: str, table: dict[str, Any]) -> None:
-        on_root(self.comm, lambda: safe_io.write_sealed(self._table_file(name), {name: table}))
+    def write_table(
+        self, name: str, table: dict[str, Any], version: int = safe_io.FIRST_FORMAT
+    ) -> None:
+        content = {"format": version, name: table}
+        on_root(self.comm, lambda: safe_io.write_sealed(self._table_file(name), content))
 
     def read_table(self, name: str, remedy: str = _DELETE) -> dict[str, Any] | None:
         """The table of this name, or None if the run has not written it."""

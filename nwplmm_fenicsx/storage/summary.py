@@ -17,7 +17,7 @@ NO_SECONDS: Mapping[str, float | None] = {"mesh": None, "solve": None, "total": 
 
 _NO_FINDINGS: Mapping[str, Mapping[str, Any]] = {
     "explore": {"index_sum": None},
-    "trace": {"branches": [], "events": []},
+    "trace": {"branches": [], "events": [], "failed_checks": []},
 }
 
 

@@ -7,11 +7,11 @@ from dolfinx import fem
 
 from nwplmm_fenicsx.branches.ledger import Ledger
 from nwplmm_fenicsx.parallel import on_root
-from nwplmm_fenicsx.storage import hdf5, safe_io
+from nwplmm_fenicsx.storage import hdf5, migration, safe_io
 from nwplmm_fenicsx.storage.shared_rows import Selection
 from nwplmm_fenicsx.storage.store import STORED, Store, own_rows, read_function
 
-TABLE, FORMAT = "trace", 2
+TABLE, TABLE_FORMAT, POINT_FORMAT = "trace", 3, 2
 _REMEDY = "trace again without --resume"
 
 
@@ -21,10 +21,10 @@ def write_ledger(
     """The functions come first and go last, so the table never names a missing one. Collective."""
     for number, u in new.items():
         with hdf5.create(
-            store.folder / _file(number), store.comm, store.description.run, FORMAT
+            store.folder / _file(number), store.comm, store.description.run, POINT_FORMAT
         ) as file:
             file.rows("coefficients", rows.put(own_rows(u)) if rows else own_rows(u))
-    store.write_table(TABLE, table)
+    store.write_table(TABLE, table, TABLE_FORMAT)
 
     def remove_the_rest() -> None:
         named = {store.folder / _file(int(number)) for number in table["places"]}
@@ -41,7 +41,7 @@ def read_ledger(store: Store) -> tuple[Ledger, dict[int, float]]:
         return Ledger(), {}
     with safe_io.reading(store.folder / STORED / f"{TABLE}.json", _REMEDY):
         values = {int(number): float(value) for number, value in table["places"].items()}
-        return Ledger.parse(table), values
+        return Ledger.parse(migration.trace_table(table)), values
 
 
 def read_point(

@@ -68,7 +68,12 @@ class Classifier:
     def portrait(self, u: PETSc.Vec, energy: float) -> Portrait:
         functional = self._functional
         rough, scale = roughness(functional, u), max(abs(energy), 1e-3 * functional.size(u) ** 2)
-        local = functional.values(u).copy()
+        return self.portrait_of(functional.values(u).copy(), rough, energy, scale)
+
+    def portrait_of(
+        self, local: Array, rough: float, energy: float = 0.0, scale: float = 0.0
+    ) -> Portrait:
+        """The portrait of a local array of values, which need not meet the boundary conditions."""
         values = self._probes.values(local)
         invariants = self._harmonics.invariants(local) if self._harmonics else None
         if self._shifts:  # the offsets come last
@@ -76,16 +81,17 @@ class Classifier:
             values = values.swapaxes(2, 3)
         return Portrait(energy, rough, values.reshape(len(values), -1), invariants, scale)
 
-    def same_class(self, a: Portrait, b: Portrait) -> bool:
+    def same_class(self, a: Portrait, b: Portrait, within: float = 0.0) -> bool:
+        """`within` is a relative distance that the two may have besides the usual one."""
         rougher = max(a.roughness, b.roughness)
         slack = self.same_energy + (0 if self.exact else min(rougher**2 / 3, 0.05))
         if abs(a.energy - b.energy) > slack * a.scale:
             return False
         if a.invariants is not None and b.invariants is not None:
             gap = Harmonics.distance(a.invariants, b.invariants, bool(self.group.signs[0, 1]))
-            if gap <= _inexact(rougher):
+            if gap <= _inexact(rougher) + within:
                 return True
-        return bool((self._distances(a, b) <= self._tolerances(a, rougher)).any())
+        return bool((self._distances(a, b) <= self._tolerances(a, rougher) + within).any())
 
     def stabilizer(self, portrait: Portrait) -> list[Element]:
         """The symmetries that map the solution to itself."""

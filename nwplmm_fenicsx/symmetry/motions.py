@@ -25,6 +25,8 @@ from nwplmm_fenicsx.symmetry.translations import Translations, find_translations
 # A solution stands still if it moves more slowly than this, relative to its slopes and its size.
 # The mesh makes even a radial one move, by about the square of its roughness.
 STILL, MOST_STILL = 0.02, 0.2
+# Its size is its variation, but at least this share of its norm, or a constant's noise would move.
+CONSTANT = 1e-5
 
 
 class Motions(NamedTuple):
@@ -72,6 +74,7 @@ def neutral_modes(
         return []
     velocities = [_mixed(dofs, pair, 0, 1, 0, whole) / np.sqrt(size) for pair in planes]
     if len(rotations.axes) or len(translations.continuous):
+        size = max(square(functional.variation(u)), CONSTANT**2 * size)
         slopes = _slopes(dofs, functional.values(u).copy())
         steepness = np.linalg.norm(slopes, axis=0)
     if len(rotations.axes):

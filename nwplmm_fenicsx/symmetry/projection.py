@@ -61,10 +61,11 @@ class Symmetries:
         return image
 
     def projection(
-        self, fixed: Sequence[PETSc.Vec], support: Subspace
+        self, fixed: Sequence[PETSc.Vec], support: Subspace, within: float = np.inf
     ) -> Callable[[PETSc.Vec], PETSc.Vec] | None:
         """The average over all symmetries that fix these vectors and map L onto itself.
 
+        `within` bounds how far they move the first vector, where its own norm is no scale.
         The group is built as a chain of subgroups. Its average is then a product of averages
         over cosets, which takes 6 permutations and not 47 for the symmetries of a cube.
         """
@@ -73,7 +74,7 @@ class Symmetries:
         while candidates := [element for element in candidates if element not in group]:
             element, larger = self._smallest_extension(group, candidates)
             cosets = self._cosets(group, larger, element)
-            if all(self._keeps(each, fixed, support) for each in cosets):
+            if all(self._keeps(each, fixed, support, within) for each in cosets):
                 group = larger
                 stages.append(cosets)
             else:
@@ -120,12 +121,17 @@ class Symmetries:
             plausible += [Element(index, sign) for sign in signs]
         return plausible
 
-    def _fixes(self, element: Element, vector: PETSc.Vec) -> bool:
+    def _fixes(self, element: Element, vector: PETSc.Vec, within: float = np.inf) -> bool:
         image = self.apply(element, vector)
-        return image is not None and (image - vector).norm() <= FIXED * vector.norm()
+        return image is not None and (image - vector).norm() <= min(FIXED * vector.norm(), within)
 
-    def _keeps(self, element: Element, fixed: Sequence[PETSc.Vec], support: Subspace) -> bool:
-        if not all(self._fixes(element, vector) for vector in fixed):
+    def _keeps(
+        self, element: Element, fixed: Sequence[PETSc.Vec], support: Subspace, within: float
+    ) -> bool:
+        first, *others = fixed
+        if not (
+            self._fixes(element, first, within) and all(self._fixes(element, x) for x in others)
+        ):
             return False
         shadows = (dots(self.apply(element, unit), support.duals) for unit in support.vectors)
         return all(abs(shadow @ shadow - 1) <= FIXED**2 for shadow in shadows)

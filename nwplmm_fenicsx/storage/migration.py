@@ -1,0 +1,47 @@
+"""Brings the tables of earlier formats to the present one, in memory."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+type Table = dict[str, Any]
+
+
+def trace_table(table: Table) -> Table:
+    """The table of trace.json in format 3. Format 2 has `stretches` in place of half-branches."""
+    if "stretches" not in table:
+        return table
+
+    def value(place: int) -> float:
+        return float(table["places"][str(place)])
+
+    def leaving(station: int, towards: float | None, index: int | None) -> Table:
+        here = value(table["stations"][station]["place"])
+        side = None if towards is None else int(np.sign(towards - here)) or None
+        return {"station": station, "side": side, "index": index}
+
+    halves, fronts = [], []
+    for a, b, index, _ in table["stretches"]:  # the station -1 stands for an open end
+        for near, far in ((a, b), (b, a)):
+            if near >= 0 and far >= 0:
+                towards = value(table["stations"][far]["place"])
+                halves.append(leaving(near, towards, index) | {"other": far})
+            elif near >= 0:
+                halves.append(leaving(near, None, index))
+    for front in table["fronts"]:
+        index = None if front["since"] is None else table["tracks"][-1]["points"][-1]["morse_index"]
+        half = leaving(front["station"], value(front["place"]), index)
+        halves.append(half | {"side": half["side"] or front["heading"] or None})
+        fronts.append(_without(front, "station") | {"half_branch": len(halves) - 1})
+    return _without(table, "stretches") | {
+        "tracks": [_without(each, "floor") for each in table["tracks"]],
+        "junctions": [_without(each, "floor") for each in table["junctions"]],
+        "half_branches": halves,
+        "fronts": fronts,
+        **{key: [] for key in ("mishaps", "failed_checks", "marks")},
+    }
+
+
+def _without(table: Mapping[str, Any], key: str) -> Table:
+    return {name: value for name, value in table.items() if name != key}

@@ -1,0 +1,57 @@
+"""Drawn diagrams against their closed forms. NWPLMM_DRAWS=0:500 chooses other seeds."""
+
+import os
+from itertools import pairwise
+
+import numpy as np
+import pytest
+
+import nwplmm_fenicsx as lmm
+
+from closed_forms import draw
+
+SEEDS = range(*map(int, os.environ.get("NWPLMM_DRAWS", "0:12").split(":")))
+
+
+def check_the_events(drawn, events):
+    assert len(events) == len(drawn.events)
+    for kind, value, u in drawn.events:
+        (event,) = (
+            each
+            for each in events
+            if abs(each.parameter - value) < 1e-3 * max(drawn.sp, min(abs(value), 100 * drawn.sp))
+            and abs((abs(each.max) if drawn.odd else each.max) - u) < 1e-2 * drawn.unit
+        )
+        assert (event.kind, event.multiplicity, event.notices) == (kind, 1, ())
+        rounding = 1e-14 * (abs(value) + drawn.sp)
+        assert abs(event.parameter - value) <= event.parameter_error + rounding
+
+
+def check_the_constants(drawn, diagram):
+    for value in set(drawn.options["at"]):
+        exact = [u for u in drawn.solutions(value) if abs(u) > 1e-7 * drawn.unit]
+        listed = [each for each in diagram if each.parameter == value]
+        found = sorted(way * each.max for each in listed for way in (1, -1)[: each.copies])
+        assert found == pytest.approx(sorted(exact), rel=1e-8, abs=1e-4 * drawn.unit)
+    # Between any two events, each class lies on exactly one stretch.
+    cuts = sorted({*drawn.options["range"], *(value for _, value, _ in drawn.events)})
+    for low, high in pairwise(cuts):
+        if high - low > 1e-6 * drawn.sp:
+            value = low + 0.4142 * (high - low)
+            exact = [u for u in drawn.solutions(value) if u >= 0 or not drawn.odd]
+            values = (np.array([p.parameter for p in each.points]) for each in diagram.branches)
+            assert sum(np.count_nonzero(np.diff(each > value)) for each in values) == len(exact)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_drawn_diagram_is_whole(seed):
+    drawn = draw(seed)
+    diagram = lmm.trace(drawn.problem, drawn.searches, parameter="p", **drawn.options)
+    assert diagram.converged, f"it says that it is incomplete: {diagram.failed_checks}"
+    if drawn.solutions:
+        check_the_events(drawn, diagram.events)
+        check_the_constants(drawn, diagram)
+    else:
+        constant = diagram.branches[0]
+        assert (constant.begin, constant.end) == ("range", "range")
+        check_the_events(drawn, [each for each in diagram.events if each.branch == constant.name])
