@@ -156,7 +156,7 @@ def constant_states(seed):
         )
     cells = int(random.choice([4, 8, 24]))
     # Beyond this, the rounding error of the diffusion term would hide f.
-    while diffusion(low, high) * (1 + abs(u0 / su)) * cells**2 > 1e9:
+    while diffusion(low, high) * (1 + abs(u0 / su)) * cells**2 > 1e8:
         low, high = (each / 2 if abs(each) > 4 else each * 0.9 for each in (low, high))
     special = [(w, q) for _, w, q in events if low < q < high]
     if special and random.random() < 0.35:
@@ -178,11 +178,11 @@ def constant_states(seed):
     elif place < 0.4 and (others := [q for _, q in special if abs(q - q_start) > 0.01]):
         low, high = (others[0], high) if others[0] < q_start else (low, others[0])
     odd = bool(line and u0 == k == factor[0] == factor[2] == 0)
-    if odd and not w_start:  # u = 0 is a start anyway, and no search ends on it
+    if odd and not w_start:  # u = 0 is a start anyway
         w_start = max(curve.at(q_start), default=0.0)
-    elif abs(u0 + su * (w_start + k * q_start)) < 1e-6 * su:
-        u0 += su
-    starts = [(w_start, q_start), *[(0.0, q_start)] * odd]
+    if abs(u0 + su * (w_start + k * q_start)) < 1e-6 * su:  # no search ends on u = 0
+        u0, odd = u0 + su, False
+    starts = [(w_start, q_start), *[(0.0, q_start), (-w_start, q_start)] * odd]
     solutions = connected(curves, events, starts, low, high)
 
     def u_of(w, q):
@@ -195,7 +195,8 @@ def constant_states(seed):
     )
     at += [q + way * 10 ** random.uniform(-4, -2) for _, q in special for way in (1, -1)]
     at += [q for _, q in special]
-    at = [p0 + sp * q for q in at if low <= q <= high and random.random() < 0.3]
+    at = np.sort([q for q in at if low <= q <= high and random.random() < 0.3])
+    at = (p0 + sp * at[np.diff(at, prepend=-np.inf) > SAME]).tolist()
     parameters = {
         **dict(zip(("c0", "c1", "c2", "c3", "c4"), [*curve.c.coef, 0, 0, 0], strict=False)),
         **dict(zip(("l0", "l1", "l2"), factor, strict=True)),
@@ -212,7 +213,7 @@ def constant_states(seed):
     guess = u_of(w_start, q_start)
     return Drawn(
         problem,
-        [lmm.Search(start=lambda x: guess + 0 * x[0])] if abs(guess) > 1e-6 * su else [],
+        [lmm.Search(start=lambda x: guess + 0 * x[0])],
         {"range": (p0 + sp * low, p0 + sp * high), "at": at},
         [
             (kind, p0 + sp * q, u_of(w, q))

@@ -87,13 +87,17 @@ class Arc:
         tangent = self.corrector.tangent(place, guess, self.scale, self._near, tight=True)
         if tangent is None or self._family.angle(tangent, guess, self.scale) > 1:
             raise Gap
-        return self.corrector.state(place, tangent, self.scale, self.length, self.a, self._pairs)
+        return self.corrector.state(
+            place, tangent, self.scale, self.length, self.a, self._pairs, self.a.flat
+        )
 
     def interpolated(self, share: float, neighbour: State | None = None) -> State:
         """The state on the cubic itself. At a branch point, a correction would only add noise."""
         pairs = neighbour.pairs if neighbour else self._pairs
         place, tangent = self.guess(share), self.direction(share)
-        return self.corrector.state(place, tangent, self.scale, self.length, self.a, pairs)
+        return self.corrector.state(
+            place, tangent, self.scale, self.length, self.a, pairs, self.a.flat
+        )
 
     def eigenvalue(self, position: int) -> list[float] | None:
         """Its values at both ends, and then its rates there; None if an end lacks them."""

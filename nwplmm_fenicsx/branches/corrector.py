@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
+from nwplmm_fenicsx.branches.bordering import solve_updated
 from nwplmm_fenicsx.branches.family import EPSILON, Family, Place, Scale
 from nwplmm_fenicsx.branches.state import UNKNOWN, Conditioning, State
 from nwplmm_fenicsx.fem.eigenvectors import Pair
-from nwplmm_fenicsx.fem.petsc import Operator
 from nwplmm_fenicsx.fem.roughness import roughness
-from nwplmm_fenicsx.fem.spectrum import MARGIN, PRECISION, spectrum
+from nwplmm_fenicsx.fem.spectrum import MARGIN, PRECISION, ZERO, spectrum
 from nwplmm_fenicsx.minimax.protocol import Array
 from nwplmm_fenicsx.minimax.subspace import Subspace, dots
 from nwplmm_fenicsx.symmetry.motions import neutral_modes
@@ -33,6 +33,7 @@ NUDGE = 2e-3
 FAR = 1.5  # an eigenvalue beyond this cannot reach zero within a step
 # Eigenvalues that pass through zero within this share of the scale are one multiple eigenvalue.
 TOGETHER = 1e-5
+FLAT = 10.0  # an eigenvalue that stays within this many times its noise is that of a flat mode
 
 
 class Context(NamedTuple):
@@ -54,6 +55,8 @@ class Corrector:
         self.family, self.context, self.nullity = family, context, nullity
         self.iterations = 0
         """The Newton steps of the last correction."""
+        self.flat_modes: Sequence[PETSc.Vec] = ()
+        """Those of the last state. Nothing fixes a point along them, so no step moves there."""
         self._project = None
         if family.symmetries and within and not family.is_zero(like):
             # At one value the equation may have more symmetries than along the branch.
@@ -120,7 +123,7 @@ class Corrector:
     ) -> Place | None:
         """The tangent at a solution that points the way of the guess."""
         family, tangent = self.family, self.in_class(guess)
-        family.slope(place, _difference(scale, near), precise=tight)
+        self._slope(place, scale, near, precise=True)
         accuracy = TANGENT_ACCURACY**2 if tight else TANGENT_ACCURACY
         for _ in range(3):
             tangent *= 1 / family.length(tangent, scale)
@@ -142,10 +145,12 @@ class Corrector:
         spacing: float,
         before: State | None = None,
         guess: Sequence[Pair] | None = None,
+        flat: int | None = None,
     ) -> State:
         """Add the spectrum to a point, which lies about `spacing` from the point `before` it.
 
         With a `guess`, which may be empty, the eigenvalue nearest zero is computed precisely.
+        `flat` is the number of flat modes, unless that is to be found out.
         """
         family, near = self.family, before.conditioning if before else UNKNOWN
         tangent *= 1 / family.length(tangent, scale)
@@ -161,7 +166,7 @@ class Corrector:
             guess or (),
             ROUGH_EIGENVALUE if guess is None else PRECISION,
             with_modes=True,
-            zero=family.zero,
+            zero=before.zero if before and guess is None else family.zero,
         )
         pairs = found.modes[: sum(value < MARGIN for value, _ in found.modes) + 1]
         raw, modes = np.array([value for value, _ in pairs]), [x for _, x in pairs]
@@ -172,14 +177,18 @@ class Corrector:
         here, there = (family.curvatures(each, waves) for each in (place, place + tangent * nudge))
         rates = np.nan_to_num((there - here) / nudge, posinf=0, neginf=0)
         slopes[close] = rates[2:]
+        zero = max(family.zero, ZERO * min(abs(rates).max(), 1))
+        if flat is None:
+            flat = self._count_flat(raw, modes, tangent, scale, zero, before)
+        dropped, kept = map(np.sort, np.split(np.argsort(abs(raw)), [min(flat, len(raw) - 1)]))
+        self.flat_modes = [modes[k] for k in dropped]
+        raw, slopes, modes = raw[kept], slopes[kept], [modes[k] for k in kept]
         values = self._merged(place, raw, slopes, modes)
         conditioning = self._conditioning(place, scale, near, values, slopes, modes)
-        noises = np.full(len(values), family.zero)
-        for k in np.flatnonzero(abs(values) < 100 * conditioning.uncertainty):
-            steepness = self.steepness(
-                place, tangent, scale, modes[k], NUDGE * spacing + conditioning.uncertainty
-            )
-            noises[k] += 4 * steepness * conditioning.uncertainty
+        noises, uncertainty = np.full(len(values), zero), conditioning.uncertainty
+        for k in np.flatnonzero(abs(values) < 100 * uncertainty):
+            nudge = NUDGE * spacing + uncertainty
+            noises[k] += 4 * uncertainty * self.steepness(place, tangent, scale, modes[k], nudge)
         index, unsure = int((values < -noises).sum()), int((abs(values) <= noises).sum())
         heading = 1 if tangent.parameter > 0 else -1
         if unsure and before:
@@ -194,10 +203,12 @@ class Corrector:
             conditioning=conditioning,
             values=values,
             slopes=slopes,
+            zero=zero,
             noises=noises,
             spreads=abs(values - raw),
             modes=modes,
             pairs=found.pairs,
+            flat_modes=self.flat_modes,
             probes=here[:2],
             probe_slopes=rates[:2],
             renewals=family.renewals,
@@ -207,9 +218,7 @@ class Corrector:
 
     def pushes(self, state: State, modes: Sequence[PETSc.Vec]) -> Array:
         """The force of the parameter along each mode: ∂E′/∂λ applied to it."""
-        slope = self.family.slope(
-            state.place, _difference(state.scale, state.conditioning), precise=True
-        )
+        slope = self._slope(state.place, state.scale, state.conditioning, precise=True)
         return dots(slope, modes)
 
     def steepness(
@@ -231,6 +240,32 @@ class Corrector:
 
     def in_class(self, place: Place) -> Place:
         return Place(self._project(place.u), place.parameter) if self._project else place
+
+    def _count_flat(
+        self,
+        values: Array,
+        modes: Sequence[PETSc.Vec],
+        tangent: Place,
+        scale: Scale,
+        zero: float,
+        before: State | None,
+    ) -> int:
+        """The number of modes across the branch whose eigenvalues stay as good as zero."""
+        family, count = self.family, 0
+        for k in np.flatnonzero(abs(values) <= FLAT * zero).tolist():
+            along = Place(modes[k] * (scale.u / family.rms(modes[k])), 0.0)
+            count += abs(family.dot(tangent, along, scale)) < 0.1
+        if before is None:
+            return count
+        # One that has merely been caught at its zero was not small a step earlier.
+        return min(count, before.flat + int((abs(before.values) <= FLAT**4 * zero).sum()))
+
+    def _slope(
+        self, place: Place, scale: Scale, near: Conditioning, *, precise: bool = False
+    ) -> PETSc.Vec:
+        """∂E′/∂λ, by a difference whose step balances its truncation against the noise."""
+        share = float(np.clip(near.floor ** (1 / 3) / 3, *DIFFERENCE))
+        return self.family.slope(place, share * scale.parameter, precise=precise)
 
     def _merged(
         self, place: Place, values: Array, slopes: Array, modes: Sequence[PETSc.Vec]
@@ -258,7 +293,7 @@ class Corrector:
     ) -> Conditioning:
         """From the equation's part along each mode, which is one equation in u and λ."""
         family, rounding = self.family, self.family.rounding(place)
-        derivative, slope = family.derivative(place), family.slope(place, _difference(scale, near))
+        derivative, slope = family.derivative(place), self._slope(place, scale, near)
         amplification = family.rms(family.probes[0]) / scale.u
         floor, softness = rounding * amplification, 1.0
         uncertainty = floor + family.dual_norm(derivative) * amplification
@@ -295,37 +330,29 @@ class Corrector:
         operator of rank one. So the usual preconditioner serves, also at a fold.
         """
         family, right = self.family, self.family.derivative(place)
-        slope = None if normal is None else family.slope(place, _difference(scale, near))
+        slope = None if normal is None else self._slope(place, scale, near)
         functional = family.at(place.parameter)
-        matrix = hessian = functional.hessian(place.u)
+        hessian = functional.hessian(place.u)
+        additions = [(dual, dual) for dual in map(functional.dual, self.flat_modes)]
         if normal is not None and slope is not None:
             if of_the_normal:
                 right = hessian @ normal.u + slope * normal.parameter
+                # Along a vertical branch that is only rounding, which has no solution.
+                noise = family.zero * math.sqrt(normal.u.dot(functional.dual(normal.u)))
+                if (
+                    near.softness < 1e3 * family.zero
+                    or abs(normal.parameter) < 1e-6 * scale.parameter
+                ):
+                    right *= float(family.dual_norm(right) > noise)
             unit = normal * (1 / family.length(normal, scale))
             mirror = Place(unit.u, unit.parameter + math.copysign(scale.parameter, unit.parameter))
             gauge = family.weights * mirror.u * (2 / (family.length(mirror, scale) * scale.u) ** 2)
-            image = hessian @ mirror.u + slope * mirror.parameter
-
-            def action(x: PETSc.Vec, result: PETSc.Vec) -> None:
-                hessian.mult(x, result)
-                result.axpy(-x.dot(gauge), image)
-
-            matrix = PETSc.Mat().createPython(hessian.getSizes(), Operator(action), functional.comm)
-            matrix.setUp()
+            additions.append((-(hessian @ mirror.u + slope * mirror.parameter), gauge))
         # A rougher solve would overlook the softest mode.
         accuracy = min(accuracy, near.softness / 10) * (QUASILINEAR if family.quasilinear else 1)
-        accuracy = max(accuracy, FINEST_ACCURACY)
-        x = right if (size := right.norm()) == 0 else None
-        if 0 < size < math.inf:
-            x = functional.solver.solve_indefinite(matrix, right / size, accuracy, symmetric=False)
-        if matrix is not hessian:
-            matrix.destroy()
+        right = self._project(right) if self._project else right
+        x = solve_updated(functional, hessian, additions, right, max(accuracy, FINEST_ACCURACY))
         if x is None:
             return None
-        step = self.in_class(Place(x * size, 0.0))
+        step = self.in_class(Place(x, 0.0))
         return step if normal is None else step - mirror * step.u.dot(gauge)
-
-
-def _difference(scale: Scale, near: Conditioning) -> float:
-    """The step in λ of a difference quotient, which balances its truncation against the noise."""
-    return float(np.clip(math.sqrt(near.uncertainty), *DIFFERENCE)) * scale.parameter

@@ -36,6 +36,10 @@ class Detector:
         if not (a.heading and b.heading):
             vertical = a.heading == b.heading and events.on_a_vertical_branch(arc)
             return [vertical] if vertical else []
+        if a.flat != b.flat:  # the eigenvalues cannot be paired; the audit sees the index
+            if abs(a.index - b.index) > abs(a.flat - b.flat) or a.heading != b.heading:
+                raise Gap
+            return []
         if a.index != b.index:
             stops = self._crossing(arc)
         elif a.heading != b.heading:
@@ -102,7 +106,7 @@ class Detector:
 def defect(arc: Arc) -> float:
     """How far the small eigenvalues are from parabolas along an arc, relative to their size."""
     worst = 0.0
-    if arc.a.renewals != arc.b.renewals:  # their sizes are relative to different inner products
+    if (arc.a.renewals, arc.a.flat) != (arc.b.renewals, arc.b.flat):  # they do not compare
         return worst
     for first, last, *rates in _certain_eigenvalues(arc):
         if min(abs(first), abs(last)) < MARGIN / 2:  # larger ones are only rough

@@ -68,7 +68,7 @@ class Asymptote:
         (u_before, before), (u_now, now) = (
             map(sum, zip(*each, strict=True)) for each in (steps[:WINDOW], steps[WINDOW:])
         )
-        if u_now < u_before / 2:  # it is closing in on a point
+        if u_now < max(u_before / 2, self._travelled / 50):  # it is closing in on a point
             return False
         if now <= 10 * state.uncertainty * state.scale.parameter:
             return self._travelled > FARTHEST * self._first.scale.u

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nwplmm_fenicsx.branches.arcs import Arc, hermite, middle_root
+from nwplmm_fenicsx.branches.arcs import Arc, Gap, hermite, middle_root
 from nwplmm_fenicsx.branches.corrector import Corrector
 from nwplmm_fenicsx.branches.family import EPSILON, Place, Scale
 from nwplmm_fenicsx.branches.state import State
@@ -111,7 +111,8 @@ def crossing(arc: Arc, position: int, *, last_resort: bool) -> Stop | None:
     of_parameter = along * (abs(state.tangent.parameter) + along * bend)
     of_parameter += across * arc.scale.parameter * of_u
     uncertainty = Scale(
-        (along + across) * arc.scale.u, of_parameter + 4 * EPSILON * abs(moved.place.parameter)
+        (along * of_u + across) * arc.scale.u,
+        of_parameter + 4 * EPSILON * abs(moved.place.parameter),
     )
     return _stop(arc, moved, kernel, uncertainty, turns and _is_pushed(arc, state, kernel))
 
@@ -121,6 +122,10 @@ def degenerate(arc: Arc, share: float) -> Stop | None:
 
     None if the branch merely has a vertical tangent there. Collective.
     """
+    for end in (arc.a, arc.b):
+        k = end.softest
+        if abs(end.values[k]) > end.noises[k] + 3 * arc.length * abs(end.slopes[k]):
+            raise Gap  # no eigenvalue comes near zero, so a tangent must have been wrong
     stop = _on_the_arc(arc, arc.interpolated(share))
     assert stop.event is not None
     kernel = range(position := stop.event.state.softest, position + 1)
@@ -154,13 +159,20 @@ def _on_the_arc(arc: Arc, state: State) -> Stop:
     """An event of which no more is known than that it lies on the arc, near this state."""
     family, across = arc.corrector.family, arc.error + arc.uncertainty
     reach = max(abs(end.place.parameter - state.place.parameter) for end in (arc.a, arc.b))
+    if arc.a.heading != arc.b.heading:
+        # A parabola's vertex is exact, and on a parabola the eigenvalue is one too.
+        rates = (abs(end.slopes[end.softest]) * arc.length for end in (arc.a, arc.b))
+        roots = (abs(end.values[end.softest]) ** 0.5 for end in (arc.a, arc.b))
+        reach *= min(abs(sum(rates) / (2 * sum(roots) ** 2) - 1), 1.0)
     uncertainty = Scale((arc.length + across) * arc.scale.u, reach + across * arc.scale.parameter)
     pushed = _is_pushed(arc, state, range(state.softest, state.softest + 1))
     # The branch point may have more symmetry than the branch, and then fewer neutral modes.
     place = family.without_noise(state.place, uncertainty.u)
     nullity = arc.corrector.nullity and len(neutral_modes(family.at(place.parameter), place.u))
     own = Corrector(family, arc.corrector.context, place, 2 * uncertainty.u, nullity)
-    state = own.state(own.in_class(place), state.tangent, arc.scale, arc.length, arc.a, ())
+    state = own.state(
+        own.in_class(place), state.tangent, arc.scale, arc.length, arc.a, (), arc.a.flat
+    )
     small = 3 * max(abs(end.values[end.softest]) for end in (arc.a, arc.b)) + state.noises
     zeros = np.flatnonzero(abs(state.values) <= np.maximum(small, abs(state.values).min()))
     return _stop(arc, state, range(zeros[0], zeros[-1] + 1), uncertainty, pushed, own)

@@ -25,6 +25,8 @@ DRIFT, LONG_DRIFT, MOVED = 1.6, 8.0, 0.25
 GENERIC = 0.381966
 # Over this share of the scale E′ is linear, but for its rounding errors.
 RIPPLE = 1e-8
+# The step of a difference quotient is shortened until its first order is good to this share.
+STRAIGHT, MOST_SHORTENINGS = 3e-4, 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,14 +68,14 @@ class Family:
         """Each unknown's share of the domain."""
         self.weights.scale(1 / self.weights.sum())
         self.quasilinear = bool(self.first.principal and self.first.principal.varies)
-        self.renewals = 0
+        self.renewals, self._bends = 0, True
         self.symmetries = Searcher(self.first, settings).symmetries
         self._take(level, self.first)
 
     def _take(self, level: Level, functional: FiniteElementFunctional) -> None:
         self._level, self._functional = level, functional
         self._derivatives: WeakKeyDictionary[Place, PETSc.Vec] = WeakKeyDictionary()
-        self._slopes: WeakKeyDictionary[Place, PETSc.Vec] = WeakKeyDictionary()
+        self._slopes: WeakKeyDictionary[Place, tuple[PETSc.Vec, bool]] = WeakKeyDictionary()
         waves = functional.solver.precondition(self.weights), next(functional.dofs.noise())
         self.probes = [x / math.sqrt(abs(x.dot(functional.dual(x)))) for x in waves]
         """A long and a short wave, of norm 1 in the inner product."""
@@ -149,18 +151,35 @@ class Family:
         return self._derivatives[place]
 
     def slope(self, place: Place, step: float, *, precise: bool = False) -> PETSc.Vec:
-        """∂E′/∂λ by a one-sided difference within the range: of second order if `precise`."""
-        if place in self._slopes and not precise:
-            return self._slopes[place]
+        """∂E′/∂λ by a one-sided difference within the range, over at most this step.
+
+        It is of second order if it has to be `precise`, or if E′ was found to bend with λ.
+        """
+        precise = precise or self._bends
+        if place in self._slopes and self._slopes[place][1] >= precise:
+            return self._slopes[place][0]
         value, derivative = place.parameter, self.derivative(place)
-        step = max(min(step, self.span / 4), 64 * EPSILON * abs(value)) * self.inwards(value)
-        step = (value + step) - value
-        slope = (self.at(value + step).derivative(place.u) - derivative) / step
-        if precise:
-            wide = (self.at(value + 2 * step).derivative(place.u) - derivative) / (2 * step)
-            slope = 2 * slope - wide
-        self._slopes[place] = slope
-        return slope
+        step, shortened = min(step, self.span / 4), 1.0
+
+        def quotient(step: float) -> PETSc.Vec:
+            other = value + max(step, 64 * EPSILON * abs(value)) * self.inwards(value)
+            return (self.at(other).derivative(place.u) - derivative) / (other - value)
+
+        slope = quotient(step)
+        for _ in range(MOST_SHORTENINGS if precise else 0):
+            error = quotient(2 * step) - slope
+            self._bends = not error.norm() <= STRAIGHT * slope.norm() or shortened < 1
+            if not error.norm() > 3 * STRAIGHT * slope.norm():
+                break
+            noise = 10 * self.rounding(place) / (self.dual_norm(error) * step)
+            shortened = max(STRAIGHT * slope.norm() / error.norm(), math.sqrt(noise), 1e-2)
+            if shortened > 1 / 3:
+                break
+            slope = quotient(step := step * shortened)
+        else:
+            error = 0 * slope
+        self._slopes[place] = slope - error, precise
+        return self._slopes[place][0]
 
     def curvatures(self, place: Place, directions: Sequence[PETSc.Vec]) -> Array:
         """The second derivative of the energy along each direction."""

@@ -29,6 +29,8 @@ SHORTEST, FINEST = 10.0, 1e-15
 MOST_ITERATIONS, MOST_SMALL = 25, 5
 # Symmetries that move a point by less than this share of the last step are the branch's.
 SYMMETRIC = 1e-4
+# With less than this share in the tangent, u stands still.
+STATIONARY = 1e-6
 
 
 class Follower:
@@ -65,6 +67,8 @@ class Follower:
             guess = guess if front.behind is None else place - places[front.behind]
             within = SYMMETRIC * scale.u * min(family.length(guess, scale), front.length)
             self._corrector = Corrector(family, self._survey.context, place, within, nullity)
+            if front.flat:  # the tangent has to keep clear of those
+                self._corrector.state(place, guess, scale, front.length, flat=front.flat)
             tangent = self._corrector.tangent(place, guess, scale, tight=True)
             return self._corrector.state(place, tangent, scale, front.length) if tangent else None
         except (InputError, SolverError):
@@ -107,6 +111,7 @@ class Follower:
             state, front.length = stepping.after_step(self._corrector, before, new, front.length)
             front.behind, front.place = front.place, self._ledger.keep(new.place)
             front.scale, widest = [*state.scale], Scale(*map(max, widest, state.scale))
+            front.flat = state.flat
             asymptote.add(state)
             yield
             if self._is_too_coarse(state, roughest):
@@ -132,6 +137,11 @@ class Follower:
             state.place, state.probes, struggling=bool(slow or crowded)
         ):
             return state
+        if family.rms(state.tangent.u) < STATIONARY * state.scale.u:
+            # A u that does not move tells nothing of its scale, which has changed with the Hessian.
+            state = state.with_scale(
+                family, state.scale._replace(u=scale_at(family, state.place).u)
+            )
         return self._corrector.state(
             state.place, state.tangent, state.scale, self._front.length, state
         )

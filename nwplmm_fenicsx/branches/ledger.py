@@ -96,6 +96,8 @@ class Junction:
     from_the_side: bool
     degenerate: bool = False
     """Whether no eigenvalue goes through zero there at a positive rate."""
+    flat: int = 0
+    """The number of flat modes, which the positions of the kernel leave out."""
 
 
 @dataclass
@@ -113,6 +115,8 @@ class Front:
     """The number of the track's points up to that station; None until it sets out."""
     scale: list[float] | None = None
     """What its `length` is relative to. Format 2 has none."""
+    flat: int = 0
+    """The number of flat modes at its place."""
 
 
 @dataclass

@@ -43,7 +43,7 @@ class Recorder:
         self._add(state)
         if mark.end is End.MAX_HEIGHT:
             return mark.end
-        if state.singular and state.heading:
+        if mark.end and state.singular and state.heading:  # there was no way past it
             self._report(Check.DEGENERATE, state)
         if (known := stations.find(state)) is None:
             known = stations.add(state, self._track, listed=mark.listed)

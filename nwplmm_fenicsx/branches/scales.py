@@ -24,6 +24,7 @@ EXPONENT_DRIFT = 0.3
 WIDEST_EXPONENT, MOST_DOUBLINGS = 300.0, 60
 # Along a branch, a scale lies between the changes of so few steps and of so many.
 FEWEST_STEPS, MOST_STEPS = Scale(6.5, 10.0), 50.0
+MOVING = 100.0  # a change within this many times its uncertainty may be none at all
 
 
 class PowerLaw(NamedTuple):
@@ -129,6 +130,19 @@ def natural_scale(
     if of_u is None and of_parameter:  # the parameter may be a factor of the nonlinearity
         of_u = along_the_mode(place + along * min(of_parameter.reach, abs(room)))
     change = min((law.change for law in (of_u, of_parameter) if law), default=largest)
+    size = family.rms(mode)
+    if of_u and of_parameter and (steeper := 1 / of_parameter.exponent - 1 / of_u.exponent) > 0.1:
+        # Close enough to the point, the drift is no longer than the move along the mode.
+        ratio = (
+            of_u.distance(change)
+            * size
+            / (of_parameter.distance(change) * family.rms(along.u) or 1e-300)
+        )
+        lower = change * min(ratio, 1.0) ** (1 / steeper)
+        resolvable = (weakest * of_u.change ** (1 / of_u.exponent) / of_u.reach) ** (
+            1 / (1 + 1 / of_u.exponent)
+        )
+        change = min(change, max(lower, least, 30 * resolvable))
     amplitude = of_u.distance(change) if of_u else math.inf
     step = of_parameter.distance(change) if of_parameter else math.inf
 
@@ -143,11 +157,11 @@ def natural_scale(
         if law := leading_term(force, lambda _: floor, stiffness * amplitude, min(step, abs(room))):
             step = min(step, law.reach)
     step = step if math.isfinite(step) else abs(room)
-    size = family.rms(mode)
     if not of_u:  # a linear problem has no scale but that of its solutions
         pushed = abs(force(min(step, abs(room))))
-        pushed = pushed if pushed > SIGNIFICANT * family.rounding(place) else 0.0
-        amplitude = (max(pushed / stiffness * size, family.variation(place)) or 1.0) / size
+        moved = max(pushed / stiffness, family.variation(place) / size)
+        least, largest = family.at(place.parameter).bounds(place.u)
+        amplitude = moved if moved > weakest / change else (max(largest, -least) or 1.0) / size
     return Scale(amplitude * size, step), change
 
 
@@ -162,8 +176,8 @@ def rescaled(
 
     def fitted(wanted: float, old: float, fewest: float, change: float, curve: float) -> float:
         most = MOST_STEPS * change + MOST_STEPS**2 * curve / 2
-        if change <= SIGNIFICANT * uncertainty * old:  # it stands still, and tells nothing
-            return old
+        if change <= MOVING * uncertainty * old:  # too little to tell that it is too large
+            wanted = most = old
         return max(min(wanted, most), fewest * change)
 
     wanted = max(scale.u, min(family.variation(place), 2 * scale.u))

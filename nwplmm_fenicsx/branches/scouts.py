@@ -57,8 +57,11 @@ def searched(
                 problems = {name: why for name, why in problems.items() if name in still}
     for problem in () if unguided and (trivial or starts) else problems.values():
         report(FailedCheck.of(Check.START, None, value, problem))
-    # Other branches end on the trivial one, so it comes first.
-    return iter([zero] * trivial + [*starts.values()])
+    # Other branches end on u = 0, so it comes first.
+    first = family.is_zero(zero)
+    return iter(
+        [zero] * (trivial and first) + [*starts.values()] + [zero] * (trivial and not first)
+    )
 
 
 def _nearly_solves(family: Family, place: Place) -> bool:

@@ -94,14 +94,20 @@ class Sharpener:
         within = NUDGE * scale.u + 2 * event.uncertainty.u * event.from_the_side
         like = guess + tangent * event.from_the_side
         corrector = Corrector(family, old.context, like, within, event.nullity)
-        reach = REACH * max(1.0, family.variation(guess) / scale.u)
+        reach = max(
+            REACH, REACH * family.variation(guess) / scale.u, 3 * event.uncertainty.u / scale.u
+        )
+
+        corrector.flat_modes = [
+            (up(Place(x, guess.parameter)) - origin).u for x in state.flat_modes
+        ]
 
         def beside(length: float) -> State:
             start = guess + tangent * length
             place = corrector.correct(start, tangent, reach, scale, tight=True)
             if not (place and (own := corrector.tangent(place, tangent, scale, tight=True))):
                 raise Gap
-            return corrector.state(place, own, scale, abs(length), guess=pairs)
+            return corrector.state(place, own, scale, abs(length), guess=pairs, flat=state.flat)
 
         width = max(
             min(event.spacing, NUDGE), 100 * event.uncertainty.u / scale.u * (not event.turn)

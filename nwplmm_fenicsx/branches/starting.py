@@ -44,14 +44,14 @@ def prepared(survey: Survey, place: Place) -> Start | None:
     scale = scale_at(family, place)
     reach = REACH + family.variation(place) / scale.u
     plain = Corrector(family, survey.context, place, 0.0, 0)
+    plain.nullity = len(neutral_modes(family.at(place.parameter), place.u))
+    flat = _flat_modes(plain, place, scale)
     if not family.is_zero(place):
         place = plain.correct(place, None, reach, scale, tight=True) or place
         family.recentre(place)
         scale = scale_at(family, place)
-    family.measure_the_noise(place, scale)
-    plain.nullity = len(neutral_modes(family.at(place.parameter), place.u))
     rising = Place(0 * place.u, scale.parameter)
-    state = plain.state(place, rising, scale, FIRST, guess=())
+    state = plain.state(place, rising, scale, FIRST, guess=(), flat=flat)
     mode, value = state.modes[state.softest], abs(state.values[state.softest])
     if value < 0.5:
         scale, change = natural_scale(family, place, mode)
@@ -64,10 +64,20 @@ def prepared(survey: Survey, place: Place) -> Start | None:
             return _beside(survey, state.with_scale(family, scale), uncertainty)
     if (tangent := plain.tangent(place, rising, scale, tight=True)) is None:
         return None
-    state = plain.state(place, tangent, scale, FIRST)
+    state = plain.state(place, tangent, scale, FIRST, flat=state.flat)
     if state.uncertainty > FIRST / CLEAR:  # it is no solution
         return None
     return Start(state.at(family.without_noise(place, uncertainty_of(state).u)), plain.nullity)
+
+
+def _flat_modes(corrector: Corrector, place: Place, scale: Scale) -> int:
+    """The number of eigenvalues that are zero both at a start and a step from it."""
+    family = corrector.family
+    rising = Place(0 * place.u, scale.parameter * family.inwards(place.parameter))
+    if not corrector.state(place, rising, scale, FIRST).flat:
+        return 0
+    beside = corrector.correct(place + rising * FIRST, None, 1.0, scale)
+    return corrector.state(beside, rising, scale, FIRST).flat if beside else 0
 
 
 def _beside(survey: Survey, state: State, uncertainty: float) -> Start | None:

@@ -42,13 +42,20 @@ class State:
     """The Hessian's lowest eigenvalues, rising. The parts of a multiple one have their mean."""
     slopes: Array
     """Their rates along the tangent."""
+    zero: float
+    """Below this, rounding or the mesh decides on the sign of an eigenvalue."""
     noises: Array
-    """Their uncertainties near zero."""
+    """The same for each of them, with the uncertainty of the point itself."""
     spreads: Array
     """How far the mesh has moved each from that mean."""
     modes: Sequence[PETSc.Vec]
     pairs: Sequence[Pair]
     """With the neutral modes, as a start for a neighbour's spectrum."""
+    flat_modes: Sequence[PETSc.Vec]
+    """The modes that are left out because their eigenvalues stay at zero.
+
+    A spike far from the boundary has one for each way in which it could move.
+    """
     probes: Array
     probe_slopes: Array
     """The curvatures of the family's probes, and their rates along the tangent."""
@@ -60,6 +67,10 @@ class State:
 
     Where an eigenvalue has no certain sign, the index and the heading are the previous point's.
     """
+
+    @property
+    def flat(self) -> int:
+        return len(self.flat_modes)
 
     @property
     def uncertainty(self) -> float:

@@ -128,6 +128,7 @@ class Stations:
                     event.corrector.nullity,
                     event.from_the_side,
                     event.degenerate,
+                    state.flat,
                 )
             )
         return number

@@ -24,8 +24,8 @@ REACH = 0.25
 LARGEST_CHANGE = 0.5
 # The `defect` of the eigenvalues, and the Newton steps, from which the steps grow no further.
 DEFECT, MANY_ITERATIONS = 0.06, 6
-# A step that would end on a singular point is lengthened by this factor.
-OVERSHOOT = 1.3
+# A step that would end on a singular point is lengthened by up to this factor.
+OVERSHOOT = 1.6
 
 
 def step(corrector: Corrector, before: State | None, state: State, length: float) -> State | None:
@@ -41,13 +41,14 @@ def step(corrector: Corrector, before: State | None, state: State, length: float
         share = (_nearest_value(family, guess) - state.place.parameter) / (
             guess.parameter - state.place.parameter
         )
-        length *= max(share, 0.1)
-    elif new is not None and new.may_be_an_event and not state.singular:
-        length = max(family.length(new.place - state.place, state.scale), length / 10)
+        length *= 2 * max(share, 0.1)
+    elif new is not None and new.may_be_an_event and not state.may_be_an_event:
+        taken = family.length(new.place - state.place, state.scale)
+        length = min(2 * max(taken, length / 10), OVERSHOOT * length)
     else:
         return new
-    beyond = _advanced(corrector, before, state, OVERSHOOT * length, clipped=False)
-    return beyond if beyond and not beyond.may_be_an_event else new
+    beyond = _advanced(corrector, before, state, length, clipped=False)
+    return new if beyond and beyond.may_be_an_event else beyond
 
 
 def after_step(
@@ -114,7 +115,14 @@ def _advanced(
     chord = place - state.place
     if max(family.angle(state.tangent, each, scale) for each in (tangent, chord)) > SHARPEST:
         return None
-    return corrector.state(place, tangent, scale, length, state)
+    new = corrector.state(place, tangent, scale, length, state)
+    if new.conditioning.softness < near.softness / 10 and not new.singular:
+        # It lies far nearer to a branch point than the tolerances allowed for.
+        near = new.conditioning
+        found = corrector.correct(place, tangent, REACH * length, scale, near, tight=True)
+        better = found and corrector.tangent(found, tangent, scale, near, tight=True)
+        return corrector.state(found, better, scale, length, state) if found and better else None
+    return new
 
 
 def _nearest_value(family: Family, place: Place) -> float:

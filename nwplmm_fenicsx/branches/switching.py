@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
+from nwplmm_fenicsx.branches.bordering import solve_updated
 from nwplmm_fenicsx.branches.corrector import Corrector
 from nwplmm_fenicsx.branches.family import Family, Place, Scale
 from nwplmm_fenicsx.branches.kinship import Fingerprint
@@ -17,7 +18,6 @@ from nwplmm_fenicsx.branches.state import State
 from nwplmm_fenicsx.branches.stations import SAME_ANGLE, Departure
 from nwplmm_fenicsx.branches.survey import Survey
 from nwplmm_fenicsx.errors import SolverError
-from nwplmm_fenicsx.fem.petsc import Operator
 from nwplmm_fenicsx.minimax.protocol import Array
 from nwplmm_fenicsx.minimax.subspace import combination, dots
 from nwplmm_fenicsx.symmetry.motions import neutral_modes
@@ -29,8 +29,8 @@ STRIDE, FACTOR, POWERS, MOST_LENGTHENINGS = 0.04, 4.0, (0, -1, -2, -3, 2), 6
 CLEAR = 300.0
 # It changes the kernel's eigenvalues by a small share of their distance from the next.
 GAP = 5.0
-# The widest angle between its chord and the tangent at its end.
-STRAIGHT = 0.35
+# The widest angle between its chord and the tangent at its end; and that of a lengthened one.
+STRAIGHT = 0.2, 0.35
 # Not every branch has a symmetry to tell it by. So many other directions are tried, for each
 # dimension of the kernel beyond the first; and in a thorough search, for each dimension.
 TRIALS = 12
@@ -145,17 +145,20 @@ class Switch:
         within = FIXED * self._amplitude + 2 * self._uncertainty
         like = Place(origin.u + direction.u, origin.parameter)
         corrector = Corrector(family, self._survey.context, like, within, 0)
+        corrector.flat_modes = self._state.flat_modes
         reach = 3 * min(stride, STRIDE) * max(family.length(direction, self._scale), 1)
         place = corrector.correct(origin + direction * stride, normal, reach, scale, tight=True)
         if place is None:
             return None
         chord = place - origin
         tangent = corrector.tangent(place, chord, scale, tight=True)
-        if tangent is None or family.angle(tangent, chord, scale) > STRAIGHT:
+        if tangent is None or family.angle(tangent, chord, scale) > STRAIGHT[stride > STRIDE]:
             return None
         marked = self._marked(chord * (1 / stride))
         corrector.nullity = len(neutral_modes(family.at(marked.parameter), marked.u))
-        first = corrector.state(place, tangent, scale, family.length(chord, scale))
+        first = corrector.state(
+            place, tangent, scale, family.length(chord, scale), flat=self._state.flat
+        )
         if not self._indices.start <= first.index <= self._indices.stop:
             return None  # it has passed another event
         leaving = at_the_branch_point(family, origin, first)
@@ -206,22 +209,14 @@ class Switch:
         """du/dλ across the kernel, from the Hessian with that kernel's eigenvalues put at 1."""
         family, place = self._family, self._place
         slope = family.slope(place, 1e-4 * self._state.scale.parameter, precise=True)
-        if not (size := slope.norm()):
-            return slope
         functional = family.at(place.parameter)
-        hessian, duals = functional.hessian(place.u), [functional.dual(x) for x in modes]
-
-        def action(x: PETSc.Vec, result: PETSc.Vec) -> None:
-            hessian.mult(x, result)
-            result.maxpy(dots(x, duals), duals)
-
-        matrix = PETSc.Mat().createPython(hessian.getSizes(), Operator(action), functional.comm)
-        matrix.setUp()
-        drift = functional.solver.solve_indefinite(matrix, slope / size, 1e-6, symmetric=False)
-        matrix.destroy()
+        modes = [*modes, *self._state.flat_modes]
+        duals = [functional.dual(x) for x in modes]
+        additions = [(dual, dual) for dual in duals]
+        drift = solve_updated(functional, functional.hessian(place.u), additions, -slope, 1e-6)
         if drift is None:
             raise SolverError("the Hessian is singular across its kernel")
-        return (drift - combination(dots(drift, duals), modes)) * -size
+        return drift - combination(dots(drift, duals), modes)
 
     def _oriented(self, modes: list[PETSc.Vec]) -> list[PETSc.Vec]:
         """A basis, orthonormal in L², that does not depend on the eigensolver or the ranks."""

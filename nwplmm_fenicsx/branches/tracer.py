@@ -90,7 +90,16 @@ class Tracer:
             behind = ledger.keep(way.place - way.tangent * stepping.FIRST)
             half, _ = stations.attach(station, Departure.of(way))
             ledger.fronts.append(
-                Front(track.samples[0], behind, 1, stepping.FIRST, half, None, [*state.scale])
+                Front(
+                    track.samples[0],
+                    behind,
+                    1,
+                    stepping.FIRST,
+                    half,
+                    None,
+                    [*state.scale],
+                    state.flat,
+                )
             )
         yield from self._follow()
 
@@ -120,7 +129,9 @@ class Tracer:
             family.recentre(place)
             corrector = Corrector(family, self._survey.context, place, 0.0, junction.nullity)
             tangent, scale = ledger.places[junction.beside] - place, scale_at(family, place)
-            state = corrector.state(place, tangent, scale, stepping.FIRST, guess=())
+            state = corrector.state(
+                place, tangent, scale, stepping.FIRST, guess=(), flat=junction.flat
+            )
             kernel, sideways = range(*junction.kernel), junction.from_the_side
             if len(state.modes) < kernel.stop:
                 return
@@ -156,7 +167,14 @@ class Tracer:
             length = self._family.length(first.place - place, first.scale)
             ledger.fronts.append(
                 Front(
-                    ledger.keep(first.place), station.place, 0, length, half, None, [*first.scale]
+                    ledger.keep(first.place),
+                    station.place,
+                    0,
+                    length,
+                    half,
+                    None,
+                    [*first.scale],
+                    first.flat,
                 )
             )
         yield from self._follow()
