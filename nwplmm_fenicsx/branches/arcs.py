@@ -51,6 +51,11 @@ class Arc:
         return max(self.a.uncertainty, self.b.uncertainty)
 
     @property
+    def is_short(self) -> bool:
+        """Whether the spectra on it start from those of its ends, and are precise."""
+        return self.length < SHORT
+
+    @property
     def floor(self) -> float:
         """The larger part of their uncertainties that is due to rounding."""
         return max(self.a.conditioning.floor, self.b.conditioning.floor)
@@ -141,7 +146,7 @@ class Arc:
 
     @property
     def _pairs(self) -> Sequence[Pair] | None:
-        return max(self.a.pairs, self.b.pairs, key=len) if self.length < SHORT else None
+        return max(self.a.pairs, self.b.pairs, key=len) if self.is_short else None
 
     def _zero_of(self, gauge: Callable[[Place], float]) -> tuple[float, Place]:
         """By the Illinois rule of false position, to a small share of the nearer end's gauge."""

@@ -33,6 +33,7 @@ NUDGE = 2e-3
 FAR = 1.5  # an eigenvalue beyond this cannot reach zero within a step
 # Eigenvalues that pass through zero within this share of the scale are one multiple eigenvalue.
 TOGETHER = 1e-5
+SOFT = 0.03  # above this `softness`, rounding is far from mattering
 FLAT = 10.0  # an eigenvalue that stays within this many times its noise is that of a flat mode
 
 
@@ -155,7 +156,8 @@ class Corrector:
         family, near = self.family, before.conditioning if before else UNKNOWN
         tangent *= 1 / family.length(tangent, scale)
         family.follow_the_principal_part(place)
-        family.measure_the_noise(place, scale)
+        if before is None or before.renewals != family.renewals or near.softness < SOFT:
+            family.measure_the_noise(place, scale)
         functional = family.at(place.parameter)
         found = spectrum(
             functional,
@@ -331,8 +333,7 @@ class Corrector:
         """
         family, right = self.family, self.family.derivative(place)
         slope = None if normal is None else self._slope(place, scale, near)
-        functional = family.at(place.parameter)
-        hessian = functional.hessian(place.u)
+        functional, hessian = family.at(place.parameter), family.hessian(place)
         additions = [(dual, dual) for dual in map(functional.dual, self.flat_modes)]
         if normal is not None and slope is not None:
             if of_the_normal:

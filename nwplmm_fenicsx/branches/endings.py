@@ -33,7 +33,7 @@ def relative_jump(family: Family, state: State) -> float:
 def coarseness(family: Family, state: State) -> float:
     """Above 1, the mesh no longer resolves the solution. Collective."""
     functional = family.at(state.place.parameter)
-    pulled = pull(functional, functional.hessian(state.place.u)) / functional.matrix.getDiagonal()
+    pulled = pull(functional, family.hessian(state.place)) / functional.matrix.getDiagonal()
     # For a quasilinear energy, the inner product says nothing of a node's stiffness.
     strongest = 0.0 if functional.principal else pulled.norm(PETSc.NormType.INFINITY)
     return max(relative_jump(family, state) / NEEDLE, strongest / PULLED)

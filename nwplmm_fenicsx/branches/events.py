@@ -85,7 +85,9 @@ def crossing(arc: Arc, position: int, *, last_resort: bool) -> Stop | None:
         if not slope * arc.length / rise > 0.2:
             return _on_the_arc(arc, state) if last_resort else None
         move = -value / slope
-        if abs(value) <= arc.corrector.family.zero or (number and abs(move) <= tolerance):
+        if abs(value) <= arc.corrector.family.zero or (
+            (number or arc.is_short) and abs(move) <= tolerance
+        ):
             break
         if not -0.5 < (share := share + move / arc.length) < 1.5:
             return _on_the_arc(arc, state) if last_resort else None

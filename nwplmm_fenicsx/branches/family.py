@@ -69,16 +69,21 @@ class Family:
         self.weights.scale(1 / self.weights.sum())
         self.quasilinear = bool(self.first.principal and self.first.principal.varies)
         self.renewals, self._bends = 0, True
+        self._smooth = next(dofs.waves())
         self.symmetries = Searcher(self.first, settings).symmetries
         self._take(level, self.first)
 
     def _take(self, level: Level, functional: FiniteElementFunctional) -> None:
+        self._hessian: tuple[Place, PETSc.Mat] | None = None
         self._level, self._functional = level, functional
         self._derivatives: WeakKeyDictionary[Place, PETSc.Vec] = WeakKeyDictionary()
         self._slopes: WeakKeyDictionary[Place, tuple[PETSc.Vec, bool]] = WeakKeyDictionary()
         waves = functional.solver.precondition(self.weights), next(functional.dofs.noise())
         self.probes = [x / math.sqrt(abs(x.dot(functional.dual(x)))) for x in waves]
         """A long and a short wave, of norm 1 in the inner product."""
+        wave = functional.solver.precondition(self._smooth)
+        wave -= self.probes[0] * wave.dot(functional.dual(self.probes[0]))
+        self._wave = wave / (math.sqrt(abs(wave.dot(functional.dual(wave)))) or 1.0)
         self._fitted, self._image = np.ones(2), functional.dual(self.probes[0])
         diagonal, bump = functional.matrix.getDiagonal() * self._ones, self.probes[0]
         self._rounding, self._noise = EPSILON * self.dual_norm(diagonal), 0.0
@@ -124,7 +129,7 @@ class Family:
     def follow_the_principal_part(self, place: Place) -> None:
         """Keep a quasilinear energy's inner product like its Hessian, as its eigenvalues need."""
         if self.quasilinear:
-            change = self.hessian_times(place, self.probes[0]) - self._image
+            change = self.hessian(place) @ self.probes[0] - self._image
             if not self.dual_norm(change) <= MOVED:
                 self._fit_to(self._level, place)
 
@@ -132,14 +137,13 @@ class Family:
         level.functional.tune(place.parameter)
         self._take(level, level.functional.normed_at(place.u))
         self._fitted = self.curvatures(place, self.probes)
-        self._image = self.hessian_times(place, self.probes[0])
+        self._image = self.hessian(place) @ self.probes[0]
         self.renewals += 1
 
-    def recentre(self, place: Place) -> bool:
-        """Renew the inner product unless it was made for the constant in this solution."""
-        centre = self._centre(place)
-        made_for = self._level.model.centre or (0.0,) * len(centre)
-        return self.fit(place, struggling=centre != made_for)
+    def refit(self, place: Place) -> bool:
+        """Like `fit`, where no spectrum is at hand. Too large a shift flattens every smooth wave."""
+        (curvature,) = self.curvatures(place, [self._wave])
+        return self.fit(place, struggling=bool(abs(curvature) < 1 / LONG_DRIFT))
 
     def _centre(self, place: Place) -> Centre:
         functional = self.at(place.parameter)
@@ -183,11 +187,15 @@ class Family:
 
     def curvatures(self, place: Place, directions: Sequence[PETSc.Vec]) -> Array:
         """The second derivative of the energy along each direction."""
-        hessian = self.at(place.parameter).hessian(place.u)
+        hessian = self.hessian(place)
         return np.array([x.dot(hessian @ x) for x in directions])
 
-    def hessian_times(self, place: Place, direction: PETSc.Vec) -> PETSc.Vec:
-        return self.at(place.parameter).hessian(place.u) @ direction
+    def hessian(self, place: Place) -> PETSc.Mat:
+        """E″ at a place, which is good until the functional is set to another value."""
+        functional = self.at(place.parameter)
+        if self._hessian is None or self._hessian[0] is not place:
+            self._hessian = place, functional.hessian(place.u)
+        return self._hessian[1]
 
     def inwards(self, value: float) -> int:
         """The way from a value to the farther end of the range."""

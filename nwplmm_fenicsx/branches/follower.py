@@ -45,21 +45,24 @@ class Follower:
         self._recorder = Recorder(survey, track, front)
         self.end: End | None = None
 
-    def steps(self) -> Iterator[None]:
-        """Until it has an `end`. Where it stalls, it starts afresh, as long as that gets it on."""
+    def steps(self, first: State | None) -> Iterator[None]:
+        """Until it has an `end`. Where it stalls, it starts afresh, as long as that gets it on.
+
+        `first` is the state at the front's place, if that is at hand.
+        """
         count, afresh = -1, False
         while self.end in (None, End.STALLED) and count < len(self._track.points) - 2 * afresh:
             afresh, count, self.end = self.end is not None, len(self._track.points), None
-            if (state := self._first_state(afresh=afresh)) is None:
+            if (state := self._first_state(None if afresh else first, afresh=afresh)) is None:
                 self.end = End.STALLED
             else:
                 self.end = self._set_out(state) or (yield from self._walk(state))
 
-    def _first_state(self, *, afresh: bool) -> State | None:
+    def _first_state(self, known: State | None, *, afresh: bool) -> State | None:
         family, front, places = self._family, self._front, self._ledger.places
         place, nullity = places[front.place], self._track.nullity
         try:
-            family.renew(place) if afresh else family.recentre(place)
+            family.renew(place) if afresh else family.refit(place)
             if afresh or front.scale is None:
                 front.scale, front.length = [*scale_at(family, place)], stepping.FIRST
             scale = Scale(*front.scale)
@@ -67,6 +70,9 @@ class Follower:
             guess = guess if front.behind is None else place - places[front.behind]
             within = SYMMETRIC * scale.u * min(family.length(guess, scale), front.length)
             self._corrector = Corrector(family, self._survey.context, place, within, nullity)
+            if known and known.renewals == family.renewals:
+                self._corrector.flat_modes = known.flat_modes
+                return known
             if front.flat:  # the tangent has to keep clear of those
                 self._corrector.state(place, guess, scale, front.length, flat=front.flat)
             tangent = self._corrector.tangent(place, guess, scale, tight=True)

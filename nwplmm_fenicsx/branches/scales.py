@@ -23,7 +23,7 @@ SIGNIFICANT, RESOLVABLE = 1e4, 1e5
 EXPONENT_DRIFT = 0.3
 WIDEST_EXPONENT, MOST_DOUBLINGS = 300.0, 60
 # Along a branch, a scale lies between the changes of so few steps and of so many.
-FEWEST_STEPS, MOST_STEPS = Scale(6.5, 10.0), 50.0
+FEWEST_STEPS, MOST_STEPS = Scale(5.6, 8.0), 80.0
 MOVING = 100.0  # a change within this many times its uncertainty may be none at all
 
 
@@ -67,6 +67,8 @@ def leading_term(
         low, high = (low, middle) if shows(middle) else (middle, high)
     near, distance = change(2**high), 2 ** (high + 1)
     far = change(distance)
+    if math.isnan(near) and not change(2**low):  # 0 times a number that overflows
+        return None
     if not 1 < far / near < math.inf:  # a jump, or the edge of where it is defined
         return PowerLaw(2**high, abs(near) if abs(near) < largest else largest, 1.0)
     law = PowerLaw(distance, abs(far), math.log2(far / near))
@@ -109,13 +111,13 @@ def natural_scale(
         return max(least, weakest / distance)
 
     def along_the_mode(start: Place) -> PowerLaw | None:
-        before = family.hessian_times(start, mode)
+        before = family.hessian(start) @ mode
 
         def bend(side: int, t: float) -> float:
             """To second order in the Hessian's change, as its first order may well vanish."""
-            change = family.hessian_times(start + Place(mode * (side * t), 0.0), mode) - before
+            change = family.hessian(start + Place(mode * (side * t), 0.0)) @ mode - before
             first = abs(change.dot(mode))
-            return first + family.dual_norm(change) ** 2 if first < 1e100 else math.inf
+            return first + family.dual_norm(change) ** 2 if first < 1e100 else first
 
         laws = [leading_term(partial(bend, side), noise, largest) for side in (1, -1)]
         return min(filter(None, laws), default=None)

@@ -66,7 +66,7 @@ def searched(
 
 def _nearly_solves(family: Family, place: Place) -> bool:
     """Whether the vector 0, which is a constant if the Dirichlet values are, solves to rounding."""
-    family.recentre(place)
+    family.refit(place)
     family.measure_the_noise(place, scale_at(family, place))
     return family.dual_norm(family.derivative(place)) <= 10 * family.rounding(place)
 
@@ -96,14 +96,14 @@ def _settled(family: Family, search: Search, done: dict[str, Solution], value: f
     """A search's result in an inner product that suits it, so that the tolerance has a meaning."""
     for _ in range(MOST_RENEWALS):
         solution = family.searcher_at(value).run(search, done, lambda *_: None)
-        if solution.u is None or not family.recentre(family.place(solution.u, value)):
+        if solution.u is None or not family.refit(family.place(solution.u, value)):
             break
     return solution
 
 
 def explored(family: Family, seconds: float, value: float, known: list[Place]) -> Iterator[Place]:
     """The new classes at a value, with the known ones as parents. Collective."""
-    family.recentre(known[0] if known else Place(0 * family.weights, value))
+    family.refit(known[0] if known else Place(0 * family.weights, value))
     level = family.level_at(value)
     settings = replace(
         family.settings, max_iterations=min(family.settings.max_iterations, MOST_ITERATIONS)

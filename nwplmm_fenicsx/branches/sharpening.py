@@ -90,7 +90,7 @@ class Sharpener:
         tangent = (up(state.place + state.tangent * NUDGE) - guess) * (1 / NUDGE)
         origin = up(Place(0 * state.place.u, guess.parameter))
         pairs = [(value, (up(Place(x, guess.parameter)) - origin).u) for value, x in state.pairs]
-        family.recentre(guess)
+        family.refit(guess)
         within = NUDGE * scale.u + 2 * event.uncertainty.u * event.from_the_side
         like = guess + tangent * event.from_the_side
         corrector = Corrector(family, old.context, like, within, event.nullity)

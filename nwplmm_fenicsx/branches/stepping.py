@@ -13,11 +13,12 @@ from nwplmm_fenicsx.branches.scales import rescaled
 from nwplmm_fenicsx.branches.state import State
 
 # The first step, and the largest change of u and of λ in any, as shares of their scales.
-FIRST, LONGEST = 0.04, 0.2
+FIRST, LONGEST = 0.1, 0.25
+GROWTH = 2.4  # the largest ratio of a step to the one before
 # A step spans at most this share of the picture's axis, so that there are enough points to draw.
 WIDEST = 0.09
 # The angle between two tangents that a step aims at, and the widest that it accepts.
-BEND, SHARPEST = 0.15, 0.35
+BEND, SHARPEST = 0.17, 0.4
 # The corrector may move the prediction by this share of the step. A longer move may be a jump.
 REACH = 0.25
 # The most that a step changes an eigenvalue, or one above 1 relatively.
@@ -60,7 +61,7 @@ def after_step(
     factor = min(
         max(BEND / max(angle, 1e-9), 0.5),
         max((DEFECT / max(defect(arc), 1e-9)) ** (1 / 3), 1),
-        1 if corrector.iterations >= MANY_ITERATIONS else 2,
+        1 if corrector.iterations >= MANY_ITERATIONS else GROWTH,
     )
     chord, bend = state.place - before.place, (state.tangent - before.tangent) * arc.length
     scale = rescaled(family, state.scale, state.place, chord, bend, arc.uncertainty)
@@ -88,7 +89,7 @@ def _predicted(
     corrector: Corrector, before: State | None, state: State, length: float
 ) -> tuple[Place, Place]:
     """A guess at the next solution, and at its tangent."""
-    if before is not None and (arc := Arc(corrector, before, state)).length > length / 2.5:
+    if before is not None and (arc := Arc(corrector, before, state)).length > length / 3:
         share = 1 + length / arc.length
         return arc.guess(share), arc.direction(share)
     return state.place + state.tangent * length, state.tangent

@@ -3,7 +3,9 @@
 import itertools
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -57,6 +59,10 @@ def _is_clear(state: State) -> bool:
     return bool((abs(state.values) > CLEAR * state.noises).all())
 
 
+class _Known(Exception):
+    """A trial has led to a class of half-branches that was found before."""
+
+
 class Switch:
     """Newton's method from short steps away from a singular point. All methods are collective."""
 
@@ -92,7 +98,7 @@ class Switch:
             return
         for number, mix in enumerate(self._mixes()):
             along = self._along(mix)
-            if self._is_new(along) and (found := self._both_halves(along, self._across(along))):
+            if found := self._both_halves(along, self._across(along), only_new=True):
                 yield found
                 # A linear problem has a vertical branch in every direction of its kernel.
                 if not found[0].first.heading and number + 1 >= len(self._kernel):
@@ -111,22 +117,26 @@ class Switch:
             direction += self._onwards * last
             yield self._both_halves(direction, direction)
 
-    def _both_halves(self, direction: Place, normal: Place) -> list[Exit]:
-        if (first := self._exit(direction, normal)) is None:
-            first = self._exit(direction * -1, normal)
-            return [first] if first else []
-        back = first.departure.tangent * -1
-        # Its tangent keeps the other half from a third branch, and the plane from the known one.
-        back *= -self._family.dot(direction, normal, self._scale) / self._family.dot(
-            back, normal, self._scale
-        )
-        second = self._exit(back, normal)
-        return [first, second] if second else [first]
+    def _both_halves(
+        self, direction: Place, normal: Place, *, only_new: bool = False
+    ) -> list[Exit]:
+        """With `only_new`, a half is left out if an earlier one has its direction in the kernel."""
+        found: list[Exit] = []
+        with suppress(_Known):
+            if first := self._exit(direction, normal, only_new):
+                found.append(first)
+                # Its tangent keeps the other half from a third branch.
+                tangent, dot = first.departure.tangent, partial(self._family.dot, scale=self._scale)
+                direction = tangent * (dot(direction, normal) / dot(tangent, normal))
+            found += filter(None, [self._exit(direction * -1, normal, only_new)])
+        return found
 
-    def _exit(self, direction: Place, normal: Place) -> Exit | None:
+    def _exit(self, direction: Place, normal: Place, only_new: bool) -> Exit | None:
         """The half-branch through a plane across the normal, a short step in this direction."""
+        if only_new:
+            self._check_that_it_is_new(direction)
         strides = (STRIDE * FACTOR**power for power in POWERS)
-        tried = ((self._first(direction, normal, stride), stride) for stride in strides)
+        tried = ((self._first(direction, normal, each, only_new), each) for each in strides)
         found, stride = next((each for each in tried if each[0]), (None, 0.0))
         if found is None:
             return None
@@ -134,12 +144,12 @@ class Switch:
         for _ in range(MOST_LENGTHENINGS):
             if farther is None or _is_clear(found.first):
                 break
-            farther = self._first(direction, normal, stride := stride * FACTOR)
+            farther = self._first(direction, normal, stride := stride * FACTOR, False)
             found = farther if farther and not farther.first.singular else found
         self._seen.append(self._survey.kinship.fingerprint(found.marked, self._uncertainty))
         return found
 
-    def _first(self, direction: Place, normal: Place, stride: float) -> Exit | None:
+    def _first(self, direction: Place, normal: Place, stride: float, only_new: bool) -> Exit | None:
         family, origin = self._family, self._place
         scale = Scale(*(each * max(stride / STRIDE, 1) for each in self._scale))
         within = FIXED * self._amplitude + 2 * self._uncertainty
@@ -151,6 +161,8 @@ class Switch:
         if place is None:
             return None
         chord = place - origin
+        if only_new:
+            self._check_that_it_is_new(chord * (1 / stride))
         tangent = corrector.tangent(place, chord, scale, tight=True)
         if tangent is None or family.angle(tangent, chord, scale) > STRAIGHT[stride > STRIDE]:
             return None
@@ -184,11 +196,12 @@ class Switch:
         size = max(self._amplitude, 0.6 * family.variation(place))
         return place + self._along(mix) * (size / self._amplitude)
 
-    def _is_new(self, direction: Place) -> bool:
+    def _check_that_it_is_new(self, direction: Place) -> None:
         kinship, marked = self._survey.kinship, self._marked(direction)
         own = kinship.fingerprint(marked, self._uncertainty)
         slack = SAME_ANGLE / 10 * self._amplitude
-        return not any(kinship.are_copies(own, each, slack) for each in self._seen)
+        if any(kinship.are_copies(own, each, slack) for each in self._seen):
+            raise _Known
 
     def _mixes(self) -> Iterator[Array]:
         """First the lines that symmetries fix, on each of which a branch has to leave."""

@@ -12,6 +12,7 @@ from nwplmm_fenicsx.branches.family import Place
 from nwplmm_fenicsx.branches.follower import Follower
 from nwplmm_fenicsx.branches.ledger import Front, Junction, Track
 from nwplmm_fenicsx.branches.starting import Start, scale_at
+from nwplmm_fenicsx.branches.state import State
 from nwplmm_fenicsx.branches.stations import Departure, point_at, uncertainty_of
 from nwplmm_fenicsx.branches.survey import Survey
 from nwplmm_fenicsx.branches.switching import Exit, Switch
@@ -30,6 +31,8 @@ class Tracer:
     def __init__(self, survey: Survey, notify: Callable[[str], None]) -> None:
         self._survey, self._notify, self._stations = survey, notify, survey.stations
         self._family, self._ledger, self._plan = survey.family, survey.ledger, survey.plan
+        self._first_states: dict[int, State] = {}
+        """Those of the fronts that have yet to set out, by their half-branches."""
 
     def run(self, rounds: Iterable[tuple[float, Scout]]) -> Iterator[Track | None]:
         """A resumed trace does its last piece of work again, and drops what it knows already."""
@@ -89,6 +92,7 @@ class Tracer:
         for way in (state, state.reversed())[:: -1 if state.heading > 0 else 1]:
             behind = ledger.keep(way.place - way.tangent * stepping.FIRST)
             half, _ = stations.attach(station, Departure.of(way))
+            self._first_states[half] = way
             ledger.fronts.append(
                 Front(
                     track.samples[0],
@@ -126,7 +130,7 @@ class Tracer:
         place = ledger.places[ledger.stations[junction.station].place]
         uncertainty = self._stations.uncertainty(junction.station).u
         try:
-            family.recentre(place)
+            family.refit(place)
             corrector = Corrector(family, self._survey.context, place, 0.0, junction.nullity)
             tangent, scale = ledger.places[junction.beside] - place, scale_at(family, place)
             state = corrector.state(
@@ -139,7 +143,7 @@ class Tracer:
             for exits in list(switch.exits()):
                 yield from self._leave(junction, exits)
             if junction.degenerate or audit.of_the_branch_point(ledger, junction.station):
-                family.recentre(place)
+                family.refit(place)
                 for exits in list(switch.all_around()):
                     yield from self._leave(junction, exits)
         except (InputError, SolverError):
@@ -164,7 +168,8 @@ class Tracer:
         track.points.append(point_at(self._family, place, station.index))
         track.begin = begin if len(taken) == 1 else End.UNFINISHED
         for half, (first, *_) in taken:
-            length = self._family.length(first.place - place, first.scale)
+            self._first_states[half] = first
+            length = stepping.GROWTH * self._family.length(first.place - place, first.scale)
             ledger.fronts.append(
                 Front(
                     ledger.keep(first.place),
@@ -202,7 +207,7 @@ class Tracer:
         ledger = self._ledger
         while ledger.fronts:
             follower = Follower(self._survey, track := ledger.tracks[-1], ledger.fronts[0])
-            yield from follower.steps()
+            yield from follower.steps(self._first_states.pop(ledger.fronts[0].half_branch, None))
             track.end = follower.end or End.STALLED
             del ledger.fronts[0]
             self._check_the_symmetry(track)

@@ -96,6 +96,7 @@ class Kernel:
         nodes, hoisted = hoist(nodes, *density.fields)
         data = {name: values_of(node) for name, node in hoisted.items()}
         self._hoisted, self._values_of = hoisted, values_of
+        self._varying: dict[str, tuple[Node, dict[str, Array]]] | None = None
         self._f, used = nodes[2], nodes[2].names & data.keys()
         self.has_finite_data = all(np.isfinite(data[name]).all() for name in used)
         """Whether the coefficients in f are, on this rank."""
@@ -139,10 +140,24 @@ class Kernel:
         self._library.load.argtypes = self._library.bend.argtypes = [pointer] * 4
         self._library.expand.argtypes = [pointer, integer, pointer, integer, *[pointer] * 3]
 
-    def refresh(self, changed: Callable[[Node], bool] = lambda _: True) -> None:
+    def refresh(self) -> None:
         for name, node in self._hoisted.items():
-            if changed(node):
-                self._data[name][...] = _in_blocks(self._values_of(node), self._cells, "edge")
+            self._data[name][...] = _in_blocks(self._values_of(node), self._cells, "edge")
+
+    def vary(self, values: Mapping[str, float]) -> None:
+        """Give some parameters new values. What does not depend on them is computed only once."""
+        if self._varying is None:
+            changing = {k: node for k, node in self._hoisted.items() if node.names & values.keys()}
+            nodes, parts = hoist([*changing.values()], *values)
+            fixed = {
+                k: _in_blocks(self._values_of(x), self._cells, "edge") for k, x in parts.items()
+            }
+            self._varying = {
+                name: (node, {key: fixed[key] for key in node.names & fixed.keys()})
+                for name, node in zip(changing, nodes, strict=True)
+            }
+        for name, (node, fixed) in self._varying.items():
+            self._data[name][...] = evaluate(node, {**fixed, **values})
 
     def is_undefined_below_zero(self) -> bool:
         """For a density of u alone, on this rank."""

@@ -1,7 +1,7 @@
 """What acts on u at each point: the potential and f inside, a flux on the boundary."""
 
 from collections.abc import Sequence
-from functools import partial
+from functools import cached_property, partial
 
 from mpi4py import MPI
 
@@ -101,12 +101,17 @@ class Load:
     def refresh(self) -> None:
         """After the varying parameter has changed."""
         for kernel in self._kernels:
-            kernel.refresh(lambda node: bool(node.names & self._varying.keys()))
-        exponents = (
-            each.arguments[1] for each in walk(self.nonlinearity.value) if each.operation == "^"
-        )
-        if not self.positive_only and any(each.names & self._varying.keys() for each in exponents):
+            kernel.vary({key: float(each.value) for key, each in self._varying.items()})
+        if not self.positive_only and self._varies_a_power:
             self._continue_by_zero()
+
+    @cached_property
+    def _varies_a_power(self) -> bool:
+        """Whether the parameter is an exponent of u, which may leave f undefined for u < 0."""
+        powers = (each.arguments for each in walk(self.nonlinearity.value) if each.operation == "^")
+        return any(
+            "u" in base.names and power.names & self._varying.keys() for base, power in powers
+        )
 
     def _continue_by_zero(self) -> None:
         undefined = any(each.is_undefined_below_zero() for each in self._kernels)

@@ -123,7 +123,8 @@ class _Eigenproblem:
             return pairs, self._values(pairs) if self._neutral else after
         started, tolerance = bool(pairs), TOLERANCE
         pairs = self.lowest(pairs, expected, FIRST_TOLERANCE / 2 if started else tolerance, ROUGH)
-        if started and (better := self._improved(_needed(pairs))):
+        rough = started or self._residual_for(self._values(pairs)) < tolerance
+        if rough and (better := self._improved(_needed(pairs))):
             return better, self._values(better)
         tolerance = np.inf if started else tolerance
         while (needed := self._residual_for(values := self._values(pairs))) < tolerance:
