@@ -16,6 +16,7 @@ from nwplmm_fenicsx.fem.spectrum import MARGIN, PRECISION, ZERO, spectrum
 from nwplmm_fenicsx.minimax.protocol import Array
 from nwplmm_fenicsx.minimax.subspace import Subspace, dots
 from nwplmm_fenicsx.symmetry.motions import neutral_modes
+from nwplmm_fenicsx.symmetry.projection import FIXED
 
 # The error that a correction may leave, as a share of its reach: in a step, and near an event.
 TOLERANCE, TIGHT = 1e-6, 1e-10
@@ -66,6 +67,11 @@ class Corrector:
             self._project = family.symmetries.projection(
                 [like.u, force], Subspace(functional), within * math.sqrt(functional.dofs.free)
             )
+        if self._project:
+            # A map may keep this solution and its force, and yet not be one of the equation's.
+            image = family.hessian(like) @ self._project(family.probes[-1])
+            if not (self._project(image) - image).norm() <= FIXED * image.norm():
+                self._project = None
 
     def correct(
         self,
@@ -178,7 +184,7 @@ class Corrector:
         nudge *= 1 if tangent.parameter > 0 else -1
         here, there = (family.curvatures(each, waves) for each in (place, place + tangent * nudge))
         rates = np.nan_to_num((there - here) / nudge, posinf=0, neginf=0)
-        slopes[close] = rates[2:]
+        raw[close], slopes[close] = here[3:], rates[3:]  # which has the least rounding error
         zero = max(family.zero, ZERO * min(abs(rates).max(), 1))
         if flat is None:
             flat = self._count_flat(raw, modes, tangent, scale, zero, before)
@@ -211,8 +217,8 @@ class Corrector:
             modes=modes,
             pairs=found.pairs,
             flat_modes=self.flat_modes,
-            probes=here[:2],
-            probe_slopes=rates[:2],
+            probes=here[:3],
+            probe_slopes=rates[:3],
             renewals=family.renewals,
             index=index,
             heading=heading,

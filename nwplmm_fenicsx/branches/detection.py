@@ -17,7 +17,7 @@ MIDDLE = 0.47
 # The cuts beside an event lie between these shares of the arc from it.
 NEAREST, FARTHEST = 0.02, 0.3
 # They lie this many times their own uncertainty from it.
-CLEAR = 100.0
+CLEAR = 30.0
 # An eigenvalue is resolved if its cubic is a parabola to this share of its size.
 RESOLVED = 0.25
 
@@ -46,7 +46,7 @@ class Detector:
             stops = self._tangency(arc, arc.turning_share())
         elif (share := _dip(arc)) is not None:
             stops = self._tangency(arc, share)
-        elif defect(arc) > RESOLVED and arc.length > CLEAR**2 * arc.uncertainty:
+        elif defect(arc) > RESOLVED and arc.length > CLEAR**3 * arc.floor:
             stops = [Stop(state := arc.state(MIDDLE), state)]
         else:
             return []
@@ -95,7 +95,7 @@ class Detector:
         width = max(NEAREST, min(max(width, 5 * arc.error / arc.length), FARTHEST))
         width = max(width, math.sqrt(CLEAR * noise))
         while width <= FARTHEST:
-            shares = [each for each in (share - width, share + width) if 0.05 < each < 0.95]
+            shares = [each for each in (share - width, share + width) if 0.01 < each < 0.99]
             states = [arc.state(each, arc.place(each, width)) for each in shares]
             if not any(each.singular for each in states):
                 return [Stop(each, each) for each in states]

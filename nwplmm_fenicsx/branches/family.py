@@ -23,6 +23,7 @@ EPSILON = float(np.finfo(float).eps)
 DRIFT, LONG_DRIFT, MOVED = 1.6, 8.0, 0.25
 # A share of the range that is no special value, where the problem has no more symmetry than usual.
 GENERIC = 0.381966
+CROWDED = 0.3  # below this `spread_of` the eigenvalues, the inner product serves badly
 # Over this share of the scale E′ is linear, but for its rounding errors.
 RIPPLE = 1e-8
 # The step of a difference quotient is shortened until its first order is good to this share.
@@ -53,6 +54,15 @@ class Scale(NamedTuple):
     parameter: float
 
 
+def spread_of(curvatures: Array) -> float:
+    """The size of the lowest eigenvalues, from the curvatures of a family's probes.
+
+    It is small if a shift in the inner product has pressed them all together near zero.
+    """
+    long, smooth, _ = curvatures
+    return float(max(abs(long), min(5 * abs(long - smooth), 1)))
+
+
 class Family:
     """A problem whose model has a `varying` parameter. All methods are collective."""
 
@@ -78,13 +88,12 @@ class Family:
         self._level, self._functional = level, functional
         self._derivatives: WeakKeyDictionary[Place, PETSc.Vec] = WeakKeyDictionary()
         self._slopes: WeakKeyDictionary[Place, tuple[PETSc.Vec, bool]] = WeakKeyDictionary()
-        waves = functional.solver.precondition(self.weights), next(functional.dofs.noise())
-        self.probes = [x / math.sqrt(abs(x.dot(functional.dual(x)))) for x in waves]
-        """A long and a short wave, of norm 1 in the inner product."""
-        wave = functional.solver.precondition(self._smooth)
-        wave -= self.probes[0] * wave.dot(functional.dual(self.probes[0]))
-        self._wave = wave / (math.sqrt(abs(wave.dot(functional.dual(wave)))) or 1.0)
-        self._fitted, self._image = np.ones(2), functional.dual(self.probes[0])
+        long, smooth = map(functional.solver.precondition, (self.weights, self._smooth))
+        smooth -= long * (smooth.dot(functional.dual(long)) / long.dot(functional.dual(long)))
+        waves = long, smooth, next(functional.dofs.noise())
+        self.probes = [x / (math.sqrt(abs(x.dot(functional.dual(x)))) or 1.0) for x in waves]
+        """The longest wave, another smooth one and a short one, of norm 1 in the inner product."""
+        self._fitted, self._image = np.ones(3), functional.dual(self.probes[0])
         diagonal, bump = functional.matrix.getDiagonal() * self._ones, self.probes[0]
         self._rounding, self._noise = EPSILON * self.dual_norm(diagonal), 0.0
         self.zero = 4 * EPSILON * float(bump.dot(diagonal * bump))
@@ -111,9 +120,11 @@ class Family:
 
         `curvatures` are those of the `probes` at the place, if they are known.
         """
-        long, short = self.curvatures(place, self.probes) if curvatures is None else curvatures
+        curvatures = self.curvatures(place, self.probes) if curvatures is None else curvatures
+        long, _, short = curvatures
+        struggling = struggling or spread_of(curvatures) < CROWDED
         size = max(abs(self._fitted[0]), 1.0)
-        drifted = not 1 / DRIFT <= short / self._fitted[1] <= DRIFT or abs(long) > LONG_DRIFT * size
+        drifted = not 1 / DRIFT <= short / self._fitted[2] <= DRIFT or abs(long) > LONG_DRIFT * size
         moved = abs(long - self._fitted[0]) > MOVED * size
         if stale := bool(drifted or (struggling and moved)):
             self.renew(place)
@@ -139,11 +150,6 @@ class Family:
         self._fitted = self.curvatures(place, self.probes)
         self._image = self.hessian(place) @ self.probes[0]
         self.renewals += 1
-
-    def refit(self, place: Place) -> bool:
-        """Like `fit`, where no spectrum is at hand. Too large a shift flattens every smooth wave."""
-        (curvature,) = self.curvatures(place, [self._wave])
-        return self.fit(place, struggling=bool(abs(curvature) < 1 / LONG_DRIFT))
 
     def _centre(self, place: Place) -> Centre:
         functional = self.at(place.parameter)

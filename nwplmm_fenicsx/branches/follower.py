@@ -62,7 +62,7 @@ class Follower:
         family, front, places = self._family, self._front, self._ledger.places
         place, nullity = places[front.place], self._track.nullity
         try:
-            family.renew(place) if afresh else family.refit(place)
+            family.renew(place) if afresh else family.fit(place)
             if afresh or front.scale is None:
                 front.scale, front.length = [*scale_at(family, place)], stepping.FIRST
             scale = Scale(*front.scale)

@@ -15,7 +15,7 @@ def listed(
 ) -> Solution:
     """With an `accuracy`, it is refined. Collective."""
     value = place.parameter
-    family.refit(place)
+    family.fit(place)
     searcher = family.searcher_at(value)
     solution = searcher.follow(name, family.function(place), lambda *_: None)
     solution = replace(solution, method="auto", parameter=value, branch=branch)

@@ -10,7 +10,6 @@ from nwplmm_fenicsx.branches.diagram import End
 from nwplmm_fenicsx.branches.events import Stop, moved_to
 from nwplmm_fenicsx.branches.family import Place
 from nwplmm_fenicsx.branches.state import State
-from nwplmm_fenicsx.branches.stations import SAFETY
 from nwplmm_fenicsx.branches.survey import Survey
 
 
@@ -63,7 +62,5 @@ def on_its_mark(survey: Survey, stop: Stop) -> Stop:
     own = stop.event.state.place.parameter
     nearest = min(survey.marks, key=lambda value: abs(value - own))
     return (
-        moved_to(stop, nearest)
-        if abs(nearest - own) <= SAFETY * stop.event.uncertainty.parameter
-        else stop
+        moved_to(stop, nearest) if abs(nearest - own) <= stop.event.uncertainty.parameter else stop
     )

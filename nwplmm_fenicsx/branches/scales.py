@@ -100,7 +100,7 @@ def natural_scale(
     room = (family.high if way > 0 else family.low) - place.parameter
     along = Place(0 * mode if drift is None else drift * way, way)
     (curvature,) = family.curvatures(place, [mode])
-    residual = family.derivative(place).dot(mode)
+    residual = family.derivative(place)
     least, weakest = (
         SIGNIFICANT * (family.zero + EPSILON * abs(curvature)),
         RESOLVABLE * family.rounding(place),
@@ -152,10 +152,14 @@ def natural_scale(
     stiffness = change + abs(curvature)
 
     def force(t: float) -> float:
-        return float(family.derivative(place + along * t).dot(mode) - residual)
+        change = family.derivative(place + along * t) - residual
+        # A drift has taken up the force across the mode.
+        if drift is not None or not change.norm() < 1e150:
+            return float(change.dot(mode))
+        return family.dual_norm(change)
 
     if of_u:
-        floor = weakest + SIGNIFICANT * EPSILON * amplitude + abs(residual)
+        floor = weakest + SIGNIFICANT * EPSILON * amplitude + family.dual_norm(residual)
         if law := leading_term(force, lambda _: floor, stiffness * amplitude, min(step, abs(room))):
             step = min(step, law.reach)
     step = step if math.isfinite(step) else abs(room)

@@ -40,8 +40,9 @@ def searched(
     """The trivial solution if there is one, and the results of the searches. Collective."""
     land = family.searcher_at(value).attempts.landscape
     zero = Place(land.zero, value)
-    trivial = not (land.zero_solves and land.steep) and land.is_elliptic(land.zero)
-    trivial = trivial and (land.zero_solves or _nearly_solves(family, zero))
+    trivial = not land.steep if land.zero_solves else _nearly_solves(family, zero)
+    land = family.searcher_at(value).attempts.landscape if family.renewals else land
+    trivial = trivial and land.is_elliptic(land.zero)
     if unguided := list(searches) in ([], [Search()]):
         solves = trivial or land.zero_solves
         searches = [Search("minimum", goal="minimum")] * (not solves) + [Search()]
@@ -66,7 +67,7 @@ def searched(
 
 def _nearly_solves(family: Family, place: Place) -> bool:
     """Whether the vector 0, which is a constant if the Dirichlet values are, solves to rounding."""
-    family.refit(place)
+    family.fit(place)
     family.measure_the_noise(place, scale_at(family, place))
     return family.dual_norm(family.derivative(place)) <= 10 * family.rounding(place)
 
@@ -96,14 +97,14 @@ def _settled(family: Family, search: Search, done: dict[str, Solution], value: f
     """A search's result in an inner product that suits it, so that the tolerance has a meaning."""
     for _ in range(MOST_RENEWALS):
         solution = family.searcher_at(value).run(search, done, lambda *_: None)
-        if solution.u is None or not family.refit(family.place(solution.u, value)):
+        if solution.u is None or not family.fit(family.place(solution.u, value)):
             break
     return solution
 
 
 def explored(family: Family, seconds: float, value: float, known: list[Place]) -> Iterator[Place]:
     """The new classes at a value, with the known ones as parents. Collective."""
-    family.refit(known[0] if known else Place(0 * family.weights, value))
+    family.fit(known[0] if known else Place(0 * family.weights, value))
     level = family.level_at(value)
     settings = replace(
         family.settings, max_iterations=min(family.settings.max_iterations, MOST_ITERATIONS)

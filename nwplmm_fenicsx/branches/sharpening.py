@@ -90,7 +90,7 @@ class Sharpener:
         tangent = (up(state.place + state.tangent * NUDGE) - guess) * (1 / NUDGE)
         origin = up(Place(0 * state.place.u, guess.parameter))
         pairs = [(value, (up(Place(x, guess.parameter)) - origin).u) for value, x in state.pairs]
-        family.refit(guess)
+        family.fit(guess)
         within = NUDGE * scale.u + 2 * event.uncertainty.u * event.from_the_side
         like = guess + tangent * event.from_the_side
         corrector = Corrector(family, old.context, like, within, event.nullity)
@@ -110,7 +110,8 @@ class Sharpener:
             return corrector.state(place, own, scale, abs(length), guess=pairs, flat=state.flat)
 
         width = max(
-            min(event.spacing, NUDGE), 100 * event.uncertainty.u / scale.u * (not event.turn)
+            min(event.spacing, NUDGE / max(*abs(state.slopes), 1)),
+            3 * event.uncertainty.u / scale.u * (not event.turn),
         )
         width = min(width, reach)
         while width <= reach:

@@ -40,7 +40,7 @@ def scale_at(family: Family, place: Place) -> Scale:
 def prepared(survey: Survey, place: Place) -> Start | None:
     """A start from a rough solution; None if no branch is found through it. Collective."""
     family = survey.family
-    family.refit(place)
+    family.fit(place)
     scale = scale_at(family, place)
     reach = REACH + family.variation(place) / scale.u
     plain = Corrector(family, survey.context, place, 0.0, 0)
@@ -48,7 +48,7 @@ def prepared(survey: Survey, place: Place) -> Start | None:
     flat = _flat_modes(plain, place, scale)
     if not family.is_zero(place):
         place = plain.correct(place, None, reach, scale, tight=True) or place
-        family.refit(place)
+        family.fit(place)
         scale = scale_at(family, place)
     rising = Place(0 * place.u, scale.parameter)
     state = plain.state(place, rising, scale, FIRST, guess=(), flat=flat)

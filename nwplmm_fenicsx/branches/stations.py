@@ -22,6 +22,7 @@ SAFETY = 3.0
 SPLIT = 3e-3
 # Two half-branches are one if their directions in the kernel are within this angle.
 SAME_ANGLE = 0.1
+MODE_ERROR = 1e-3  # the relative error of a direction in the kernel
 # A tangent with a smaller share in the kernel has none.
 ACROSS_THE_KERNEL = 1e-2
 # Format 2 stores no uncertainties. Its points have about this one, relative to their size.
@@ -138,7 +139,8 @@ class Stations:
         ledger, kinship = self._ledger, self._kinship
         uncertainty, amplitude = self.uncertainty(station).u, self._amplitude(station, departure)
         direction = self._direction(departure, amplitude) if departure.kernel else None
-        own = kinship.fingerprint(direction, SAFETY * uncertainty) if direction else None
+        blur = uncertainty + MODE_ERROR * amplitude / SAFETY
+        own = kinship.fingerprint(direction, SAFETY * blur) if direction else None
         for number, known in enumerate(ledger.half_branches):
             alike = known.side in (None, departure.side) and known.index in (
                 None,
@@ -148,7 +150,7 @@ class Stations:
                 continue
             if own is None or known.direction is None:
                 return number, False
-            other = self._fingerprint(known.direction, uncertainty)
+            other = self._fingerprint(known.direction, blur)
             if kinship.are_copies(own, other, SAME_ANGLE * amplitude):
                 return number, False
         new = HalfBranch(station, departure.side, departure.morse_index)

@@ -8,7 +8,7 @@ from nwplmm_fenicsx.branches.arcs import Arc
 from nwplmm_fenicsx.branches.corrector import Corrector
 from nwplmm_fenicsx.branches.detection import defect
 from nwplmm_fenicsx.branches.diagram import is_logarithmic
-from nwplmm_fenicsx.branches.family import Family, Place
+from nwplmm_fenicsx.branches.family import Family, Place, spread_of
 from nwplmm_fenicsx.branches.scales import rescaled
 from nwplmm_fenicsx.branches.state import State
 
@@ -21,6 +21,7 @@ WIDEST = 0.09
 BEND, SHARPEST = 0.17, 0.4
 # The corrector may move the prediction by this share of the step. A longer move may be a jump.
 REACH = 0.25
+SOLVED = 1e-3  # the largest uncertainty of a new point, as a share of the step
 # The most that a step changes an eigenvalue, or one above 1 relatively.
 LARGEST_CHANGE = 0.5
 # The `defect` of the eigenvalues, and the Newton steps, from which the steps grow no further.
@@ -78,10 +79,11 @@ def longest(family: Family, state: State) -> float:
         widest = abs(value) * (ratio - 1 if value * state.heading > 0 else 1 - 1 / ratio)
     values = np.concatenate([state.values, state.probes])
     rates = abs(np.concatenate([state.slopes, state.probe_slopes])) / np.maximum(abs(values), 1)
+    crowding = abs(state.probe_slopes[0]) / max(spread_of(state.probes), 0.05)
     return 1 / max(
         family.rms(state.tangent.u) / state.scale.u / LONGEST,
         pace / min(state.scale.parameter * LONGEST, widest),
-        float(rates.max()) / LARGEST_CHANGE,
+        float(max(rates.max(), crowding)) / LARGEST_CHANGE,
     )
 
 
@@ -117,6 +119,8 @@ def _advanced(
     if max(family.angle(state.tangent, each, scale) for each in (tangent, chord)) > SHARPEST:
         return None
     new = corrector.state(place, tangent, scale, length, state)
+    if new.uncertainty > SOLVED * length + 10 * new.conditioning.floor:
+        return None  # the last point's conditioning was no guide to this one's
     if new.conditioning.softness < near.softness / 10 and not new.singular:
         # It lies far nearer to a branch point than the tolerances allowed for.
         near = new.conditioning

@@ -17,18 +17,18 @@ from nwplmm_fenicsx.branches.family import Family, Place, Scale
 from nwplmm_fenicsx.branches.kinship import Fingerprint
 from nwplmm_fenicsx.branches.scales import LARGEST_CHANGE, natural_scale
 from nwplmm_fenicsx.branches.state import State
-from nwplmm_fenicsx.branches.stations import SAME_ANGLE, Departure
+from nwplmm_fenicsx.branches.stations import MODE_ERROR, SAME_ANGLE, Departure
 from nwplmm_fenicsx.branches.survey import Survey
 from nwplmm_fenicsx.errors import SolverError
 from nwplmm_fenicsx.minimax.protocol import Array
 from nwplmm_fenicsx.minimax.subspace import combination, dots
 from nwplmm_fenicsx.symmetry.motions import neutral_modes
-from nwplmm_fenicsx.symmetry.projection import FIXED
 
 # The first step, as a share of the scale. If it fails, it is multiplied by these powers of the
 # factor. It is lengthened until its eigenvalues are so many times their uncertainty from zero.
 STRIDE, FACTOR, POWERS, MOST_LENGTHENINGS = 0.04, 4.0, (0, -1, -2, -3, 2), 6
-CLEAR = 300.0
+CLEAR = 100.0
+TRUSTED = 3.0  # from this factor on, their signs are not in doubt
 # It changes the kernel's eigenvalues by a small share of their distance from the next.
 GAP = 5.0
 # The widest angle between its chord and the tangent at its end; and that of a lengthened one.
@@ -46,6 +46,8 @@ class Exit(NamedTuple):
     nullity: int
     marked: Place
     """A function that shows its symmetries more plainly than that point does."""
+    blur: float
+    """The uncertainty of that function."""
 
 
 def at_the_branch_point(family: Family, origin: Place, first: State) -> State:
@@ -55,8 +57,8 @@ def at_the_branch_point(family: Family, origin: Place, first: State) -> State:
     return replace(first, place=origin, tangent=tangent * (1 / family.length(tangent, first.scale)))
 
 
-def _is_clear(state: State) -> bool:
-    return bool((abs(state.values) > CLEAR * state.noises).all())
+def _is_clear(state: State, factor: float) -> bool:
+    return bool((abs(state.values) > factor * state.noises).all())
 
 
 class _Known(Exception):
@@ -88,6 +90,7 @@ class Switch:
         self._onwards = Place(drift * step, step)
         """The way in which λ changes and the kernel plays no part."""
         self._scale = Scale(max(self._amplitude, family.rms(self._onwards.u)), step)
+        self._blur = 2 * uncertainty + MODE_ERROR * self._amplitude
         self._sideways, self._seen = sideways, list[Fingerprint]()
 
     def exits(self) -> Iterator[list[Exit]]:
@@ -142,19 +145,23 @@ class Switch:
             return None
         farther: Exit | None = found
         for _ in range(MOST_LENGTHENINGS):
-            if farther is None or _is_clear(found.first):
+            if farther is None or _is_clear(found.first, CLEAR):
                 break
             farther = self._first(direction, normal, stride := stride * FACTOR, False)
-            found = farther if farther and not farther.first.singular else found
-        self._seen.append(self._survey.kinship.fingerprint(found.marked, self._uncertainty))
+            if farther is None or farther.first.singular:
+                continue
+            near, far = found.first, farther.first
+            if _is_clear(near, TRUSTED) and (near.index, near.heading) != (far.index, far.heading):
+                break  # it has passed another event
+            found = farther
+        self._seen.append(self._survey.kinship.fingerprint(found.marked, found.blur))
         return found
 
     def _first(self, direction: Place, normal: Place, stride: float, only_new: bool) -> Exit | None:
         family, origin = self._family, self._place
         scale = Scale(*(each * max(stride / STRIDE, 1) for each in self._scale))
-        within = FIXED * self._amplitude + 2 * self._uncertainty
         like = Place(origin.u + direction.u, origin.parameter)
-        corrector = Corrector(family, self._survey.context, like, within, 0)
+        corrector = Corrector(family, self._survey.context, like, self._blur, 0)
         corrector.flat_modes = self._state.flat_modes
         reach = 3 * min(stride, STRIDE) * max(family.length(direction, self._scale), 1)
         place = corrector.correct(origin + direction * stride, normal, reach, scale, tight=True)
@@ -175,7 +182,7 @@ class Switch:
             return None  # it has passed another event
         leaving = at_the_branch_point(family, origin, first)
         departure = Departure.of(leaving)._replace(kernel=self._kernel)
-        return Exit(first, departure, corrector.nullity, marked)
+        return Exit(first, departure, corrector.nullity, marked, self._blur)
 
     def _along(self, mix: Array) -> Place:
         return Place(combination(mix * (self._amplitude / np.linalg.norm(mix)), self._kernel), 0.0)
@@ -191,14 +198,14 @@ class Switch:
         family, place = self._family, self._place
         inside = direction - self._onwards * (direction.parameter / self._onwards.parameter)
         mix = dots(family.weights * inside.u, self._kernel)
-        if np.linalg.norm(mix) < FIXED * self._amplitude:
+        if np.linalg.norm(mix) < MODE_ERROR * self._amplitude:
             return Place(place.u + direction.u, place.parameter)
         size = max(self._amplitude, 0.6 * family.variation(place))
         return place + self._along(mix) * (size / self._amplitude)
 
     def _check_that_it_is_new(self, direction: Place) -> None:
         kinship, marked = self._survey.kinship, self._marked(direction)
-        own = kinship.fingerprint(marked, self._uncertainty)
+        own = kinship.fingerprint(marked, self._blur)
         slack = SAME_ANGLE / 10 * self._amplitude
         if any(kinship.are_copies(own, each, slack) for each in self._seen):
             raise _Known

@@ -130,7 +130,7 @@ class Tracer:
         place = ledger.places[ledger.stations[junction.station].place]
         uncertainty = self._stations.uncertainty(junction.station).u
         try:
-            family.refit(place)
+            family.fit(place)
             corrector = Corrector(family, self._survey.context, place, 0.0, junction.nullity)
             tangent, scale = ledger.places[junction.beside] - place, scale_at(family, place)
             state = corrector.state(
@@ -143,7 +143,7 @@ class Tracer:
             for exits in list(switch.exits()):
                 yield from self._leave(junction, exits)
             if junction.degenerate or audit.of_the_branch_point(ledger, junction.station):
-                family.refit(place)
+                family.fit(place)
                 for exits in list(switch.all_around()):
                     yield from self._leave(junction, exits)
         except (InputError, SolverError):
@@ -161,9 +161,9 @@ class Tracer:
                 taken.append((half, each))
         if not taken:
             return
-        lead, uncertainty = taken[0][1], self._stations.uncertainty(junction.station).u
+        lead = taken[0][1]
         track = self._track(
-            station.track, junction.depth, lead.nullity, lead.first.place, lead.marked, uncertainty
+            station.track, junction.depth, lead.nullity, lead.first.place, lead.marked, lead.blur
         )
         track.points.append(point_at(self._family, place, station.index))
         track.begin = begin if len(taken) == 1 else End.UNFINISHED

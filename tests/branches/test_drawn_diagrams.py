@@ -5,10 +5,9 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
+from closed_forms import draw
 
 import nwplmm_fenicsx as lmm
-
-from closed_forms import draw
 
 SEEDS = range(*map(int, os.environ.get("NWPLMM_DRAWS", "0:12").split(":")))
 
@@ -52,6 +51,10 @@ def test_a_drawn_diagram_is_whole(seed):
         check_the_events(drawn, diagram.events)
         check_the_constants(drawn, diagram)
     else:
-        constant = diagram.branches[0]
+
+        def is_constant(each):
+            return max(abs(each.max - drawn.events[0][2]), each.max - each.min) < 1e-3 * drawn.unit
+
+        (constant,) = (each for each in diagram.branches if all(map(is_constant, each.points)))
         assert (constant.begin, constant.end) == ("range", "range")
-        check_the_events(drawn, [each for each in diagram.events if each.branch == constant.name])
+        check_the_events(drawn, [*filter(is_constant, diagram.events)])
