@@ -13,11 +13,12 @@ from numpy.polynomial import Polynomial
 
 import nwplmm_fenicsx as lmm
 
+from diagrams import CROSSING, FOLD
+
 Q = "((p - p0) / sp)"
 W = f"((u - u0) / su - k * {Q})"
 CURVE = f"c0 + {W} * (c1 + {W} * (c2 + {W} * (c3 + {W} * c4))) + {Q} * (d1 + d2 * {Q})"
 F = f"su * sign_of_f * ({CURVE}) * (l0 + l1 * {W} + l2 * {Q})"
-FOLD, CROSSING = "fold", "branch-point"
 SAME = 1e-9
 
 

@@ -10,6 +10,7 @@ from mpi4py import MPI
 from nwplmm_fenicsx.api.run import Run
 from nwplmm_fenicsx.branches import audit, scouts
 from nwplmm_fenicsx.branches.corrector import Context
+from nwplmm_fenicsx.branches.diagram import Check, FailedCheck
 from nwplmm_fenicsx.branches.events import Singularity
 from nwplmm_fenicsx.branches.family import Family, Place
 from nwplmm_fenicsx.branches.kinship import Kinship
@@ -71,6 +72,7 @@ class Tracing:
         survey = Survey(
             family, self._kinship, ledger, stations, plan, values, self._sharpened, context
         )
+        ledger.failed_checks = [FailedCheck.of(Check.UNFINISHED, None, None)]
         try:
             for done in Tracer(survey, run.console.notice).run(rounds):
                 self._tell(done)
@@ -78,9 +80,9 @@ class Tracing:
                     self._save()
         except OutOfTime:
             run.console.message("Stopped: the time is up. Resume the run to go on.")
-            self._save()
         else:
-            self._save(finished=True)
+            ledger.failed_checks = audit.failed_checks(ledger, plan, stations.doubles())
+        self._save()
         for each in ledger.failed_checks:
             run.console.message(failed_check_text(each))
         return ledger
@@ -119,9 +121,8 @@ class Tracing:
         elif ledger.fronts:
             console.following(ledger.tracks[-1].name, ledger.tracks[-1].points)
 
-    def _save(self, *, finished: bool = False) -> None:
+    def _save(self) -> None:
         run, ledger, started = self._run, self._ledger, time.perf_counter()
-        ledger.failed_checks = audit.failed_checks(ledger, self._plan, finished=finished)
         ledger.tidy()
         if folder := run.folder:
             with phase("files"), run.clock(None):

@@ -16,7 +16,7 @@ def solve_updated(
     right: PETSc.Vec,
     accuracy: float,
 ) -> PETSc.Vec | None:
-    """Solve (H + Σ a bᵀ) x = right over the pairs (a, b), by GMRES; None if that fails. Collective."""
+    """Solve (H + Σ a bᵀ) x = right for the pairs (a, b) by GMRES, or return None. Collective."""
     if not 0 < (size := right.norm()) < math.inf:
         return right if size == 0 else None
 

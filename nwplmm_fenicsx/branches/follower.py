@@ -10,8 +10,8 @@ from nwplmm_fenicsx.branches.diagram import End
 from nwplmm_fenicsx.branches.endings import Asymptote, coarseness
 from nwplmm_fenicsx.branches.events import Stop
 from nwplmm_fenicsx.branches.family import Place, Scale
-from nwplmm_fenicsx.branches.ledger import Front, Track
-from nwplmm_fenicsx.branches.marks import Mark, marks_between, on_its_mark
+from nwplmm_fenicsx.branches.ledger import Front, Station, Track
+from nwplmm_fenicsx.branches.marks import marks_between, on_its_mark
 from nwplmm_fenicsx.branches.recording import Passed, Recorder
 from nwplmm_fenicsx.branches.starting import scale_at
 from nwplmm_fenicsx.branches.state import State
@@ -62,7 +62,7 @@ class Follower:
         family, front, places = self._family, self._front, self._ledger.places
         place, nullity = places[front.place], self._track.nullity
         try:
-            family.renew(place) if afresh else family.fit(place)
+            (family.renew if afresh else family.fit)(place)
             if afresh or front.scale is None:
                 front.scale, front.length = [*scale_at(family, place)], stepping.FIRST
             scale = Scale(*front.scale)
@@ -86,7 +86,7 @@ class Follower:
         if front.since is not None:
             return None
         passed: list[Passed] = []
-        if front.behind is not None and not front.heading:
+        if front.behind == self._last_station().place:
             origin = at_the_branch_point(self._family, self._ledger.places[front.behind], state)
             try:
                 passed = self._with_marks(origin, [Stop(state, state)])
@@ -162,6 +162,9 @@ class Follower:
             return True
         return coarseness(self._family, state) > roughest
 
+    def _last_station(self) -> Station:
+        return self._ledger.stations[self._ledger.half_branches[self._front.half_branch].station]
+
     def _step(self, before: State | None, state: State) -> tuple[State, list[Passed]]:
         """The next point, and all up to it. It changes nothing, so that it may be cut short."""
         if (new := stepping.step(self._corrector, before, state, self._front.length)) is None:
@@ -172,15 +175,12 @@ class Follower:
 
     def _with_marks(self, last: State, stops: list[Stop]) -> list[Passed]:
         """The stops and the marks between them, in order, as far as the branch's end."""
-        survey, ledger, passed = self._survey, self._ledger, list[Passed]()
-        station = ledger.stations[ledger.half_branches[self._front.half_branch].station]
+        survey, passed = self._survey, list[Passed]()
         # From one event to the next, λ only rises or only falls.
-        behind = ledger.places[station.place].parameter
+        behind = self._ledger.places[self._last_station().place].parameter
         for number, stop in enumerate(stops):
             ahead = [each.arriving.place.parameter for each in stops[number:] if each.event][:1]
-            marks: list[Mark] = marks_between(
-                survey, self._corrector, last, stop.arriving, (behind, *ahead)
-            )
+            marks = marks_between(survey, self._corrector, last, stop.arriving, (behind, *ahead))
             passed += marks
             if any(mark.end for mark in marks):
                 break

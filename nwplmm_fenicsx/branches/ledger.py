@@ -148,6 +148,10 @@ class Ledger:
         if mishap not in self.mishaps:
             self.mishaps.append(mishap)
 
+    def value_at(self, station: int) -> float:
+        """The parameter at a station."""
+        return self.places[self.stations[station].place].parameter
+
     def leaving(self, station: int) -> list[HalfBranch]:
         return [each for each in self.half_branches if each.station == station and not each.merged]
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from nwplmm_fenicsx.branches.diagram import Check, End, FailedCheck
 from nwplmm_fenicsx.branches.endings import relative_jump
 from nwplmm_fenicsx.branches.events import Stop
+from nwplmm_fenicsx.branches.family import Place
 from nwplmm_fenicsx.branches.ledger import Front, Track
 from nwplmm_fenicsx.branches.marks import Mark
 from nwplmm_fenicsx.branches.sharpening import LOST, Sharpened
@@ -59,7 +60,7 @@ class Recorder:
         if (known := stations.find_event(event)) is None:
             listed = place.parameter in self._survey.plan.at
             known = stations.add_event(event, best or Sharpened(event, None), track, listed=listed)
-        place = self._ledger.places[self._ledger.stations[known].place]
+        place = Place(place.u, self._ledger.value_at(known))
         track.points.append(point_at(self._family, place, min(arriving.index, leaving.index)))
         for junction in self._ledger.junctions:
             if junction.station == known:

@@ -18,6 +18,7 @@ from nwplmm_fenicsx.minimax.subspace import combination, dots
 
 # Two points are the same within this many times their uncertainties.
 SAFETY = 3.0
+DOUBLE = 10.0  # the audit suspects a double up to this many times further off
 # A mesh that lacks a symmetry puts the copies of an event this share of the scale apart.
 SPLIT = 3e-3
 # Two half-branches are one if their directions in the kernel are within this angle.
@@ -76,16 +77,11 @@ class Stations:
 
     def find(self, state: State) -> int | None:
         """The number of the station of this class at a set value."""
-        places, value = self._ledger.places, state.place.parameter
-        return self._find(
-            state.place,
-            uncertainty_of(state),
-            lambda each: (
-                each.turn is None
-                and each.index == state.index
-                and places[each.place].parameter == value
-            ),
-        )
+
+        def fits(station: Station) -> bool:
+            return station.turn is None and station.index == state.index
+
+        return self._find(state.place, uncertainty_of(state), fits, exact=True)
 
     def find_event(self, event: Singularity) -> int | None:
         """Two folds in a row may be as good as one solution, but they turn opposite ways."""
@@ -162,6 +158,23 @@ class Stations:
         ledger.half_branches.append(new)
         return len(ledger.half_branches) - 1, True
 
+    def doubles(self) -> list[int]:
+        """The stations that are as good as an earlier one, if the uncertainties were too small."""
+        found, stations = [], self._ledger.stations
+        for number, station in enumerate(stations):
+            place, (of_u, of_parameter) = (
+                self._ledger.places[station.place],
+                self.uncertainty(number),
+            )
+
+            def fits(other: Station, station: Station = station) -> bool:
+                return (other.turn, other.index) == (station.turn, station.index)
+
+            wider = Scale(DOUBLE * of_u, DOUBLE * of_parameter)
+            if self._find(place, wider, fits, exact=station.turn is None) not in (number, None):
+                found.append(number)
+        return found
+
     def uncertainty(self, station: int) -> Scale:
         known = self._ledger.stations[station]
         if known.uncertainty:
@@ -178,14 +191,21 @@ class Stations:
         return len(ledger.stations) - 1
 
     def _find(
-        self, place: Place, uncertainty: Scale, fits: Callable[[Station], bool]
+        self,
+        place: Place,
+        uncertainty: Scale,
+        fits: Callable[[Station], bool],
+        *,
+        exact: bool = False,
     ) -> int | None:
+        """The first station that fits and is the same solution. A set value of λ is `exact`."""
         own = None
         for number, station in enumerate(self._ledger.stations):
             if not fits(station):
                 continue
-            other, apart = self.uncertainty(number), self._ledger.places[station.place].parameter
-            if abs(apart - place.parameter) <= SAFETY * (uncertainty.parameter + other.parameter):
+            other, value = self.uncertainty(number), self._ledger.places[station.place].parameter
+            slack = 0.0 if exact else SAFETY * (uncertainty.parameter + other.parameter)
+            if abs(value - place.parameter) <= slack:
                 own = own or self._kinship.fingerprint(place, SAFETY * uncertainty.u)
                 if self._kinship.are_copies(own, self._fingerprint(station.place, other.u)):
                     return number

@@ -97,7 +97,7 @@ class Tracer:
                 Front(
                     track.samples[0],
                     behind,
-                    1,
+                    0,
                     stepping.FIRST,
                     half,
                     None,

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 from nwplmm_fenicsx.branches.diagram import Diagram
 from nwplmm_fenicsx.display.columns import tables
-from nwplmm_fenicsx.display.wording import doubts, index_sum_text, printable, remarks
+from nwplmm_fenicsx.display.wording import doubts, failures, index_sum_text, printable, remarks
 from nwplmm_fenicsx.fronts import figure_of, html_of
 from nwplmm_fenicsx.searching.solution import Results, Solution
 
@@ -22,7 +22,8 @@ def _html(result: Solution | Results) -> str:
     said = [f"{each.name}: {remark}" for each in results for remark in remarks(each)]
     said += [] if results.index_sum is None else [index_sum_text(results.index_sum)]
     return template("notebook.html").render(
-        tables=tables(results), remarks=map(printable, [*doubts(results), *said])
+        tables=tables(results),
+        remarks=map(printable, [*failures(results), *doubts(results), *said]),
     )
 
 

@@ -21,6 +21,7 @@ from nwplmm_fenicsx.display.wording import (
     INCOMPLETE,
     copies_text,
     doubts,
+    failures,
     index_sum_text,
     number,
     remarks,
@@ -45,16 +46,16 @@ class Card:
 
 def write_report(folder: Path, notify: Callable[[str], None]) -> Path:
     """Write the report of the run in a folder. Not collective: call it on one rank."""
-    run, failures = StoredRun.read(folder), list[str]()
-    draw_missing(run, failures.append)
-    for failure in failures:
-        notify(failure)
+    run, notices = StoredRun.read(folder), list[str]()
+    draw_missing(run, notices.append)
+    for notice in notices:
+        notify(notice)
     path = folder / "report.html"
-    save(path, [_UNPRINTABLE.sub("\ufffd", _page(Album(run), failures)).lstrip().encode()])
+    save(path, [_UNPRINTABLE.sub("\ufffd", _page(Album(run), notices)).lstrip().encode()])
     return path
 
 
-def _page(album: Album, failures: Sequence[str]) -> str:
+def _page(album: Album, notices: Sequence[str]) -> str:
     run, total = album.run, album.run.solutions.index_sum
     cards = [_card(album, row, solution) for row, solution in enumerate(run.solutions, 1)]
     heading = _TITLES.get(run.problem.get("kind", ""), "Solutions")
@@ -63,8 +64,9 @@ def _page(album: Album, failures: Sequence[str]) -> str:
         summary=_summary(run),
         warnings=[
             *[INCOMPLETE] * run.explored,
+            *failures(run.solutions),
             *([] if total is None else [index_sum_text(total)]),
-            *(f"Notice: {failure}" for failure in failures),
+            *(f"Notice: {notice}" for notice in notices),
         ],
         problem=_tables(run.problem),
         landscape=_picture(album, album.landscape),

@@ -11,6 +11,8 @@ from nwplmm_fenicsx.searching.solution import Solution
 ABSENT = "-"
 INCOMPLETE = "This list is not known to be complete: the problem may have other solutions."
 
+NOT_WHOLE = "This diagram is incomplete, or may be wrong: it has failed its own checks."
+
 DROPPED = "Some classes were left out as artefacts of the mesh. A finer one may hold their like."
 _UPWARDS = decimal.Context(prec=2, rounding=decimal.ROUND_CEILING)
 _EXPLANATIONS = {
@@ -79,16 +81,22 @@ def event_text(event: Event) -> str:
 def failed_check_text(check: FailedCheck) -> str:
     branch = "" if check.branch is None else f" on {check.branch}"
     value = "" if check.parameter is None else f" at {check.parameter:.8g}"
-    return f"The diagram is incomplete{branch}{value}, as {check.message}"
+    return f"Failed check{branch}{value}: {check.message}"
+
+
+def failures(results: Sequence[Solution]) -> list[str]:
+    """That a diagram is not whole, with each failed check."""
+    checks = results.failed_checks if isinstance(results, Diagram) else ()
+    return [NOT_WHOLE, *map(failed_check_text, checks)] if checks else []
 
 
 def doubts(results: Sequence[Solution]) -> list[str]:
-    """A diagram's failed checks, and the notices of its branches and events."""
+    """The notices of a diagram's branches and events."""
     if not isinstance(results, Diagram):
         return []
     of_branches = [f"{each.name}: {notice}" for each in results.branches for notice in each.notices]
     of_events = [f"{event_text(each)}: {note}" for each in results.events for note in each.notices]
-    return [*map(failed_check_text, results.failed_checks), *of_branches, *of_events]
+    return of_branches + of_events
 
 
 def remarks(solution: Solution) -> list[str]:

@@ -5,9 +5,10 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
-from closed_forms import draw
 
 import nwplmm_fenicsx as lmm
+
+from closed_forms import draw
 
 SEEDS = range(*map(int, os.environ.get("NWPLMM_DRAWS", "0:12").split(":")))
 

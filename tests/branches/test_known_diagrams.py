@@ -7,34 +7,13 @@ import pytest
 
 import nwplmm_fenicsx as lmm
 
+from diagrams import CROSSING, FOLD, check, traced
 from reference import ROWS
 from support import ROOT, run
 from wider_equations import CASES, UNIT_SQUARE, covers
 
 UNIT_INTERVAL = lmm.Shape("interval", length=1, center=0.5)
-FOLD, CROSSING = "fold", "branch-point"
 slow = pytest.mark.slow
-
-
-def traced(domain, f, start, bounds, equation=(), **options):
-    problem = lmm.Problem(domain, f=f, parameters={"p": start}, **dict(equation))
-    return lmm.trace(problem, parameter="p", range=bounds, **options)
-
-
-def check(diagram, events, *, digits=1e-11, within=1e-3):
-    """`events` holds the kind, the parameter and the multiplicity of all of them."""
-    found = sorted(diagram.events, key=lambda each: each.parameter)
-    assert len(found) == len(events)
-    for event, (kind, value, multiplicity) in zip(
-        found, sorted(events, key=lambda e: e[1]), strict=True
-    ):
-        assert (event.kind, event.multiplicity, event.notices) == (kind, multiplicity, ())
-        assert abs(event.parameter - value) <= event.parameter_error + digits * abs(value)
-        assert event.parameter_error <= within * abs(value)
-    assert not any(each.notices for each in diagram.branches)
-    assert not {"stalled", "steps", "unfinished"} & {
-        e for b in diagram.branches for e in (b.begin, b.end)
-    }
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,14 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from PIL import Image
 
-from nwplmm_fenicsx.branches.diagram import Branch, BranchPoint, Diagram, Event, by_index
+from nwplmm_fenicsx.branches.diagram import (
+    Branch,
+    BranchPoint,
+    Diagram,
+    Event,
+    by_index,
+    is_logarithmic,
+)
 from nwplmm_fenicsx.display.pictures.style import CHART_DPI, COLOURS, Figure, Look, image_of
 from nwplmm_fenicsx.display.wording import measure_names, shortened
 
@@ -18,6 +25,7 @@ _EVENTS: dict[str, Look] = {
     "fold": {"marker": "o", "markerfacecolor": "black", "markersize": 4},
     "branch-point": {"marker": "s", "markerfacecolor": "white", "markersize": 4.2},
 }
+_FAILED: Look = {"color": "red", "linewidth": 4, "alpha": 0.3}
 _ROOM = 0.07, 0.035  # that of a name, in shares of the axes
 _MOST_PANELS, _MOST_STYLES, _PICTURES_IN_A_ROW = 6, 9, 5
 
@@ -45,6 +53,10 @@ def diagram_figure(diagram: Diagram) -> Figure:
             _draw_branch(axes, branch, reading)
         for event in events:
             axes.plot(event.parameter, reading(event), **_event_look(event.kind))
+        for check in diagram.failed_checks:
+            if check.parameter is not None:
+                axes.axvline(check.parameter, **_FAILED)
+        _choose_scales(axes, diagram, reading)
         _name(axes, branches, reading)
     indices = {min(point.morse_index, _MOST_STYLES) for each in branches for point in each.points}
     key = {
@@ -53,6 +65,8 @@ def diagram_figure(diagram: Diagram) -> Figure:
     }
     for kind in dict.fromkeys(event.kind for event in events):
         key[Line2D([], [], **_event_look(kind))] = kind.replace("-", " ")
+    if diagram.failed_checks:
+        key[Line2D([], [], **_FAILED)] = "incomplete: a check has failed"
     figure.legend(key, key.values(), loc="outside upper center", ncols=min(len(key), 7), fontsize=9)
     return figure
 
@@ -83,14 +97,38 @@ def _draw_branch(axes: Axes, branch: Branch, reading: Reading) -> None:
         axes.plot([each.parameter for each in points], [*map(reading, points)], **_line_look(index))
 
 
+def _choose_scales(axes: Axes, diagram: Diagram, reading: Reading) -> None:
+    """Logarithmic axes for a range of many decades, or for events that a linear one would hide."""
+    low, high = diagram.range or axes.get_xlim()
+    # An event at 0 has no decade of its own.
+    sizes = [
+        abs(e.parameter)
+        for e in diagram.events
+        if abs(e.parameter) > (e.parameter_error or 1e-9 * (high - low))
+    ]
+    if is_logarithmic(low, high) and low > 0:
+        axes.set_xscale("log")
+    elif is_logarithmic(low, high):
+        axes.set_xscale("symlog", linthresh=-high)
+    elif sizes and is_logarithmic(min(sizes), max(-low, high)):
+        axes.set_xscale("symlog", linthresh=10 ** math.floor(math.log10(min(sizes))))
+    else:
+        return
+    marked = [size for event in diagram.events if (size := abs(reading(event)))]
+    every = [abs(reading(point)) for branch in diagram.branches for point in branch.points]
+    if marked and is_logarithmic(min(marked), max(every)):
+        axes.set_yscale("symlog", linthresh=10 ** math.floor(math.log10(min(marked))))
+
+
 def _name(axes: Axes, branches: Sequence[Branch], reading: Reading) -> None:
     """Each beside its last point, or further back if there is no room."""
-    corner, size = np.array(axes.viewLim.min), np.array(axes.viewLim.size)
+    axes.autoscale_view()
+    to_shares = axes.transScale + axes.transLimits
     taken: list[np.ndarray] = []
     for branch in branches:
         places = [(each.parameter, reading(each)) for each in branch.points[::-1]]
         for number, place in enumerate(places[: len(places) // 2 + 1]):
-            share = (place - corner) / size
+            share = to_shares.transform(place)
             if all((abs(share - other) > _ROOM).any() for other in taken):
                 look: Look = (
                     {"ha": "center", "va": "bottom"} if number else {"ha": "left", "va": "center"}
