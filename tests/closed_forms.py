@@ -93,7 +93,7 @@ def connected(curves, events, starts, low, high):
 
     def piece_ends(a, b):
         """For each root between two cuts, the solutions at those that it runs into."""
-        step = min(b - a, 1) * 1e-3
+        step = min((b - a) / 50, 1e-3)
         for number in range(len(roots((a + b) / 2))):
             yield [
                 (q, int(abs(roots(q) - roots(q + way * step)[number]).argmin()))

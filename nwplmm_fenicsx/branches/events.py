@@ -103,9 +103,10 @@ def crossing(arc: Arc, position: int, *, last_resort: bool) -> Stop | None:
         state.place, state.tangent, arc.scale, state.modes[position], nudge
     )
     of_u = corrector.family.rms(state.tangent.u) / arc.scale.u
-    noise = corrector.family.zero + state.spreads[kernel].max() + across * steepness
+    spread = float(state.spreads[kernel].max())
+    noise = corrector.family.zero + spread + across * steepness
     along = LAST_STEP * abs(move) + noise / abs(slope) + across * of_u
-    along = min(along, max(arc.length, state.spreads[kernel].max() / abs(slope)))
+    along = min(along, max(arc.length, spread / abs(slope)))
     moved = replace(
         state, place=state.place + state.tangent * move, values=state.values + move * state.slopes
     )

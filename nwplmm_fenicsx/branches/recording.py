@@ -58,8 +58,8 @@ class Recorder:
         if best and LOST in best.notices and relative_jump(self._family, event.state) > SUSPECT:
             return End.TOO_COARSE
         if (known := stations.find_event(event)) is None:
-            listed = place.parameter in self._survey.plan.at
-            known = stations.add_event(event, best or Sharpened(event, None), track, listed=listed)
+            best = best or Sharpened(event, None)
+            known = stations.add_event(event, best, track, self._survey.plan.at)
         place = Place(place.u, self._ledger.value_at(known))
         track.points.append(point_at(self._family, place, min(arriving.index, leaving.index)))
         for junction in self._ledger.junctions:

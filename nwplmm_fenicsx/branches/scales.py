@@ -167,7 +167,8 @@ def natural_scale(
         pushed = abs(force(min(step, abs(room))))
         moved = max(pushed / stiffness, family.variation(place) / size)
         least, largest = family.at(place.parameter).bounds(place.u)
-        amplitude = moved if moved > weakest / change else (max(largest, -least) or 1.0) / size
+        is_real = moved > (weakest + SIGNIFICANT * family.dual_norm(residual)) / change
+        amplitude = moved if is_real else (max(largest, -least) or 1.0) / size
     return Scale(amplitude * size, step), change
 
 

@@ -76,7 +76,7 @@ def _flat_modes(corrector: Corrector, place: Place, scale: Scale) -> int:
     rising = Place(0 * place.u, scale.parameter * family.inwards(place.parameter))
     if not corrector.state(place, rising, scale, FIRST).flat:
         return 0
-    beside = corrector.correct(place + rising * FIRST, None, 1.0, scale)
+    beside = corrector.correct(place + rising * FIRST, None, 1.0, scale, tight=True)
     return corrector.state(beside, rising, scale, FIRST).flat if beside else 0
 
 

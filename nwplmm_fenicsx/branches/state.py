@@ -120,5 +120,9 @@ class State:
             tangent=self.tangent * factor,
             slopes=self.slopes * factor,
             probe_slopes=self.probe_slopes * factor,
-            conditioning=Conditioning(*(each * stretch for each in old[:-1]), old.softness),
+            conditioning=old._replace(
+                uncertainty=old.uncertainty * stretch,
+                floor=old.floor * stretch,
+                amplification=old.amplification * stretch,
+            ),
         )

@@ -28,6 +28,9 @@ MODE_ERROR = 1e-3  # the relative error of a direction in the kernel
 ACROSS_THE_KERNEL = 1e-2
 # Format 2 stores no uncertainties. Its points have about this one, relative to their size.
 FORMER_UNCERTAINTY = 1e-6
+NEAR_A_LIST = (
+    "too close: {:.10g} is within its uncertainty, so the list there may lack solutions beside it"
+)
 
 
 class Departure(NamedTuple):
@@ -99,10 +102,16 @@ class Stations:
     def add(self, state: State, track: Track, *, listed: bool = False) -> int:
         return self._add(state, state.index, uncertainty_of(state), track, listed)
 
-    def add_event(self, event: Singularity, best: Sharpened, track: Track, *, listed: bool) -> int:
+    def add_event(
+        self, event: Singularity, best: Sharpened, track: Track, at: Sequence[float]
+    ) -> int:
+        """`at` holds the values of the parameter at which solutions are listed."""
         ledger, state, kernel = self._ledger, event.state, event.kernel
         there = point_at(best.event.corrector.family, best.event.state.place, kernel.start)
         numbers = {key: value for key, value in asdict(there).items() if key != "morse_index"}
+        bar = max(best.error or 0.0, SAFETY * event.uncertainty.parameter)
+        within = [NEAR_A_LIST.format(each) for each in at if abs(each - there.parameter) <= bar]
+        listed = state.place.parameter in at
         number = self._add(state, kernel.start, event.uncertainty, track, listed)
         ledger.stations[number].turn = event.turn
         ledger.events.append(
@@ -111,7 +120,7 @@ class Stations:
                 branch=track.name,
                 parameter_error=best.error,
                 multiplicity=len(kernel),
-                notices=best.notices,
+                notices=(*best.notices, *within),
                 **numbers,
             )
         )

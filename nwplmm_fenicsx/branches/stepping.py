@@ -103,7 +103,11 @@ def _advanced(
     family, scale, near = corrector.family, state.scale, state.conditioning
     place, direction = _predicted(corrector, before, state, length)
     if not clipped or _nearest_value(family, place) == place.parameter:
-        if (found := corrector.correct(place, state.tangent, REACH * length, scale, near)) is None:
+        # A point of a vertical branch cannot be improved later, at its own value of λ.
+        found = corrector.correct(
+            place, state.tangent, REACH * length, scale, near, tight=not state.heading
+        )
+        if found is None:
             return None
         place = found
     if clipped and (end := _nearest_value(family, place)) != place.parameter:

@@ -119,7 +119,7 @@ class Tracer:
         track = self._track(None, 0, start.nullity, place, place, event.uncertainty.u)
         track.begin = track.end = End.RANGE
         track.points.append(point_at(self._family, place, event.kernel.start))
-        station = self._stations.add_event(event, best, track, listed=value in self._plan.at)
+        station = self._stations.add_event(event, best, track, self._plan.at)
         for way in (arriving.reversed(), leaving):
             self._stations.attach(station, Departure.of(way, event))
         yield track

@@ -79,10 +79,10 @@ def test_a_damaged_branch_is_noticed(damage, kind, monkeypatch):
 
 
 def test_a_search_that_fails_is_a_missing_start():
-    diagram = traced(
-        INTERVAL, "p * u - u^3", 1, (0, 2), searches=lmm.Search("well", goal="minimum")
-    )
-    assert failures(diagram) == [("start", None, 1)]
+    # Above the first eigenvalue, this energy has no minimum.
+    well = lmm.Search("well", goal="minimum")
+    diagram = traced(INTERVAL, "p * u + u^3", 4, (3, 5), searches=well)
+    assert failures(diagram) == [("start", None, 4)]
     assert "'well'" in diagram.failed_checks[0].message
 
 

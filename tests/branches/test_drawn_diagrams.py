@@ -13,16 +13,25 @@ from closed_forms import draw
 SEEDS = range(*map(int, os.environ.get("NWPLMM_DRAWS", "0:12").split(":")))
 
 
+def beside_a_list(drawn, event):
+    """The listed values within its bar."""
+    values = drawn.options.get("at", ())
+    return (each for each in values if abs(each - event.parameter) <= event.parameter_error)
+
+
 def check_the_events(drawn, events):
     assert len(events) == len(drawn.events)
     for kind, value, u in drawn.events:
         (event,) = (
             each
             for each in events
-            if abs(each.parameter - value) < 1e-3 * max(drawn.sp, min(abs(value), 100 * drawn.sp))
+            if each.kind == kind
+            and abs(each.parameter - value) < 1e-3 * max(drawn.sp, min(abs(value), 100 * drawn.sp))
             and abs((abs(each.max) if drawn.odd else each.max) - u) < 1e-2 * drawn.unit
         )
-        assert (event.kind, event.multiplicity, event.notices) == (kind, 1, ())
+        close = [*beside_a_list(drawn, event)]
+        assert event.multiplicity == 1 and len(event.notices) >= len(close)
+        assert all(each.startswith("too close") for each in event.notices)
         rounding = 1e-14 * (abs(value) + drawn.sp)
         assert abs(event.parameter - value) <= event.parameter_error + rounding
 
@@ -32,6 +41,13 @@ def check_the_constants(drawn, diagram):
         exact = [u for u in drawn.solutions(value) if abs(u) > 1e-7 * drawn.unit]
         listed = [each for each in diagram if each.parameter == value]
         found = sorted(way * each.max for each in listed for way in (1, -1)[: each.copies])
+        on_an_event = any(abs(value - each) < 1e-9 * drawn.sp for _, each, _ in drawn.events)
+        for event in () if on_an_event else diagram.events:
+            if value in beside_a_list(drawn, event):  # it says that those beside it are in doubt
+                found, exact = (
+                    [u for u in each if abs(abs(u) - event.height) > 1e-2 * drawn.unit]
+                    for each in (found, exact)
+                )
         assert found == pytest.approx(sorted(exact), rel=1e-8, abs=1e-4 * drawn.unit)
     # Between any two events, each class lies on exactly one stretch.
     cuts = sorted({*drawn.options["range"], *(value for _, value, _ in drawn.events)})

@@ -207,7 +207,7 @@ def test_an_event_at_zero_is_no_artefact(accuracy):
     ("f", "start", "search", "events", "count"),
     [
         ("p^2 * u - u^3", 0.5, (), [CROSSING], 2),
-        ("p^2 * u - u^3", 0, (), [CROSSING], 2),
+        ("p^2 * u - u^3", 0, (), [CROSSING], 3),
         ("p * u - u^5", 1, minimum(1), [CROSSING], 2),
         ("p - (u - 2)^4", 1, minimum(3), [FOLD], 1),
         ("p - (u - 2)^3", -1, minimum(1), [], 1),
