@@ -59,9 +59,8 @@ class Tracing:
 
     def follow(self, searches: Sequence[Search]) -> Ledger:
         run, family, ledger, plan = self._run, self._family, self._ledger, self._plan
-        rounds: list[tuple[float, Scout]] = [
-            (self._value, partial(scouts.searched, family, searches, ledger.report))
-        ]
+        searched = partial(scouts.searched, family, searches, ledger.report, run.console.notice)
+        rounds: list[tuple[float, Scout]] = [(self._value, searched)]
         if plan.explore:
             inside = (family.low + share * family.span for share in scouts.SHARES)
             rounds += [

@@ -34,6 +34,7 @@ def searched(
     family: Family,
     searches: Sequence[Search],
     report: Callable[[FailedCheck], None],
+    notify: Callable[[str], None],
     value: float,
     _: object,
 ) -> Iterator[Place]:
@@ -56,6 +57,9 @@ def searched(
                 more, still = _results(family, searches, other, trivial=False)
                 starts |= {name: more[name] for name in problems if name in more}
                 problems = {name: why for name, why in problems.items() if name in still}
+    for name in () if unguided else (each.name for each in searches):
+        if name not in starts and name not in problems:
+            notify(f"search {name!r} found nothing but the trivial solution, and adds no start")
     for problem in () if unguided and (trivial or starts) else problems.values():
         report(FailedCheck.of(Check.START, None, value, problem))
     # Other branches end on u = 0, so it comes first.

@@ -79,11 +79,10 @@ def test_a_damaged_branch_is_noticed(damage, kind, monkeypatch):
 
 
 def test_a_search_that_fails_is_a_missing_start():
-    # Above the first eigenvalue, this energy has no minimum.
-    well = lmm.Search("well", goal="minimum")
-    diagram = traced(INTERVAL, "p * u + u^3", 4, (3, 5), searches=well)
-    assert failures(diagram) == [("start", None, 4)]
-    assert "'well'" in diagram.failed_checks[0].message
+    peak = lmm.Search("peak", seed="1 - x^2")
+    diagram = traced(INTERVAL, "p * u + u^3", 1, (0, 2), searches=peak, max_iterations=1)
+    assert failures(diagram) == [("start", None, 1)]
+    assert "'peak'" in diagram.failed_checks[0].message
 
 
 def test_a_trace_whose_time_is_up_is_not_converged(tmp_path):

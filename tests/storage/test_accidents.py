@@ -179,8 +179,8 @@ def test_a_file_of_another_run_is_refused(tmp_path, space):
 @pytest.mark.parametrize("name", ["results.json", "stored/run.json"])
 def test_a_newer_format_is_left_alone(tmp_path, space, name):
     (tmp_path / name).write_text('{"format": 4}')
-    assert_refused(tmp_path, space, f"{name} has format 3.*Upgrade")
-    with pytest.raises(StorageError, match="has format 3"):
+    assert_refused(tmp_path, space, f"{name} has format 4.*Upgrade")
+    with pytest.raises(StorageError, match="has format 4"):
         store(tmp_path, space)
 
 
