@@ -14,7 +14,7 @@ from nwplmm_fenicsx.fem.eigenvectors import Pair
 ASTRAY = 0.1
 # On an arc this short, the ends' eigenvectors are good guesses.
 SHORT = 0.02
-MOST_SECANTS, LOCATED = 60, 1e-10
+MOST_SECANTS, ON_THE_CUBIC, LOCATED = 60, 4, 1e-10
 
 
 class Gap(Exception):
@@ -76,11 +76,15 @@ class Arc:
         turn = family.angle(self.a.tangent, self.b.tangent, scale)
         return 0.15 * family.length(cubic - self._chord * along, scale) + self.length * turn**3 / 32
 
-    def place(self, share: float, clearance: float = 1.0) -> Place:
-        """The solution at a share. `clearance` is the share up to the nearest other branch."""
+    def place(self, share: float, clearance: float = 1.0, offset: Place | None = None) -> Place:
+        """The solution at a share. `clearance` is the share up to the nearest other branch.
+
+        `offset` is that of a solution nearby from the cubic.
+        """
+        guess = self.guess(share) + offset if offset else self.guess(share)
         reach = min(ASTRAY, clearance / 2) * self.length + 10 * self.uncertainty
         found = self.corrector.correct(
-            self.guess(share), self.direction(share), reach, self.scale, self._near, tight=True
+            guess, self.direction(share), reach, self.scale, self._near, tight=True
         )
         if found is None:
             raise Gap
@@ -149,17 +153,37 @@ class Arc:
         return max(self.a.pairs, self.b.pairs, key=len) if self.is_short else None
 
     def _zero_of(self, gauge: Callable[[Place], float]) -> tuple[float, Place]:
-        """By the Illinois rule of false position, to a small share of the nearer end's gauge."""
+        """By the Illinois rule of false position, to a small share of the nearer end's gauge.
+
+        The first shares are the zeros on the cubic, moved to pass through the last solution.
+        """
         (low, below), (high, above) = (0.0, gauge(self.a.place)), (1.0, gauge(self.b.place))
-        goal = LOCATED * min(abs(below), abs(above))
-        for _ in range(MOST_SECANTS):
+        goal, offset = LOCATED * min(abs(below), abs(above)), self._chord * 0
+
+        def on_the_cubic(share: float) -> float:
+            return gauge(self.guess(share) + offset)
+
+        for number in range(MOST_SECANTS):
             share = (low * above - high * below) / (above - below)
-            value = gauge(place := self.place(share))
+            if number < ON_THE_CUBIC:
+                better = _by_secants(on_the_cubic, high, share, goal / 10)
+                share = better if min(low, high) < better < max(low, high) else share
+            value = gauge(place := self.place(share, offset=offset))
             if abs(value) <= goal or abs(share - high) * self.length <= self.uncertainty:
                 return share, place
             low, below = (high, above) if value * above < 0 else (low, below / 2)
-            high, above = share, value
+            high, above, offset = share, value, place - self.guess(share)
         raise Gap
+
+
+def _by_secants(function: Callable[[float], float], last: float, x: float, goal: float) -> float:
+    """A share nearer to a zero of the function, by the secant method from two shares."""
+    before = function(last)
+    for _ in range(MOST_SECANTS // 10):
+        if not 0 < x < 1 or not abs(value := function(x)) > goal or value == before:
+            break
+        last, before, x = x, value, x - value * (x - last) / (value - before)
+    return x
 
 
 def hermite(first: float, last: float, first_rate: float, last_rate: float) -> list[float]:

@@ -104,7 +104,9 @@ class Corrector:
             outside = self._project and self._project(derivative).norm() < 0.1 * derivative.norm()
             if outside and residual > 100 * rounding:
                 self._project = None  # the problem has those symmetries only nearly
-            accuracy = max(0.3 * goal / error, 1e-5 if tight else min(error, 1e-3))
+            finest = 1e-5 if tight else min(error, 1e-3)
+            far = tight and 30 * STAGNANT * reach < last < math.inf  # a fine solve would be wasted
+            accuracy = max(0.3 * goal / error, 1e-3 if far else finest)
             step = self._across(place, normal, scale, near, min(accuracy, 3e-3))
             if step is None:
                 return None

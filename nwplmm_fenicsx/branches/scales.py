@@ -21,7 +21,7 @@ LARGEST_CHANGE = 0.5
 SIGNIFICANT, RESOLVABLE = 1e4, 1e5
 # The leading term holds until the exponent has changed by this much.
 EXPONENT_DRIFT = 0.3
-WIDEST_EXPONENT, MOST_DOUBLINGS = 300.0, 60
+WIDEST_EXPONENT, MOST_DOUBLINGS, LEAP = 300.0, 60, 4.0**4
 # Along a branch, a scale lies between the changes of so few steps and of so many.
 FEWEST_STEPS, MOST_STEPS = Scale(5.6, 8.0), 80.0
 MOVING = 100.0  # a change within this many times its uncertainty may be none at all
@@ -72,6 +72,13 @@ def leading_term(
     if not 1 < far / near < math.inf:  # a jump, or the edge of where it is defined
         return PowerLaw(2**high, abs(near) if abs(near) < largest else largest, 1.0)
     law = PowerLaw(distance, abs(far), math.log2(far / near))
+    for _ in range(MOST_DOUBLINGS):  # in leaps, for as long as the law holds closely
+        if LEAP * law.reach > farthest or math.log(largest / law.change, LEAP) < law.exponent:
+            break
+        ratio = change(LEAP * law.reach) / far
+        if not (ratio > 1 and abs(math.log(ratio, LEAP) - law.exponent) <= EXPONENT_DRIFT / 10):
+            break
+        law = PowerLaw(LEAP * law.reach, abs(far := far * ratio), law.exponent)
     for _ in range(MOST_DOUBLINGS):
         if law.change >= largest:
             return PowerLaw(law.distance(largest), largest, law.exponent)

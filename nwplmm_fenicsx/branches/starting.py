@@ -47,9 +47,9 @@ def prepared(survey: Survey, place: Place) -> Start | None:
     plain.nullity = len(neutral_modes(family.at(place.parameter), place.u))
     flat = _flat_modes(plain, place, scale)
     if not family.is_zero(place):
-        place = plain.correct(place, None, reach, scale, tight=True) or place
-        family.fit(place)
-        scale = scale_at(family, place)
+        rough, place = place, plain.correct(place, None, reach, scale, tight=True) or place
+        if family.fit(place) or family.length(place - rough, scale) > SINGULAR / CLEAR:
+            scale = scale_at(family, place)
     rising = Place(0 * place.u, scale.parameter)
     state = plain.state(place, rising, scale, FIRST, guess=(), flat=flat)
     mode, value = state.modes[state.softest], abs(state.values[state.softest])

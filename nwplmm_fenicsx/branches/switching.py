@@ -27,7 +27,8 @@ from nwplmm_fenicsx.symmetry.motions import neutral_modes
 # The first step, as a share of the scale. If it fails, it is multiplied by these powers of the
 # factor. It is lengthened until its eigenvalues are so many times their uncertainty from zero.
 STRIDE, FACTOR, POWERS, MOST_LENGTHENINGS = 0.04, 4.0, (0, -1, -2, -3, 2), 6
-CLEAR = 100.0
+ALL_STRIDES = [STRIDE * FACTOR**power for power in POWERS]
+MOST_SHORTENINGS, CLEAR = 4, 100.0
 TRUSTED = 3.0  # from this factor on, their signs are not in doubt
 # It changes the kernel's eigenvalues by a small share of their distance from the next.
 GAP = 5.0
@@ -92,6 +93,7 @@ class Switch:
         self._scale = Scale(max(self._amplitude, family.rms(self._onwards.u)), step)
         self._blur = 2 * uncertainty + MODE_ERROR * self._amplitude
         self._sideways, self._seen = sideways, list[Fingerprint]()
+        self._strides, self._served = ALL_STRIDES, set[float]()
 
     def exits(self) -> Iterator[list[Exit]]:
         """Each branch that crosses the known one, by one half or by both."""
@@ -138,23 +140,46 @@ class Switch:
         """The half-branch through a plane across the normal, a short step in this direction."""
         if only_new:
             self._check_that_it_is_new(direction)
-        strides = (STRIDE * FACTOR**power for power in POWERS)
+        strides = self._strides if only_new else ALL_STRIDES
         tried = ((self._first(direction, normal, each, only_new), each) for each in strides)
         found, stride = next((each for each in tried if each[0]), (None, 0.0))
         if found is None:
             return None
+        self._served.add(stride)
         farther: Exit | None = found
+        longer = stride
         for _ in range(MOST_LENGTHENINGS):
             if farther is None or _is_clear(found.first, CLEAR):
                 break
-            farther = self._first(direction, normal, stride := stride * FACTOR, False)
+            farther = self._first(direction, normal, longer := longer * FACTOR, False)
             if farther is None or farther.first.singular:
                 continue
             near, far = found.first, farther.first
             if _is_clear(near, TRUSTED) and (near.index, near.heading) != (far.index, far.heading):
                 break  # it has passed another event
-            found = farther
+            found, stride = farther, longer
+        found = self._before_any_fold(found, direction, normal, stride)
         self._seen.append(self._survey.kinship.fingerprint(found.marked, found.blur))
+        return found
+
+    def _before_any_fold(self, found: Exit, direction: Place, normal: Place, stride: float) -> Exit:
+        """A nearer first point, if the half-branch sets out one way in λ and has turned back.
+
+        A steep crossing has such a fold beside it, and looks like a pitchfork from beyond that.
+        """
+        trial: Exit | None = found
+        for _ in range(MOST_SHORTENINGS):
+            if trial is None or trial.first.singular:
+                break
+            if trial.first.heading != found.first.heading:
+                return trial
+            leaving, there = trial.departure.tangent.parameter, trial.first.tangent.parameter
+            if leaving * there >= 0:
+                break
+            share = float(leaving / (leaving - there)) / 2  # halfway to the parabola's vertex
+            if not _is_clear(trial.first, TRUSTED / share**2):  # rounding would hide the fold
+                break
+            trial = self._first(direction, normal, stride := stride * share, False)
         return found
 
     def _first(self, direction: Place, normal: Place, stride: float, only_new: bool) -> Exit | None:
@@ -223,6 +248,8 @@ class Switch:
                     lines.append(line)
         yield from lines or np.eye(count)
         if count > 1 + kinship.continuous:
+            # Most of these fail for their direction, which no other stride would mend.
+            self._strides = [each for each in ALL_STRIDES if each in self._served] or ALL_STRIDES
             yield from np.random.default_rng(0).normal(size=(TRIALS * (count - 1), count))
 
     def _drift(self, modes: list[PETSc.Vec]) -> PETSc.Vec:

@@ -11,6 +11,7 @@ import nwplmm_fenicsx as lmm
 from closed_forms import draw
 
 SEEDS = range(*map(int, os.environ.get("NWPLMM_DRAWS", "0:12").split(":")))
+FOLD_BESIDE_A_CROSSING = 228
 
 
 def beside_a_list(drawn, event):
@@ -59,7 +60,7 @@ def check_the_constants(drawn, diagram):
             assert sum(np.count_nonzero(np.diff(each > value)) for each in values) == len(exact)
 
 
-@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("seed", sorted({*SEEDS, FOLD_BESIDE_A_CROSSING}))
 def test_a_drawn_diagram_is_whole(seed):
     drawn = draw(seed)
     diagram = lmm.trace(drawn.problem, drawn.searches, parameter="p", **drawn.options)

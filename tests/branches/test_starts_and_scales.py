@@ -66,6 +66,14 @@ def test_a_pitchfork_of_a_quadratic_nonlinearity(factor):
     assert (transcritical.copies, pitchfork.copies) == (1, 2)
 
 
+@pytest.mark.parametrize("tilt", [1e-2, 1e-4])
+def test_a_steep_crossing_keeps_the_fold_beside_it(tilt):
+    diagram = traced(interval(1, 20), f"p * u + {tilt} * u^2 - u^3", -1, (-1, 2), NEUMANN)
+    crossing, fold = diagram.events
+    assert (crossing.kind, fold.kind) == (CROSSING, FOLD)
+    assert abs(fold.parameter + tilt**2 / 4) <= max(fold.parameter_error, 1e-12) < tilt**2 / 40
+
+
 def test_two_open_ends_are_not_the_same_point():
     diagram = traced(lmm.Shape("interval", cells=8), "p - atan(u)", 0.5, (-2, 2), NEUMANN)
     check(diagram, [])
