@@ -11,28 +11,24 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem, la
-from dolfinx.mesh import Mesh
 from petsc4py import PETSc
 
 from nwplmm_fenicsx.domains.domain import Domain
 from nwplmm_fenicsx.domains.fitting import mean_offsets
 from nwplmm_fenicsx.errors import SolverError
-from nwplmm_fenicsx.fem.boundary_conditions import dirichlet_conditions
 from nwplmm_fenicsx.fem.cells import moved
 from nwplmm_fenicsx.fem.compilation import compile_form
-from nwplmm_fenicsx.fem.dofs import Dofs
 from nwplmm_fenicsx.fem.functional import FiniteElementFunctional
-from nwplmm_fenicsx.fem.periodic import ties_for
 from nwplmm_fenicsx.fem.roughness import roughness
 from nwplmm_fenicsx.levels.rewriting import (
     applied,
     by_cells,
     may_have_poles,
     on_space,
-    raised,
     rule_of,
     with_rules,
 )
+from nwplmm_fenicsx.levels.richer_space import RicherSpace
 from nwplmm_fenicsx.minimax.protocol import Array
 from nwplmm_fenicsx.timing import phase
 
@@ -49,13 +45,8 @@ DOUBT, SCATTER = 0.25, 3.0
 HOPELESS = 0.06
 # Nor with a huge bar, or with a large one where u falls by so much from one node to the next.
 HUGE, LARGE, ONE_NODE = 0.18, 0.03, 0.85
-# The iteration ends when its last third has added less than this share to the error.
-STALLED, MOST_ITERATIONS = 0.03, 500
-# Below this share of ‖u‖², the residual is rounding noise, which has waves of all lengths.
-NOTHING = 1e-19
 LEAST_EIGENVALUE = 1e-3
 JUMPS = "the Dirichlet values jump, so the energy grows without end as the mesh is refined"
-FEW_CELLS = {"interval": np.inf, "quadrilateral": 2000, "hexahedron": 130}
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,26 +73,14 @@ def obstacle(functional: FiniteElementFunctional) -> str | None:
     return None
 
 
-def _steps(mesh: Mesh) -> int:
-    """By how many degrees the richer space is higher.
-
-    In a cell with a centre of symmetry, the next degree alone may see nothing, for its parity.
-    That matters where one cell can hold much of the error.
-    """
-    cells = mesh.topology.index_map(mesh.topology.dim).size_global
-    return 2 if cells <= FEW_CELLS.get(mesh.topology.cell_name(), 0) else 1
-
-
 class Estimator:
     """For a functional without an `obstacle`. Collective throughout."""
 
     def __init__(self, functional: FiniteElementFunctional, domain: Domain) -> None:
         self._functional, self._mesh, comm = functional, domain.mesh, functional.comm
         self._offsets = mean_offsets(domain.mesh, domain.surfaces)
-        steps = _steps(domain.mesh)
-        space = fem.functionspace(domain.mesh, raised(functional.dofs.space.ufl_element(), steps))
-        conditions = dirichlet_conditions(space, functional.dirichlet_facets() or [])
-        self._dofs = Dofs(space, conditions, ties_for(space, domain))
+        self.richer = richer = RicherSpace(functional, domain)
+        space, steps, product, self._dofs = richer.space, richer.steps, richer.product, richer.dofs
         forms, degree = functional.forms(), functional.dofs.degree
         self._u, self._e = forms.u, fem.Function(space)
         energy, derivative, self._mend = forms.energy, forms.derivative, None
@@ -114,11 +93,6 @@ class Estimator:
         fine = max(min(used, 4 * degree + 6) + 2, 2 * (degree + steps))
         if may_have_poles(forms.energy):  # there a rule gains only like a power of its degree
             fine = min(2 * fine, 30)
-        # Stiffness on straight simplices needs two degrees less than the rest.
-        product = with_rules(
-            functional.principal.form if functional.principal else forms.inner_product,
-            lambda part: min(rule_of(part), 2 * degree) + 2 * steps,
-        )
         tests = ufl.TestFunction(fem.functionspace(domain.mesh, ("DG", 0, (4,))))
         shares = (
             applied(product, self._e, self._e),
@@ -127,27 +101,22 @@ class Estimator:
             forms.energy,
         )
         with phase("compilation"):
-            self._residual, self._action, self._shares = (
+            self._residual, self._shares = (
                 compile_form(form, comm)
                 for form in (
                     on_space(with_rules(derivative, lambda _: fine), space),
-                    applied(on_space(product, space), self._e),
                     sum(by_cells(form, tests[k]) for k, form in enumerate(shares)),
                 )
             )
-            self._diagonal_form = compile_form(on_space(product, space), comm, diagonal=True)
-        self._diagonal: PETSc.Vec | None = None
 
     def estimate(self, u: PETSc.Vec, gradient_norm: float, eigenvalue: float | None) -> Estimate:
         """`eigenvalue` is the Hessian's nearest to zero, if that is known."""
         functional, degree = self._functional, self._functional.dofs.degree
         self._u.x.array[:] = functional.values(u)
         ratio = functional.principal.move_to(self._u.x.array) if functional.principal else 1.0
-        if self._diagonal is None or functional.principal:
-            self._diagonal = self._assembled(self._diagonal_form)
-            self._diagonal.array_w[self._dofs.fixed] = 1.0
         self._mend_the_boundary()
-        self._e.x.array[:] = self._dofs.local(self._correction(ratio * functional.size(u) ** 2))
+        residual, scale = self.richer.assembled(self._residual), ratio * functional.size(u) ** 2
+        self._e.x.array[:] = self._dofs.local(self.richer.correction(residual, scale))
         of_error, of_u, fine, used = self._by_cells()
         changes = fine - used
         if self._offsets is not None:
@@ -184,51 +153,17 @@ class Estimator:
         bar = float(bar + stopping + rounding)
         return Estimate(bar, trusted, cells, rough / (total or 1), rounding, square)
 
+    @property
+    def correction(self) -> fem.Function:
+        """A⁻¹ r of the last estimate: u less this function is nearer to the true solution."""
+        return self._e
+
     def _mend_the_boundary(self) -> None:
         if self._mend is not None:
             self._mend.interpolate(self._u)
             gaps, held = self._dofs.zeros(), self._dofs.held
             gaps[held] = (self._functional.dirichlet_values(self._dofs) - self._mend.x.array)[held]
             self._mend.x.array[:] = self._dofs.spread(gaps)
-
-    def _correction(self, scale: float) -> PETSc.Vec:
-        """A⁻¹ r, by conjugate gradients that stop on the norm of the solution, as PETSc's cannot.
-
-        The residual vanishes on the space itself, so the solution is made of short waves, for
-        which Jacobi's preconditioner is enough.
-        """
-        residual = self._assembled(self._residual)
-        solution, direction = 0 * residual, residual / self._diagonal
-        square, totals = residual.dot(direction), [0.0]
-        while square > 0 and not (
-            len(totals) > 4 and totals[2 * len(totals) // 3 - 1] >= (1 - STALLED) * totals[-1]
-        ):
-            if len(totals) > 4 and totals[-1] < NOTHING * scale:
-                break
-            if len(totals) > MOST_ITERATIONS:
-                raise SolverError(f"its correction did not settle in {MOST_ITERATIONS} iterations")
-            self._e.x.array[:] = self._dofs.local(direction)
-            work = self._assembled(self._action)
-            if not (curvature := direction.dot(work)) > 0:
-                raise SolverError("the equation is not elliptic at this solution")
-            step = square / curvature
-            solution.axpy(step, direction)
-            residual.axpy(-step, work)
-            totals.append(totals[-1] + step * square)
-            work.pointwiseDivide(residual, self._diagonal)
-            before, square = square, residual.dot(work)
-            direction.aypx(square / before, work)
-            work.destroy()  # on several ranks, dropping it would not free it
-        if not np.isfinite(square):
-            raise SolverError("the equation is undefined between the points of its quadrature rule")
-        residual.destroy()
-        direction.destroy()
-        return solution
-
-    def _assembled(self, form: fem.Form) -> PETSc.Vec:
-        shares = self._dofs.zeros()
-        fem.assemble_vector(shares, form)
-        return self._dofs.summed(shares)
 
     def _by_cells(self) -> Array:
         shares = fem.assemble_vector(self._shares)
