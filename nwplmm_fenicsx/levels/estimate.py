@@ -29,6 +29,7 @@ from nwplmm_fenicsx.levels.rewriting import (
     with_rules,
 )
 from nwplmm_fenicsx.levels.richer_space import RicherSpace
+from nwplmm_fenicsx.levels.rough_data import RoughData
 from nwplmm_fenicsx.minimax.protocol import Array
 from nwplmm_fenicsx.timing import phase
 
@@ -46,7 +47,8 @@ HOPELESS = 0.06
 # Nor with a huge bar, or with a large one where u falls by so much from one node to the next.
 HUGE, LARGE, ONE_NODE = 0.18, 0.03, 0.85
 LEAST_EIGENVALUE = 1e-3
-JUMPS = "the Dirichlet values jump, so the energy grows without end as the mesh is refined"
+# A composite rule is believed ten times as well. What rough data hide counts twice.
+COMPOSITE, HIDDEN = 0.1, 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,12 +78,14 @@ def obstacle(functional: FiniteElementFunctional) -> str | None:
 class Estimator:
     """For a functional without an `obstacle`. Collective throughout."""
 
-    def __init__(self, functional: FiniteElementFunctional, domain: Domain) -> None:
+    def __init__(
+        self, functional: FiniteElementFunctional, domain: Domain, data: RoughData
+    ) -> None:
         self._functional, self._mesh, comm = functional, domain.mesh, functional.comm
         self._offsets = mean_offsets(domain.mesh, domain.surfaces)
         self.richer = richer = RicherSpace(functional, domain)
         space, steps, product, self._dofs = richer.space, richer.steps, richer.product, richer.dofs
-        forms, degree = functional.forms(), functional.dofs.degree
+        self._data, forms, degree = data, data.forms, functional.dofs.degree
         self._u, self._e = forms.u, fem.Function(space)
         energy, derivative, self._mend = forms.energy, forms.derivative, None
         if functional.dirichlet_values(self._dofs) is not None:
@@ -93,6 +97,7 @@ class Estimator:
         fine = max(min(used, 4 * degree + 6) + 2, 2 * (degree + steps))
         if may_have_poles(forms.energy):  # there a rule gains only like a power of its degree
             fine = min(2 * fine, 30)
+        self._derivative, self._fine = derivative, fine
         tests = ufl.TestFunction(fem.functionspace(domain.mesh, ("DG", 0, (4,))))
         shares = (
             applied(product, self._e, self._e),
@@ -101,13 +106,10 @@ class Estimator:
             forms.energy,
         )
         with phase("compilation"):
-            self._residual, self._shares = (
-                compile_form(form, comm)
-                for form in (
-                    on_space(with_rules(derivative, lambda _: fine), space),
-                    sum(by_cells(form, tests[k]) for k, form in enumerate(shares)),
-                )
+            self._shares = compile_form(
+                sum(by_cells(form, tests[k]) for k, form in enumerate(shares)), comm
             )
+        self._residuals: dict[bool, fem.Form] = {}
 
     def estimate(self, u: PETSc.Vec, gradient_norm: float, eigenvalue: float | None) -> Estimate:
         """`eigenvalue` is the Hessian's nearest to zero, if that is known."""
@@ -115,33 +117,44 @@ class Estimator:
         self._u.x.array[:] = functional.values(u)
         ratio = functional.principal.move_to(self._u.x.array) if functional.principal else 1.0
         self._mend_the_boundary()
-        residual, scale = self.richer.assembled(self._residual), ratio * functional.size(u) ** 2
+        found = self._data.findings(self._fine)
+        residual = self.richer.assembled(self._residual(masked=found is not None))
+        scale = ratio * functional.size(u) ** 2
         self._e.x.array[:] = self._dofs.local(self.richer.correction(residual, scale))
         of_error, of_u, fine, used = self._by_cells()
         changes = fine - used
+        is_rough, doubts, hidden = np.zeros(len(changes), bool), 0 * changes, 0 * changes
+        if found is not None:
+            changes, is_rough, doubts = changes + found.change, found.rough, found.doubt
+            count = functional.comm.allreduce(int(is_rough.sum()))
+            long = self._data.long_waves(found, u, max(abs(eigenvalue or 0), LEAST_EIGENVALUE))
+            hidden = HIDDEN * (found.local + is_rough * long / count)
+        unsure = np.where(is_rough, COMPOSITE, 1) * changes
         if self._offsets is not None:
             with moved(self._mesh, self._mesh.geometry.x + self._offsets):
                 self._mend_the_boundary()
-                changes += self._by_cells()[2] - fine
+                moves = self._by_cells()[2] - fine
+            changes, unsure = changes + moves, unsure + moves
         errors = np.abs(of_error) / 2
         ratios = (2 * errors / (np.abs(of_u) + 2 * errors).clip(1e-300)) ** (1 / degree)
         weights = ((ratios - SURELY_SMOOTH) / (SURELY_ROUGH - SURELY_SMOOTH)).clip(0, 1)
-        bounds = errors * (SMOOTH + weights * (ROUGH * (degree + 1) - SMOOTH))
-        cells = bounds + np.abs(changes)
-        sums = np.array(
-            [each.sum() for each in (errors, bounds, changes, of_u, cells, cells * weights)]
-        )
+        weights[is_rough] = 1.0
+        bounds = errors * (SMOOTH + weights * (ROUGH * (degree + 1) - SMOOTH)) + hidden
+        cells, errors = bounds + np.abs(changes) + doubts, np.where(is_rough, 0.0, errors)
+        parts = errors, bounds, changes, doubts, hidden, of_u, cells, cells * weights
+        sums = np.array([each.sum() for each in parts])
         functional.comm.Allreduce(MPI.IN_PLACE, sums)
         if not np.isfinite(sums).all():
             raise SolverError("the energy is undefined between the points of its quadrature rule")
-        seen, most, change, square, total, rough = sums.tolist()
+        seen, most, change, doubt, unseen, square, total, rough = sums.tolist()
         square += ratio * functional.offset**2
-        scatter = square * np.sqrt(functional.comm.allreduce(((changes / square) ** 2).sum()))
+        scatter = square * np.sqrt(functional.comm.allreduce(((unsure / square) ** 2).sum()))
         # The discrete energy exceeds the true one by the error of the space, less the change.
         bar = (
             max(abs(seen / 2 - change), abs(most - change))
             + DOUBT * abs(change)
             + SCATTER * scatter
+            + doubt
         )
         stopping = gradient_norm**2 / max(abs(eigenvalue or 0), LEAST_EIGENVALUE)
         whole = functional.dofs.vector(self._u.x.array)
@@ -149,7 +162,8 @@ class Estimator:
             4 * np.finfo(float).eps * ratio * whole.dot(functional.matrix.getDiagonal() * whole)
         )
         needle = bar > LARGE * square and roughness(functional, u) > ONE_NODE
-        trusted = abs(seen - change) <= HOPELESS * square and bar <= HUGE * square and not needle
+        likely = abs(seen - change) + unseen / HIDDEN
+        trusted = likely <= HOPELESS * square and bar <= HUGE * square and not needle
         bar = float(bar + stopping + rounding)
         return Estimate(bar, trusted, cells, rough / (total or 1), rounding, square)
 
@@ -157,6 +171,16 @@ class Estimator:
     def correction(self) -> fem.Function:
         """A⁻¹ r of the last estimate: u less this function is nearer to the true solution."""
         return self._e
+
+    def _residual(self, *, masked: bool) -> fem.Form:
+        if masked not in self._residuals:
+            form, fine = self._derivative, self._fine
+            form = self._data.masked(form, fine) if masked else with_rules(form, lambda _: fine)
+            with phase("compilation"):
+                self._residuals[masked] = compile_form(
+                    on_space(form, self.richer.space), self._functional.comm
+                )
+        return self._residuals[masked]
 
     def _mend_the_boundary(self) -> None:
         if self._mend is not None:

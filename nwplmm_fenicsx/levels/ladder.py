@@ -12,9 +12,10 @@ from nwplmm_fenicsx.fem.definiteness import needed_shift
 from nwplmm_fenicsx.fem.functional import FiniteElementFunctional
 from nwplmm_fenicsx.fem.models import EnergyModel, Model
 from nwplmm_fenicsx.levels.coarsening import add_coarser_levels
-from nwplmm_fenicsx.levels.estimate import JUMPS, Estimator, obstacle
+from nwplmm_fenicsx.levels.estimate import Estimator, obstacle
 from nwplmm_fenicsx.levels.links import Link, own_cells
 from nwplmm_fenicsx.levels.posing import posed, what_cannot_move
+from nwplmm_fenicsx.levels.rough_data import JUMPS, RoughData
 from nwplmm_fenicsx.levels.subdivision import for_degree, subdivided
 from nwplmm_fenicsx.problem.settings import HIGHEST_DEGREE
 
@@ -46,7 +47,12 @@ class Level:
 
     @cached_property
     def estimator(self) -> Estimator:
-        return Estimator(self.functional, self.domain)
+        return Estimator(self.functional, self.domain, self.data)
+
+    @cached_property
+    def data(self) -> RoughData:
+        """What finds the cells that do not resolve the problem's data."""
+        return RoughData(self.model, self.functional)
 
     def with_degree(self, degree: int) -> "Rung":
         return self._rung(*for_degree(self.domain, degree), degree)

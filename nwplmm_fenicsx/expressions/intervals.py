@@ -1,0 +1,132 @@
+"""Interval arithmetic: bounds on an expression over many boxes at once.
+
+Rounding is not directed, so a bound may be off by rounding errors.
+"""
+
+from collections.abc import Mapping
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nwplmm_fenicsx.expressions.tree import Node, fold
+
+type Numbers = NDArray[np.float64]
+
+
+class Interval(NamedTuple):
+    low: Numbers
+    high: Numbers
+
+    @property
+    def width(self) -> Numbers:
+        with np.errstate(all="ignore"):
+            return np.nan_to_num(self.high - self.low, nan=np.inf, posinf=np.inf)
+
+    @property
+    def nearest(self) -> Numbers:
+        """The least absolute value."""
+        return np.maximum(np.maximum(self.low, -self.high), 0.0)
+
+    @property
+    def farthest(self) -> Numbers:
+        """The largest absolute value."""
+        return np.maximum(self.high, -self.low)
+
+
+class Enclosures:
+    """Bounds on expressions, given an interval for each name. Shared branches are bounded once."""
+
+    def __init__(self, boxes: Mapping[str, Interval]) -> None:
+        self._boxes, self._known = boxes, dict[Node, Interval]()
+
+    def __call__(self, node: Node) -> Interval:
+        with np.errstate(all="ignore"):
+            return fold(node, self._rule, self._known)
+
+    def _rule(self, node: Node, parts: list[Interval]) -> Interval:
+        if node.value is not None:
+            return Interval(value := np.asarray(node.value), value)
+        if node.text:
+            return self._boxes[node.text]
+        low, high = _bounds(node.operation, parts)
+        return Interval(np.fmax(low, -np.inf), np.fmin(high, np.inf))  # NaN is no bound
+
+
+def _bounds(operation: str, parts: list[Interval]) -> tuple[Numbers, Numbers]:
+    a, b = parts[0], parts[-1]
+    match operation:
+        case "+":
+            return reduce(np.add, (x.low for x in parts)), reduce(np.add, (x.high for x in parts))
+        case "*" | "guarded":
+            return reduce(_product, parts)
+        case "/":
+            return _product(a, _reciprocal(b))
+        case "^":
+            return _power(a, b)
+        case "min":
+            return np.minimum(a.low, b.low), np.minimum(a.high, b.high)
+        case "max":
+            return np.maximum(a.low, b.low), np.maximum(a.high, b.high)
+        case "<":
+            return 1.0 * (a.high < b.low), 1.0 * (a.low < b.high)
+        case "<=":
+            return 1.0 * (a.high <= b.low), 1.0 * (a.low <= b.high)
+        case "==" | "!=":
+            surely, maybe = (
+                (a.low == b.high) & (a.high == b.low),
+                (a.low <= b.high) & (b.low <= a.high),
+            )
+            return (1.0 * surely, 1.0 * maybe) if operation == "==" else (1.0 - maybe, 1.0 - surely)
+        case "abs":
+            return a.nearest, a.farthest
+        case "cosh":
+            return np.cosh(a.nearest), np.cosh(a.farthest)
+        case "sin":
+            return _cosine(Interval(a.low - np.pi / 2, a.high - np.pi / 2))
+        case "cos":
+            return _cosine(a)
+        case "tan":
+            pole = _holds(a, np.pi / 2, np.pi)
+            return np.where(pole, -np.inf, np.tan(a.low)), np.where(pole, np.inf, np.tan(a.high))
+    rising = getattr(np, operation)
+    return rising(a.low), rising(a.high)
+
+
+def _product(a: Interval, b: Interval) -> Interval:
+    # An end that is 0 wins over one that is infinite.
+    ends = [np.where((x == 0) | (y == 0), 0.0, x * y) for x in a for y in b]
+    return Interval(reduce(np.minimum, ends), reduce(np.maximum, ends))
+
+
+def _reciprocal(a: Interval) -> Interval:
+    return Interval(
+        np.where((a.low < 0) & (a.high >= 0), -np.inf, 1 / a.high),
+        np.where((a.low <= 0) & (a.high > 0), np.inf, 1 / a.low),
+    )
+
+
+def _power(base: Interval, exponent: Interval) -> Interval:
+    """With an exponent that is not whole, only the base's part from 0 up counts."""
+    whole = (exponent.low == exponent.high) & (exponent.low % 1 == 0)
+    even = whole & (exponent.low % 2 == 0)
+    low = np.where(even, base.nearest, np.where(whole, base.low, np.maximum(base.low, 0)))
+    high = np.where(even, base.farthest, np.where(whole, base.high, np.maximum(base.high, 0)))
+    ends = [x**y for x in (low, high) for y in exponent]
+    pole = whole & ~even & (exponent.low < 0) & (low <= 0) & (high >= 0)
+    least, largest = reduce(np.minimum, ends), reduce(np.maximum, ends)
+    return Interval(np.where(pole, -np.inf, least), np.where(pole, np.inf, largest))
+
+
+def _cosine(a: Interval) -> Interval:
+    ends = np.cos(a.low), np.cos(a.high)
+    return Interval(
+        np.where(_holds(a, np.pi, 2 * np.pi), -1.0, np.minimum(*ends)),
+        np.where(_holds(a, 0.0, 2 * np.pi), 1.0, np.maximum(*ends)),
+    )
+
+
+def _holds(a: Interval, point: float, period: float) -> NDArray[np.bool_]:
+    """Whether it holds the point, or one that differs by whole periods."""
+    return np.ceil((a.low - point) / period) <= np.floor((a.high - point) / period)

@@ -1,0 +1,272 @@
+"""Quadrature on cells in which the data jump, or vary on a shorter scale than the cell.
+
+A cell is split into simplices, which are bisected until the data are smooth on them and the
+interfaces nearly flat, and then cut along the interfaces. Each piece is swept by lines from one
+vertex, and the lines are split in the same way. That finds what a curved interface or a thin layer
+leaves between the cuts. Nothing here communicates.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Collection, Mapping
+from functools import cache
+from typing import NamedTuple, Self
+
+import basix
+import numpy as np
+from numpy.typing import NDArray
+
+from nwplmm_fenicsx.expressions.features import Features
+from nwplmm_fenicsx.expressions.intervals import Enclosures, Interval
+from nwplmm_fenicsx.expressions.to_numpy import evaluate
+from nwplmm_fenicsx.expressions.tree import Node
+from nwplmm_fenicsx.minimax.protocol import Array
+
+# An interface is nearly flat on a piece if its function is linear there to this share.
+FLAT = 0.25
+# A cut nearer to a vertex than this share of the piece is taken to pass through that vertex.
+TOUCHING = 1e-11
+ROUNDING = 8 * np.finfo(float).eps
+# A point singularity keeps few pieces of a cell busy, and a thin layer ever more. The lines resolve
+# a layer, so bisection ends at these counts, for pieces of one, two and three dimensions.
+MOST_BUSY = (0, 64, 48, 160)
+SMALLEST, MOST_ROOT_STEPS = 1e-12, 40
+
+type Values = Callable[[NDArray[np.intp], Array, Collection[str]], Mapping[str, Array]]
+"""Some names' values in cells (n), at points of the reference cell (n, points, axes)."""
+
+
+class Pieces(NamedTuple):
+    """Simplices within cells."""
+
+    cells: NDArray[np.intp]
+    corners: Array
+    """In the reference cell, as (pieces, vertices, axes)."""
+    origins: NDArray[np.intp]
+    """The number of the simplex from which each was split."""
+
+    @classmethod
+    def covering(cls, cells: NDArray[np.intp], cell_type: basix.CellType, side: int | None) -> Self:
+        """Those that make up these cells, or their facets of one number."""
+        corners = _simplices(cell_type, side)
+        cells = np.repeat(cells, len(corners))
+        return cls(cells, np.resize(corners, (len(cells), *corners.shape[1:])), cells)
+
+    def chosen(self, mask: NDArray) -> "Pieces":
+        return Pieces(*(each[mask] for each in self))
+
+    def split(self, first: NDArray, second: NDArray, shares: Array) -> "Pieces":
+        """Each in two, at a share of the way along the edge between two of its vertices."""
+        rows, one, other = np.arange(len(self.cells)), self.corners.copy(), self.corners.copy()
+        a, b = self.corners[rows, first], self.corners[rows, second]
+        one[rows, second] = other[rows, first] = a + shares[:, None] * (b - a)
+        return _joined([self._replace(corners=one), self._replace(corners=other)])
+
+    @property
+    def dimension(self) -> int:
+        return self.corners.shape[1] - 1
+
+    @property
+    def sizes(self) -> Array:
+        """Their volumes, times the factorial of their dimension."""
+        edges = self.corners[:, 1:] - self.corners[:, :1]
+        if self.dimension == edges.shape[2]:
+            return np.abs(np.linalg.det(edges))
+        return np.sqrt(np.abs(np.linalg.det(edges @ edges.swapaxes(1, 2))))
+
+
+class Rule(NamedTuple):
+    """Groups of points, each on one line in one cell. The weights are the reference cell's."""
+
+    cells: NDArray[np.intp]
+    points: Array
+    weights: Array
+
+
+class Inspection:
+    """What the features do on each of some pieces."""
+
+    def __init__(self, features: Features, values: Values, pieces: Pieces) -> None:
+        self._features, self._count = features, len(pieces.cells)
+        self._first, self._second = _edges(pieces.dimension)
+        middles = (pieces.corners[:, self._first] + pieces.corners[:, self._second]) / 2
+        points = np.concatenate([pieces.corners, middles], axis=1)
+        self._samples = values(pieces.cells, points, features.names)
+        self._vertices, self._boxes = pieces.dimension + 1, dict[str, Interval]()
+        for name, each in self._samples.items():
+            if not each.ndim:
+                self._boxes[name] = Interval(each, each)
+                continue
+            ends, bulge = self._ends_and_bulge(each)
+            self._boxes[name] = Interval(ends.min(axis=1) - bulge, ends.max(axis=1) + bulge)
+        self._bounds = Enclosures(self._boxes)
+
+    def has_varying_data(self) -> NDArray[np.bool_]:
+        """Not so where a factor of 0, say, hides all features in the coordinates."""
+        varying = np.zeros(self._count, bool)
+        for node in self._features.data:
+            varying |= self._bounds(node).width > 0
+        return varying
+
+    def is_short(self) -> NDArray[np.bool_]:
+        return np.broadcast_to(self._features.are_short(self._bounds), self._count)
+
+    def crossing(self, function: Node) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+        """Whether a level-set function may change its sign, and whether it is then far from linear."""
+        ends, bulge = self._ends_and_bulge(evaluate(function, self._samples))
+        rest, noise, plain = np.zeros(self._count), np.zeros(self._count), self._bounds(function)
+        with np.errstate(all="ignore"):
+            for name, slope in self._features.gradients[function].items():
+                box, slopes = self._boxes[name], self._bounds(slope)
+                rest += np.where(box.width > 0, slopes.width * box.width / 2, 0.0)
+                noise += ROUNDING * box.farthest * slopes.nearest
+            least, largest, rest = ends.min(axis=1), ends.max(axis=1), rest + bulge
+            noise += TOUCHING * np.nan_to_num(largest - least, posinf=0)
+            low, high = np.fmax(plain.low, least - rest), np.fmin(plain.high, largest + rest)
+            crosses = (low < -noise) & (high > noise)
+            return crosses, crosses & ~(rest <= FLAT * (largest - least))
+
+    def _ends_and_bulge(self, samples: Array) -> tuple[Array, Array]:
+        """The values at the vertices, and a bound on how far a parabola strays from their plane."""
+        ends, middles = np.split(samples, [self._vertices], axis=1)
+        with np.errstate(all="ignore"):
+            gaps = middles - (ends[:, self._first] + ends[:, self._second]) / 2
+            noise = ROUNDING * abs(ends).max(axis=1)
+        return ends, 2 * np.maximum(abs(gaps).max(axis=1, initial=0) - noise, 0)
+
+
+def composite_rule(features: Features, values: Values, pieces: Pieces, degree: int) -> Rule:
+    """A rule that is exact for polynomials of this degree on each side of the interfaces."""
+    if not (dimension := pieces.dimension):
+        return Rule(pieces.cells, pieces.corners, np.ones((len(pieces.cells), 1)))
+    pieces = _with_best_apex(features, values, _resolved(features, values, pieces))
+    feet, shares = _base_rule(dimension - 1, degree)
+    apexes = np.repeat(pieces.corners[:, 0], len(shares), axis=0)
+    ends = (feet @ pieces.corners[:, 1:]).reshape(apexes.shape)
+    cells, weights = np.repeat(pieces.cells, len(shares)), np.outer(pieces.sizes, shares).ravel()
+    lines = Pieces(cells, np.stack([apexes, ends], axis=1), np.arange(len(cells)))
+    parts = _resolved(features, values, lines) if dimension > 1 else lines
+    nodes, gauss = basix.make_quadrature(basix.CellType.interval, degree + dimension - 1)
+    # Duffy's map has the Jacobian t^(dimension - 1), with t from 0 to 1 along a line.
+    lengths = lines.sizes.clip(1e-300)[parts.origins, None]
+    points = parts.corners[:, :1] + nodes * (parts.corners[:, 1:] - parts.corners[:, :1])
+    t = np.linalg.norm(points - apexes[parts.origins, None], axis=2) / lengths
+    factors = (weights[parts.origins] * parts.sizes)[:, None] / lengths
+    return Rule(parts.cells, points, factors * gauss * t ** (dimension - 1))
+
+
+def _resolved(features: Features, values: Values, pieces: Pieces) -> Pieces:
+    """The pieces, bisected where the data vary on a short scale, and cut along the interfaces."""
+    smooth, crossed, (first, second) = list[Pieces](), list[Pieces](), _edges(pieces.dimension)
+    for _ in range(pieces.dimension * math.ceil(-math.log2(SMALLEST))):
+        inspection = Inspection(features, values, pieces)
+        busy, crosses = inspection.is_short().copy(), np.zeros(len(pieces.cells), bool)
+        for function in features.level_sets:
+            one, curved = inspection.crossing(function)
+            crosses, busy = crosses | one, busy | curved
+        _, groups = np.unique(pieces.origins, return_inverse=True)
+        busy &= np.bincount(groups, busy)[groups] <= MOST_BUSY[pieces.dimension]
+        smooth.append(pieces.chosen(~busy & ~crosses))
+        crossed.append(pieces.chosen(~busy & crosses))
+        if not len((pieces := pieces.chosen(busy)).cells):
+            break
+        lengths = ((pieces.corners[:, first] - pieces.corners[:, second]) ** 2).sum(axis=2)
+        longest = lengths.argmax(axis=1)
+        pieces = pieces.split(first[longest], second[longest], np.full(len(longest), 0.5))
+    pieces, rest = _joined(crossed), pieces
+    for function in features.level_sets:
+        pieces = _cut(function, values, pieces)
+    return _joined([*smooth, pieces, rest])
+
+
+def _cut(function: Node, values: Values, pieces: Pieces) -> Pieces:
+    """Pieces on none of whose edges the function changes its sign."""
+
+    def at(cells: NDArray[np.intp], points: Array) -> Array:
+        return evaluate(function, values(cells, points, function.names))
+
+    done, (first, second) = list[Pieces](), _edges(pieces.dimension)
+    levels = at(pieces.cells, pieces.corners)
+    levels[abs(levels) <= TOUCHING * np.ptp(levels, axis=1, keepdims=True)] = 0
+    for _ in first:  # a cut takes one such edge from both halves, and adds none
+        changes = np.sign(levels[:, first]) * np.sign(levels[:, second]) < 0
+        done.append(pieces.chosen(~(any_ := changes.any(axis=1))))
+        pieces, levels, edge = pieces.chosen(any_), levels[any_], changes[any_].argmax(axis=1)
+        if not len(edge):
+            break
+        rows, i, j = np.arange(len(edge)), first[edge], second[edge]
+        cells, a, b = pieces.cells, pieces.corners[rows, i], pieces.corners[rows, j]
+        shares = _roots(at, cells, a, b, levels[rows, i], levels[rows, j])
+        pieces, levels = pieces.split(i, j, shares), np.concatenate([levels, levels])
+        levels[rows, j] = levels[rows + len(rows), i] = 0
+    return _joined([*done, pieces])
+
+
+def _roots(
+    at: Callable[[NDArray[np.intp], Array], Array],
+    cells: NDArray[np.intp],
+    a: Array,
+    b: Array,
+    below: Array,
+    above: Array,
+) -> Array:
+    """The shares of the way from a to b at which a function is 0, by the Illinois rule."""
+    low, high, goal = np.zeros(len(a)), np.ones(len(a)), TOUCHING / 100 * abs(above - below)
+    rows = np.arange(len(a))
+    for _ in range(MOST_ROOT_STEPS):
+        with np.errstate(all="ignore"):
+            share = (low * above - high * below)[rows] / (above - below)[rows]
+        share = np.where(np.isfinite(share), share, (low + high)[rows] / 2)
+        value = at(cells[rows], (a[rows] + share[:, None] * (b - a)[rows])[:, None])[:, 0]
+        flips, moved = value * above[rows] < 0, abs(share - high[rows]) > TOUCHING / 100
+        low[rows] = np.where(flips, high[rows], low[rows])
+        below[rows] = np.where(flips, above[rows], below[rows] / 2)
+        high[rows], above[rows] = share, value
+        if not len(rows := rows[moved & (abs(value) > goal[rows])]):
+            break
+    return high
+
+
+def _with_best_apex(features: Features, values: Values, pieces: Pieces) -> Pieces:
+    """Each piece's first vertex is that farthest from the nearest interface, so lines cross that."""
+    samples, count = values(pieces.cells, pieces.corners, features.names), len(pieces.cells)
+    nearest, apexes = np.full(count, np.inf), np.zeros(count, np.intp)
+    for function in features.level_sets:
+        levels = np.nan_to_num(abs(evaluate(function, samples)), posinf=0)
+        distances = levels.sum(axis=1) / levels.max(axis=1).clip(1e-300)
+        apexes = np.where(distances < nearest, levels.argmax(axis=1), apexes)
+        nearest = np.minimum(distances, nearest)
+    order = (apexes[:, None] + np.arange(pieces.dimension + 1)) % (pieces.dimension + 1)
+    return pieces._replace(corners=np.take_along_axis(pieces.corners, order[:, :, None], axis=1))
+
+
+def _joined(parts: list[Pieces]) -> Pieces:
+    return Pieces(*(np.concatenate(each) for each in zip(*parts, strict=True)))
+
+
+@cache
+def _edges(dimension: int) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    first, second = np.triu_indices(dimension + 1, 1)
+    return first, second
+
+
+@cache
+def _base_rule(dimension: int, degree: int) -> tuple[Array, Array]:
+    """Barycentric coordinates and weights on a point, an interval or a triangle."""
+    if not dimension:
+        return np.ones((1, 1)), np.ones(1)
+    cell_type = basix.CellType.interval if dimension == 1 else basix.CellType.triangle
+    points, weights = (np.asarray(each) for each in basix.make_quadrature(cell_type, degree))
+    return np.column_stack([1 - points.sum(axis=1), points]), weights
+
+
+@cache
+def _simplices(cell_type: basix.CellType, side: int | None) -> Array:
+    """The reference cell or one of its facets as simplices: a cube by Kuhn's triangulation."""
+    corners = np.asarray(basix.geometry(cell_type))
+    dimension = corners.shape[1] - (side is not None)
+    corners = corners if side is None else corners[basix.topology(cell_type)[-2][side]]
+    if len(corners) == dimension + 1:
+        return corners[None]
+    paths = itertools.permutations(2 ** np.arange(dimension))
+    return np.array([corners[np.cumsum([0, *path])] for path in paths])
