@@ -142,7 +142,10 @@ class Sampler:
         boxes = dict.fromkeys(self.fields, Interval(np.asarray(-np.inf), np.asarray(np.inf)))
         for each, x in zip(self.coordinates, node_coordinates(self.mesh).T, strict=True):
             boxes[each] = Interval(x.min(initial=np.inf), x.max(initial=-np.inf))
-        return boxes | {x: Interval(*[self._constant(x)] * 2) for x in self._constants}
+        return boxes | {each: Interval(value, value) for each, value in self.constants().items()}
+
+    def constants(self) -> dict[str, Array]:
+        return {each: self._constant(each) for each in self._constants}
 
     def _constant(self, text: str) -> Array:
         constant, index = self._constants[text]

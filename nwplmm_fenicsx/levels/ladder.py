@@ -13,8 +13,9 @@ from nwplmm_fenicsx.fem.functional import FiniteElementFunctional
 from nwplmm_fenicsx.fem.models import EnergyModel, Model
 from nwplmm_fenicsx.levels.coarsening import add_coarser_levels
 from nwplmm_fenicsx.levels.estimate import Estimator, obstacle
+from nwplmm_fenicsx.levels.interface_fitting import fit_to_interfaces
 from nwplmm_fenicsx.levels.links import Link, own_cells
-from nwplmm_fenicsx.levels.posing import posed, what_cannot_move
+from nwplmm_fenicsx.levels.posing import holds_data, posed, what_cannot_move
 from nwplmm_fenicsx.levels.rough_data import JUMPS, RoughData
 from nwplmm_fenicsx.levels.subdivision import for_degree, subdivided
 from nwplmm_fenicsx.problem.settings import HIGHEST_DEGREE
@@ -69,7 +70,14 @@ class Level:
         dofs = self.functional.dofs
         marked = np.ones(own_cells(self.domain.mesh), bool) if marked is None else marked
         centre = np.mean(dofs.extent, axis=0) if centre is None else centre
-        return self._rung(*subdivided(self.domain, marked, centre), dofs.degree)
+        domain, link = subdivided(self.domain, marked, centre)
+        # A UFL energy's own functions and marked regions would move with the vertices.
+        if (interfaces := self.data.interfaces()) and not holds_data(self.model):
+            parts = [link.facets(each) for each in self.functional.dirichlet_facets() or ()]
+            has_values = isinstance(self.model, EnergyModel) and self.functional.given is not None
+            cells = link.inherited(self.data.rough_cells())
+            fit_to_interfaces(domain, interfaces, cells, None if has_values else parts)
+        return self._rung(domain, link, dofs.degree)
 
     def _rung(self, domain: Domain, link: Link, degree: int) -> "Rung":
         return Rung(posed(self.model, self.functional, domain, link, degree), link, degree)

@@ -6,6 +6,7 @@ left of them is a residual that no richer space shows. docs/accuracy.md explains
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import basix
 import numpy as np
@@ -38,6 +39,7 @@ from nwplmm_fenicsx.levels.integrands import (
     patches_under,
     switches_with_the_place,
 )
+from nwplmm_fenicsx.levels.interface_fitting import Interface
 from nwplmm_fenicsx.levels.links import own_cells
 from nwplmm_fenicsx.levels.rewriting import rule_of
 from nwplmm_fenicsx.minimax.protocol import Array
@@ -137,6 +139,31 @@ class RoughData:
     def integrands(self) -> list[Integrand]:
         """Those that have features."""
         return [x for x in (*(term.integrand for term in self._terms), *self._values) if x.features]
+
+    def rough_cells(self) -> NDArray[np.bool_]:
+        """For each own cell, whether it has data that its rule cannot follow."""
+        rough = np.zeros(own_cells(self._mesh), bool)
+        for patch in (patch for each in self.integrands for patch in each.rough_patches()):
+            rough[patch.cells] = True
+        return rough
+
+    def interfaces(self) -> list[Interface]:
+        """The fixed surfaces on which the data may jump or have a kink."""
+        sampler = self._sampler
+
+        def at(nodes: Sequence[Node], x: Array) -> Array:
+            values = sampler.constants() | dict(zip(sampler.coordinates, x.T, strict=True))
+            return np.stack([evaluate(each, values) for each in nodes], axis=1)
+
+        functions = {x: None for each in self.integrands for x in each.features.level_sets}
+        return [
+            Interface(
+                lambda x, function=function: at([function], x)[:, 0],  # type: ignore[misc]
+                partial(at, [derivative(function, axis) for axis in sampler.coordinates]),
+            )
+            for function in functions
+            if function.names.isdisjoint(sampler.fields)
+        ]
 
     def masked(self, form: ufl.Form, fine: int) -> ufl.Form:
         """E′ under the fine rule, but on the rough cells of the last `findings` under its own.

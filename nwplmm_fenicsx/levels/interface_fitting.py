@@ -1,0 +1,220 @@
+"""Moves the vertices of a refined mesh onto the interfaces at which the data jump.
+
+On a mesh that an interface cuts, the error falls only like the cells' size. Of each edge that it
+cuts, the nearer end is moved onto it, as in Börgers' method. The domain and its named parts keep
+their shapes, and a move that would flatten a cell is left out.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from dolfinx import la
+from numpy.typing import NDArray
+
+from nwplmm_fenicsx.domains import reference_cell
+from nwplmm_fenicsx.domains.domain import Domain
+from nwplmm_fenicsx.domains.fitting import entities_on
+from nwplmm_fenicsx.fem.cells import cell_nodes, exterior_facets, node_coordinates, sides_of
+from nwplmm_fenicsx.levels.links import own_cells
+from nwplmm_fenicsx.minimax.protocol import Array
+
+ROUNDS, NEWTON_STEPS, MOST_RETREATS = 3, 8, 40
+ON_IT = 1e-12  # a vertex within this share of its edges' length is on the interface
+TIE, PARALLEL = 1e-6, 1e-10
+# A cell keeps this share of its volume. Its volume over the power of its longest edge stays above
+# the first number for its dimension, or else above the second share of what it was.
+LEAST_VOLUME, GOOD_SHAPE, LEAST_SHAPE = 0.15, (0, 0, 0.2, 0.05), 0.7
+
+
+class Interface(NamedTuple):
+    """The zeros of a smooth function. Both take points as rows."""
+
+    level: Callable[[Array], Array]
+    gradient: Callable[[Array], Array]
+
+
+def fit_to_interfaces(
+    domain: Domain,
+    interfaces: Sequence[Interface],
+    cells: NDArray[np.bool_],
+    parts: Sequence[NDArray[np.int32]] | None,
+) -> None:
+    """Move vertices of these own cells, in place. Collective.
+
+    `parts` are further sets of facets that have to keep their shapes; None holds all the boundary.
+    """
+    mesh = domain.mesh
+    if node_coordinates(mesh).shape[1] != mesh.topology.dim:
+        return
+    fitter = _Fitter(domain, parts)
+    for interface in interfaces:
+        fitter.fit(interface, cells, [each for each in interfaces if each is not interface])
+    fitter.move_the_mesh()
+
+
+class _Fitter:
+    """Arrays have a row for each node of the geometry, of which only the vertices count."""
+
+    def __init__(self, domain: Domain, parts: Sequence[NDArray[np.int32]] | None) -> None:
+        self._mesh = mesh = domain.mesh
+        self._type, self._dimension = mesh.topology.cell_name(), mesh.topology.dim
+        self._vertices = cell_nodes(mesh)[
+            : own_cells(mesh), : reference_cell.vertex_count(self._type)
+        ]
+        self._edges = reference_cell.entities(self._type, 1)
+        self._x = node_coordinates(mesh).copy()
+        self._volumes, self._shapes = self._quality(self._x)
+        lengths = self._longest_edges(self._x)[:, None] + 0 * self._vertices
+        self._sizes = self._summed(self._vertices, lengths) / self._summed(
+            self._vertices, 1 + 0 * lengths
+        ).clip(1)
+        self._held = self._constraints(domain, parts)
+        """For each vertex, a matrix whose kernel holds the directions in which it may move."""
+
+    def fit(
+        self, interface: Interface, cells: NDArray[np.bool_], others: Sequence[Interface]
+    ) -> None:
+        with np.errstate(all="ignore"):
+            ends = self._vertices[cells][:, self._edges].reshape(-1, 2)
+            refused = np.zeros(len(self._x), bool)
+            near = np.flatnonzero(self._summed(ends, np.ones(ends.shape)))
+            targets = self._x.copy()
+            targets[near] = self._projected(interface, near, others)
+            distances = np.linalg.norm(targets - self._x, axis=1)
+            for _ in range(ROUNDS):
+                sides = np.sign(interface.level(self._x)) * ~self._is_on(interface, np.s_[:])
+                cut = ends[sides[ends].prod(axis=1) < 0]
+                costs = np.where(refused | np.isnan(distances), np.inf, distances) * (
+                    1 + TIE * sides
+                )
+                nearer = cut[np.arange(len(cut)), costs[cut].argmin(axis=1)]
+                chosen = self._marked(nearer[np.isfinite(costs[nearer])])
+                moved = self._harmless(chosen, targets, distances)
+                self._x[moved], refused = targets[moved], refused | (chosen & ~moved)
+
+    def move_the_mesh(self) -> None:
+        mesh, moves = self._mesh, self._x - node_coordinates(self._mesh)
+        element = mesh.ufl_domain().ufl_coordinate_element().basix_element
+        weights, nodes = reference_cell.basis(self._type, 1, element.points), cell_nodes(mesh)
+        moves[nodes] = weights @ moves[nodes[:, : weights.shape[1]]]
+        mesh.geometry.x[:, : self._dimension] += moves
+
+    def _is_on(self, interface: Interface, rows: NDArray | slice) -> NDArray[np.bool_]:
+        x = self._x[rows]
+        near = ON_IT * self._sizes[rows] + 4 * np.finfo(float).eps * abs(x).max(axis=1)
+        return abs(interface.level(x)) <= near * np.linalg.norm(interface.gradient(x), axis=1)
+
+    def _projected(self, interface: Interface, rows: NDArray, others: Sequence[Interface]) -> Array:
+        """Where each vertex would meet the interface, by Newton's method; NaN if it would not."""
+        x, held = self._x[rows], self._held[rows]
+        for other in others:
+            held = held + np.nan_to_num(
+                self._is_on(other, rows)[:, None, None] * _outer(other.gradient(x))
+            )
+        free = _kernel_projection(held)
+        for _ in range(NEWTON_STEPS):
+            direction = (free @ (gradient := interface.gradient(x))[:, :, None])[:, :, 0]
+            step = direction * (interface.level(x) / (direction * gradient).sum(axis=1))[:, None]
+            x = x - step
+        settled = np.linalg.norm(step, axis=1) <= 1e-8 * self._sizes[rows]
+        return np.where(settled[:, None], x, np.nan)
+
+    def _harmless(
+        self, moving: NDArray[np.bool_], targets: Array, distances: Array
+    ) -> NDArray[np.bool_]:
+        """The moves that are left when each spoilt cell has given up its longest, again and again."""
+        for _ in range(MOST_RETREATS):
+            volumes, shapes = self._quality(np.where(moving[:, None], targets, self._x))
+            least = np.minimum(LEAST_SHAPE * self._shapes, GOOD_SHAPE[self._dimension])
+            good = (volumes / self._volumes >= LEAST_VOLUME).all(axis=1) & (shapes >= least)
+            spoilt = self._vertices[~good & moving[self._vertices].any(axis=1)]
+            if not self._mesh.comm.allreduce(len(spoilt)):
+                return moving
+            lengths = np.where(moving, distances, 0.0)[spoilt]
+            longest = lengths >= (1 - TIE) * lengths.max(axis=1, keepdims=True, initial=0)
+            moving = moving & ~self._marked(spoilt[longest])
+        return np.zeros_like(moving)
+
+    def _quality(self, x: Array) -> tuple[Array, Array]:
+        """Each cell's signed volumes at its corners, and the least over its longest edge's power."""
+        corners, count = x[self._vertices], self._vertices.shape[1]
+        neighbours = [[sum(edge) - k for edge in self._edges if k in edge] for k in range(count)]
+        rows = range(1 if count == self._dimension + 1 else count)
+        volumes = np.stack(
+            [np.linalg.det(corners[:, neighbours[k]] - corners[:, [k]]) for k in rows], axis=1
+        )
+        return volumes, abs(volumes).min(axis=1) / self._longest_edges(x) ** self._dimension
+
+    def _longest_edges(self, x: Array) -> Array:
+        ends = x[self._vertices[:, self._edges]]
+        return np.linalg.norm(ends[:, :, 0] - ends[:, :, 1], axis=2).max(axis=1)
+
+    def _constraints(self, domain: Domain, parts: Sequence[NDArray[np.int32]] | None) -> Array:
+        """A vertex on a flat part of the boundary may slide, unless it is at the part's rim."""
+        mesh, dimension = self._mesh, self._dimension
+        sets = [exterior_facets(mesh), *domain.boundaries.values(), *(parts or ())]
+        facets = [self._corners_of(each) for each in sets]
+        fixed = np.zeros(len(self._x), bool)
+        for each in facets if parts is None or domain.periods or dimension == 1 else ():
+            fixed |= self._marked(each)
+        for surface in domain.surfaces:
+            fixed |= self._marked(self._corners_of(entities_on(mesh, surface)))
+        for cells in domain.regions.values():
+            inside = np.isin(np.arange(len(self._vertices)), cells)
+            fixed |= self._marked(self._vertices[inside]) & self._marked(self._vertices[~inside])
+        held, rims = np.zeros((len(self._x), dimension, dimension)), []
+        for each in facets if dimension > 1 else ():
+            normals, outwards = _facet_geometry(self._x[each])
+            held += self._summed(each, np.repeat(_outer(normals)[:, None], each.shape[1], axis=1))
+            total = self._summed(each, np.linalg.norm(outwards, axis=2)).clip(1e-300)
+            rims.append(self._summed(each, outwards) / total[:, None])
+        rows = np.flatnonzero(held.any(axis=(1, 2)))
+        free = _kernel_projection(held[rows])
+        for rim in rims:
+            fixed[rows] |= np.linalg.norm(free @ rim[rows, :, None], axis=(1, 2)) > TIE
+        return held + fixed[:, None, None] * np.eye(dimension)
+
+    def _corners_of(self, facets: NDArray[np.int32]) -> NDArray:
+        own = self._mesh.topology.index_map(self._dimension - 1).size_local
+        cells, sides = sides_of(self._mesh, facets[facets < own])
+        return cell_nodes(self._mesh)[cells[:, None], reference_cell.facets(self._type)[sides]]
+
+    def _marked(self, nodes: NDArray) -> NDArray[np.bool_]:
+        """For each node, whether any rank lists it."""
+        return self._summed(nodes, np.ones(nodes.shape)) > 0
+
+    def _summed(self, nodes: NDArray, values: Array) -> Array:
+        """For each node, the sum over all ranks of the values that are listed with it."""
+        shape = values.shape[nodes.ndim :]
+        vector = la.vector(self._mesh.geometry.index_map(), int(np.prod(shape)))
+        np.add.at(sums := vector.array.reshape(-1, *shape), nodes, values)
+        vector.scatter_reverse(la.InsertMode.add)
+        vector.scatter_forward()
+        return sums.copy()
+
+
+def _outer(vectors: Array) -> Array:
+    """The projection onto each."""
+    return vectors[:, :, None] * vectors[:, None] / (vectors**2).sum(axis=1)[:, None, None]
+
+
+def _kernel_projection(matrices: Array) -> Array:
+    values, vectors = np.linalg.eigh(matrices)
+    return (vectors * (values < PARALLEL)[:, None]) @ vectors.swapaxes(1, 2)
+
+
+def _facet_geometry(corners: Array) -> tuple[Array, Array]:
+    """Each facet's normal, and the gradient of its area by each of its vertices, up to a factor."""
+    outwards = corners - corners.mean(axis=1, keepdims=True)
+    if corners.shape[1] == 2:
+        return outwards[:, 0, ::-1] * [1, -1], outwards / np.linalg.norm(
+            outwards, axis=2, keepdims=True
+        )
+    normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+    normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+    before, after = (
+        ([2, 0, 1], [1, 2, 0]) if corners.shape[1] == 3 else ([1, 0, 3, 2], [2, 3, 0, 1])
+    )
+    across = np.cross(corners[:, after] - corners[:, before], normals[:, None])
+    return normals, across * np.sign((across * outwards).sum(axis=2, keepdims=True))
