@@ -4,6 +4,8 @@ import math
 from contextlib import suppress
 from typing import NamedTuple, TypeGuard
 
+from dolfinx import fem
+
 from nwplmm_fenicsx.branches.arcs import Gap
 from nwplmm_fenicsx.branches.corrector import Corrector
 from nwplmm_fenicsx.branches.detection import Detector
@@ -19,6 +21,7 @@ MOST_LEVELS = 8
 # An event is sought within this share of the scale, and then ever more widely, up to the reach.
 NUDGE, WIDER, REACH = 1e-3, 5.0, 0.3
 LOST = f"{NO_BAR}it was not found in a richer space, so it may be an artefact of the mesh"
+ROUGH = f"{NO_BAR}the data jump or vary on a scale that the mesh does not resolve"
 SHORT = "unresolved: a space with max_dofs unknowns does not locate it to the accuracy"
 
 
@@ -33,7 +36,7 @@ class Sharpener:
     """Keeps its spaces from one event to the next. Collective throughout."""
 
     def __init__(self, family: Family) -> None:
-        self._families, self._links = [family], list[Link]()
+        self._families, self._links = [family], list[list[Link]]()
         level = family.level_at(family.generic)
         self._goal, self._obstacle = level.model.discretization, level.no_finer or level.no_estimate
         if isinstance(level.model, EnergyModel) and _moves_its_values(family):
@@ -51,30 +54,44 @@ class Sharpener:
                     limit = f"{NO_BAR}a richer space would have more than max_dofs unknowns"
                     return best._replace(notices=(SHORT if number else limit,))
                 richer = self._on(number + 1, event)
+                hidden = self._hidden_by_the_data(number + 1, richer) if richer else 0.0
             except Error:
                 richer = None
             if richer is None:
                 return best._replace(notices=(SHORT,)) if number else best
             value, degree = richer.state.place.parameter, self._families[number].first.dofs.degree
             # At a singularity the error falls only like a power of 1 / degree.
-            error = (1 + min(degree, 3)) * abs(value - event.state.place.parameter)
+            error = (1 + min(degree, 3)) * abs(value - event.state.place.parameter) + hidden
             noise = event.uncertainty.parameter + richer.uncertainty.parameter
             best = Sharpened(richer if accuracy else event, float(error + noise))
             # A parameter that may be 0 has no size of its own.
             size = abs(value) if abs(value) > error + noise else event.state.scale.parameter
+            if not hidden <= REACH * event.state.scale.parameter:
+                best = best._replace(error=None, notices=(ROUGH,))
             if accuracy is None or error <= accuracy * size:
                 return best
             event = richer
         return best._replace(notices=(SHORT,))
 
+    def _hidden_by_the_data(self, number: int, event: Singularity) -> float:
+        """How far data that its space does not resolve may move an event's parameter."""
+        family, state = self._families[number], event.state
+        level, worst = family.level_at(state.place.parameter), 0.0
+        for k in event.kernel if level.data.may_be_rough else ():
+            amplitude = state.scale.u / family.rms(state.modes[k])
+            if hidden := level.data.hidden_change(state.place.u, state.modes[k] * amplitude):
+                # Over the scale, the parameter changes the energy of that move by this much.
+                worst = max(worst, hidden / max(abs(state.slopes[k]) * amplitude**2 / 2, 1e-300))
+        return worst * state.scale.parameter
+
     def _has_level(self, number: int, value: float) -> bool:
         if number == len(self._families):
             last = self._families[-1]
-            level = last.level_at(value)
+            level, links = last.level_at(value).towards_its_data(self._goal.max_dofs // 4)
             if (rung := level.richer()).unknowns(level) > self._goal.max_dofs:
                 return False
             self._families.append(Family(rung.level(), (last.low, last.high), last.settings))
-            self._links.append(rung.link)
+            self._links.append([*links, rung.link])
         return True
 
     def _on(self, number: int, event: Singularity) -> Singularity | None:
@@ -82,8 +99,10 @@ class Sharpener:
         below, family, old = self._families[number - 1], self._families[number], event.corrector
 
         def up(place: Place) -> Place:
-            u = self._links[number - 1].function(below.function(place), family.first.dofs.space)
-            return family.place(u, place.parameter)
+            u, (*refinements, last) = below.function(place), self._links[number - 1]
+            for link in refinements:
+                u = link.function(u, fem.functionspace(link.new, u.ufl_element()))
+            return family.place(last.function(u, family.first.dofs.space), place.parameter)
 
         state, scale = event.state, event.state.scale
         guess = up(state.place)

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterable, Sequence
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 from numpy.typing import NDArray
@@ -32,7 +33,8 @@ class Features:
         self.level_sets: dict[Node, Node] = {}
         """Smooth functions among whose zeros are all jumps and kinks, each with the node that
         switches there. Kinks in the fields are left out: they cost a rule little."""
-        self._scaled: list[Node] = []
+        self.profiles: dict[Node, list[Node]] = {}
+        """The nodes that may have a short scale, by the inner function on which they depend."""
         for node in _outside_comparisons(roots):
             placed = bool(node.names & self._coordinates)
             if node.operation in JUMPS or (node.operation in KINKS and placed):
@@ -40,29 +42,24 @@ class Features:
                     if each.names & self.variables and negate(each) not in self.level_sets:
                         self.level_sets.setdefault(each, node)
             elif placed and node.operation in _SCALED and self._may_be_short(node):
-                self._scaled.append(node)
+                self.profiles.setdefault(self._inner_function(node), []).append(node)
 
     def __bool__(self) -> bool:
-        return bool(self.level_sets or self._scaled)
-
-    @property
-    def has_scales(self) -> bool:
-        """Whether there are functions that `are_short` may find."""
-        return bool(self._scaled)
+        return bool(self.level_sets or self.profiles)
 
     @cached_property
     def names(self) -> frozenset[str]:
         """All that is needed to locate them."""
         return frozenset[str]().union(
-            *(x.names for x in (*self.level_sets, *self._scaled, *self.data))
+            *(x.names for x in (*self.level_sets, *chain(*self.profiles.values()), *self.data))
         )
 
     @cached_property
     def gradients(self) -> dict[Node, dict[str, Node]]:
-        """The partial derivatives of each level-set function."""
+        """The partial derivatives of each level-set function and inner function."""
         return {
             each: {name: derivative(each, name) for name in sorted(each.names & self.variables)}
-            for each in self.level_sets
+            for each in (*self.level_sets, *self.profiles)
         }
 
     @cached_property
@@ -77,13 +74,20 @@ class Features:
             if x.names & self._coordinates and not x.names & fields
         ]
 
-    def are_short(self, bounds: Enclosures) -> NDArray[np.bool_]:
-        """For each box, whether a function in it varies on a shorter scale than the box."""
+    def are_short(self, bounds: Enclosures, inner: Node | None = None) -> NDArray[np.bool_]:
+        """For each box, whether any profile, or one of this inner function, is too short for it."""
         found = np.asarray(False)
         with np.errstate(all="ignore"):
-            for node in self._scaled:
+            for node in self.profiles[inner] if inner else chain(*self.profiles.values()):
                 found = found | _is_short(node, bounds)
         return found
+
+    def _inner_function(self, node: Node) -> Node:
+        """The innermost branch through which alone the node's argument depends on the place."""
+        node = node.arguments[-1] if node.operation == "/" else node
+        while len(placed := [x for x in node.arguments if x.names & self._coordinates]) == 1:
+            node = placed[0]
+        return node
 
     def _may_be_short(self, node: Node) -> bool:
         """Most quotients and powers are ruled out by their form, which saves all further work."""

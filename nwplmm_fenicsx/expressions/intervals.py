@@ -95,6 +95,8 @@ def _bounds(operation: str, parts: list[Interval]) -> tuple[Numbers, Numbers]:
 
 
 def _product(a: Interval, b: Interval) -> Interval:
+    if a.low.ndim == 0 and a.low == a.high != 0:
+        return Interval(*(a.low * end for end in b[:: 1 if a.low > 0 else -1]))
     # An end that is 0 wins over one that is infinite.
     ends = [np.where((x == 0) | (y == 0), 0.0, x * y) for x in a for y in b]
     return Interval(reduce(np.minimum, ends), reduce(np.maximum, ends))

@@ -1,9 +1,8 @@
 """Quadrature on cells in which the data jump, or vary on a shorter scale than the cell.
 
-A cell is split into simplices, which are bisected until the data are smooth on them and the
-interfaces nearly flat, and then cut along the interfaces. Each piece is swept by lines from one
-vertex, and the lines are split in the same way. That finds what a curved interface or a thin layer
-leaves between the cuts. Nothing here communicates.
+A cell is split into simplices, which are bisected until the interfaces and layers in them are nearly
+flat, and then cut along the interfaces. Each piece is swept by lines that cross its layer or its
+interface, and the lines are split until the data are smooth on them. Nothing here communicates.
 """
 
 import itertools
@@ -22,14 +21,15 @@ from nwplmm_fenicsx.expressions.to_numpy import evaluate
 from nwplmm_fenicsx.expressions.tree import Node
 from nwplmm_fenicsx.minimax.protocol import Array
 
-# An interface is nearly flat on a piece if its function is linear there to this share.
-FLAT = 0.25
+# An interface is nearly flat on a piece if its function is linear there to the first share, as far
+# as samples show, and to the second by interval arithmetic, which overestimates.
+FLAT, SURELY_FLAT = 0.25, 2.0
 # A cut nearer to a vertex than this share of the piece is taken to pass through that vertex.
 TOUCHING = 1e-11
 ROUNDING = 8 * np.finfo(float).eps
 # A point singularity keeps few pieces of a cell busy, and a thin layer ever more. The lines resolve
 # a layer, so bisection ends at these counts, for pieces of one, two and three dimensions.
-MOST_BUSY = (0, 64, 48, 160)
+MOST_BUSY = (0, 64, 48, 96)
 SMALLEST, MOST_ROOT_STEPS = 1e-12, 40
 
 type Values = Callable[[NDArray[np.intp], Array, Collection[str]], Mapping[str, Array]]
@@ -54,6 +54,11 @@ class Pieces(NamedTuple):
 
     def chosen(self, mask: NDArray) -> "Pieces":
         return Pieces(*(each[mask] for each in self))
+
+    def sorted(self, keys: Array) -> "Pieces":
+        """With each one's vertices in the order of a key."""
+        order = keys.argsort(axis=1)[:, :, None]
+        return self._replace(corners=np.take_along_axis(self.corners, order, axis=1))
 
     def split(self, first: NDArray, second: NDArray, shares: Array) -> "Pieces":
         """Each in two, at a share of the way along the edge between two of its vertices."""
@@ -108,11 +113,11 @@ class Inspection:
             varying |= self._bounds(node).width > 0
         return varying
 
-    def is_short(self) -> NDArray[np.bool_]:
-        return np.broadcast_to(self._features.are_short(self._bounds), self._count)
+    def is_short(self, inner: Node | None = None) -> NDArray[np.bool_]:
+        return np.broadcast_to(self._features.are_short(self._bounds, inner), self._count)
 
     def crossing(self, function: Node) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
-        """Whether a level-set function may change its sign, and whether it is then far from linear."""
+        """Whether a function may change its sign, and whether it is far from linear."""
         ends, bulge = self._ends_and_bulge(evaluate(function, self._samples))
         rest, noise, plain = np.zeros(self._count), np.zeros(self._count), self._bounds(function)
         with np.errstate(all="ignore"):
@@ -120,11 +125,12 @@ class Inspection:
                 box, slopes = self._boxes[name], self._bounds(slope)
                 rest += np.where(box.width > 0, slopes.width * box.width / 2, 0.0)
                 noise += ROUNDING * box.farthest * slopes.nearest
-            least, largest, rest = ends.min(axis=1), ends.max(axis=1), rest + bulge
-            noise += TOUCHING * np.nan_to_num(largest - least, posinf=0)
-            low, high = np.fmax(plain.low, least - rest), np.fmin(plain.high, largest + rest)
-            crosses = (low < -noise) & (high > noise)
-            return crosses, crosses & ~(rest <= FLAT * (largest - least))
+            least, largest = ends.min(axis=1), ends.max(axis=1)
+            noise += TOUCHING * np.nan_to_num(spread := largest - least, posinf=0)
+            low = np.fmax(plain.low, least - rest - bulge)
+            high = np.fmin(plain.high, largest + rest + bulge)
+            is_flat = (bulge <= FLAT * spread) & (rest <= SURELY_FLAT * spread)
+            return (low < -noise) & (high > noise), ~is_flat
 
     def _ends_and_bulge(self, samples: Array) -> tuple[Array, Array]:
         """The values at the vertices, and a bound on how far a parabola strays from their plane."""
@@ -137,35 +143,47 @@ class Inspection:
 
 def composite_rule(features: Features, values: Values, pieces: Pieces, degree: int) -> Rule:
     """A rule that is exact for polynomials of this degree on each side of the interfaces."""
-    if not (dimension := pieces.dimension):
+    if not pieces.dimension:
         return Rule(pieces.cells, pieces.corners, np.ones((len(pieces.cells), 1)))
-    pieces = _with_best_apex(features, values, _resolved(features, values, pieces))
-    feet, shares = _base_rule(dimension - 1, degree)
-    apexes = np.repeat(pieces.corners[:, 0], len(shares), axis=0)
-    ends = (feet @ pieces.corners[:, 1:]).reshape(apexes.shape)
-    cells, weights = np.repeat(pieces.cells, len(shares)), np.outer(pieces.sizes, shares).ravel()
-    lines = Pieces(cells, np.stack([apexes, ends], axis=1), np.arange(len(cells)))
-    parts = _resolved(features, values, lines) if dimension > 1 else lines
-    nodes, gauss = basix.make_quadrature(basix.CellType.interval, degree + dimension - 1)
-    # Duffy's map has the Jacobian t^(dimension - 1), with t from 0 to 1 along a line.
-    lengths = lines.sizes.clip(1e-300)[parts.origins, None]
-    points = parts.corners[:, :1] + nodes * (parts.corners[:, 1:] - parts.corners[:, :1])
-    t = np.linalg.norm(points - apexes[parts.origins, None], axis=2) / lengths
-    factors = (weights[parts.origins] * parts.sizes)[:, None] / lengths
-    return Rule(parts.cells, points, factors * gauss * t ** (dimension - 1))
+    groups = _oriented(features, values, _resolved(features, values, pieces))
+    rules = (_swept(features, values, each, first, degree) for first, each in groups.items())
+    return Rule(*(np.concatenate(each) for each in zip(*rules, strict=True)))
+
+
+def _swept(features: Features, values: Values, pieces: Pieces, first: int, degree: int) -> Rule:
+    """The rule on lines from the face of the `first` so many vertices to that of the others."""
+    last, axes = pieces.dimension + 1 - first, pieces.corners.shape[2]
+    (heads, of_heads), (feet, of_feet) = (_base_rule(each - 1, degree) for each in (first, last))
+    starts = np.repeat(heads @ pieces.corners[:, :first], len(feet), axis=1).reshape(-1, axes)
+    ends = np.tile(feet @ pieces.corners[:, first:], (len(heads), 1)).reshape(-1, axes)
+    weights = np.outer(pieces.sizes, np.outer(of_heads, of_feet)).ravel()
+    cells = np.repeat(pieces.cells, len(heads) * len(feet))
+    lines = Pieces(cells, np.stack([starts, ends], axis=1), np.arange(len(cells)))
+    parts = _resolved(features, values, lines) if pieces.dimension > 1 and len(cells) else lines
+    nodes, gauss = basix.make_quadrature(basix.CellType.interval, degree + pieces.dimension - 1)
+    lengths = np.linalg.norm(ends - starts, axis=1).clip(1e-300)[parts.origins, None]
+    steps = parts.corners[:, 1:] - parts.corners[:, :1]
+    points = parts.corners[:, :1] + nodes * steps
+    t = np.linalg.norm(points - starts[parts.origins, None], axis=2) / lengths
+    factors = weights[parts.origins, None] * np.linalg.norm(steps, axis=2) / lengths
+    # This is the Jacobian of Duffy's map, with t from 0 to 1 along a line.
+    return Rule(parts.cells, points, factors * gauss * t ** (last - 1) * (1 - t) ** (first - 1))
 
 
 def _resolved(features: Features, values: Values, pieces: Pieces) -> Pieces:
-    """The pieces, bisected where the data vary on a short scale, and cut along the interfaces."""
+    """The pieces, bisected until lines can follow the data, and cut along the interfaces."""
     smooth, crossed, (first, second) = list[Pieces](), list[Pieces](), _edges(pieces.dimension)
     for _ in range(pieces.dimension * math.ceil(-math.log2(SMALLEST))):
         inspection = Inspection(features, values, pieces)
-        busy, crosses = inspection.is_short().copy(), np.zeros(len(pieces.cells), bool)
+        busy, crosses, has_layer = np.zeros((3, len(pieces.cells)), bool)
+        for inner in features.profiles:
+            short = inspection.is_short(inner)
+            busy |= short & (pieces.dimension == 1 or has_layer | inspection.crossing(inner)[1])
+            has_layer |= short
         for function in features.level_sets:
             one, curved = inspection.crossing(function)
-            crosses, busy = crosses | one, busy | curved
-        _, groups = np.unique(pieces.origins, return_inverse=True)
-        busy &= np.bincount(groups, busy)[groups] <= MOST_BUSY[pieces.dimension]
+            crosses, busy = crosses | one, busy | (one & curved)
+        busy &= np.bincount(pieces.origins, busy)[pieces.origins] <= MOST_BUSY[pieces.dimension]
         smooth.append(pieces.chosen(~busy & ~crosses))
         crossed.append(pieces.chosen(~busy & crosses))
         if not len((pieces := pieces.chosen(busy)).cells):
@@ -175,49 +193,74 @@ def _resolved(features: Features, values: Values, pieces: Pieces) -> Pieces:
         pieces = pieces.split(first[longest], second[longest], np.full(len(longest), 0.5))
     pieces, rest = _joined(crossed), pieces
     for function in features.level_sets:
-        pieces = _cut(function, values, pieces)
+        pieces = _cut(function, values, pieces, np.zeros(pieces.origins.max(initial=0) + 1))
     return _joined([*smooth, pieces, rest])
 
 
-def _cut(function: Node, values: Values, pieces: Pieces) -> Pieces:
-    """Pieces on none of whose edges the function changes its sign."""
+def _oriented(features: Features, values: Values, pieces: Pieces) -> dict[int, Pieces]:
+    """The pieces, by the number of their first vertices from which the lines are to start.
 
-    def at(cells: NDArray[np.intp], points: Array) -> Array:
-        return evaluate(function, values(cells, points, function.names))
+    One that holds a layer is cut so that its vertices lie on two of the layer's level sets.
+    """
+    groups: dict[int, list[Pieces]] = {}
+    for inner in features.profiles if pieces.dimension > 1 else ():
+        short = Inspection(features, values, pieces).is_short(inner)
+        own, pieces = pieces.chosen(short), pieces.chosen(~short)
+        own = own._replace(origins=np.arange(len(own.cells)))
+        for heights in np.sort(_at(inner, values, own.cells, own.corners)).T[1:-1]:
+            own = _cut(inner, values, own, heights)
+        levels = _at(inner, values, own.cells, own.corners)
+        middles = (levels.min(axis=1) + levels.max(axis=1))[:, None] / 2
+        counts = (levels < middles).sum(axis=1).clip(1, own.dimension)
+        for count in range(1, own.dimension + 1):
+            groups.setdefault(count, []).append(own.sorted(levels).chosen(counts == count))
+    # The others' lines start at the vertex that is farthest from the nearest interface.
+    nearest, keys = np.full(len(pieces.cells), np.inf), np.zeros(pieces.corners.shape[:2])
+    for function in features.level_sets:
+        levels = np.nan_to_num(abs(_at(function, values, pieces.cells, pieces.corners)), posinf=0)
+        distances = levels.sum(axis=1) / levels.max(axis=1).clip(1e-300)
+        keys = np.where((distances < nearest)[:, None], -levels, keys)
+        nearest = np.minimum(distances, nearest)
+    groups.setdefault(1, []).append(pieces.sorted(keys))
+    return {count: _joined(parts) for count, parts in groups.items()}
 
+
+def _at(function: Node, values: Values, cells: NDArray[np.intp], points: Array) -> Array:
+    return evaluate(function, values(cells, points, function.names))
+
+
+def _cut(function: Node, values: Values, pieces: Pieces, heights: Array) -> Pieces:
+    """Pieces on none of whose edges the function passes the height given for their origin."""
     done, (first, second) = list[Pieces](), _edges(pieces.dimension)
-    levels = at(pieces.cells, pieces.corners)
+    levels = _at(function, values, pieces.cells, pieces.corners) - heights[pieces.origins, None]
     levels[abs(levels) <= TOUCHING * np.ptp(levels, axis=1, keepdims=True)] = 0
     for _ in first:  # a cut takes one such edge from both halves, and adds none
         changes = np.sign(levels[:, first]) * np.sign(levels[:, second]) < 0
-        done.append(pieces.chosen(~(any_ := changes.any(axis=1))))
-        pieces, levels, edge = pieces.chosen(any_), levels[any_], changes[any_].argmax(axis=1)
+        done.append(pieces.chosen(~(cut := changes.any(axis=1))))
+        pieces, levels, edge = pieces.chosen(cut), levels[cut], changes[cut].argmax(axis=1)
         if not len(edge):
             break
         rows, i, j = np.arange(len(edge)), first[edge], second[edge]
-        cells, a, b = pieces.cells, pieces.corners[rows, i], pieces.corners[rows, j]
-        shares = _roots(at, cells, a, b, levels[rows, i], levels[rows, j])
+        edges = pieces._replace(corners=np.stack([pieces.corners[rows, k] for k in (i, j)], axis=1))
+        shares = _roots(function, values, edges, heights, levels[rows, i], levels[rows, j])
         pieces, levels = pieces.split(i, j, shares), np.concatenate([levels, levels])
         levels[rows, j] = levels[rows + len(rows), i] = 0
     return _joined([*done, pieces])
 
 
 def _roots(
-    at: Callable[[NDArray[np.intp], Array], Array],
-    cells: NDArray[np.intp],
-    a: Array,
-    b: Array,
-    below: Array,
-    above: Array,
+    function: Node, values: Values, edges: Pieces, heights: Array, below: Array, above: Array
 ) -> Array:
-    """The shares of the way from a to b at which a function is 0, by the Illinois rule."""
-    low, high, goal = np.zeros(len(a)), np.ones(len(a)), TOUCHING / 100 * abs(above - below)
-    rows = np.arange(len(a))
+    """The shares of the way along edges at which a function has its height, by the Illinois rule."""
+    low, high, goal = np.zeros_like(below), np.ones_like(below), TOUCHING / 100 * abs(above - below)
+    rows = np.arange(len(below))
     for _ in range(MOST_ROOT_STEPS):
         with np.errstate(all="ignore"):
             share = (low * above - high * below)[rows] / (above - below)[rows]
         share = np.where(np.isfinite(share), share, (low + high)[rows] / 2)
-        value = at(cells[rows], (a[rows] + share[:, None] * (b - a)[rows])[:, None])[:, 0]
+        cells, ends, origins = edges.chosen(rows)
+        points = ends[:, :1] + share[:, None, None] * (ends[:, 1:] - ends[:, :1])
+        value = _at(function, values, cells, points)[:, 0] - heights[origins]
         flips, moved = value * above[rows] < 0, abs(share - high[rows]) > TOUCHING / 100
         low[rows] = np.where(flips, high[rows], low[rows])
         below[rows] = np.where(flips, above[rows], below[rows] / 2)
@@ -225,19 +268,6 @@ def _roots(
         if not len(rows := rows[moved & (abs(value) > goal[rows])]):
             break
     return high
-
-
-def _with_best_apex(features: Features, values: Values, pieces: Pieces) -> Pieces:
-    """Each piece's first vertex is that farthest from the nearest interface, so lines cross that."""
-    samples, count = values(pieces.cells, pieces.corners, features.names), len(pieces.cells)
-    nearest, apexes = np.full(count, np.inf), np.zeros(count, np.intp)
-    for function in features.level_sets:
-        levels = np.nan_to_num(abs(evaluate(function, samples)), posinf=0)
-        distances = levels.sum(axis=1) / levels.max(axis=1).clip(1e-300)
-        apexes = np.where(distances < nearest, levels.argmax(axis=1), apexes)
-        nearest = np.minimum(distances, nearest)
-    order = (apexes[:, None] + np.arange(pieces.dimension + 1)) % (pieces.dimension + 1)
-    return pieces._replace(corners=np.take_along_axis(pieces.corners, order[:, :, None], axis=1))
 
 
 def _joined(parts: list[Pieces]) -> Pieces:

@@ -63,12 +63,24 @@ class Points:
     @cached_property
     def inverse(self) -> Array:
         """∂ξ_j/∂x_i, in the same order."""
+        if self.tangents.shape[2:] == (3, 3):  # LAPACK is slow on so many small matrices
+            return self._cofactors / self._determinants[:, :, None, None]
         return np.linalg.solve(self.tangents @ self.tangents.swapaxes(2, 3), self.tangents)
 
     def stretch(self, directions: Array) -> Array:
         """The volume that orthonormal directions of the reference cell span in space."""
+        if len(directions) == 3:
+            return abs(self._determinants)
         images = directions @ self.tangents
         return np.sqrt(abs(np.linalg.det(images @ images.swapaxes(2, 3))))
+
+    @cached_property
+    def _cofactors(self) -> Array:
+        return np.cross(self.tangents[:, :, [1, 2, 0]], self.tangents[:, :, [2, 0, 1]])
+
+    @cached_property
+    def _determinants(self) -> Array:
+        return np.einsum("cpi,cpi->cp", self._cofactors[:, :, 0], self.tangents[:, :, 0])
 
     @cached_property
     def _nodes(self) -> Array:
@@ -121,7 +133,7 @@ class Sampler:
                     continue
                 if (key := field._replace(axis=0)) not in gradients:
                     slopes = np.moveaxis(points.table(element, 1)[1:] @ (own - own[:, :1]), 0, 2)
-                    gradients[key] = (slopes * points.inverse).sum(axis=2)
+                    gradients[key] = np.einsum("...j,...ji->...i", slopes[..., 0], points.inverse)
                 values[each] = gradients[key][:, :, axis]
         return values
 
@@ -133,7 +145,7 @@ class Sampler:
         table = points.table(component.space.ufl_element().basix_element, flux is not None)
         sums = (source[:, None] @ table[0])[:, 0]
         if flux is not None:
-            pulled = np.moveaxis((points.inverse * flux[:, :, None]).sum(axis=3), 2, 0)
+            pulled = np.einsum("...ji,...i->j...", points.inverse, flux)
             sums = sums + (pulled[:, :, None] @ table[1:]).sum(axis=0)[:, 0]
         np.add.at(shares, _places(component, points.cells), sums)
 

@@ -87,13 +87,18 @@ class Integrand:
         self._names = frozenset[str]().union(*(root.names for root in roots))
         self.features = Features(roots, sampler.coordinates, self._names & sampler.fields.keys())
 
-    def rough_patches(self) -> Iterator[Patch]:
-        """The parts of its patches in which it jumps or has a kink, or varies on a short scale."""
+    def rough_patches(self, *, in_the_fields: bool = True) -> Iterator[Patch]:
+        """The parts of its patches in which it jumps or has a kink, or varies on a short scale.
+
+        Jumps `in_the_fields` are found where those have their present values.
+        """
         features, sampler = self.features, self.sampler
         bounds = Enclosures(sampler.boxes())
         placed = [x for x in features.level_sets if x.names.isdisjoint(sampler.fields)]
         moving = [x for x in features.level_sets if x not in placed and bounds(x).nearest == 0]
-        moving = [x for x in moving if any(self.jumps(x, each) for each in self.patches)]
+        moving = [
+            x for x in moving if in_the_fields and any(self.jumps(x, each) for each in self.patches)
+        ]
         if not (placed or moving or features.are_short(bounds)):
             return
         for cells, side in self.patches:

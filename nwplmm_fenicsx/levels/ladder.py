@@ -20,6 +20,9 @@ from nwplmm_fenicsx.levels.rough_data import JUMPS, RoughData
 from nwplmm_fenicsx.levels.subdivision import for_degree, subdivided
 from nwplmm_fenicsx.problem.settings import HIGHEST_DEGREE
 
+# Refinement for the data's sake ends after so many steps, or at this factor of the unknowns plus a few.
+MOST_REFINEMENTS, GROWTH, SMALL = 16, 2, 3000
+
 
 class Level:
     """A problem on one space. Collective throughout.
@@ -62,6 +65,19 @@ class Level:
         """The next degree, or from the highest, a mesh of half the size."""
         degree = self.functional.dofs.degree
         return self.with_degree(degree + 1) if degree < HIGHEST_DEGREE else self.refined()
+
+    def towards_its_data(self, most_unknowns: int) -> tuple["Level", list[Link]]:
+        """The level itself, or one that is refined where it has rough data, with the links to it."""
+        level, links, comm = self, list[Link](), self.functional.comm
+        for _ in range(MOST_REFINEMENTS):
+            if not comm.allreduce(int((rough := level.data.rough_cells()).sum())):
+                break
+            rung = level.refined(rough)
+            room = GROWTH * self.functional.dofs.size + SMALL if links else most_unknowns
+            if rung.unknowns(level) > min(room, most_unknowns):
+                break
+            level, links = rung.level(), [*links, rung.link]
+        return level, links
 
     def refined(
         self, marked: NDArray[np.bool_] | None = None, centre: NDArray | None = None

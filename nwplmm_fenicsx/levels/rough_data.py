@@ -45,8 +45,8 @@ from nwplmm_fenicsx.levels.rewriting import rule_of
 from nwplmm_fenicsx.minimax.protocol import Array
 from nwplmm_fenicsx.parallel import shared_errors
 
-CELLS_AT_ONCE = (0, 512, 512, 24)  # by dimension
-HIGHEST_DEGREE = (0, 20, 12, 8)  # of a composite rule
+CELLS_AT_ONCE = (0, 1024, 1024, 96)  # by dimension
+HIGHEST_DEGREE = (0, 20, 10, 4)  # of a composite rule
 # A point of a rule that lies on a jump may fall on either side. Both are tried, this far from it.
 NUDGE = 1e-10
 NORMAL_STEP = 1e-7
@@ -140,11 +140,16 @@ class RoughData:
         """Those that have features."""
         return [x for x in (*(term.integrand for term in self._terms), *self._values) if x.features]
 
+    @property
+    def may_be_rough(self) -> bool:
+        return self._unreadable or bool(self.integrands)
+
     def rough_cells(self) -> NDArray[np.bool_]:
-        """For each own cell, whether it has data that its rule cannot follow."""
+        """For each own cell, whether a rule cannot follow its data, whatever u is."""
         rough = np.zeros(own_cells(self._mesh), bool)
-        for patch in (patch for each in self.integrands for patch in each.rough_patches()):
-            rough[patch.cells] = True
+        for each in self.integrands:
+            for patch in each.rough_patches(in_the_fields=False):
+                rough[patch.cells] = True
         return rough
 
     def interfaces(self) -> list[Interface]:
@@ -180,8 +185,21 @@ class RoughData:
             ]
         return ufl.Form(integrals)
 
-    def findings(self, fine: int) -> Findings | None:
-        """At the function that the forms hold. None if the `fine` rule follows all data."""
+    def hidden_change(self, u: PETSc.Vec, move: PETSc.Vec) -> float:
+        """A bound on what the problem's own rules miss of the energy's change from u to u ± move."""
+        found = []
+        for each in (u, u + move, u - move):
+            self.forms.u.x.array[:] = self._functional.values(each)
+            found.append(self.findings(None))
+        here = found[0].change if found[0] else 0.0
+        total = sum((abs(x.change - here) + x.doubt + x.local).sum() for x in found[1:] if x)
+        return float(self._dofs.comm.allreduce(total))
+
+    def findings(self, fine: int | None) -> Findings | None:
+        """At the function that the forms hold; None if no cell is rough.
+
+        The changes are those from a `fine` rule of this degree, or else from the problem's own.
+        """
         if self._unreadable:
             raise SolverError(UNREADABLE)
         terms = [term for term in self._terms if term.integrand.features]
@@ -204,11 +222,13 @@ class RoughData:
             degree = self._mask(term, own)
             with np.errstate(all="ignore"):
                 for patch in (part for each in own for part in self._in_batches(each)):
-                    self._add_integral(found, term, patch, degree, fine)
+                    self._add_integral(found, term, patch, degree, fine or degree)
         with shared_errors(self._dofs.comm), np.errstate(all="ignore"):
             for integrand, patch in values:
                 for part in self._in_batches(patch):
-                    self._add_dirichlet_values(found, integrand, part, fine)
+                    self._add_dirichlet_values(
+                        found, integrand, part, fine or 4 * self._dofs.degree
+                    )
         return found
 
     def long_waves(self, found: Findings, u: PETSc.Vec, least_eigenvalue: float) -> float:
@@ -340,7 +360,7 @@ class RoughData:
         dimension, functions = self._mesh.topology.dim, integrand.features.level_sets
         if dimension == len(self._sampler.coordinates) == 1:
             return np.ones((1, 1, 1))
-        if not functions or integrand.features.has_scales:
+        if not functions or integrand.features.profiles:
             return None
         stencil = NORMAL_STEP * np.eye(dimension + 1, dimension, -1)
         points = Points(
