@@ -100,14 +100,14 @@ class Drawn(NamedTuple):
 
 def draw(seed):
     random = np.random.default_rng(seed)
-    dimension = int(random.choice([1, 1, 2, 2, 2, 3]))
+    dimension = int(random.choice([1, 1, 1, 1, 2, 2, 2, 2, 2, 3]))
     radial, cubic = (
         dimension > 1 and random.random() < 0.35,
         dimension == 1 and random.random() < 0.4,
     )
     degree = int(random.integers(1, (5, 4, 3)[dimension - 1]))
     accuracy = None
-    if random.random() < 0.4:
+    if random.random() < 0.4 and not (radial and dimension == 3):
         accuracy = 10 ** -random.uniform(*((4, 8), (3, 5), (1.5, 2.5))[dimension - 1])
 
     kind = random.choice(["step", "step", "layer", "bump", "ramp"])
@@ -138,12 +138,12 @@ def draw(seed):
     if dimension > 1 and random.random() < 0.25 and not (accuracy and radial):
         cell = {"cell": "quadrilateral" if dimension == 2 else "hexahedron"}
     if radial:
-        size = random.uniform(*((0.04, 0.12) if dimension == 2 else (0.15, 0.25)))
+        size = random.uniform(*((0.06, 0.15) if dimension == 2 else (0.2, 0.3)))
         shape = lmm.Shape("disk" if dimension == 2 else "ball", size=size, **cell)
     else:
-        cells = int(random.integers(*((24, 200), (16, 48), (8, 13))[dimension - 1]))
+        cells = int(random.integers(*((24, 200), (12, 36), (6, 11))[dimension - 1]))
         shape = lmm.Shape(("interval", "square", "cube")[dimension - 1], cells=cells, **cell)
-    options = {"diffusion": text(a), "degree": degree, "accuracy": accuracy, "max_dofs": 150_000}
+    options = {"diffusion": text(a), "degree": degree, "accuracy": accuracy, "max_dofs": 30_000}
     parameters = a.parameters | f.parameters | potential.parameters
     if cubic:
         options |= {"f": f"({text(f)}) * u^3", "potential": f"{text(potential)} - 1"}

@@ -13,6 +13,8 @@ from nwplmm_fenicsx.expressions.intervals import Enclosures
 from nwplmm_fenicsx.expressions.tree import ONE, ZERO, Node, walk
 
 JUMPS, KINKS = ("<", "<=", "sign"), ("abs", "min", "max")
+STEEP = ("exp", "sin", "cos", "tanh", "atan")
+"""The functions whose scale is also watched where they depend on the fields alone."""
 _SCALED = ("exp", "sinh", "cosh", "sin", "cos", "tan", "tanh", "atan", "log", "/", "^")
 # A Gauss rule follows a function while its argument changes by less than this; or near a pole, by
 # less than this many times its distance from the pole.
@@ -41,7 +43,7 @@ class Features:
                 for each in self._smooth_branches(_switching_function(node)):
                     if each.names & self.variables and negate(each) not in self.level_sets:
                         self.level_sets.setdefault(each, node)
-            elif placed and node.operation in _SCALED and self._may_be_short(node):
+            elif self._may_be_short(node):
                 self.profiles.setdefault(self._inner_function(node), []).append(node)
 
     def __bool__(self) -> bool:
@@ -85,12 +87,15 @@ class Features:
     def _inner_function(self, node: Node) -> Node:
         """The innermost branch through which alone the node's argument depends on the place."""
         node = node.arguments[-1] if node.operation == "/" else node
-        while len(placed := [x for x in node.arguments if x.names & self._coordinates]) == 1:
-            node = placed[0]
+        names = node.names & self._coordinates or self.variables
+        while len(inner := [each for each in node.arguments if each.names & names]) == 1:
+            node = inner[0]
         return node
 
     def _may_be_short(self, node: Node) -> bool:
         """Most quotients and powers are ruled out by their form, which saves all further work."""
+        if node.operation not in _SCALED or not node.names & self._coordinates:
+            return node.operation in STEEP and bool(node.names & self.variables)
         last = node.arguments[-1]
         if node.operation == "/":
             return bool(last.names & self._coordinates)

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from nwplmm_fenicsx.expressions.tree import Node, fold
 
-type Numbers = NDArray[np.float64]
+type Numbers = NDArray[np.floating]
 
 
 class Interval(NamedTuple):
@@ -117,6 +117,7 @@ def _power(base: Interval, exponent: Interval) -> Interval:
     high = np.where(even, base.farthest, np.where(whole, base.high, np.maximum(base.high, 0)))
     ends = [x**y for x in (low, high) for y in exponent]
     pole = whole & ~even & (exponent.low < 0) & (low <= 0) & (high >= 0)
+    pole = pole | ((base.low < 0) & (exponent.low < exponent.high))  # defined here and there
     least, largest = reduce(np.minimum, ends), reduce(np.maximum, ends)
     return Interval(np.where(pole, -np.inf, least), np.where(pole, np.inf, largest))
 

@@ -118,11 +118,9 @@ class BoundaryParts:
         if not self.has_formula(flux=False) or self._domain.mesh.topology.dim == 1:
             return False
         means, step = self._means(dofs)
-        for part in (each for each in self.parts if not each.is_flux):
-            step = max(step, self._steepest(part))
-        step, height = (
-            dofs.comm.allreduce(each, MPI.MAX) for each in (step, abs(means).max(initial=0))
-        )
+        steepest = (self._steepest(part) for part in self.parts if not part.is_flux)
+        largest = np.max([(step, abs(means).max(initial=0)), *steepest], axis=0)
+        step, height = (dofs.comm.allreduce(each, MPI.MAX) for each in largest)
         return bool(step > JUMP * height)
 
     def corners(self, part: Part) -> tuple[NDArray, Array]:
@@ -148,15 +146,19 @@ class BoundaryParts:
         means = dofs.mean(sums, counts)
         return means, max((abs(means[at] - each).max(initial=0) for at, each in found), default=0)
 
-    def _steepest(self, part: Part) -> float:
-        """What is left of the change along a facet's edges, by going into the steeper halves."""
+    def _steepest(self, part: Part) -> tuple[float, float]:
+        """What is left of the change along a facet's edges, by going into the steeper halves.
+
+        With it comes the largest value there, which the nodes may have missed.
+        """
         cells, corners = self.corners(part)
         a, b = corners, np.roll(corners, 1, axis=1)
         for _ in range(HALVINGS):
             middle = (a + b) / 2
             first, second = abs(np.diff([self._at(part, cells, x) for x in (a, middle, b)], axis=0))
             a, b = np.where((first > second)[..., None], (a, middle), (middle, b))
-        return float(np.maximum(first, second).max(initial=0))
+        height = abs(self._at(part, cells, middle)).max(initial=0)
+        return float(np.maximum(first, second).max(initial=0)), float(height)
 
     def _at(self, part: Part, cells: NDArray, points: Array) -> Array:
         regional = self._coefficients.in_cells(part.formula, cells[:, None])

@@ -1,6 +1,6 @@
 """Quadrature on cells in which the data jump, or vary on a shorter scale than the cell.
 
-A cell is split into simplices, which are bisected until the interfaces and layers in them are nearly
+A cell is split into simplices, which are bisected until their interfaces and layers are nearly
 flat, and then cut along the interfaces. Each piece is swept by lines that cross its layer or its
 interface, and the lines are split until the data are smooth on them. Nothing here communicates.
 """
@@ -52,7 +52,7 @@ class Pieces(NamedTuple):
         cells = np.repeat(cells, len(corners))
         return cls(cells, np.resize(corners, (len(cells), *corners.shape[1:])), cells)
 
-    def chosen(self, mask: NDArray) -> "Pieces":
+    def chosen(self, mask: NDArray | slice) -> "Pieces":
         return Pieces(*(each[mask] for each in self))
 
     def sorted(self, keys: Array) -> "Pieces":
@@ -251,7 +251,7 @@ def _cut(function: Node, values: Values, pieces: Pieces, heights: Array) -> Piec
 def _roots(
     function: Node, values: Values, edges: Pieces, heights: Array, below: Array, above: Array
 ) -> Array:
-    """The shares of the way along edges at which a function has its height, by the Illinois rule."""
+    """How far along each edge a function has its height, by the Illinois rule."""
     low, high, goal = np.zeros_like(below), np.ones_like(below), TOUCHING / 100 * abs(above - below)
     rows = np.arange(len(below))
     for _ in range(MOST_ROOT_STEPS):

@@ -41,7 +41,7 @@ class Points:
         self._tables: dict[tuple[int, int], Array] = {}
 
     def table(self, element: object, derivatives: int) -> Array:
-        """A Basix element's basis and its slopes, as (derivative, cells or 1, points, functions)."""
+        """An element's basis and its slopes, as (derivative, cells or 1, points, functions)."""
         if (key := (id(element), derivatives)) not in self._tables:
             flat = basis(
                 element, self._reference.reshape(-1, self._reference.shape[2]), derivatives
@@ -155,6 +155,17 @@ class Sampler:
         for each, x in zip(self.coordinates, node_coordinates(self.mesh).T, strict=True):
             boxes[each] = Interval(x.min(initial=np.inf), x.max(initial=-np.inf))
         return boxes | {each: Interval(value, value) for each, value in self.constants().items()}
+
+    def nodal_ranges(self, cells: NDArray[np.intp], names: Collection[str]) -> dict[str, Interval]:
+        """The range of the nodal values of fields in each cell. A slope counts as constant."""
+        ranges = self.boxes()
+        for each in self.fields.keys() & names:
+            function, number, axis = self.fields[each]
+            assert function is not None
+            own = function.x.array[_places(self._components[function][number], cells).T]
+            own = own if axis is None else 0 * own
+            ranges[each] = Interval(own.min(axis=0), own.max(axis=0))
+        return ranges
 
     def constants(self) -> dict[str, Array]:
         return {each: self._constant(each) for each in self._constants}

@@ -117,7 +117,7 @@ class Estimator:
         self._u.x.array[:] = functional.values(u)
         ratio = functional.principal.move_to(self._u.x.array) if functional.principal else 1.0
         self._mend_the_boundary()
-        found = self._data.findings(self._fine)
+        found = self._data.errors(self._fine)
         residual = self.richer.assembled(self._residual(masked=found is not None))
         scale = ratio * functional.size(u) ** 2
         self._e.x.array[:] = self._dofs.local(self.richer.correction(residual, scale))
@@ -125,10 +125,10 @@ class Estimator:
         changes = fine - used
         is_rough, doubts, hidden = np.zeros(len(changes), bool), 0 * changes, 0 * changes
         if found is not None:
-            changes, is_rough, doubts = changes + found.change, found.rough, found.doubt
+            changes, is_rough, doubts = changes + found.change, found.rough, found.uncertainty
             count = functional.comm.allreduce(int(is_rough.sum()))
             long = self._data.long_waves(found, u, max(abs(eigenvalue or 0), LEAST_EIGENVALUE))
-            hidden = HIDDEN * (found.local + is_rough * long / count)
+            hidden = HIDDEN * (found.short_waves + is_rough * long / count)
         unsure = np.where(is_rough, COMPOSITE, 1) * changes
         if self._offsets is not None:
             with moved(self._mesh, self._mesh.geometry.x + self._offsets):

@@ -1,4 +1,4 @@
-"""An energy's integrands as trees, and the cells in which a quadrature rule cannot follow them."""
+"""Integrands as trees, and the cells in which a quadrature rule cannot follow them."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -6,14 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 import ufl
-from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 from numpy.typing import NDArray
 from ufl.corealg.traversal import unique_pre_traversal
 
 from nwplmm_fenicsx.expressions.algebra import replace
-from nwplmm_fenicsx.expressions.calculus import derivative
-from nwplmm_fenicsx.expressions.features import Features, branches_of
+from nwplmm_fenicsx.expressions.features import STEEP, Features, branches_of
 from nwplmm_fenicsx.expressions.from_ufl import Untranslatable
 from nwplmm_fenicsx.expressions.intervals import Enclosures
 from nwplmm_fenicsx.expressions.to_numpy import evaluate
@@ -21,7 +19,7 @@ from nwplmm_fenicsx.expressions.tree import Node
 from nwplmm_fenicsx.fem.cells import cell_facets, exterior_facets, sides_of
 from nwplmm_fenicsx.fem.composite_rule import Inspection, Pieces, Rule, composite_rule
 from nwplmm_fenicsx.fem.quadrature import Quadrature
-from nwplmm_fenicsx.fem.sampling import Field, Points, Sampler
+from nwplmm_fenicsx.fem.sampling import Points, Sampler
 from nwplmm_fenicsx.levels.links import own_cells
 from nwplmm_fenicsx.minimax.protocol import Array
 
@@ -29,6 +27,7 @@ INSPECTED_AT_ONCE = 1 << 15
 # A function is continuous across a switch if it changes there by less than this share of its size.
 CONTINUOUS, NEWTON_STEPS = 1e-6, 6
 _SWITCHES = (ufl.classes.Conditional, ufl.classes.MinValue, ufl.classes.MaxValue)
+_STEEP = tuple(getattr(ufl.classes, each.title()) for each in STEEP)
 
 
 class Patch(NamedTuple):
@@ -57,7 +56,7 @@ def patches_under(integral: ufl.Integral, mesh: Mesh) -> list[Patch]:
     kind, tags = integral.integral_type(), integral.subdomain_data()
     if kind not in ("cell", "exterior_facet"):
         raise Untranslatable
-    entities = np.arange(own_cells(mesh)) if kind == "cell" else exterior_facets(mesh)
+    entities: NDArray = np.arange(own_cells(mesh)) if kind == "cell" else exterior_facets(mesh)
     if integral.subdomain_id() != "everywhere":
         if not isinstance(tags, MeshTags):
             raise Untranslatable
@@ -67,8 +66,8 @@ def patches_under(integral: ufl.Integral, mesh: Mesh) -> list[Patch]:
 
 
 def may_be_rough(expression: ufl.core.expr.Expr) -> bool:
-    """Whether it has the coordinates or a switch. Nothing else needs to be inspected."""
-    kinds = (ufl.SpatialCoordinate, *_SWITCHES)
+    """Whether it has the coordinates, a switch or a function that can be steep."""
+    kinds = (ufl.SpatialCoordinate, *_SWITCHES, *_STEEP)
     return any(isinstance(node, kinds) for node in unique_pre_traversal(expression))
 
 
@@ -90,7 +89,7 @@ class Integrand:
     def rough_patches(self, *, in_the_fields: bool = True) -> Iterator[Patch]:
         """The parts of its patches in which it jumps or has a kink, or varies on a short scale.
 
-        Jumps `in_the_fields` are found where those have their present values.
+        Jumps and steep functions `in_the_fields` are found where those have their present values.
         """
         features, sampler = self.features, self.sampler
         bounds = Enclosures(sampler.boxes())
@@ -99,27 +98,48 @@ class Integrand:
         moving = [
             x for x in moving if in_the_fields and any(self.jumps(x, each) for each in self.patches)
         ]
-        if not (placed or moving or features.are_short(bounds)):
-            return
-        for cells, side in self.patches:
-            rough = np.zeros(len(cells), bool)
-            for first in range(0, len(cells), INSPECTED_AT_ONCE):
+        steep = [x for x in features.profiles if x.names.isdisjoint(sampler.coordinates)]
+        everywhere = (
+            placed
+            or moving
+            or any(
+                features.are_short(bounds, each) for each in features.profiles if each not in steep
+            )
+        )
+        for patch in self.patches if everywhere or (steep and in_the_fields) else ():
+            rough = np.zeros(len(patch.cells), bool)
+            for first in range(0, len(rough), INSPECTED_AT_ONCE):
                 rows = slice(first, first + INSPECTED_AT_ONCE)
-                pieces = Pieces.covering(cells[rows], sampler.mesh.basix_cell(), side)
-                count = len(pieces.cells) // len(cells[rows])
-                for number in range(count if pieces.dimension else 0):
-                    seen = Inspection(features, sampler.values, pieces.chosen(np.s_[number::count]))
-                    found = np.any(
-                        [seen.is_short(), *(seen.crossing(x)[0] for x in placed)], axis=0
+                if everywhere:
+                    rough[rows] = self._inspect(
+                        Patch(patch.cells[rows], patch.side), placed, moving
                     )
-                    rough[rows] |= found & seen.has_varying_data()
-                    for each in moving:
-                        rough[rows] |= seen.crossing(each)[0]
-            if rough.any():
-                yield Patch(cells[rough], side)
+                for each in steep if in_the_fields else ():
+                    names = frozenset[str]().union(*(x.names for x in features.profiles[each]))
+                    nodal = Enclosures(sampler.nodal_ranges(patch.cells[rows], names))
+                    rough[rows] |= features.are_short(nodal, each)
+            if rough.any() and (patch.side is None or sampler.mesh.topology.dim > 1):
+                yield Patch(patch.cells[rough], patch.side)
+
+    def _inspect(self, patch: Patch, placed: list[Node], moving: list[Node]) -> NDArray[np.bool_]:
+        """Whether each cell holds a short profile in the coordinates, or one of the level sets."""
+        features, sampler = self.features, self.sampler
+        pieces = Pieces.covering(patch.cells, sampler.mesh.basix_cell(), patch.side)
+        rough, count = np.zeros(len(patch.cells), bool), len(pieces.cells) // len(patch.cells)
+        layers = [
+            each for each in features.profiles if each.names.intersection(sampler.coordinates)
+        ]
+        for number in range(count if pieces.dimension else 0):
+            seen = Inspection(features, sampler.values, pieces.chosen(slice(number, None, count)))
+            varying = seen.has_varying_data()
+            for each in layers:
+                rough |= seen.is_short(each) & varying
+            for each in (*placed, *moving):
+                rough |= seen.crossing(each)[0] & (varying | (each in moving))
+        return rough
 
     def jumps(self, level_set: Node, patch: Patch) -> bool:
-        """Whether a root differs on the two sides of a level set, at its points nearest the cells."""
+        """Whether a root differs on the two sides of a level set, where that is near the cells."""
         if not len(patch.cells):
             return False
         values = self.sampler.at(self.plain_rule(patch, 1).points, self._names)
@@ -168,22 +188,3 @@ class Integrand:
         directions = np.linalg.qr((corners[1:] - corners[0]).T)[0].T
         points = Points(mesh, rule.cells, rule.points)
         return WeightedPoints(points, rule.points, rule.weights * points.stretch(directions))
-
-
-class WeakForm(NamedTuple):
-    """The integrand source v + flux·∇v of E′, for one component of u."""
-
-    source: Node
-    flux: list[Node]
-    diffusion: list[list[Node]]
-    """The flux's derivatives by the same component's gradient."""
-
-    @classmethod
-    def of(cls, residual: Node, sampler: Sampler, u: fem.Function, number: int) -> "WeakForm":
-        axes = range(len(sampler.coordinates))
-
-        def by(node: Node, function: fem.Function | None, axis: int | None) -> Node:
-            return derivative(node, sampler.name_of(Field(function, number, axis)))
-
-        flux = [by(residual, None, i) for i in axes]
-        return cls(by(residual, None, None), flux, [[by(x, u, j) for j in axes] for x in flux])

@@ -123,7 +123,7 @@ class _Fitter:
     def _harmless(
         self, moving: NDArray[np.bool_], targets: Array, distances: Array
     ) -> NDArray[np.bool_]:
-        """The moves that are left when each spoilt cell has given up its longest, again and again."""
+        """The moves that remain when each spoilt cell gives up its longest, until none is left."""
         for _ in range(MOST_RETREATS):
             volumes, shapes = self._quality(np.where(moving[:, None], targets, self._x))
             least = np.minimum(LEAST_SHAPE * self._shapes, GOOD_SHAPE[self._dimension])
@@ -137,7 +137,7 @@ class _Fitter:
         return np.zeros_like(moving)
 
     def _quality(self, x: Array) -> tuple[Array, Array]:
-        """Each cell's signed volumes at its corners, and the least over its longest edge's power."""
+        """Each cell's signed volumes at its corners, and the least relative to its longest edge."""
         corners, count = x[self._vertices], self._vertices.shape[1]
         neighbours = [[sum(edge) - k for edge in self._edges if k in edge] for k in range(count)]
         rows = range(1 if count == self._dimension + 1 else count)

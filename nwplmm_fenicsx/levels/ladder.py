@@ -16,11 +16,13 @@ from nwplmm_fenicsx.levels.estimate import Estimator, obstacle
 from nwplmm_fenicsx.levels.interface_fitting import fit_to_interfaces
 from nwplmm_fenicsx.levels.links import Link, own_cells
 from nwplmm_fenicsx.levels.posing import holds_data, posed, what_cannot_move
-from nwplmm_fenicsx.levels.rough_data import JUMPS, RoughData
+from nwplmm_fenicsx.levels.rough_cells import JUMPS
+from nwplmm_fenicsx.levels.rough_data import RoughData
 from nwplmm_fenicsx.levels.subdivision import for_degree, subdivided
 from nwplmm_fenicsx.problem.settings import HIGHEST_DEGREE
 
-# Refinement for the data's sake ends after so many steps, or at this factor of the unknowns plus a few.
+# Refinement for the data's sake ends after so many steps, or at this factor of the unknowns plus
+# this number.
 MOST_REFINEMENTS, GROWTH, SMALL = 16, 2, 3000
 
 
@@ -67,7 +69,7 @@ class Level:
         return self.with_degree(degree + 1) if degree < HIGHEST_DEGREE else self.refined()
 
     def towards_its_data(self, most_unknowns: int) -> tuple["Level", list[Link]]:
-        """The level itself, or one that is refined where it has rough data, with the links to it."""
+        """The level, refined where it has rough data if it has any, with the links to that."""
         level, links, comm = self, list[Link](), self.functional.comm
         for _ in range(MOST_REFINEMENTS):
             if not comm.allreduce(int((rough := level.data.rough_cells()).sum())):

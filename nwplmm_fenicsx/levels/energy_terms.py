@@ -1,0 +1,76 @@
+"""An energy's integrals and their derivatives as trees, grouped by their measures."""
+
+from functools import cached_property
+
+import ufl
+from dolfinx import fem
+
+from nwplmm_fenicsx.expressions.calculus import derivative
+from nwplmm_fenicsx.expressions.features import Features
+from nwplmm_fenicsx.expressions.tree import Node
+from nwplmm_fenicsx.fem.functional import Forms
+from nwplmm_fenicsx.fem.sampling import Field, Sampler
+from nwplmm_fenicsx.fem.splitting import split
+from nwplmm_fenicsx.levels.integrands import Integrand, patches_under
+from nwplmm_fenicsx.levels.rewriting import rule_of
+
+
+class WeakForm:
+    """The integrand source v + flux·∇v of E′, where v is one component of the test function."""
+
+    def __init__(self, residual: Node, sampler: Sampler, u: fem.Function, component: int) -> None:
+        self._sampler, self._u, self._component = sampler, u, component
+        self._axes = range(len(sampler.coordinates))
+        self.source = self._by(residual, None, None)
+        self.flux = [self._by(residual, None, axis) for axis in self._axes]
+
+    @cached_property
+    def diffusion(self) -> list[list[Node]]:
+        """The derivatives of the flux by the gradient of the same component of u."""
+        return [[self._by(each, self._u, axis) for axis in self._axes] for each in self.flux]
+
+    @property
+    def diagonal(self) -> list[Node]:
+        """That of the `diffusion`."""
+        return [row[k] for k, row in enumerate(self.diffusion)]
+
+    def _by(self, node: Node, function: fem.Function | None, axis: int | None) -> Node:
+        return derivative(node, self._sampler.name_of(Field(function, self._component, axis)))
+
+
+class EnergyTerm:
+    """The integrals of an energy under one measure. Making it is collective.
+
+    That raises `Untranslatable` if they cannot be written as trees.
+    """
+
+    def __init__(self, sampler: Sampler, forms: Forms, measure: str, components: int) -> None:
+        self.measure, self._u = measure, forms.u
+        self._integrals, of_the_derivative = (
+            [each for each in form.integrals() if measure_of(each) == measure]
+            for form in (forms.energy, forms.derivative)
+        )
+        self.density, residual = (
+            sampler.tree(sum((each.integrand() for each in integrals), ufl.zero()))
+            for integrals in (self._integrals, of_the_derivative)
+        )
+        self.weak_forms = [WeakForm(residual, sampler, forms.u, k) for k in range(components)]
+        # The density's switches in u are its derivative's too, or belong to a numerical primitive.
+        roots = Features([self.density], sampler.coordinates, sampler.fields).data
+        roots += [node for each in self.weak_forms for node in (each.source, *each.flux)]
+        self.integrand = Integrand(sampler, patches_under(self._integrals[0], sampler.mesh), roots)
+        self.names = self.density.names.union(*(root.names for root in roots))
+
+    @cached_property
+    def degree(self) -> int:
+        """The degree of the quadrature rule under which the problem is solved."""
+        if "quadrature_degree" in self._integrals[0].metadata():
+            return rule_of(self._integrals[0])
+        parts = split(ufl.Form(self._integrals), self._u)
+        return max(map(rule_of, parts.polynomial + parts.rest))
+
+
+def measure_of(integral: ufl.Integral) -> str:
+    """A key that is the same for all integrals over one part under one rule."""
+    options = sorted(integral.metadata().items())
+    return repr((integral.integral_type(), integral.subdomain_id(), options))
