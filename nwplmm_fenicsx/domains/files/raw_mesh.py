@@ -14,6 +14,7 @@ CONVERT = (
     "have the program that made it, or gmsh, Salome or ParaView, save it as .msh, .med or .vtu"
 )
 MOSTLY_UNUSED = "most of its nodes belong to no element: cells, or their curvature, may be missing"
+PAIRS_UNREAD = "it pairs periodic sides, but only those of a gmsh file can be used"
 # More tags than this are the elements' own numbers, or a field's values.
 _MOST_TAGS = 1000
 

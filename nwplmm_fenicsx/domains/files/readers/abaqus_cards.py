@@ -1,31 +1,24 @@
-"""The syntax of Abaqus's .inp files, and the names of its element types."""
+"""The syntax of Abaqus's .inp files: keyword lines with their parameters, and data lines."""
 
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from nwplmm_fenicsx.domains.files.readers import text
+from nwplmm_fenicsx.domains.files.readers import text, unknown_cards
+from nwplmm_fenicsx.domains.files.readers.abaqus_keywords import (
+    DEFINING,
+    GENERATING,
+    HARMLESS,
+    REMOVING,
+    in_full,
+    keyword_in_full,
+    plain,
+)
 from nwplmm_fenicsx.errors import InputError
 
+FLATTEN = "let Abaqus/CAE import it and write it again, with all nodes and elements listed"
 _DEEPEST_INCLUSION = 10
-_SOLIDS = {
-    4: "tetrahedron",
-    10: "tetrahedron",
-    5: "pyramid",
-    13: "pyramid",
-    6: "wedge",
-    15: "wedge",
-}
-_SOLIDS |= dict.fromkeys((8, 20, 27), "hexahedron")
-_FACES = dict.fromkeys((3, 6), "triangle") | dict.fromkeys((4, 8, 9), "quadrilateral")
-# How the names begin, up to the number of nodes. What follows that only chooses a formulation.
-_FAMILIES = {
-    r"(?:[ADQ]?C3D|DCC3D|Q3D|E[M]?C3D|COH3D|SC|CSS)(\d\d?)": _SOLIDS,
-    r"(?:CPS|CPEG?|CG?AX|(?:DCC?|AC|EMC|COH)(?:2D|AX)|(?:M|R|SFM)3D|STRI|D?S)(\d)": _FACES,
-    r"(?:T[23]D|(?:DCC?|AC)1D|RB?2D|RB3D)(\d)": dict.fromkeys((2, 3), "interval"),
-}
-_BODILESS = re.compile(r"MASS|ROTARYI|SPRING|DASHPOT|CONN[23]D|DCOUP|HEATCAP|GAP|JOINTC")
 
 
 @dataclass
@@ -33,8 +26,9 @@ class Card:
     """A keyword line with its data lines."""
 
     keyword: str
-    """In upper case, without spaces."""
+    """In upper case, and in full if it is known."""
     options: dict[str, str]
+    """The parameters, in upper case. Those of the cards that define the mesh are in full."""
     rows: list[list[str]] = field(default_factory=list)
     is_last: bool = False
     """Whether nothing follows its data, not even a comment."""
@@ -43,8 +37,14 @@ class Card:
     def words(self) -> list[str]:
         return [word for row in self.rows for word in row if word]
 
+    def required(self, parameter: str) -> str:
+        if not self.options.get(parameter):
+            raise InputError(f"one of its *{self.keyword} cards lacks the parameter {parameter}")
+        return self.options[parameter]
 
-def read_cards(path: Path) -> list[Card]:
+
+def read_cards(path: Path) -> tuple[list[Card], list[str]]:
+    """The cards, and a notice if there is text before the first."""
     cards = [Card("", {})]
     for line in _lines(path, 0):
         cards[-1].is_last = not line.startswith("*")
@@ -52,53 +52,119 @@ def read_cards(path: Path) -> list[Card]:
             cards[-1].rows.append(_entries(line.removesuffix(",")))
         elif not line.startswith("**"):
             cards.append(_card(line))
-    return cards[1:]
+    stray = [", ".join(row)[:60] for row in cards[0].rows[:1]]
+    return cards[1:], [f"its lines before the first keyword are not read: {s!r}" for s in stray]
 
 
-def element_type(name: str) -> tuple[str, int] | None:
-    """The kind of element and its number of nodes; None for masses, springs and the like."""
-    if _BODILESS.match(name):
-        return None
-    if beam := re.match(r"(?:B|PIPE)[23]([123])", name):
-        return "interval", 3 if beam[1] == "2" else 2
-    for family, kinds in _FAMILIES.items():
-        if (match := re.match(family, name)) and int(match[1]) in kinds:
-            return kinds[int(match[1])], int(match[1])
-    raise InputError(
-        f"its element type {name[:30]} is not known; give those elements a plain type such as "
-        "CPS3, CPS4 or C3D4"
-    )
+def check_cards(cards: list[Card], in_a_part: bool) -> list[str]:
+    """Refuse the cards that would change the mesh unread, and give a notice of unknown ones."""
+    names = []
+    for card in cards:
+        if card.keyword in DEFINING:
+            _check_data(card)
+        elif card.keyword in HARMLESS or _changes_nothing(card):
+            names.append("")
+            continue
+        elif card.keyword in GENERATING:
+            raise InputError(f"it defines its mesh through *{card.keyword}; {FLATTEN}")
+        elif card.keyword in REMOVING:
+            raise InputError(
+                f"its *{card.keyword} changes which elements belong to the model; delete that "
+                "card, and the elements that are not meant"
+            )
+        elif in_a_part:
+            raise unknown_cards.refusal(f"*{card.keyword}")
+        names.append(card.keyword or "(no keyword)")
+    return unknown_cards.check_in_order(names, DEFINING, "*")
+
+
+def _changes_nothing(card: Card) -> bool:
+    """Whether this is a harmless use of a keyword that can change the mesh."""
+    if card.keyword == "RESTART":
+        return not any("READ".startswith(name) for name in card.options)
+    if card.keyword == "MODEL CHANGE":
+        kinds = (plain(value) for name, value in card.options.items() if "TYPE".startswith(name))
+        return any(kind.startswith("C") for kind in kinds) or not card.rows  # CONTACT PAIR
+    # Abaqus/CAE writes a bare *SYSTEM, which returns to the global coordinates.
+    return card.keyword in GENERATING and not card.rows and not card.options
+
+
+def _check_data(card: Card) -> None:
+    for row in (list(card.options.values()), *card.rows):
+        if "<" in (line := ",".join(row)) and (name := re.search(r"<\w+>", line)):
+            raise InputError(
+                f"its *{card.keyword} uses {name[0][:60]} from *PARAMETER, which is not "
+                "evaluated; write the value in its place"
+            )
+    if card.rows and card.keyword.startswith(("PART", "ASSEMBLY", "END")):
+        raise InputError(
+            f"its *{card.keyword} takes no data, but is followed by "
+            f"{', '.join(card.rows[0])[:60]!r}; is a keyword line missing?"
+        )
 
 
 def _lines(path: Path, depth: int) -> Iterator[str]:
     """The lines that hold something, with those of included files in their place."""
     if depth > _DEEPEST_INCLUSION:
         raise InputError(f"its files include each other more than {_DEEPEST_INCLUSION} deep")
-    # A keyword line that ends in a comma goes on, if the next line can hold options.
-    content = re.sub(
-        r"(?m)^(\*[^*\n].*,)[ \t]*\n(?=[ \t]*[A-Za-z].*=)", r"\1", text.read_text(path)
-    )
-    for line in filter(None, map(str.strip, content.split("\n"))):
-        card = _card(line) if re.match(r"\*[^*]", line) else Card("", {})
+    for line in _joined(text.read_text(path)):
+        if not line.startswith("*") or line.startswith("**"):
+            yield line
+            continue
+        card = _card(line)
         if card.keyword != "INCLUDE":
             yield line
-        if card.keyword in ("INCLUDE", "NODE", "ELEMENT") and "INPUT" in card.options:
-            included = path.parent / card.options["INPUT"].replace("\\", "/")
+        if card.keyword == "INCLUDE" or (card.keyword in DEFINING and "INPUT" in card.options):
+            included = path.parent / card.required("INPUT").replace("\\", "/")
             if not included.is_file():
                 raise InputError(f"the file {included}, which it includes, does not exist")
             yield from _lines(included, depth + 1)
 
 
+def _joined(content: str) -> list[str]:
+    """The lines that hold something, with each keyword line joined to its continuations."""
+    lines: list[str] = []
+    unfinished = None
+    for line in filter(None, map(str.strip, content.split("\n"))):
+        if line.startswith("**"):
+            lines.append(line)
+            continue
+        if unfinished is not None and _continues(lines[unfinished], line):
+            lines[unfinished] += line
+        else:
+            unfinished = len(lines) if line.startswith("*") else None
+            lines.append(line)
+        if not line.endswith(","):
+            unfinished = None
+    return lines
+
+
+def _continues(keyword_line: str, line: str) -> bool:
+    """Some programs end a keyword line in a comma although data follow, and no parameters."""
+    if not line[0].isalpha():
+        return False
+    known = DEFINING.get(keyword_in_full(_entries(keyword_line[1:])[0]), ())
+    switches = [plain(name) for name in known if not name.endswith("=")]
+    first = plain(_entries(line)[0])
+    return "=" in line or any(name.startswith(first) for name in switches)
+
+
 def _card(line: str) -> Card:
-    keyword, *entries = _entries(line[1:])
-    options = (entry.partition("=") for entry in entries)
-    return Card(_plain(keyword), {_plain(key): value.strip() for key, _, value in options})
+    given, *entries = _entries(line[1:])
+    card = Card(keyword_in_full(given), {})
+    takes_a_value = {name.rstrip("="): "=" in name for name in DEFINING.get(card.keyword, ())}
+    for key, _, value in (entry.partition("=") for entry in entries if entry):
+        name, value = in_full(key, takes_a_value), value.strip()
+        if card.keyword in DEFINING:
+            unknown_cards.refuse_parameters(f"*{card.keyword}", [name], takes_a_value)
+            if value and not takes_a_value[name]:
+                raise InputError(f"the parameter {name} of its *{card.keyword} takes no value")
+            if card.options.get(name, value) != value:
+                raise InputError(f"one of its *{card.keyword} cards has two values of {name}")
+        card.options[name] = value
+    return card
 
 
 def _entries(line: str) -> list[str]:
     parts = re.split(r',(?=(?:[^"]*"[^"]*")*[^"]*$)', line) if '"' in line else line.split(",")
     return [part.replace('"', "").strip() for part in parts]
-
-
-def _plain(word: str) -> str:
-    return "".join(word.upper().split())

@@ -6,7 +6,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from nwplmm_fenicsx.domains.files.raw_mesh import Block, RawMesh, block
-from nwplmm_fenicsx.domains.files.readers import text
+from nwplmm_fenicsx.domains.files.readers import text, unknown_cards
 from nwplmm_fenicsx.domains.files.readers.xdmf import parse_xml
 from nwplmm_fenicsx.errors import InputError
 
@@ -25,18 +25,29 @@ def read_dolfin(path: Path) -> RawMesh:
     if len(meshes) != 1 or meshes[0].get("celltype") not in _CELLS:
         raise InputError("it is XML, but does not hold exactly one <mesh> of DOLFIN's")
     mesh, cell_type = meshes[0], meshes[0].attrib["celltype"]
-    order = _CELLS[cell_type][0]
-    vertices = _table(mesh, "vertices", ["index", *"xyz"[: int(mesh.attrib["dim"])]])
-    cells = _table(mesh, "cells", ["index", *(f"v{corner}" for corner in order)])
+    for child in mesh:
+        if child.tag not in ("vertices", "cells", "domains", "data"):
+            raise unknown_cards.refusal(f"<{child.tag}>")
+    corners = ["index", *(f"v{corner}" for corner in _CELLS[cell_type][0])]
+    axes = ["index", *"xyz"[: int(mesh.attrib["dim"])]]
+    vertices = _attributes(_holder(mesh, "vertices", "vertex", ["index", *"xyz"]), axes)
+    cells = _attributes(_holder(mesh, "cells", cell_type, corners), corners)
     whole = block(cell_type, text.positions(cells[:, 1:], vertices[:, 0]))
     return RawMesh(vertices[:, 1:], [whole, *_marked_facets(mesh, whole, cells[:, 0])])
 
 
-def _table(mesh: Element, name: str, keys: list[str]) -> np.ndarray:
+def _holder(mesh: Element, name: str, tag: str, keys: list[str]) -> Element:
+    """The one list of this name, whose entries have the tag and no other attributes."""
     holder = mesh.find(name)
+    if len(mesh.findall(name)) > 1:
+        raise InputError(f"it holds several lists of <{name}>; join them")
     if holder is None or len(holder) != int(holder.get("size", len(holder))):
         raise InputError(f"it is damaged: its <{name}> are missing, or not as many as announced")
-    return _attributes(holder, keys)
+    for found, *given in dict.fromkeys((entry.tag, *entry.attrib) for entry in holder):
+        if found != tag:
+            raise InputError(f"its <{name}> hold a <{found[:40]}> where a <{tag}> is announced")
+        unknown_cards.refuse_parameters(f"<{tag}>", given, keys)
+    return holder
 
 
 def _attributes(holder: Element, keys: list[str]) -> np.ndarray:

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nwplmm_fenicsx.domains.files.raw_mesh import CONVERT, MOSTLY_UNUSED, Block, RawMesh
-from nwplmm_fenicsx.domains.files.readers import gmsh_pairs, text
+from nwplmm_fenicsx.domains.files.readers import gmsh_checks, gmsh_pairs, text
 from nwplmm_fenicsx.domains.limits import check_cell_count
 from nwplmm_fenicsx.errors import InputError
 
@@ -65,6 +65,7 @@ def read_msh(path: Path) -> RawMesh:
         file.seek(max(0, file.seek(0, os.SEEK_END) - 4096))
         if not b"".join(file.read().split()[-1:]).lower().startswith(b"$end"):
             raise InputError("it is cut short in the middle of a section; write it again")
+    notices = gmsh_checks.check_msh(path.read_bytes())
     # Version 2 tags each element, but gmsh keeps one set of groups for a whole entity.
     # With the tags switched, each group is an entity.
     switched = version == b"2"
@@ -85,25 +86,30 @@ def read_msh(path: Path) -> RawMesh:
         mesh = _extract(gmsh, gmsh.model.getEntities(), switched, pairs)
     # Only version 4 lists the bodies that have no elements in the file.
     grouped = any(each.groups for each in mesh.blocks)
-    return replace(mesh, may_lack_body=version != b"4" and grouped)
+    return replace(mesh, notices=notices + mesh.notices, may_lack_body=version != b"4" and grouped)
 
 
 def read_unv(path: Path) -> RawMesh:
     """An I-deas universal file. gmsh passes over the elements that it does not know."""
-    sections = re.split(r"(?m)^ +-1 *$", text.read_text(path))
+    content = text.read_text(path)
+    sections = re.split(r"(?m)^ +-1 *$", content)
     if len(sections) % 2 == 0 or sections[-1].strip():
         raise InputError("it is cut short in the middle of a dataset; write it again")
     datasets = [each.split() for each in sections[1::2]]
+    notices = gmsh_checks.check_unv([int(words[0].rstrip("b")) for words in datasets if words])
     listed = sum(map(_unv_elements, datasets))
-    with gmsh_session() as gmsh:
-        _merge(gmsh, path, ".unv")
+    with gmsh_session() as gmsh, tempfile.TemporaryDirectory() as folder:
+        # gmsh skips Salome's groups, dataset 2467, though they are laid out like those of 2477.
+        copy = Path(folder) / "copy"
+        copy.write_text(re.sub(r"(?m)^( +-1 *\n +)2467\b", r"\g<1>2477", content), "utf-8")
+        _merge(gmsh, copy, ".unv")
         mesh = _extract(gmsh, gmsh.model.getEntities(), switched=False)
     if (read := sum(len(each.nodes) for each in mesh.blocks)) != listed:
         raise InputError(f"gmsh knows the types of only {read} of its {listed} elements; {CONVERT}")
     # gmsh drops the unused nodes, each of which takes seven numbers.
     if sum(len(words) // 7 for words in datasets if words[:1] == ["2411"]) > 2 * len(mesh.points):
-        mesh.notices.append(MOSTLY_UNUSED)
-    return replace(mesh, may_lack_body=True)
+        notices.append(MOSTLY_UNUSED)
+    return replace(mesh, notices=mesh.notices + notices, may_lack_body=True)
 
 
 def read_cgns(path: Path) -> RawMesh:

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from nwplmm_fenicsx.domains.files.raw_mesh import RawMesh, block
-from nwplmm_fenicsx.domains.files.readers import text
+from nwplmm_fenicsx.domains.files.raw_mesh import PAIRS_UNREAD, RawMesh, block
+from nwplmm_fenicsx.domains.files.readers import text, unknown_cards
 from nwplmm_fenicsx.errors import InputError
 
 _ELEMENTS = {
@@ -27,11 +27,21 @@ _ELEMENTS = {
 # gmsh lists curved cells under these keywords too, with so many numbers each.
 _CURVED = {"Quadrilaterals": (9, 10), "Hexahedra": (21, 28)}
 ELEMENT_KEYWORD = r"(Edges|Triangles|Quadrilaterals|Tetrahedra|Hexah?edra|Prisms|Pyramids|Poly)"
-_KEYWORD = re.compile(r"^[ \t]*([A-Z][A-Za-z]\w*)(?<!NaN)(?<!Inf)", re.MULTILINE)
+_KEYWORD = re.compile(r"(?<!\S)(?!(?i:nan|inf|infinity)\b)([A-Za-z]\w*)")
+_DEFINING = ("Vertices", *_ELEMENTS)
+# These are followed by a name, which is no keyword.
+_NAMED = r'\b(Identifier|Geometry|MeshSupportOfVertices|IdentityOfMeshSupport)\s+("[^"]*"|\S+)'
+# What libMeshb, Mmg and BAMG write for remeshing, and fields of values.
+_HARMLESS = re.compile(
+    r"MeshVersionFormatted|Dimension|End|Corners|Ridges|Normals|Tangents|BoundingBox|Iterations"
+    r"|Time|FloatingPointPrecision|BoundaryLayers|CoarseHexahedra|[ID]RefGroups|NumberOfSubdomains"
+    r"|(Maximal)?AngleOfCorner(Bound)?|SubDomain(FromGeom|FromMesh)?|\w+ReferenceElement"
+    r"|(Required|Parallel|Fault_|NormalAt|TangentAt|(D|I|HO)?SolAt)\w+|\w+On(Geometric|Support)\w+"
+)
 
 
 def read_medit(path: Path) -> RawMesh:
-    _, *parts = _KEYWORD.split(re.sub(r"#.*", "", text.read_text(path)))
+    _, *parts = _KEYWORD.split(re.sub(_NAMED, "", re.sub(r"#.*", "", text.read_text(path))))
     if "End" not in parts[::2]:
         raise InputError("it is cut short: the keyword End is missing")
     if parts[::2].count("Vertices") != 1:
@@ -52,7 +62,13 @@ def read_medit(path: Path) -> RawMesh:
             blocks.append(block(cell_type, listed[:, :-1] - 1, listed[:, -1]))
         elif re.match(rf"{ELEMENT_KEYWORD}(?!On|References)", keyword):
             raise InputError(f"the order of the nodes of its {keyword} is not known; write .msh")
-    return RawMesh(points, blocks, may_lack_body=True)
+        elif keyword.startswith(("ExtraVerticesAt", "BezierBasis")):
+            raise InputError(f"its {keyword} curves the cells, and is not read; write .msh")
+    names = ["" if _HARMLESS.fullmatch(keyword) else keyword for keyword in parts[::2]]
+    notices = [PAIRS_UNREAD] * any(name.startswith("Periodic") for name in names)
+    names = ["" if name.startswith("Periodic") else name for name in names]
+    notices += unknown_cards.check_in_order(names, _DEFINING)
+    return RawMesh(points, blocks, notices, may_lack_body=True)
 
 
 def _table(keyword: str, body: str, width: int, *others: int) -> np.ndarray:

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from nwplmm_fenicsx.domains.files.raw_mesh import CONVERT
-from nwplmm_fenicsx.domains.files.readers import text
+from nwplmm_fenicsx.domains.files.readers import text, unknown_cards
 from nwplmm_fenicsx.errors import InputError
 
 # What begins a zone, in the formats that can hold several.
@@ -15,10 +15,23 @@ _REPEATED = {"tecplot": rb"(?im)^\s*ZONE\b", "wkt": rb"TIN"}
 _UNSORTED = {"exodus": r"hexahedron\d", "permas": "triangle6|quad9|tetra10"}
 # The kind, zone, first and last number of a section of Fluent's nodes, cells or faces.
 _SECTION = re.compile(rb"(?m)^\s*\(\s*(?:20|30)?(1[023])\s*\(\s*(\w+)\s+(\w+)\s+(\w+)")
+_PERMAS_DEFINING = {"COOR": ("NSET", "CART"), "ELEMENT": ("TYPE", "ESET")}
+# Within $STRUCTURE. Its sets and surfaces give no names, and so cannot be used wrongly.
+_PERMAS_HARMLESS = re.compile(r"[NE]SET(BIN)?|SFSET|SURFACE|RSYS|ELPROP|MPC|FUNCTION|ECHO")
+_KRATOS_DEFINING = ("Nodes", "Elements", "Conditions")
+_KRATOS_HARMLESS = re.compile(
+    r"(ModelPart|Nodal|Elemental|Conditional|Communicator)Data|Properties|Table|Constraints"
+    r"|(Local|Ghost)Nodes|(SubModelPart|Mesh)"
+    r"(Data|Tables|Properties|Nodes|Elements|Conditions|Geometries|Constraints)?"
+)
+_FLAC3D_DEFINING = ("G", "Z", "F", "ZGROUP", "FGROUP")
 
 
-def check_the_file(path: Path, name: str) -> None:
-    """meshio takes the beginning of some files for the whole."""
+def check_the_file(path: Path, name: str) -> list[str]:
+    """meshio takes the beginning of some files for the whole, and skips what it does not know.
+
+    Returns the notices of what it skips.
+    """
     content = path.read_bytes() if name in ("stl", "netgen", *_REPEATED) else b""
     after_the_faces = content.rpartition(b"endfacet")
     if name == "stl" and after_the_faces[1] and b"endsolid" not in after_the_faces[2]:
@@ -30,9 +43,12 @@ def check_the_file(path: Path, name: str) -> None:
     if name == "ansys" and not path.read_bytes().rstrip().endswith(b")"):
         raise InputError("it is cut short: its last bracket is missing")
     if name == "permas":
-        _check_permas(text.read_text(path).upper())
+        return _check_permas(text.read_text(path).upper())
     if name == "mdpa":
-        _check_kratos(text.read_text(path))
+        return _check_kratos(text.read_text(path))
+    if name == "flac3d" and b"\0" not in path.read_bytes()[:8]:
+        return _check_flac3d(text.read_text(path))
+    return []
 
 
 def check_the_mesh(path: Path, name: str, mesh: Any) -> None:
@@ -42,6 +58,8 @@ def check_the_mesh(path: Path, name: str, mesh: Any) -> None:
         held = len(mesh.points), sum(map(len, mesh.cells))
         if (counts.get(b"vertex"), counts.get(b"face", 0)) != held:
             raise InputError("it is cut short: it holds fewer vertices or faces than it announces")
+    if name in ("ply", "avsucd", "tecplot") and _has_more_cells(path, name, mesh):
+        raise InputError("it holds more cells than its counts announce")
     if name in _UNSORTED and any(re.match(_UNSORTED[name], cells.type) for cells in mesh.cells):
         raise InputError(f"meshio does not reorder the nodes of its curved cells; {CONVERT}")
     if name == "ansys":
@@ -61,7 +79,23 @@ def ends_in_an_element(path: Path) -> bool:
     return b"\0" not in content[:8] and last[:1] in ([b"Z"], [b"F"])
 
 
-def _check_permas(content: str) -> None:
+def _has_more_cells(path: Path, name: str, mesh: Any) -> bool:
+    """meshio reads as many cells of a text file as are announced, and skips the others."""
+    content, cells = path.read_bytes(), sum(map(len, mesh.cells))
+    if name == "avsucd":
+        return len(re.findall(rb"(?m)^[ \t]*\d+[ \t]+-?\d+[ \t]+[a-z]+[ \t]+\d", content)) > cells
+    if name == "ply":
+        header, _, body = content.partition(b"end_header")
+        rows = re.findall(rb"(?m)^[ \t]*[-+.\d]", body) if b"format ascii" in header else []
+        return len(rows) > len(mesh.points) + cells
+    # Tecplot's zone is the numbers between its header and the next record.
+    zone = re.search(rb"(?ims)^\s*ZONE\b.*?(^[ \t]*[-+.\d].*)", re.sub(rb"#.*", b"", content))
+    numbers = re.split(rb"(?im)^[ \t]*(?!nan|inf)[a-z]", zone[1], maxsplit=1)[0] if zone else b""
+    read = mesh.points.size + len(mesh.points) * len(mesh.point_data) + cells * len(mesh.cell_data)
+    return len(numbers.split()) > read + mesh.cells[0].data.size
+
+
+def _check_permas(content: str) -> list[str]:
     if not re.search(r"(?m)^\$(END|EXIT|FIN)", content.rpartition("$ELEMENT")[2]):
         raise InputError("it is cut short: $END STRUCTURE is missing")
     if len(re.findall(r"(?m)^\$COOR", content)) > 1:
@@ -69,9 +103,19 @@ def _check_permas(content: str) -> None:
     unread = r"(?m)^(\$COOR.*\b(CYL|SPH|RSYS)|[ \t]+\$ELEMENT|[ \t]*\$(INCL|READ)).*"
     if line := re.search(unread, content):
         raise InputError(f"meshio passes over {line[0].strip()[:60]!r}; {CONVERT}")
+    # The other brackets of a file hold its materials, constraints, loads and results.
+    structure = re.split(r"\$END +STRUCTURE", content.split("$STRUCTURE", 1)[-1])[0]
+    names = []
+    for name, rest in re.findall(r"(?m)^[ \t]*\$(\w+)([^!\n]*)", structure):
+        if name in _PERMAS_DEFINING:
+            given = re.sub(r"=\s*\S+", "", rest).split()
+            unknown_cards.refuse_parameters(f"${name}", given, _PERMAS_DEFINING[name])
+        bracket = name in ("ENTER", "EXIT", "END", "FIN")
+        names.append("" if bracket or _PERMAS_HARMLESS.fullmatch(name) else name)
+    return unknown_cards.check_in_order(names, _PERMAS_DEFINING, "$")
 
 
-def _check_kratos(content: str) -> None:
+def _check_kratos(content: str) -> list[str]:
     if len(re.findall(r"(?m)^\s*Begin\b", content)) != len(re.findall(r"(?m)^\s*End\b", content)):
         raise InputError("it is cut short: a block has no End")
     if re.search(r"(?m)^\s*Begin Geometries", content):
@@ -80,6 +124,35 @@ def _check_kratos(content: str) -> None:
     labels = [row[0] for row in text.rows_of("".join(lists), "//")]
     if len(lists) > 1 or labels != [str(k + 1) for k in range(len(labels))]:
         raise InputError(f"its nodes are not one list numbered from 1, as meshio needs; {CONVERT}")
+    names = []
+    for begin, name in re.findall(r"(?im)^[ \t]*(Begin[ \t]+)(\w+)", content):
+        if name in _KRATOS_DEFINING and begin != "Begin ":
+            raise InputError(f"meshio passes over {begin + name!r}; write 'Begin {name}'")
+        names.append("" if _KRATOS_HARMLESS.fullmatch(name) else name)
+    return unknown_cards.check_in_order(names, _KRATOS_DEFINING)
+
+
+def _check_flac3d(content: str) -> list[str]:
+    names, groups, in_a_group = [], set(), False
+    for line in content.split("\n"):
+        first, *rest = line.split() or ["*"]
+        if first.isdigit() and not in_a_group:
+            raise InputError(
+                f"meshio passes over {line.strip()[:60]!r}; a group's members have to follow its "
+                "name with no blank line or comment between them"
+            )
+        if first.isdigit():
+            continue
+        in_a_group = first in ("ZGROUP", "FGROUP")
+        if in_a_group and (first, *rest) in groups:
+            raise InputError(f"it lists {line.strip()[:60]} twice, and meshio keeps one; join them")
+        if in_a_group:
+            groups.add((first, *rest))
+        if first in ("GRIDPOINT", "ZONE", "FACE"):
+            raise InputError(f"meshio passes over its {first} lines; begin them with {first[0]}")
+        if not first.startswith(("*", ";")):
+            names.append(first)
+    return unknown_cards.check_in_order(names, _FLAC3D_DEFINING)
 
 
 def _check_fluent(content: bytes, held: int) -> None:

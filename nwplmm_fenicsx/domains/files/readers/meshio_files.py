@@ -13,12 +13,13 @@ from numpy.typing import NDArray
 
 from nwplmm_fenicsx.domains.files.raw_mesh import (
     CONVERT,
+    PAIRS_UNREAD,
     Block,
     RawMesh,
     block,
     tagged_groups,
 )
-from nwplmm_fenicsx.domains.files.readers import meshio_checks
+from nwplmm_fenicsx.domains.files.readers import meshio_checks, text
 from nwplmm_fenicsx.domains.files.readers.medit import ELEMENT_KEYWORD
 from nwplmm_fenicsx.errors import InputError
 
@@ -55,17 +56,23 @@ _HARMLESS = re.compile(
 def read_with_meshio(path: Path, name: str | None = None) -> RawMesh:
     """`name` is meshio's for the format, where the suffix does not tell it."""
     name = name or FORMATS[path.suffix.lower()]
-    meshio_checks.check_the_file(path, name)
-    mesh, notices = _read(path, name)
+    notices = meshio_checks.check_the_file(path, name)
+    mesh, reports = _read(path, name)
+    notices += reports
     meshio_checks.check_the_mesh(path, name, mesh)
     if name == "netgen" and mesh.info:
-        notices.append("it pairs periodic sides, but only those of a gmsh file can be used")
+        notices.append(PAIRS_UNREAD)
+    netgen_names = _netgen_names(path) if name == "netgen" else {}
     blocks, first = [], 0
     for index, cells in enumerate(mesh.cells):
         blocks.append(named_block(cells.type, cells.data))
         data = {key: values[index] for key, values in mesh.cell_data.items()}
         names = _tag_names(mesh.field_data, blocks[-1].dimension)
         blocks[-1].groups.update(tagged_groups(data, names))
+        for (dimension, group), tags in netgen_names.items():
+            rows = np.flatnonzero(np.isin(data["netgen:index"], tags))
+            if dimension == blocks[-1].dimension and len(rows):
+                blocks[-1].groups[group] = rows
         if name == "flac3d":  # its sets count on through all blocks
             sets = {key: members[index] - first for key, members in mesh.cell_sets.items()}
             blocks[-1].groups.update({key: rows for key, rows in sets.items() if len(rows)})
@@ -108,6 +115,25 @@ def _read(path: Path, name: str) -> tuple[Any, list[str]]:
     if serious := [each for each in reports if not _HARMLESS.search(each)]:
         raise InputError(f"meshio does not read all of it ({serious[0]}); {CONVERT}")
     return mesh, [f"meshio reports: {each}" for each in dict.fromkeys(reports)]
+
+
+def _netgen_names(path: Path) -> dict[tuple[int, str], list[int]]:
+    """By dimension and name, the tags that share the name. meshio keeps only the last of them."""
+    rows = text.rows_of(text.read_text(path))
+    lists = ["materials", "bcnames", "cd2names", "cd3names"]
+    tags: dict[tuple[int, str], list[int]] = {}
+    dimension = 3
+    for key, *_ in rows:
+        if key == "dimension":
+            dimension = int(next(rows)[0])
+        elif key in lists:
+            for tag, *words in text.counted(rows, int(next(rows)[0]), key):
+                if words:
+                    part = (dimension - lists.index(key), " ".join(words))
+                    tags.setdefault(part, []).append(int(tag))
+    # A parameter's key "default" stands for all regions that it does not name.
+    tags.pop((dimension, "default"), None)
+    return tags
 
 
 def _tag_names(field_data: Mapping[str, NDArray], dimension: int) -> dict[int, str]:

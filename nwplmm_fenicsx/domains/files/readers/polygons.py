@@ -4,25 +4,36 @@ import re
 from pathlib import Path
 
 from nwplmm_fenicsx.domains.files.raw_mesh import Block, RawMesh, block
-from nwplmm_fenicsx.domains.files.readers import text
+from nwplmm_fenicsx.domains.files.readers import text, unknown_cards
 from nwplmm_fenicsx.errors import InputError
+
+# Points and curves, which are no cells, and textures, normals, groups and hints for display.
+_HARMLESS = (
+    *("p", "l", "vt", "vn", "vp", "vc", "g", "s", "mg", "o", "usemtl", "mtllib", "usemap"),
+    *("maplib", "bevel", "c_interp", "d_interp", "lod", "shadow_obj", "trace_obj", "ctech"),
+    *("stech", "cstype", "deg", "bmat", "step", "curv", "curv2", "parm", "end"),
+)
 
 
 def read_obj(path: Path) -> RawMesh:
     content = text.read_text(path)
     points: list[list[str]] = []
-    faces = []
+    faces, keys = [], []
     for key, *words in text.rows_of(content.replace("\\\n", " ")):
+        keys.append("" if key in _HARMLESS else key)
         if key == "v":
             points.append(words[:3])  # a weight or a colour may follow
         elif key == "f":
             given = [int(word.partition("/")[0]) for word in words]
+            if 0 in given:
+                raise InputError("a face refers to vertex 0, but the format counts from 1")
             # A negative number counts back from the last vertex so far.
             faces.append([number - 1 if number > 0 else len(points) + number for number in given])
-        elif key in ("surf", "call"):
+        elif key in ("surf", "call", "fo", "bsp", "bzp", "cdp"):
             raise InputError(f"its {key!r} adds faces that it does not list; export it as polygons")
     open_ended = content.rstrip().rpartition("\n")[2].split()[:1] == ["f"]
-    notices = text.unfinished_line(content) if open_ended else []
+    notices = unknown_cards.check_in_order(keys, ("v", "f"))
+    notices += text.unfinished_line(content) if open_ended else []
     return RawMesh(text.numbers(points, "vertices"), _blocks(faces), notices, open_ended=open_ended)
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from nwplmm_fenicsx.domains.files.raw_mesh import Block, RawMesh, block
-from nwplmm_fenicsx.domains.files.readers import text
+from nwplmm_fenicsx.domains.files.readers import text, unknown_cards
 from nwplmm_fenicsx.errors import InputError
 
 # By VTK's number: the kind of element, and its number of nodes.
@@ -21,6 +21,8 @@ _ELEMENTS = {
     },
     **{24: ("tetrahedron", 10), 25: ("hexahedron", 20), 29: ("hexahedron", 27)},
 }
+_DEFINING = ("NDIME", "NPOIN", "NELEM", "NMARK", "MARKER_TAG", "MARKER_ELEMS")
+_HARMLESS = ("NZONE", "IZONE", "AOA_OFFSET", "AOS_OFFSET")
 
 
 def read_su2(path: Path) -> RawMesh:
@@ -28,11 +30,17 @@ def read_su2(path: Path) -> RawMesh:
     rows = text.rows_of(content.replace("=", " = "), comment="%")
     counts: dict[str, int] = {}
     blocks, names, number, markers = [], [], 0, 0
+    keys = []
     for key, *rest in rows:
         if rest[:1] != ["="] or len(rest) < 2:
+            if keys and keys[-1] not in ("", *_DEFINING):
+                raise unknown_cards.refusal(keys[-1])  # which has a table
             raise InputError(f"it is damaged or cut short at {' '.join([key, *rest])[:60]!r}")
         if key in counts or (key == "NZONE" and rest[1] != "1"):
             raise InputError("it holds several zones; write the one to use to a file of its own")
+        if key.startswith(("NPERIODIC", "FFD_")):
+            break  # nothing from here on belongs to the mesh
+        keys.append("" if key in _HARMLESS else key)
         if key in ("NDIME", "NPOIN", "NELEM", "NMARK"):
             counts[key] = int(rest[1])
         if key == "NPOIN":
@@ -48,13 +56,12 @@ def read_su2(path: Path) -> RawMesh:
         elif key == "MARKER_ELEMS":
             blocks += _blocks(rows, int(rest[1]), names)
             markers += 1
-        elif key.startswith(("NPERIODIC", "FFD_")):
-            break  # nothing from here on belongs to the mesh
+    notices = unknown_cards.check_in_order(keys, _DEFINING)
     if not {"NPOIN", "NELEM"} <= counts.keys() or markers != counts.get("NMARK", 0):
         raise InputError(
             "it is cut short: its points, its cells or some of its markers are missing"
         )
-    return RawMesh(points, blocks, text.unfinished_line(content))
+    return RawMesh(points, blocks, notices + text.unfinished_line(content))
 
 
 def _blocks(rows: text.Rows, count: int, names: list[str]) -> list[Block]:

@@ -8,10 +8,24 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nwplmm_fenicsx.domains.files.raw_mesh import CONVERT, Block, RawMesh, tagged_groups
+from nwplmm_fenicsx.domains.files.readers import unknown_cards
 from nwplmm_fenicsx.domains.files.readers.meshio_files import named_block
 from nwplmm_fenicsx.errors import InputError
 
 SUFFIXES = (".xdmf", ".xmf")
+_IN_A_GRID = ("Grid", "Topology", "Geometry", "Attribute", "Set", "Map", "Time", "Information")
+# The attributes of the XML elements that hold the points and cells.
+_ATTRIBUTES = {
+    "Geometry": ("Name", "GeometryType", "Type", "Reference", "Origin", "Units", "Dimensions"),
+    "Topology": (
+        *("Name", "TopologyType", "Type", "NumberOfElements", "NodesPerElement", "Dimensions"),
+        *("BaseOffset", "Order", "Reference"),
+    ),
+    "DataItem": (
+        *("Name", "ItemType", "Type", "Dimensions", "Rank", "NumberType", "DataType", "Precision"),
+        *("Format", "Endian", "Seek", "Reference", "Units"),
+    ),
+}
 
 
 def heavy_files(path: Path) -> list[Path]:
@@ -28,6 +42,8 @@ def read_xdmf(path: Path) -> RawMesh:
     for series in root.findall(".//Grid[@CollectionType='Temporal']"):
         for later in series.findall("Grid")[1:]:
             series.remove(later)
+    for grid in root.iter("Grid"):
+        _check_grid(grid)
     geometries = [
         each for each in root.findall(".//Grid/Geometry") if each.get("Reference") is None
     ]
@@ -40,10 +56,23 @@ def read_xdmf(path: Path) -> RawMesh:
     return RawMesh(points, [block for grid in grids for block in _blocks(path, grid)])
 
 
+def _check_grid(grid: Element) -> None:
+    for child in grid:
+        if child.tag in _ATTRIBUTES:
+            for each in (child, *child.findall("DataItem")) if child.tag != "DataItem" else ():
+                unknown_cards.refuse_parameters(f"<{each.tag}>", each.attrib, _ATTRIBUTES[each.tag])
+        elif child.tag not in _IN_A_GRID and not child.tag.endswith("include"):
+            raise unknown_cards.refusal(f"<{child.tag}>")
+    if len(grid.findall("Topology")) > 1:
+        raise InputError(f"one of its grids has several topologies; {CONVERT}")
+
+
 def _points(path: Path, geometry: Element) -> NDArray:
     layout = geometry.get("GeometryType", geometry.get("Type", "XYZ")).upper()
     if layout not in ("X", "XY", "XYZ"):
         raise InputError(f"its geometry is of type {layout[:40]}; write it as XY or XYZ")
+    if any(map(float, geometry.get("Origin", "").split())):
+        raise InputError(f"its geometry is shifted by an Origin, which is not read; {CONVERT}")
     points = _array(path, geometry)
     return points if points.ndim == 2 else points.reshape(-1, len(layout))
 
