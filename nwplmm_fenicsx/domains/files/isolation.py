@@ -4,6 +4,7 @@ On damaged input they crash, exit or loop for ever, and gmsh has only one sessio
 process, which may be the user's.
 """
 
+import gc
 import pickle
 import signal
 import subprocess
@@ -52,6 +53,7 @@ def isolated[T](work: Callable[..., T], *arguments: Any, seconds: float) -> T:
 def serve() -> None:
     """The child's side of `isolated`."""
     work, arguments, seconds, answer = pickle.load(sys.stdin.buffer)
+    gc.disable()  # it would go through a reader's millions of rows again and again
     signal.setitimer(signal.ITIMER_PROF, seconds)
     try:
         result = work(*arguments)

@@ -73,7 +73,7 @@ def _placed(cards: list[Card]) -> Iterator[tuple[Card | None, list[Card]]]:
 def _moved(points: NDArray, instance: Card) -> NDArray:
     """An instance is shifted, and then turned about the axis through two points."""
     # The line of a shift by nothing may be blank.
-    shift, *turns = [[]] * any(instance.rows[0][3:]) + instance.rows
+    shift, *turns = [["0"]] * any(instance.rows[0][3:]) + instance.rows
     if len(turns) > 1 or any(len(row) < 7 or any(row[7:]) for row in turns):
         raise InputError(
             f"the lines of its *INSTANCE {instance.options['NAME'][:60]!r} are not a shift of "

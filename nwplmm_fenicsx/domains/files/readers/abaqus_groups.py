@@ -2,6 +2,7 @@
 
 import itertools
 from collections import Counter
+from collections.abc import Callable
 from functools import reduce
 
 import numpy as np
@@ -19,7 +20,11 @@ _FACET_TYPES = {1: "point", 2: "interval", 3: "triangle", 4: "quadrilateral"}
 _TO_VTK = {("interval", 3): [0, 2, 1], ("hexahedron", 27): [*range(20), 26, 24, 23, 25, 21, 22, 20]}
 # The types of surface that are given by a formula, and are no part of the mesh.
 _ANALYTICAL = ("SEGMENTS", "CYLINDER", "REVOLUTION", "USER")
-_COMBINATIONS = {"UNION": np.union1d, "INTERSECTION": np.intersect1d, "DIFFERENCE": np.setdiff1d}
+_COMBINATIONS: dict[str, Callable[[NDArray, NDArray], NDArray]] = {
+    "UNION": np.union1d,
+    "INTERSECTION": np.intersect1d,
+    "DIFFERENCE": np.setdiff1d,
+}
 _NONE = np.zeros(0, int)
 
 type Selection = dict[tuple[Elements, int] | None, NDArray]

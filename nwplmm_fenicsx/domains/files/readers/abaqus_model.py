@@ -211,9 +211,9 @@ def _refuse_redefined_elements(body: Body) -> None:
     """Abaqus keeps only the last element with a label, and a set cannot tell them apart."""
     every = np.concatenate([np.zeros(0, int), *(each.labels for each in body.elements)])
     labels, counts = np.unique(every, return_counts=True)
-    first: dict[int, list[int]] = {}
+    repeated, first = labels[counts > 1], dict[int, list[int]]()
     for each in body.elements:
-        again = np.isin(each.labels, labels[counts > 1])
+        again = np.isin(each.labels, repeated)
         for label, nodes in zip(each.labels[again], each.node_labels[again].tolist(), strict=True):
             if first.setdefault(label, nodes) != nodes:
                 raise InputError(f"it defines element {label} twice; give each its own label")

@@ -31,7 +31,9 @@ def check_msh(content: bytes) -> list[str]:
     ends = re.findall(rb"\n\$(?:End|END)(\w+)(?=\s|$)", content)
     sections = Counter(name.decode() for name in ends)
     for name in ("Nodes", "Elements"):
-        if sections[name] > 1:
+        # The file of a view repeats the same mesh for each step.
+        pattern = rf"(?s)\n\${name}\s.*?\$End{name}".encode()
+        if sections[name] > 1 and len(set(re.findall(pattern, content))) > 1:
             raise InputError(f"it holds several sections ${name}, and gmsh keeps one; join them")
     if header := re.search(rb"\$MeshFormat\s+([24])\S*\s+0\s", content[: 1 << 16]):
         _check_the_count(content, in_blocks=header[1] == b"4")

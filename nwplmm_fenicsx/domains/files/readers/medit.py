@@ -27,10 +27,11 @@ _ELEMENTS = {
 # gmsh lists curved cells under these keywords too, with so many numbers each.
 _CURVED = {"Quadrilaterals": (9, 10), "Hexahedra": (21, 28)}
 ELEMENT_KEYWORD = r"(Edges|Triangles|Quadrilaterals|Tetrahedra|Hexah?edra|Prisms|Pyramids|Poly)"
-_KEYWORD = re.compile(r"(?<!\S)(?!(?i:nan|inf|infinity)\b)([A-Za-z]\w*)")
+# A word that is no number. A pattern that begins with its letter is searched for much faster.
+_KEYWORD = re.compile(r"([A-Za-z](?<!\S.)(?!(?i:(?<=n)an|(?<=i)nf(?:inity)?)\b)\w*)")
 _DEFINING = ("Vertices", *_ELEMENTS)
 # These are followed by a name, which is no keyword.
-_NAMED = r'\b(Identifier|Geometry|MeshSupportOfVertices|IdentityOfMeshSupport)\s+("[^"]*"|\S+)'
+_NAMED = r'(Identifier|Geometry|MeshSupportOfVertices|IdentityOfMeshSupport)\s+("[^"]*"|\S+)'
 # What libMeshb, Mmg and BAMG write for remeshing, and fields of values.
 _HARMLESS = re.compile(
     r"MeshVersionFormatted|Dimension|End|Corners|Ridges|Normals|Tangents|BoundingBox|Iterations"

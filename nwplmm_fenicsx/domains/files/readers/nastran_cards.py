@@ -12,13 +12,15 @@ from nwplmm_fenicsx.errors import InputError
 
 _FIELDS_A_LINE = 8
 _MESH_CARD = re.compile(rf"(?m)^[ \t]*({'|'.join(sorted(DEFINING))})\*?[ \t,]+\d")
+_NO_E = re.compile(r"(?<=[\d.])(?=[+-])")
 _REPETITION = re.compile(r"=(\d+)|=\((\d+)\)")
+_REPLICATING = re.compile(r"[=*]")
 _NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[ED][+-]?\d+|[+-]\d+)?"
 _INCREMENT = re.compile(rf"\*({_NUMBER})|\*\(({_NUMBER})\)")
 _EXPAND = "write those cards in full, as Nastran does with ECHO = PUNCH"
 
 
-@dataclass
+@dataclass(slots=True)
 class Card:
     name: str
     """The first field. For a continuation line it is blank, or begins with + or *."""
@@ -32,7 +34,7 @@ class Card:
 
 def read_cards(content: str) -> tuple[Iterator[Card], list[str]]:
     """The cards of the bulk data, and a notice if there is a mesh beyond their end."""
-    parts = re.split(r"(?m)^[ \t]*BEGIN\b(.*)$", content.upper())
+    parts = re.split(r"\n[ \t]*BEGIN\b(.*)", f"\n{content.upper()}")
     if len(parts) > 3:
         raise InputError("it holds superelements or modules; write the whole mesh as bulk data")
     if len(parts) > 1 and (early := _MESH_CARD.search(parts[0])):
@@ -40,8 +42,8 @@ def read_cards(content: str) -> tuple[Iterator[Card], list[str]]:
             f"it has {early[1]} cards before BEGIN{parts[1].rstrip()[:30]}; write the whole mesh "
             "after one BEGIN BULK"
         )
-    bulk, *rest = re.split(r"(?m)^[ \t]*ENDDATA", parts[-1], maxsplit=1)
-    if re.search(r"(?m)^[ \t]*INCLUDE", bulk):
+    bulk, *rest = re.split(r"\n[ \t]*ENDDATA", parts[-1], maxsplit=1)
+    if re.search(r"\n[ \t]*INCLUDE", bulk):
         raise InputError("it includes other files; write the whole mesh into one")
     if not rest:
         raise InputError("it is cut short: ENDDATA is missing")
@@ -54,7 +56,7 @@ def read_cards(content: str) -> tuple[Iterator[Card], list[str]]:
 
 def real(field: str) -> str:
     """A real number as Python writes it. Nastran may leave out the E, as in 1.5-3."""
-    return re.sub(r"(?<=[\d.])(?=[+-])", "E", field.replace("D", "E")) or "0"
+    return field if "E" in field else _NO_E.sub("E", field.replace("D", "E")) or "0"
 
 
 def _line(line: str) -> Card:
@@ -76,7 +78,7 @@ def _line(line: str) -> Card:
 
 
 def _name(field: str, line: str) -> str:
-    if field.startswith(("+", "*")):
+    if field.isalnum() or field.startswith(("+", "*")):
         return field
     # meshio marks a curved solid with an underscore.
     name, *others = field.rstrip("*_").split() or [""]
@@ -129,7 +131,7 @@ def _replicated(cards: list[Card]) -> Iterator[Card]:
             before, rule = Card(name, []), None
             yield before
             continue
-        if name == card.name and not any(field.startswith(("=", "*")) for field in card.fields):
+        if name == card.name and not _REPLICATING.search("".join(card.fields)):
             before, rule = card, None
             yield card
             continue

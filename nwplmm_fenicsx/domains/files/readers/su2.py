@@ -30,7 +30,7 @@ def read_su2(path: Path) -> RawMesh:
     rows = text.rows_of(content.replace("=", " = "), comment="%")
     counts: dict[str, int] = {}
     blocks, names, number, markers = [], [], 0, 0
-    keys = []
+    keys: list[str] = []
     for key, *rest in rows:
         if rest[:1] != ["="] or len(rest) < 2:
             if keys and keys[-1] not in ("", *_DEFINING):

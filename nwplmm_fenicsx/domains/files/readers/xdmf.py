@@ -16,10 +16,13 @@ SUFFIXES = (".xdmf", ".xmf")
 _IN_A_GRID = ("Grid", "Topology", "Geometry", "Attribute", "Set", "Map", "Time", "Information")
 # The attributes of the XML elements that hold the points and cells.
 _ATTRIBUTES = {
-    "Geometry": ("Name", "GeometryType", "Type", "Reference", "Origin", "Units", "Dimensions"),
+    "Geometry": (
+        *("Name", "name", "GeometryType", "Type", "Reference", "Origin", "Units", "Dimensions"),
+        "NumberOfElements",
+    ),
     "Topology": (
         *("Name", "TopologyType", "Type", "NumberOfElements", "NodesPerElement", "Dimensions"),
-        *("BaseOffset", "Order", "Reference"),
+        *("name", "BaseOffset", "Order", "Reference"),
     ),
     "DataItem": (
         *("Name", "ItemType", "Type", "Dimensions", "Rank", "NumberType", "DataType", "Precision"),
