@@ -1,5 +1,6 @@
 """Derivatives and primitives of expressions."""
 
+import math
 from collections.abc import Callable
 
 from nwplmm_fenicsx.expressions.algebra import (
@@ -7,6 +8,7 @@ from nwplmm_fenicsx.expressions.algebra import (
     add,
     apply,
     divide,
+    factors_of,
     guarded,
     is_natural,
     multiply,
@@ -21,6 +23,8 @@ from nwplmm_fenicsx.expressions.terms import degree, expand, linear_coefficients
 from nwplmm_fenicsx.expressions.tree import ONE, ZERO, Node, fold, name, number, pairwise, walk
 
 _TWO = number(2)
+# Each switch in one term doubles the size of its primitive.
+_MOST_SWITCHES = 4
 _OUTER_DERIVATIVES: dict[str, Callable[[Node], Node]] = {
     "abs": lambda a: apply("sign", a),
     "exp": lambda a: apply("exp", a),
@@ -137,13 +141,26 @@ class _Differentiation:
 
 def primitive(node: Node, variable: str) -> Node | None:
     """The primitive that vanishes at 0, or None if no rule gives it."""
-    pieces = []
-    for part, scale in expand(node, variable).items():
-        piece = _of_homogeneous(part, variable) or _of_linear_argument(part, variable)
-        if piece is None:
+    pieces, others = [], []
+    for term in node.arguments if node.operation == "+" else [node]:
+        # Multiplied out, (u > c) (u - c)^3 would cancel where it is small.
+        if _has_shifted_power(term, variable) and (piece := _of_pieces(term, variable)):
+            pieces.append(piece)
+        else:
+            others.append(term)
+    for part, scale in expand(add(*others) if pieces else node, variable).items():
+        rules = _of_homogeneous, _of_linear_argument, _of_tanh, _of_pieces
+        if (piece := next(filter(None, (rule(part, variable) for rule in rules)), None)) is None:
             return None
         pieces.append(multiply(scale, piece))
     return add(*pieces)
+
+
+def _has_shifted_power(node: Node, variable: str) -> bool:
+    """Whether some k u + c with c other than 0 is multiplied by more of u."""
+    factors = [split_power(each) for each in factors_of(node) if variable in each.names]
+    lines = (linear_coefficients(base, variable) for base, _ in factors)
+    return len(factors) > 1 and any(line and line[1] is not ZERO for line in lines)
 
 
 def _of_homogeneous(node: Node, variable: str) -> Node | None:
@@ -185,3 +202,78 @@ def _of_linear_argument(node: Node, variable: str) -> Node | None:
         rise = multiply(_TWO, apply(node.operation, add(half, intercept)), wave)
     flat = apply("==", slope, ZERO)  # a parameter may make k zero, and `rise` with it
     return add(divide(rise, add(slope, flat)), multiply(flat, at_zero, name(variable)))
+
+
+def _of_tanh(node: Node, variable: str) -> Node | None:
+    """The primitive of tanh(k u + c), which is (log cosh(k u + c) - log cosh c) / k."""
+    if node.operation != "tanh" or not (line := linear_coefficients(node.arguments[0], variable)):
+        return None
+    slope, intercept = line
+    half = multiply(number(0.5), slope, name(variable))
+    # For small k u the difference would cancel. It equals 2 artanh y, whose series is then short.
+    y = multiply(apply("tanh", add(half, intercept)), apply("tanh", half))
+    series = add(*(multiply(number(2 / n), power(y, number(n))) for n in range(1, 14, 2)))
+    ends = [apply("abs", each) for each in (node.arguments[0], intercept)]
+    tails = [add(ONE, apply("exp", multiply(number(-2), end))) for end in ends]
+    difference = add(subtract(*ends), apply("log", divide(*tails)))
+    rise = _either(apply("<", apply("abs", half), number(0.05)), series, difference)
+    flat = apply("==", slope, ZERO)
+    at_zero = apply("tanh", intercept)
+    return add(divide(rise, add(slope, flat)), multiply(flat, at_zero, name(variable)))
+
+
+def _of_pieces(node: Node, variable: str) -> Node | None:
+    """The primitive of a term that switches between two formulas where some k u + c is 0."""
+    switches = [each for each in walk(node) if variable in each.names and switch_of(each)]
+    if not 0 < len(switches) <= _MOST_SWITCHES:
+        return None
+    innermost, u = switches[0], name(variable)
+    argument, below, above = switch_of(innermost) or ()
+    if (line := linear_coefficients(argument, variable)) is None:
+        return None
+    slope, intercept = line
+    if innermost.operation == "sign" and slope.value is None:  # sign(0) is neither formula
+        steps = subtract(apply("<", ZERO, argument), apply("<", argument, ZERO))
+        return primitive(replace(node, innermost, steps), variable)
+    # If a parameter makes k zero, both ends of the integral lie on one side, and any number does.
+    threshold = negate(divide(intercept, add(slope, apply("==", slope, ZERO))))
+    pieces = []
+    for formula, is_above in ((below, False), (above, True)):
+        holds = _holds(innermost, argument, is_above=is_above)
+        holds_at_zero = substitute(holds, variable, ZERO)
+        start, end = _either(holds_at_zero, ZERO, threshold), _either(holds, u, threshold)
+        # Integrating from the start spares a difference of two large primitives.
+        moved = substitute(replace(node, innermost, formula), variable, add(start, u))
+        piece = primitive(moved, variable)
+        if piece is None or not all(math.isfinite(each.value or 0) for each in walk(piece)):
+            return None
+        reached = ONE if holds_at_zero is ONE else apply("max", holds, holds_at_zero)
+        pieces.append(guarded(reached, substitute(piece, variable, subtract(end, start))))
+    return add(*pieces)
+
+
+def switch_of(node: Node) -> tuple[Node, Node, Node] | None:
+    """For a node with a jump or a corner: an a, and the node's formulas for a < 0 and a > 0."""
+    match node.operation, node.arguments:
+        case "<" | "<=", (left, right):
+            return subtract(left, right), ONE, ZERO
+        case "min", (left, right):
+            return subtract(left, right), left, right
+        case "max", (left, right):
+            return subtract(left, right), right, left
+        case "abs", (inner,):
+            return inner, negate(inner), inner
+        case "sign", (inner,):
+            return inner, negate(ONE), ONE
+    return None
+
+
+def _holds(switch: Node, argument: Node, *, is_above: bool) -> Node:
+    """Where one of a switch's formulas applies. A parameter may make the argument 0 for all u."""
+    if is_above:
+        return apply("<=" if switch.operation == "<" else "<", ZERO, argument)
+    return apply("<" if switch.operation == "<" else "<=", argument, ZERO)
+
+
+def _either(condition: Node, if_true: Node, if_false: Node) -> Node:
+    return add(guarded(condition, if_true), guarded(subtract(ONE, condition), if_false))

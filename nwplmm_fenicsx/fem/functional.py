@@ -265,6 +265,10 @@ class FiniteElementFunctional(LiftedSpace):
         """E(u) as it is reported."""
         return Subspace(self).extended(u).expand(np.ones(1)).energy
 
+    def primitive_error(self, u: PETSc.Vec) -> float:
+        """A bound on the distance of `energy` from the one with the exact primitive of f."""
+        return 0.0
+
     def commutes_with(self, image: Callable[[PETSc.Vec], PETSc.Vec]) -> bool:
         """Whether a signed permutation of the unknowns is a symmetry of the energy."""
         if self.lift is not None:

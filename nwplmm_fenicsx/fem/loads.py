@@ -18,8 +18,9 @@ from nwplmm_fenicsx.expressions.tree import ZERO, Node, name, number, walk
 from nwplmm_fenicsx.fem.coefficients import Coefficients, Parameters
 from nwplmm_fenicsx.fem.dofs import Dofs
 from nwplmm_fenicsx.fem.kernel import Density, Field, Kernel
-from nwplmm_fenicsx.fem.nonlinearity import Nonlinearity
+from nwplmm_fenicsx.fem.nonlinearity import Nonlinearity, integral_of_primitive
 from nwplmm_fenicsx.fem.quadrature import Quadrature
+from nwplmm_fenicsx.minimax.protocol import Array
 
 # Names that no user can give: a constant in the inner product, and a varying one's value there.
 SHIFT, FROZEN = "(shift)", "(frozen)"
@@ -118,6 +119,18 @@ class Load:
         self.positive_only = self._dofs.comm.allreduce(undefined, MPI.LOR)
         for kernel in self._kernels if self.positive_only else ():
             kernel.continue_by_zero()
+
+    def numerical_primitive(self, values: Array) -> Array:
+        """This rank's integral of F at a local array, where F has no closed form.
+
+        The three numbers are the value, a bound on its error, and the integral of |f| likewise.
+        """
+        sums, element = np.zeros(3), self._dofs.space.ufl_element()
+        for rule in self._rules if self.nonlinearity.primitive is None else ():
+            u = values[self._dofs.components[0].dofs_on(rule)] @ rule.table(element)
+            u = u.clip(0) if self.positive_only else u
+            sums += integral_of_primitive(self.nonlinearity.value, u, rule, self._coefficients)
+        return sums
 
     def inner_product(self, u: Expr, v: Expr) -> ufl.Form:
         return self._integral(to_ufl(self._weight(), self._shifted().ufl_symbols()) * u * v)

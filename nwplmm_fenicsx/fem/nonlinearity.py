@@ -8,10 +8,13 @@ from typing import Self
 import numpy as np
 from ufl.core.expr import Expr
 
+from nwplmm_fenicsx.expressions.algebra import factors_of, multiply
 from nwplmm_fenicsx.expressions.calculus import derivative, primitive
+from nwplmm_fenicsx.expressions.integration import integrals
 from nwplmm_fenicsx.expressions.to_ufl import to_ufl
-from nwplmm_fenicsx.expressions.tree import Node
-from nwplmm_fenicsx.fem.coefficients import Coefficients
+from nwplmm_fenicsx.expressions.tree import Node, hoist
+from nwplmm_fenicsx.fem.coefficients import COORDINATES, Coefficients
+from nwplmm_fenicsx.fem.quadrature import Quadrature
 from nwplmm_fenicsx.minimax.protocol import Array
 from nwplmm_fenicsx.problem.settings import Equation
 
@@ -47,11 +50,35 @@ class Nonlinearity:
         )
 
 
+def integral_of_primitive(f: Node, u: Array, rule: Quadrature, coefficients: Coefficients) -> Array:
+    """∫ F(x, u) on this rank, from u at a rule's points, by integrating f adaptively from 0.
+
+    The three numbers are the value, a bound on its error, and the same integral with |f| for f.
+    """
+    sums, weights = np.zeros(3), rule.jacobians * rule.weights
+    # With the factors in x set apart, all points mostly share one function of u.
+    for term in f.arguments if f.operation == "+" and _varies(f, coefficients) else [f]:
+        part = multiply(*(each for each in factors_of(term) if "u" in each.names))
+        scale = multiply(*(each for each in factors_of(term) if "u" not in each.names))
+        (hoisted,), fixed = hoist([part], "u")
+        data = {key: coefficients.on(node, rule) for key, node in fixed.items()}
+        data = {k: np.broadcast_to(x, u.shape).ravel() if x.ndim else x for k, x in data.items()}
+        factors = np.broadcast_to(weights * coefficients.on(scale, rule), u.shape).ravel()
+        values, *bounds = integrals(hoisted, u.ravel(), data)
+        sums += [factors @ values, *(np.abs(factors) @ each for each in bounds)]
+    return sums
+
+
+def _varies(node: Node, coefficients: Coefficients) -> bool:
+    return not node.names.isdisjoint([*COORDINATES, *coefficients.regional])
+
+
 @cache
 def primitive_rule(panels: int) -> Array:
     """Rows of a node s and a weight, for F(u) = u ∫ f(s u) ds over (0, 1).
 
     The rule is Gauss's in √s, which copes with the fractional powers of u that f often has at 0.
+    With no panels it is empty, and gives F = 0.
     """
     nodes, weights = np.polynomial.legendre.leggauss(GAUSS_POINTS)
     roots = (np.arange(panels)[:, None] + (nodes + 1) / 2) / panels

@@ -35,13 +35,13 @@ from nwplmm_fenicsx.fem.nonlinearity import Nonlinearity
 from nwplmm_fenicsx.fem.periodic import ties_for
 from nwplmm_fenicsx.fem.quadrature import rules_on
 from nwplmm_fenicsx.minimax.protocol import Array
-from nwplmm_fenicsx.minimax.subspace import Subspace
 from nwplmm_fenicsx.problem.settings import Equation
 from nwplmm_fenicsx.timing import phase
 
 # Where F is integrated numerically, a search tolerates a rough rule; the result gets a fine one.
 ROUGH_RESOLUTION = 1e-6
-FINER_PANELS = (2, 4, 8, 16, 32, 64, 128, 256)
+# With an error above this share of ∫ |f|, f has a pole between 0 and u, and F is undefined.
+DIVERGENT = 1e-3
 
 
 class SemilinearFunctional(FiniteElementFunctional):
@@ -131,18 +131,21 @@ class SemilinearFunctional(FiniteElementFunctional):
         return self._boundary.jumps(self.dofs)
 
     def energy(self, u: PETSc.Vec) -> float:
-        ray, one = Subspace(self).extended(u), np.ones(1)
-        energy = self.expand(ray, one).energy
-        square, changes = ray.gram[0, 0] + self.offset**2, [0.0, 0.0]
-        for panels in () if self._closed_form else FINER_PANELS:
-            self._use_panels(panels)
-            rough, energy = energy, self.expand(ray, one).energy
-            self._use_panels(1)
-            changes.append(abs(energy - rough))
-            if changes[-1] <= 1e-11 * square:
-                break
-        # A pole of f between 0 and u leaves F undefined.
-        return math.nan if changes[-1] > max(0.7 * max(changes[-3:-1]), 1e-4 * square) else energy
+        if self._closed_form:
+            return super().energy(u)
+        self._use_panels(0)  # so that the kernels leave out each F that has no closed form
+        rest = super().energy(u)
+        self._use_panels(1)
+        value, error, size = self._numerical_primitives(u)
+        return rest - value if error <= DIVERGENT * size else math.nan
+
+    def primitive_error(self, u: PETSc.Vec) -> float:
+        return 0.0 if self._closed_form else self._numerical_primitives(u)[1]
+
+    def _numerical_primitives(self, u: PETSc.Vec) -> list[float]:
+        values = self.values(u)
+        sums = sum(load.numerical_primitive(values) for load in self._loads)
+        return list(self.comm.allreduce(sums).tolist())
 
     def shares(self, move: Isometry, sign: int) -> bool | None:
         same = np.abs(self._data.changes(move, sign)).max() <= UNCHANGED

@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 from scipy.integrate import quad
@@ -121,6 +123,34 @@ def test_primitive_matches_quadrature_for_every_parameter(text):
         assert_is_primitive(text, node, primitive(node, "u"), p=p)
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "1 + 2*(u > 0.7) - u",
+        "exp(u + (u > 1)) + (u <= -x) * sin(u)",
+        "(p*u > x) * u^3 + (p*u >= 0) + (p*u < 0) + sign(p*u) + sign(1 - 2*u) * u",
+        "(u > -0.5 and u < x) * (1 + u^2) + (u < -1 or u > 1)",
+        "min(u, 1) + max(a*u, 1 - u)^2 + abs(u - p) * u + max(min(u, x), -1)^3",
+        "max(u - 1, 0)^1.5 * u + abs(abs(u) - 0.5)",
+        "tanh(p*u + x) - a*tanh(3 - 40*u) + (u > 0.2) * tanh(u)",
+    ],
+)
+def test_piecewise_formulas_and_tanh_have_closed_primitives(text):
+    node = read(text)
+    for p, end in itertools.product((0, 1e-13, -1, 2.5), (-1.6, 0.01, 1.3)):
+        kinks = [0.7, 1, -1, 0.77, -0.77, 0.77 / 2.5, 0.5, -0.5, 1 / 2.7, 0.2, 0.075]
+        inside = [each for each in kinks if 0 < each / end < 1]
+        area = quad(lambda u, p=p: float(at(node, u, p=p)), 0, end, points=inside, epsabs=1e-12)[0]
+        assert at(primitive(node, "u"), end, p=p) == pytest.approx(area, abs=1e-11)
+
+
+def test_primitives_keep_their_digits_far_from_zero():
+    assert at(primitive(read("(u > 1e6) * (u - 1e6)^3"), "u"), 1e6 + 1) == 0.25
+    found = at(primitive(read("tanh(u - 1000)"), "u"), 1001.0)
+    assert found == pytest.approx(np.log(2 * np.cosh(1)) - 1000, rel=1e-15)
+    assert at(primitive(read("tanh(u)"), "u"), 1e-9) == pytest.approx(5e-19, rel=1e-14, abs=0)
+
+
 def test_primitive_is_right_whenever_there_is_one(random_expressions):
     checked = 0
     for text, node in readable(random_expressions):
@@ -136,7 +166,7 @@ def test_primitive_is_right_whenever_there_is_one(random_expressions):
 
 
 @pytest.mark.parametrize(
-    "text", ["1/u", "u^-2", "u^3/(1+u^2)", "exp(u^2)", "exp(u + (u>1))", "u*exp(u)", "(u-1)^40"]
+    "text", ["1/u", "u^-2", "u^3/(1+u^2)", "exp(u^2)", "1*(u^2 > 0.5)", "u*exp(u)", "(u-1)^40"]
 )
 def test_no_rule_gives_none(text):
     assert primitive(read(text), "u") is None
