@@ -13,10 +13,12 @@ from numpy.typing import NDArray
 
 from nwplmm_fenicsx.domains.domain import Domain
 from nwplmm_fenicsx.errors import InputError, unknown
-from nwplmm_fenicsx.expressions.tree import ZERO, Node
+from nwplmm_fenicsx.expressions.algebra import subtract
+from nwplmm_fenicsx.expressions.tree import ZERO, Node, number
+from nwplmm_fenicsx.fem.baseline import translated
 from nwplmm_fenicsx.fem.boundary_conditions import boundary_vertices, dirichlet_conditions
 from nwplmm_fenicsx.fem.cells import cell_nodes, exterior_facets, node_coordinates, sides_of
-from nwplmm_fenicsx.fem.coefficients import Coefficients
+from nwplmm_fenicsx.fem.coefficients import Coefficients, Parameters
 from nwplmm_fenicsx.fem.dofs import Component, Dofs
 from nwplmm_fenicsx.minimax.protocol import Array
 from nwplmm_fenicsx.problem.settings import Condition
@@ -43,6 +45,14 @@ class BoundaryParts:
             name: self._parsed(name, condition)
             for name, condition in ({"default": given} if isinstance(given, str) else given).items()
         }
+
+    def leave_out(self, baseline: float, parameters: Parameters) -> None:
+        """From now on, these are the conditions on u - baseline."""
+        vars(self).pop("parts", None)
+        for name, part in self._conditions.items():
+            formula = translated(part.formula, baseline, parameters)
+            formula = formula if part.is_flux else subtract(formula, number(baseline))
+            self._conditions[name] = part._replace(formula=formula)
 
     def has_formula(self, *, flux: bool) -> bool:
         """Whether a flux, or else a value, is other than 0. This needs no facets."""

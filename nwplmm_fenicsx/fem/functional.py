@@ -1,5 +1,6 @@
 """What all finite element energies share: the space, its inner product and the solvers."""
 
+import itertools
 import math
 import weakref
 from abc import abstractmethod
@@ -17,11 +18,11 @@ from dolfinx import fem
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from nwplmm_fenicsx.errors import InputError
+from nwplmm_fenicsx.errors import Error, InputError
 from nwplmm_fenicsx.fem.assembly import action_of, assembled, assembler
 from nwplmm_fenicsx.fem.coefficients import Parameters
 from nwplmm_fenicsx.fem.compilation import compile_form
-from nwplmm_fenicsx.fem.dofs import Dofs
+from nwplmm_fenicsx.fem.dofs import Component, Dofs
 from nwplmm_fenicsx.fem.isometry import Isometry
 from nwplmm_fenicsx.fem.lifting import LiftedSpace
 from nwplmm_fenicsx.fem.linear_solvers import Below, RieszSolver, SolverChoice
@@ -36,6 +37,12 @@ from nwplmm_fenicsx.timing import phase
 
 # The relative change of an equation's data under a symmetry, through rounding alone.
 UNCHANGED = 5e-8
+# An inner product does not fit a Hessian that is below this share of it on all smooth waves.
+# Another one is taken if it raises that share by the second factor.
+MISFIT, BETTER = 0.05, 4.0
+
+type Centre = tuple[float, ...]
+"""A constant for each component, at which the inner product resembles the Hessian; () is 0."""
 
 
 class Forms(NamedTuple):
@@ -79,6 +86,10 @@ class FiniteElementFunctional(LiftedSpace):
     coarser: Coarser | None = None
     principal: PrincipalPart | None = None
     """Set unless the inner product is known to have the Hessian's own terms in the gradient."""
+    centred_at: "Callable[[Centre], FiniteElementFunctional] | None" = None
+    """Makes the same energy with another inner product, if its own may have a large shift."""
+    baseline_energy = 0.0
+    """The constant term of the `energy` that `expand` leaves out, lest it swamp all changes."""
 
     def __init__(
         self,
@@ -106,6 +117,7 @@ class FiniteElementFunctional(LiftedSpace):
         self.solver_choice = SolverChoice({})
         self._solver: RieszSolver | None = None
         self._tuned: float | None = None
+        self._fitted: tuple[Centre, FiniteElementFunctional | None] = (), None
 
     def tune(self, value: float) -> None:
         """Set the `varying` parameter. The inner product stays, and nothing is compiled."""
@@ -263,7 +275,7 @@ class FiniteElementFunctional(LiftedSpace):
 
     def energy(self, u: PETSc.Vec) -> float:
         """E(u) as it is reported."""
-        return Subspace(self).extended(u).expand(np.ones(1)).energy
+        return Subspace(self).extended(u).expand(np.ones(1)).energy + self.baseline_energy
 
     def primitive_error(self, u: PETSc.Vec) -> float:
         """A bound on the distance of `energy` from the one with the exact primitive of f."""
@@ -314,4 +326,49 @@ class FiniteElementFunctional(LiftedSpace):
 
     def normed_at(self, u: PETSc.Vec) -> "FiniteElementFunctional":
         """The same energy, with an inner product that is like E″(u) on short waves."""
-        return self
+        return self.fitted_to(u)
+
+    def fitted_to(self, u: PETSc.Vec) -> "FiniteElementFunctional":
+        """The same energy with a smaller shift in its inner product, if that is far too large at u.
+
+        The shift suits E″(0), which says nothing about a function that stays away from 0.
+        """
+        if self.centred_at is None or self.varying is not None:
+            return self
+        parts = self._away_from_zero(u)
+        if not parts or not (share := _share_of_the_hessian(self, u, parts)) < MISFIT:
+            return self
+        if (centre := self.constants_in(self.values(u))) != self._fitted[0]:
+            try:
+                other = self.centred_at(centre)
+                # With a cycle of references, the ranks would free it at different times.
+                other.lifter, other.centred_at = self.lifter or weakref.proxy(self), None
+                other.use_options(self.solver_choice.options)
+                fits = _share_of_the_hessian(other, u, parts) > BETTER * share
+            except Error:  # E″ is undefined at that constant
+                fits = False
+            self._fitted = centre, other if fits else None
+        return self._fitted[1] or self
+
+    def _away_from_zero(self, u: PETSc.Vec) -> list[Component]:
+        """The components that have one sign throughout."""
+        values = self.values(u)
+        parts = [values[each.positions] for each in self.dofs.components]
+        signs = np.array([[(x > 0).all(), (x < 0).all()] for x in parts], int)
+        self.comm.Allreduce(MPI.IN_PLACE, signs, MPI.MIN)
+        return [each for each, row in zip(self.dofs.components, signs, strict=True) if row.any()]
+
+
+def _share_of_the_hessian(
+    functional: FiniteElementFunctional, u: PETSc.Vec, components: Sequence[Component]
+) -> float:
+    """The ratio of E″(u) to the inner product on smooth waves, in the component that has least."""
+    dofs, hessian, shares = functional.dofs, functional.hessian(u), []
+    for component in components:
+        (inside := dofs.zeros())[component.positions] = 1.0
+        mask, sources = dofs.vector(inside), itertools.islice(dofs.waves(), 3)
+        waves = (mask * functional.solver.precondition(mask * each) for each in sources)
+        shares.append(
+            max(abs(x.dot(hessian @ x)) / (x.dot(functional.dual(x)) or 1) for x in waves)
+        )
+    return float(min(shares))

@@ -1,8 +1,13 @@
-"""Dirichlet values: a vector w stands for the function w + `lift`, which has them."""
+"""Dirichlet values: a vector w stands for the function w + `lift`, which has them.
+
+Where u holds a large constant, all vectors, local arrays and forms leave out that `baseline`.
+Only a `fem.Function` of a solution, and the `given` Dirichlet values, include it.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -19,6 +24,23 @@ from nwplmm_fenicsx.minimax.protocol import Array
 LIFT_ACCURACY = 1e-11  # so that it has the problem's symmetries as exactly as the matrix does
 
 
+class Baseline(NamedTuple):
+    """A constant that has been taken out of u."""
+
+    values: tuple[float, ...]
+    """One for each component."""
+    height: float
+    """A typical change of u about it."""
+
+    @property
+    def value(self) -> float:
+        """That of a single unknown, or the largest one of a system; 0 if there is none."""
+        return max(self.values, key=abs, default=0.0)
+
+
+NO_BASELINE = Baseline((), 0.0)
+
+
 class LiftedSpace(ABC):
     """Every method is collective."""
 
@@ -32,6 +54,16 @@ class LiftedSpace(ABC):
         self._give(given)
         self.lifter: LiftedSpace | None = None
         """Another on the same space, whose norm is to define the `lift`. Set it before any use."""
+        self._baseline = NO_BASELINE
+
+    @property
+    def baseline(self) -> Baseline:
+        """Set it before any use, if the energy is written in u less a constant."""
+        return self.lifter.baseline if self.lifter else self._baseline
+
+    @baseline.setter
+    def baseline(self, baseline: Baseline) -> None:
+        self._baseline = baseline
 
     @abstractmethod
     def riesz(self, functional: PETSc.Vec, accuracy: float) -> PETSc.Vec: ...
@@ -46,15 +78,39 @@ class LiftedSpace(ABC):
         before = self.given
         self._give(self._given_values())
         if not self.comm.allreduce(np.array_equal(before, self.given), MPI.LAND):  # type: ignore[arg-type]
-            for stale in ("lift", "offset", "has_jumps"):
+            for stale in ("excess", "lift", "offset", "has_jumps"):
                 vars(self).pop(stale, None)
+
+    @cached_property
+    def _baseline_values(self) -> Array | float:
+        if not self.baseline.value:
+            return 0.0
+        values = self.dofs.zeros()
+        for component, value in zip(self.dofs.components, self.baseline.values, strict=True):
+            values[component.positions] = value
+        return values
+
+    def baseline_vector(self) -> PETSc.Vec:
+        """The baseline at the free unknowns."""
+        return self.dofs.vector(self.dofs.zeros() + self._baseline_values)
+
+    @cached_property
+    def excess(self) -> Array | None:
+        """The local array of the Dirichlet values less the baseline; None if that is 0."""
+        if self.given is None or not self.baseline.value:
+            return self.given
+        constant = self._baseline_values
+        is_held = self.dofs.local(self.dofs.vector(self.dofs.zeros() + 1)) == 0
+        excess = np.where(is_held, self.given - constant, 0.0)
+        excess[np.abs(excess) <= 8 * np.spacing(np.abs(constant))] = 0.0  # a node's mean is rounded
+        return excess if self.comm.allreduce(int(excess.any())) else None
 
     @cached_property
     def lift(self) -> Array | None:
         """The local array of least norm that has the Dirichlet values; None if those are 0."""
-        if self.given is None:
+        if self.excess is None:
             return None
-        return (self.lifter or self).least_with(self.given)
+        return (self.lifter or self).least_with(self.excess)
 
     def least_with(self, given: Array) -> Array:
         dofs, constant = self.dofs, self.dofs.zeros()
@@ -82,7 +138,7 @@ class LiftedSpace(ABC):
 
     def harmonic(self) -> PETSc.Vec:
         """The function of least gradient that has the Dirichlet values, which must not all be 0."""
-        assert self.given is not None
+        assert self.excess is not None
         trial, test = ufl.TrialFunction(self.dofs.space), ufl.TestFunction(self.dofs.space)
         # The mass is for components that have no Dirichlet values.
         mass = fem.Constant(self.dofs.space.mesh, 1e-3 / self.dofs.diameter**2)
@@ -90,18 +146,37 @@ class LiftedSpace(ABC):
         solver = RieszSolver(
             assembled(form, self.dofs, self.bcs), self.dofs, SolverChoice({}), lambda: None
         )
-        inside = solver.solve(self.dofs.summed(action_of(form, self.dofs)(self.given)), 1e-4)
-        return self.vector(self.given - self.dofs.local(inside))
+        inside = solver.solve(self.dofs.summed(action_of(form, self.dofs)(self.excess)), 1e-4)
+        return self._without_the_lift(self.excess - self.dofs.local(inside))
 
     @cached_property
     def offset(self) -> float:
-        """The norm of a plain bump of the lift's height. The lift's own is 0 if it is constant."""
-        if self.given is None:
+        """The norm of a plain bump of the lift's height, or of the one about the baseline.
+
+        The lift's own norm is 0 if it is constant.
+        """
+        if not self._least_height:
             return 0.0
         source = self.dofs.weighted(self.dofs.vector(self.dofs.zeros() + 1))
-        bump, height = self.riesz(source, 1e-3), np.abs(self.given).max(initial=0)
+        bump = self.riesz(source, 1e-3)
         size = np.sqrt(bump.dot(source)) / bump.norm(PETSc.NormType.INFINITY)
-        return float(size * self.comm.allreduce(height, MPI.MAX))
+        return float(size * self._least_height)
+
+    @property
+    def _least_height(self) -> float:
+        if self.excess is None:
+            return self.baseline.height
+        own = max(np.abs(self.excess).max(initial=0), self.baseline.height)
+        return float(self.comm.allreduce(own, MPI.MAX))
+
+    def relative_variation(self, u: PETSc.Vec) -> float:
+        """How much the components change over the domain, as a share of the height in `size`."""
+        values = self.values(u)
+        parts = [values[each.positions] for each in self.dofs.components] or [values]
+        ends = np.array([[-x.min(initial=np.inf), x.max(initial=-np.inf)] for x in parts])
+        self.comm.Allreduce(MPI.IN_PLACE, ends, MPI.MAX)
+        height = max(ends.max(), self._least_height)
+        return min(float(ends.sum(axis=1).max() / height), 1.0) if height > 0 else 1.0
 
     def values(self, u: PETSc.Vec) -> Array:
         """The local array of the function that a vector stands for. The next call may reuse it."""
@@ -109,11 +184,14 @@ class LiftedSpace(ABC):
 
     def function(self, u: PETSc.Vec, name: str = "u") -> fem.Function:
         function = fem.Function(self.dofs.space, name=name)
-        function.x.array[:] = self.values(u)
+        function.x.array[:] = self.values(u) + self._baseline_values
         return function
 
     def vector(self, values: Array) -> PETSc.Vec:
-        """The converse of `values`."""
+        """The converse of `function`, from its local array."""
+        return self._without_the_lift(values - self._baseline_values)
+
+    def _without_the_lift(self, values: Array) -> PETSc.Vec:
         return self.dofs.vector(values if self.lift is None else values - self.lift)
 
     def has_its_values(self, u: fem.Function) -> bool:
@@ -123,9 +201,9 @@ class LiftedSpace(ABC):
         self.comm.Allreduce(MPI.IN_PLACE, ends, MPI.MAX)
         return bool(ends[0] <= 1e-9 * ends[1])
 
-    def bounds(self, u: PETSc.Vec) -> tuple[float, float]:
-        """The least and the largest of those values."""
-        values = self.values(u)
+    def bounds(self, u: PETSc.Vec, *, with_baseline: bool = False) -> tuple[float, float]:
+        """The least and the largest of the `values`."""
+        values = self.values(u) + self._baseline_values if with_baseline else self.values(u)
         ends = np.array([-values.min(initial=np.inf), values.max(initial=-np.inf)])
         self.comm.Allreduce(MPI.IN_PLACE, ends, MPI.MAX)
         return float(0 - ends[0]), float(ends[1])

@@ -1,7 +1,8 @@
 """What acts on u at each point: the potential and f inside, a flux on the boundary."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property, partial
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -11,10 +12,11 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from nwplmm_fenicsx.errors import InputError
-from nwplmm_fenicsx.expressions.algebra import add, apply, negate, subtract
+from nwplmm_fenicsx.expressions.algebra import add, apply, divide, multiply, negate, subtract
 from nwplmm_fenicsx.expressions.calculus import substitute
 from nwplmm_fenicsx.expressions.to_ufl import to_ufl
 from nwplmm_fenicsx.expressions.tree import ZERO, Node, name, number, walk
+from nwplmm_fenicsx.fem.baseline import Range, lines_in
 from nwplmm_fenicsx.fem.coefficients import Coefficients, Parameters
 from nwplmm_fenicsx.fem.dofs import Dofs
 from nwplmm_fenicsx.fem.kernel import Density, Field, Kernel
@@ -24,8 +26,49 @@ from nwplmm_fenicsx.minimax.protocol import Array
 
 # Names that no user can give: a constant in the inner product, and a varying one's value there.
 SHIFT, FROZEN = "(shift)", "(frozen)"
+# The relative error of a closed primitive, whose terms may be some times larger than their sum.
+ROUNDING = 1e-14
 
 type Symbols = dict[str, Expr]
+
+
+class Source(NamedTuple):
+    """The terms of an equation on some cells or facets, as the user wrote them."""
+
+    key: str
+    nonlinearity: Nonlinearity
+    potential: Node
+    rules: Sequence[Quadrature]
+    measure: ufl.Measure
+
+    @property
+    def force(self) -> Node:
+        return subtract(self.nonlinearity.value, multiply(self.potential, name("u")))
+
+    def landmarks(self, coefficients: Coefficients, comm: MPI.Comm) -> Iterator[Range]:
+        """The values of u at which linear parts of the force vanish. Collective."""
+        for slope, intercept in lines_in(self.force):
+            zero = ZERO if intercept is ZERO else negate(divide(intercept, slope))
+            if found := self.range(zero, coefficients, comm):
+                yield found
+
+    def integral(self, node: Node, coefficients: Coefficients) -> float:
+        """This rank's share, for an expression that is free of u."""
+        parts = (x.jacobians * x.weights * coefficients.on(node, x) for x in self.rules)
+        return float(sum(each.sum() for each in parts))
+
+    def range(self, node: Node, coefficients: Coefficients, comm: MPI.Comm) -> Range | None:
+        """The least and the largest value; None if one is infinite or undefined. Collective."""
+        largest = np.array([0.0, -np.inf, -np.inf])
+        for values in (coefficients.on(node, rule) for rule in self.rules):
+            own = (
+                not np.isfinite(values).all(),
+                (-values).max(initial=-np.inf),
+                values.max(initial=-np.inf),
+            )
+            largest = np.fmax(largest, own)
+        comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
+        return None if largest[0] else (-float(largest[1]), float(largest[2]))
 
 
 class Load:
@@ -37,18 +80,17 @@ class Load:
 
     def __init__(
         self,
-        key: str,
-        nonlinearity: Nonlinearity,
-        potential: Node,
-        rules: Sequence[Quadrature],
-        measure: ufl.Measure,
+        source: Source,
         dofs: Dofs,
         parameters: Parameters,
+        baseline: float,
         centre: float,
     ) -> None:
-        """The `shift` is fitted to f′ at the constant u = `centre`."""
-        self.nonlinearity, self.potential, self.measure = nonlinearity, potential, measure
-        self._key, self._rules, self._dofs, self._parameters = key, rules, dofs, parameters
+        """Its u is the user's less the `baseline`. The `shift` is fitted to f′ at u = `centre`."""
+        self._key, _, self.potential, self._rules, self.measure = self._source = source
+        nonlinearity = source.nonlinearity.about(baseline, source.potential, parameters)
+        self.nonlinearity, self._baseline = nonlinearity, baseline
+        self._dofs, self._parameters = dofs, parameters
         self._coefficients = Coefficients(dofs.space.mesh, parameters)
         self._varying = {
             key: each for key, each in parameters.items() if isinstance(each, fem.Constant)
@@ -60,18 +102,9 @@ class Load:
         self.positive_only = False
         self._kernels: list[Kernel] = []
 
-    def range(self, node: Node) -> tuple[float, float] | None:
+    def range(self, node: Node) -> Range | None:
         """The least and the largest value; None if one is infinite or undefined."""
-        largest = np.array([0.0, -np.inf, -np.inf])
-        for values in (self._coefficients.on(node, rule) for rule in self._rules):
-            own = (
-                not np.isfinite(values).all(),
-                (-values).max(initial=-np.inf),
-                values.max(initial=-np.inf),
-            )
-            largest = np.fmax(largest, own)
-        self._dofs.comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
-        return None if largest[0] else (-float(largest[1]), float(largest[2]))
+        return self._source.range(node, self._coefficients, self._dofs.comm)
 
     def growth(self) -> float:
         """The mean of f′(x, centre) - potential, if that is finite and positive; else 0."""
@@ -132,12 +165,30 @@ class Load:
             sums += integral_of_primitive(self.nonlinearity.value, u, rule, self._coefficients)
         return sums
 
+    def at_the_baseline(self) -> Array:
+        """The same three numbers for this rank's energy of the baseline, which is a constant."""
+        source, coefficients = self._source, self._coefficients
+        f, value = source.nonlinearity, number(self._baseline)
+        terms = [multiply(number(0.5), source.potential, value, value)]
+        terms += [] if f.primitive is None else [negate(substitute(f.primitive, "u", value))]
+        size = sum(source.integral(apply("abs", each), coefficients) for each in terms)
+        sums = np.array([source.integral(add(*terms), coefficients), ROUNDING * size, size])
+        for rule in self._rules if f.primitive is None else ():
+            u = np.full((rule.cells, len(rule.weights)), self._baseline)
+            sums += [-1, 1, 1] * integral_of_primitive(f.value, u, rule, coefficients)
+        return sums
+
     def inner_product(self, u: Expr, v: Expr) -> ufl.Form:
         return self._integral(to_ufl(self._weight(), self._shifted().ufl_symbols()) * u * v)
 
     def energy(self, u: Expr, symbols: Symbols) -> ufl.Form:
         density = self.nonlinearity.density(self._where_defined(u, u), symbols)
-        return self._integral(0.5 * to_ufl(self.potential, symbols) * u * u - density)
+        potential = to_ufl(self.potential, symbols)
+        if self._baseline:  # its rule and its domain are no more exact than those of the rest
+            constant = fem.Constant(self._dofs.space.mesh, np.float64(self._baseline))
+            density += self._source.nonlinearity.density(constant, symbols)
+            density -= 0.5 * potential * constant * constant
+        return self._integral(0.5 * potential * u * u - density)
 
     def derivative(self, u: Expr, test: Expr, symbols: Symbols) -> ufl.Form:
         # UFL's own derivative of F would be 0/0 where u is 0, and slow where F is a sum of f's.

@@ -7,20 +7,23 @@ from typing import Any
 
 from mpi4py import MPI
 
+import numpy as np
 import ufl
 from dolfinx import fem
 
 from nwplmm_fenicsx.domains.domain import Domain, Source
 from nwplmm_fenicsx.expressions.ufl_text import written
+from nwplmm_fenicsx.fem.definiteness import needed_shift
+from nwplmm_fenicsx.fem.form_baseline import baseline_of_form
+from nwplmm_fenicsx.fem.functional import Centre as Centre
 from nwplmm_fenicsx.fem.general import GeneralFunctional
+from nwplmm_fenicsx.fem.lifting import NO_BASELINE, Baseline
 from nwplmm_fenicsx.fem.semilinear import SemilinearFunctional
 from nwplmm_fenicsx.parallel import on_root
 from nwplmm_fenicsx.problem.settings import Discretization, Equation
 from nwplmm_fenicsx.timing import phase
 
 type Model = EquationModel | EnergyModel
-type Centre = tuple[float, ...]
-"""A constant for each component, at which the inner product resembles the Hessian; () is 0."""
 
 
 class EquationModel:
@@ -41,6 +44,8 @@ class EquationModel:
         self.source = None if isinstance(where, Domain) else where
         self._domain = where if isinstance(where, Domain) else None
         self._functional: SemilinearFunctional | None = None
+        # Along a branch the constant in u may change. None leaves it to the functional.
+        self._baseline: Baseline | None = NO_BASELINE if varying else None
 
     def domain(self, stored: Callable[[], Domain | None] = lambda: None) -> Domain:
         """`stored` may offer the mesh, so that it need not be made. Collective."""
@@ -67,8 +72,9 @@ class EquationModel:
         if self._functional is None:
             degrees = self.discretization.degree, self.discretization.quadrature
             self._functional = SemilinearFunctional(
-                self.domain(), self.equation, *degrees, self.varying, *self.centre
+                self.domain(), self.equation, *degrees, self.varying, self._baseline, *self.centre
             )
+            self._baseline = self._functional.baseline
         return self._functional
 
     def at(self, value: float, centre: Centre = (), varying: str | None = None) -> "EquationModel":
@@ -83,9 +89,11 @@ class EquationModel:
     def discretized(self, domain: Domain, degree: int, rule: int) -> "EquationModel":
         """The same problem on another mesh, with another degree and quadrature rule."""
         discretization = replace(self.discretization, degree=degree, quadrature_degree=rule)
-        return EquationModel(
+        other = EquationModel(
             domain, self.equation, discretization, self.comm, self.varying, self.centre
         )
+        other._baseline = self._baseline  # so that a vector means the same on all levels
+        return other
 
     def on(self, comm: MPI.Comm) -> "EquationModel | None":
         """The same problem on other ranks; None if its mesh cannot be made again."""
@@ -136,17 +144,37 @@ class EnergyModel:
 
     def functional(self) -> GeneralFunctional:
         """Collective."""
-        return GeneralFunctional(
-            self.energy,
+        fixed = self.varying is None  # along a branch the constant in u may change
+        baseline = baseline_of_form(self.energy, self.u, self.bcs) if fixed else NO_BASELINE
+        functional = self._about(baseline, self.shift, self.centre)
+
+        def centred_at(centre: Centre) -> GeneralFunctional:
+            shift = needed_shift(other := self._about(baseline, 0.0, centre))
+            return self._about(baseline, shift, centre) if shift else other
+
+        functional.centred_at = centred_at if self.inner_product is None else None
+        return functional
+
+    def _about(self, baseline: Baseline, shift: float, centre: Centre) -> GeneralFunctional:
+        energy, measures = self.energy, self.measures
+        if baseline.value:
+            constant = fem.Constant(self.where.mesh, np.reshape(baseline.values, self.u.ufl_shape))
+            whole = {self.u: self.u + constant}
+            energy = ufl.replace(energy, whole)
+            measures = {name: ufl.replace(form, whole) for name, form in measures.items()}
+        functional = GeneralFunctional(
+            energy,
             self.u,
             self.bcs,
             self.inner_product,
-            self.measures,
+            measures,
             self.where,
-            self.shift,
+            shift,
             self.varying,
-            self.centre,
+            centre,
         )
+        functional.baseline = baseline
+        return functional
 
     def at(self, value: float, centre: Centre = ()) -> "EnergyModel":
         """This sets the `varying` constant itself, for all the models that share it."""

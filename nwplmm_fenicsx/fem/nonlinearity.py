@@ -8,12 +8,14 @@ from typing import Self
 import numpy as np
 from ufl.core.expr import Expr
 
-from nwplmm_fenicsx.expressions.algebra import factors_of, multiply
-from nwplmm_fenicsx.expressions.calculus import derivative, primitive
+from nwplmm_fenicsx.expressions.algebra import add, factors_of, multiply, subtract
+from nwplmm_fenicsx.expressions.calculus import derivative, primitive, substitute
 from nwplmm_fenicsx.expressions.integration import integrals
+from nwplmm_fenicsx.expressions.terms import expand
 from nwplmm_fenicsx.expressions.to_ufl import to_ufl
-from nwplmm_fenicsx.expressions.tree import Node, hoist
-from nwplmm_fenicsx.fem.coefficients import COORDINATES, Coefficients
+from nwplmm_fenicsx.expressions.tree import ZERO, Node, hoist, name, number, walk
+from nwplmm_fenicsx.fem.baseline import translated
+from nwplmm_fenicsx.fem.coefficients import COORDINATES, Coefficients, Parameters
 from nwplmm_fenicsx.fem.quadrature import Quadrature
 from nwplmm_fenicsx.minimax.protocol import Array
 from nwplmm_fenicsx.problem.settings import Equation
@@ -27,18 +29,35 @@ class Nonlinearity:
     """None where F has no closed form."""
     value: Node
     slope: Node
+    is_given: bool = False
+    """Whether F is the user's own."""
 
     @classmethod
     def of(cls, equation: Equation, coefficients: Coefficients) -> Self:
         if equation.F is not None:
             given = coefficients.parse(equation.F, "equation.F", unknown=True)
             value = derivative(given, "u")
-            return cls(given, value, derivative(value, "u"))
+            return cls(given, value, derivative(value, "u"), is_given=True)
         return cls.with_value(coefficients.parse(equation.f or 0.0, "equation.f", unknown=True))
 
     @classmethod
     def with_value(cls, value: Node) -> Self:
         return cls(primitive(value, "u"), value, derivative(value, "u"))
+
+    def about(self, baseline: float, potential: Node, parameters: Parameters) -> Self:
+        """That of the equation in u - baseline, which takes in the potential times the baseline."""
+        if not baseline:
+            return self
+        pull = multiply(number(baseline), potential)
+        value = subtract(translated(self.value, baseline, parameters), pull)
+        if add(name("u"), number(baseline)) in walk(value):
+            # Powers of the user's u cancel. Multiplied out, they do so once and not as noise.
+            value = add(*(multiply(scale, part) for part, scale in expand(value, "u").items()))
+        if self.primitive is None or not self.is_given:
+            return self.with_value(value)
+        moved = translated(self.primitive, baseline, parameters)
+        moved = subtract(moved, add(substitute(moved, "u", ZERO), multiply(pull, name("u"))))
+        return type(self)(moved, value, derivative(value, "u"), is_given=True)
 
     def density(self, u: Expr, symbols: Mapping[str, Expr]) -> Expr:
         """F(x, u) in UFL."""

@@ -20,8 +20,10 @@ from ufl.core.expr import Expr
 
 from nwplmm_fenicsx.domains.domain import Domain
 from nwplmm_fenicsx.errors import InputError
+from nwplmm_fenicsx.expressions.calculus import substitute
 from nwplmm_fenicsx.expressions.to_ufl import to_ufl
-from nwplmm_fenicsx.expressions.tree import ZERO
+from nwplmm_fenicsx.expressions.tree import ONE, ZERO, Node, number
+from nwplmm_fenicsx.fem.baseline import Balance, baseline_of, held_range, translated
 from nwplmm_fenicsx.fem.boundary_parts import BoundaryParts
 from nwplmm_fenicsx.fem.cells import exterior_facets
 from nwplmm_fenicsx.fem.coefficients import COORDINATES, Coefficients, parameters_on
@@ -30,7 +32,8 @@ from nwplmm_fenicsx.fem.equation_data import EquationData
 from nwplmm_fenicsx.fem.form_data import FormData
 from nwplmm_fenicsx.fem.functional import UNCHANGED, FiniteElementFunctional, Forms
 from nwplmm_fenicsx.fem.isometry import Isometry
-from nwplmm_fenicsx.fem.loads import Load, Symbols
+from nwplmm_fenicsx.fem.lifting import NO_BASELINE, Baseline
+from nwplmm_fenicsx.fem.loads import Load, Source, Symbols
 from nwplmm_fenicsx.fem.nonlinearity import Nonlinearity
 from nwplmm_fenicsx.fem.periodic import ties_for
 from nwplmm_fenicsx.fem.quadrature import rules_on
@@ -52,9 +55,13 @@ class SemilinearFunctional(FiniteElementFunctional):
         degree: int,
         quadrature: int,
         varying: str | None,
+        baseline: Baseline | None = None,
         centre: float = 0.0,
     ) -> None:
-        """The inner product resembles the Hessian at the constant u = `centre`."""
+        """The inner product resembles the Hessian at the constant `centre` above the baseline.
+
+        A `baseline` that is not given is looked for.
+        """
         mesh = domain.mesh
         self.parameters = frozen = parameters_on(domain, equation.parameters)
         if varying:
@@ -68,12 +75,14 @@ class SemilinearFunctional(FiniteElementFunctional):
             dofs = Dofs(space, bcs, ties_for(space, domain))
         self._diffusion = coefficients.parse(equation.diffusion, "equation.diffusion")
         self._stiffness_dx = ufl.dx(domain=mesh, degree=self._stiffness_degree(dofs, quadrature))
-        self._integrands = {
+        integrands = {
             name: coefficients.parse(source, f"measures.{name}", unknown=True)
             for name, source in equation.measures.items()
         }
         with phase("coefficients"):
-            self._loads = self._loads_of(equation, dofs, quadrature, centre)
+            sources, given = self._sources(equation, dofs, quadrature), self._boundary.values(dofs)
+            baseline = baseline or self._found_baseline(sources, dofs, given)
+            self._loads = [Load(x, dofs, self.parameters, baseline.value, centre) for x in sources]
             self._shift_the_inner_product(dofs)
             self._kernels = [kernel for load in self._loads for kernel in load.kernels()]
         self.positive_only = any(load.positive_only for load in self._loads)
@@ -87,9 +96,36 @@ class SemilinearFunctional(FiniteElementFunctional):
             sum(products, self._stiffness(trial, test, each.ufl_symbols()))
             for each in (Coefficients(mesh, frozen), coefficients)
         )
-        super().__init__(dofs, self._inner_product, bcs, self._boundary.values(dofs))
+        super().__init__(dofs, self._inner_product, bcs, given)
         self.quadratic_form = quadratic
         self.terms = [*self._kernels]
+        self._integrands = {k: translated(x, baseline.value, frozen) for k, x in integrands.items()}
+        self.baseline, self._baseline_error = baseline, 0.0
+        if baseline.value:
+            self._boundary.leave_out(baseline.value, frozen)
+            sums = self.comm.allreduce(sum(load.at_the_baseline() for load in self._loads))
+            self.baseline_energy, self._baseline_error = _if_defined(*sums), float(sums[1])
+        if any(load.shift for load in self._loads):
+            self.centred_at = lambda centre: SemilinearFunctional(
+                domain, equation, degree, quadrature, None, baseline, *centre
+            )
+
+    def _found_baseline(self, sources: list[Source], dofs: Dofs, given: Array | None) -> Baseline:
+        comm, coefficients, inside = dofs.comm, self._coefficients, sources[0]
+        if (held := held_range(dofs, given, dofs.components[0])) == (0, 0):
+            return NO_BASELINE
+
+        def mean(node: Node, source: Source = inside) -> float:
+            parts = [source.integral(node, coefficients), inside.integral(ONE, coefficients)]
+            return float(np.divide(*comm.allreduce(np.array(parts))))
+
+        def force(value: float) -> float:
+            return sum(mean(substitute(x.force, "u", number(value)), x) for x in sources)
+
+        landmarks = {each for source in sources for each in source.landmarks(coefficients, comm)}
+        balance = Balance(force, lambda _: mean(self._diffusion) * (np.pi / dofs.diameter) ** 2)
+        with np.errstate(all="ignore"):
+            return baseline_of(landmarks, held, balance)
 
     def _refresh(self) -> None:
         for load in self._loads:
@@ -101,6 +137,9 @@ class SemilinearFunctional(FiniteElementFunctional):
 
     def energy_form(self, u: fem.Function) -> ufl.Form:
         """The UFL form that defines the energy, and that the kernel is tested against."""
+        return self._energy_above_the_baseline(u - self.baseline.value)
+
+    def _energy_above_the_baseline(self, u: Expr) -> ufl.Form:
         symbols = self._coefficients.ufl_symbols()
         loads = (load.energy(u, symbols) for load in self._loads)
         return sum(loads, 0.5 * self._stiffness(u, u, symbols))
@@ -114,7 +153,9 @@ class SemilinearFunctional(FiniteElementFunctional):
             name: to_ufl(node, {**symbols, "u": u}) * self._loads[0].measure
             for name, node in self._integrands.items()
         }
-        return Forms(u, self.energy_form(u), derivative, self._inner_product, measures)
+        return Forms(
+            u, self._energy_above_the_baseline(u), derivative, self._inner_product, measures
+        )
 
     @property
     def has_measures(self) -> bool:
@@ -136,11 +177,11 @@ class SemilinearFunctional(FiniteElementFunctional):
         self._use_panels(0)  # so that the kernels leave out each F that has no closed form
         rest = super().energy(u)
         self._use_panels(1)
-        value, error, size = self._numerical_primitives(u)
-        return rest - value if error <= DIVERGENT * size else math.nan
+        return rest - _if_defined(*self._numerical_primitives(u))
 
     def primitive_error(self, u: PETSc.Vec) -> float:
-        return 0.0 if self._closed_form else self._numerical_primitives(u)[1]
+        own = 0.0 if self._closed_form else self._numerical_primitives(u)[1]
+        return own + self._baseline_error
 
     def _numerical_primitives(self, u: PETSc.Vec) -> list[float]:
         values = self.values(u)
@@ -167,13 +208,13 @@ class SemilinearFunctional(FiniteElementFunctional):
         height = self.witnesses[0][0].norm(PETSc.NormType.INFINITY)
         return EquationData(self.dofs, self._coefficients, formulas, self._boundary, height)
 
-    def _loads_of(self, equation: Equation, dofs: Dofs, degree: int, centre: float) -> list[Load]:
+    def _sources(self, equation: Equation, dofs: Dofs, degree: int) -> list[Source]:
         """That of the cells, and then one for each flux."""
-        mesh, parameters = dofs.space.mesh, self.parameters
+        mesh = dofs.space.mesh
         f = Nonlinearity.of(equation, self._coefficients)
         potential = self._coefficients.parse(equation.potential, "equation.potential")
         dx = ufl.dx(domain=mesh, degree=degree)
-        loads = [Load("f", f, potential, [dofs.quadrature(degree)], dx, dofs, parameters, centre)]
+        sources = [Source("f", f, potential, [dofs.quadrature(degree)], dx)]
         if fluxes := self._boundary.fluxes():
             facets = np.concatenate([part.facets for part in fluxes])
             numbers = np.repeat(np.arange(len(fluxes)), [len(part.facets) for part in fluxes])
@@ -181,11 +222,11 @@ class SemilinearFunctional(FiniteElementFunctional):
             tags = meshtags(
                 mesh, mesh.topology.dim - 1, facets[order], numbers[order].astype(np.int32)
             )
-        for number, part in enumerate(fluxes):
-            ds = ufl.ds(number, domain=mesh, subdomain_data=tags, degree=degree)
+        for tag, part in enumerate(fluxes):
+            ds = ufl.ds(tag, domain=mesh, subdomain_data=tags, degree=degree)
             flux, rules = Nonlinearity.with_value(part.formula), rules_on(mesh, part.facets, degree)
-            loads.append(Load(part.key, flux, ZERO, rules, ds, dofs, parameters, centre))
-        return loads
+            sources.append(Source(part.key, flux, ZERO, rules, ds))
+        return sources
 
     def _shift_the_inner_product(self, dofs: Dofs) -> None:
         """So that the constants have a norm, and that it stays near a strong well's Hessian."""
@@ -220,6 +261,11 @@ class SemilinearFunctional(FiniteElementFunctional):
         least = 2 * dofs.degree - (0 if tensor else 2)
         exact = dofs.quadrature(chosen).affine and not self._diffusion.names & COORDINATES
         return least if exact else max(least, chosen)
+
+
+def _if_defined(value: float, error: float, size: float) -> float:
+    """An integral of F, or NaN if F overflows or f has a pole on the way from 0."""
+    return float(value) if math.isfinite(value) and error <= DIVERGENT * size else math.nan
 
 
 def _polya_bound(dofs: Dofs) -> float:

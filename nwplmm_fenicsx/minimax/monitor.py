@@ -51,7 +51,7 @@ class Monitor:
         record = Iteration(
             index=len(self.history),
             phase=phase,
-            energy=point.energy,
+            energy=point.energy + self._evaluator.functional.baseline_energy,
             gradient_norm=point.gradient_norm,
             residual=point.residual if small else None,
             step=point.step.size if point.step else None,

@@ -45,6 +45,8 @@ class Functional(Protocol):
 
     resolution: float
     """Energies that differ by less than this fraction cannot be told apart."""
+    baseline_energy: float
+    """A constant term of E that `expand` leaves out, and that the records include."""
 
     @property
     def offset(self) -> float:

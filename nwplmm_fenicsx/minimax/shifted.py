@@ -24,6 +24,7 @@ class Shifted:
 
     def __init__(self, functional: Functional, base: PETSc.Vec) -> None:
         self._functional, self._base, self.resolution = functional, base, functional.resolution
+        self.baseline_energy = functional.baseline_energy
         self._sample, self._dual = functional.sample(base), functional.dual(base)
         self._square = base.dot(self._dual)
         self._bases: WeakKeyDictionary[Basis, _Basis] = WeakKeyDictionary()

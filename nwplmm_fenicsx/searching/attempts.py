@@ -13,9 +13,9 @@ from nwplmm_fenicsx.fem.functional import FiniteElementFunctional
 from nwplmm_fenicsx.minimax.iterate import SHARP, Iterate
 from nwplmm_fenicsx.minimax.methods import Method
 from nwplmm_fenicsx.minimax.monitor import Tolerances
-from nwplmm_fenicsx.minimax.newton import BOLD
+from nwplmm_fenicsx.minimax.newton import BOLD, point_at
 from nwplmm_fenicsx.minimax.record import Iteration, Status
-from nwplmm_fenicsx.minimax.subspace import Subspace
+from nwplmm_fenicsx.minimax.subspace import Subspace, norm
 from nwplmm_fenicsx.searching import diagnosis
 from nwplmm_fenicsx.searching.landscape import Landscape
 from nwplmm_fenicsx.searching.outsets import Outset, SeedKind
@@ -24,6 +24,8 @@ from nwplmm_fenicsx.searching.walk import Ending, Observer, Walk
 from nwplmm_fenicsx.symmetry.projection import Symmetries
 
 SEED_ACCURACY = 1e-4
+# A solution below this share of a typical change of u is the constant solution beside it.
+AT_THE_BASELINE = 1e-5
 
 
 @dataclass(frozen=True)
@@ -62,17 +64,32 @@ class Attempts:
         outset, walk = self._checked(outset), self._walk(self.tolerances, observe)
 
         with np.errstate(over="ignore", invalid="ignore"):  # far out, trials may overflow
-            return _outcome(walk, Route(walk, self.landscape, outset, self._ground).follow(space))
+            return self._outcome(
+                walk, Route(walk, self.landscape, outset, self._ground).follow(space)
+            )
 
     def follow(self, near: PETSc.Vec, tolerances: Tolerances, observe: Observer) -> Outcome:
         """Newton's method, in short steps and within the symmetry class of its start."""
         walk = self._walk(tolerances, observe)
-        return _outcome(walk, walk.newton(walk.keep_symmetric(near, solution=True)))
+        return self._outcome(walk, walk.newton(walk.keep_symmetric(near, solution=True)))
 
     def correct(self, near: PETSc.Vec, tolerances: Tolerances, observe: Observer) -> Outcome:
         """Newton's method for a near solution that is not degenerate, and so needs no symmetry."""
         walk = self._walk(tolerances, observe)
-        return _outcome(walk, walk.newton(near, BOLD))
+        return self._outcome(walk, walk.newton(near, BOLD))
+
+    def _outcome(self, walk: Walk, ending: Ending) -> Outcome:
+        functional, (point, status, dimension, notices) = self.functional, ending
+        # What is left beside a constant solution is noise, with no symmetry and no smoothness.
+        if (
+            point
+            and status is Status.CONVERGED
+            and self.landscape.lists_zero
+            and norm(functional, point.u) < AT_THE_BASELINE * functional.offset
+        ):
+            point = point_at(walk.evaluator, self.landscape.zero) or point
+        history, solves = walk.monitor.history, walk.evaluator.linear_solves
+        return Outcome(status, point, history, solves, notices, dimension)
 
     def _ground(self) -> Ending:
         if self._lowest is None:
@@ -89,8 +106,9 @@ class Attempts:
             outset = replace(outset, seed=seed, kind=SeedKind.SHAPE)
         if not math.isfinite(size := seed.norm(PETSc.NormType.NORM_1)):
             raise InputError("the seed is infinite or undefined at a node of the mesh")
-        from_zero = outset.base is None and functional.given is None
-        if size == 0 and (from_zero or outset.kind is SeedKind.SHAPE):
+        from_zero = outset.base is None and functional.excess is None
+        is_trivial = from_zero and not functional.baseline.value
+        if size == 0 and (is_trivial or outset.kind is SeedKind.SHAPE):
             raise InputError("the seed is zero at every node off the Dirichlet boundary")
         if from_zero and functional.positive_only and diagnosis.changes_sign(functional, seed):
             raise InputError(
@@ -108,8 +126,3 @@ def later(record: Iteration, last: Iteration, linear_solves: int) -> Iteration:
         linear_solves=record.linear_solves + linear_solves,
         seconds=record.seconds + last.seconds,
     )
-
-
-def _outcome(walk: Walk, ending: Ending) -> Outcome:
-    history, solves = walk.monitor.history, walk.evaluator.linear_solves
-    return Outcome(ending.status, ending.point, history, solves, ending.notices, ending.dimension)

@@ -58,7 +58,36 @@ class Landscape:
 
     @cached_property
     def zero_solves(self) -> bool:
-        return self._functional.given is None and not self.source.norm() > 0
+        return self._functional.excess is None and not self.source.norm() > 0
+
+    @property
+    def lists_zero(self) -> bool:
+        """Whether 0 stands for a constant solution other than u = 0, which counts as any other."""
+        return bool(self.baseline) and self.zero_solves
+
+    def is_the_baseline(self, seed: PETSc.Vec, index: int | None) -> bool:
+        """Whether a seed is that constant solution itself, and that has the wanted Morse index."""
+        if index is None or not self.lists_zero:
+            return False
+        constant = self._functional.baseline_vector()
+        return not (seed - constant).norm() > 0 and index == self.index_of_zero
+
+    @property
+    def baseline(self) -> tuple[float, ...]:
+        """Each component's constant that the vector 0 stands for; none if that is u = 0."""
+        return self._functional.baseline.values
+
+    @cached_property
+    def index_of_zero(self) -> int | None:
+        """The Morse index of a solution u = 0, if it has one."""
+        if not self.zero_solves or self.steep or not self.is_elliptic(self.zero):
+            return None
+        try:
+            found = spectrum(self._functional, self.zero, 0)
+        except SolverError:
+            return None
+        # Along a neutral mode, only higher terms decide whether the energy rises.
+        return found.morse_index if abs(found.nearest) > UNSTABLE or self.bounded else None
 
     @cached_property
     def steep(self) -> bool:
@@ -87,7 +116,7 @@ class Landscape:
     @cached_property
     def classical(self) -> bool:
         """Whether it looks like the paper's: a strict minimum at 0, and no valley beyond."""
-        if not self.zero_solves or self.steep or self.bounded or self.modes:
+        if not self.zero_solves or self.lists_zero or self.steep or self.bounded or self.modes:
             return False
         rays = (way * self._bump for way in ((1,) if self._functional.positive_only else (1, -1)))
         return all(ray_minimum(Evaluator(self._functional, 0), ray) is None for ray in rays)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 
+import numpy as np
 from petsc4py import PETSc
 
 from nwplmm_fenicsx.errors import InputError
@@ -21,7 +22,12 @@ NUDGE, SKEW = 0.02, 0.3
 AWAY = 0.3
 # A coarse level knows a solution to about this share, so a nearer one in the support is the base.
 SAME = 0.05
+# A search has reached u = 0 if ‖w‖² is below this share of the energies that it passed through.
+AT_ZERO = 1e-5
+# The share of the iterations for a climb from a base, if there is another way to try.
+FIRST_SHARE = 0.25
 DOWNHILL = "the energy has no peak along the seed, so the search began downhill from u = 0"
+NEVER_LISTED = "That solution is never listed. Another seed or index may lead to another one."
 LOST = (*diagnosis.LOST, Status.STALLED)
 
 
@@ -41,7 +47,7 @@ def lowest(walk: Walk, land: Landscape) -> Ending:
 def _downhill(walk: Walk, land: Landscape) -> Ending:
     step = walk.valley(None, walk.functional.riesz(land.source, SHAPE_ACCURACY))
     starts = [land.zero if step is None else step]
-    if walk.functional.given is not None and land.bounded:
+    if walk.functional.excess is not None and land.bounded:
         # Between two wells, the lift may leave u on the ridge, where it would break into domains.
         starts.append(walk.functional.harmonic())
     return walk.dynamics(min(starts, key=walk.functional.energy), land.shapes(1))
@@ -59,12 +65,89 @@ class Route:
 
     def follow(self, space: Subspace) -> Ending:
         """`space` is the span of the support."""
+        if not self._land.lists_zero:
+            return self._by_the_table(space)
+        # The routes keep away from 0, but here it stands for a solution like any other.
+        try:
+            ending = self._by_the_table(space)
+        except NothingAlongTheSeed:
+            if not self._zero_will_do():
+                raise
+            return self._walk.newton(self._land.zero)
+        failed = ending.status not in (Status.CONVERGED, Status.MAX_ITERATIONS)
+        return self._walk.newton(self._land.zero) if failed and self._zero_will_do() else ending
+
+    def _zero_will_do(self) -> bool:
+        """Whether a solution u = 0 is what the search asks for."""
+        outset, land = self._outset, self._land
+        if outset.index is not None:
+            return land.index_of_zero == outset.index
+        if outset.base is not None:
+            return land.index_of_zero == self._wanted_index(outset.base)
+        return outset.kind is not SeedKind.SOLUTION and not outset.support
+
+    def _by_the_table(self, space: Subspace) -> Ending:
         outset = self._outset
         if outset.kind is SeedKind.SOLUTION:
             return self._from_a_solution(space)
+        if outset.base is not None:
+            return self._from_a_base(outset.base)
         if outset.index is not None:
-            return self._to_index(outset.base, outset.index)
-        return self._unaided(space) if outset.base is None else self._from(outset.base)
+            return self._noting_zero(self._to_index(None, outset.index), outset.index)
+        return self._unaided(space)
+
+    def _from_a_base(self, base: PETSc.Vec) -> Ending:
+        """Up from the base, and where that way leads to no pass, as if only its index were given.
+
+        Beside a deep minimum the lowest modes need not point to any pass, so a climb may stall.
+        """
+        outset, land = self._outset, self._land
+        may_start_over = not outset.support and outset.index != 0
+        may_start_over &= outset.is_default or (outset.index is None and land.bounded)
+        # A wall between two wells may slide almost freely, and take all the iterations.
+        share = FIRST_SHARE if may_start_over and land.bounded and self._walk.method.newton else 1.0
+        with self._walk.within_iterations(share):
+            ending = (
+                self._from(base) if outset.index is None else self._to_index(base, outset.index)
+            )
+        if ending.status is Status.CONVERGED:
+            return ending
+        index = self._wanted_index(base)
+        if may_start_over and not self._has_reached_zero(ending, index):
+            ending = self._started_over(ending, index)
+        return self._noting_zero(ending, index)
+
+    def _started_over(self, failure: Ending, index: int) -> Ending:
+        walk = self._walk
+        if walk.has_iterations_left:
+            walk.evaluator.symmetrize = None
+            with suppress(InputError):
+                ending = self._to_index(None, index)
+                if ending.status is Status.CONVERGED or self._has_reached_zero(ending, index):
+                    return ending
+        if failure.status is Status.MAX_ITERATIONS and failure.point and walk.has_iterations_left:
+            return self._dynamics(failure.point.u, index)
+        return failure
+
+    def _wanted_index(self, base: PETSc.Vec) -> int:
+        if self._outset.index is not None:
+            return self._outset.index
+        return len(self._land.modes_at(base)) + len(self._support_from(base)) + 1
+
+    def _has_reached_zero(self, ending: Ending, index: int) -> bool:
+        """Whether a search has failed only because the solution of this index is u = 0."""
+        if ending.status is Status.CONVERGED or ending.point is None or not self._land.zero_solves:
+            return False
+        energies = [record.energy for record in self._walk.monitor.history]
+        is_near = norm(self._functional, ending.point.u) ** 2 <= AT_ZERO * float(np.ptp(energies))
+        return is_near and self._land.index_of_zero == index
+
+    def _noting_zero(self, ending: Ending, index: int) -> Ending:
+        if self._land.lists_zero or not self._has_reached_zero(ending, index):
+            return ending
+        what = f"the {'pass' if index else 'minimum'} is u = 0, whose Morse index is {index}"
+        notice = f"{what} and whose energy is {self._functional.energy(self._land.zero):.6g}"
+        return ending._replace(status=Status.COLLAPSED, notices=(f"{notice}. {NEVER_LISTED}",))
 
     def _from_a_solution(self, space: Subspace) -> Ending:
         outset, walk = self._outset, self._walk
@@ -85,7 +168,8 @@ class Route:
         """The paper's minimax from 0, and where the landscape has none, what suits it."""
         land, failure = self._land, None
         # The default seed's symmetry would skip the lowest solution beyond the modes.
-        direct = self._functional.given is None and not (self._outset.is_default and land.modes)
+        direct = self._functional.given is None or land.zero_solves
+        direct = direct and not (self._outset.is_default and land.modes)
         if direct and (found := self._first_peak()):
             branches = self._branches(self._outset.support)
             failure = self._walk.minimax(self._with_modes(space), found[0], branches)
@@ -173,12 +257,7 @@ class Route:
         if support or peak is None:
             branches = self._branches([each - base for each in self._outset.support])
             return self._to_index(base + branches[0] if branches else base, len(space) + 1)
-        ending = self._dynamics(base + peak + self._nudge(peak), len(space) + 1)
-        # A wall between two wells may slide almost freely. From u = 0 it starts in its place.
-        again = (
-            ending.status is Status.STALLED and self._outset.is_default and self._land.zero_solves
-        )
-        return self._to_index(None, len(space) + 1) if again else ending
+        return self._dynamics(base + peak + self._nudge(peak), len(space) + 1)
 
     def _minimax(self, base: PETSc.Vec, seed: PETSc.Vec) -> Ending:
         support = [*self._land.modes_at(base), *self._support_from(base)]
@@ -215,6 +294,8 @@ class Route:
         )
         if (step := (walk.peak if climbing else walk.valley)(base, seed)) is not None:
             return step
+        if base is not None and not base.norm() > 0 and land.lists_zero:
+            return self._first_step(None, seed, climbing=climbing)
         if base is not None and size:
             over = seed - 2 * unit(base)  # towards 0, and so up the wall of a well
             if climbing and not land.modes_at(base) and (step := walk.peak(base, over)) is not None:

@@ -23,8 +23,14 @@ from nwplmm_fenicsx.searching import diagnosis
 from nwplmm_fenicsx.searching.attempts import Attempts, Outcome
 from nwplmm_fenicsx.searching.nesting import Nesting
 from nwplmm_fenicsx.searching.outsets import Outset, SeedKind
-from nwplmm_fenicsx.searching.seeds import default_source, source_in_regions, vector_from
+from nwplmm_fenicsx.searching.seeds import (
+    default_source,
+    direction_from,
+    source_in_regions,
+    vector_from,
+)
 from nwplmm_fenicsx.searching.solution import Solution, is_critical
+from nwplmm_fenicsx.searching.verification import verified
 from nwplmm_fenicsx.searching.walk import Observer
 from nwplmm_fenicsx.symmetry.projection import Symmetries
 from nwplmm_fenicsx.timing import phase
@@ -91,7 +97,9 @@ class Searcher:
         u, limits = self.vector(near), self._tolerances
         if roughly:
             limits = Tolerances(max_iterations=limits.max_iterations, relative=roughly)
-        return self._measured(name, self.attempts.follow(u, limits, observe))
+        outcome = self.attempts.follow(u, limits, observe)
+        outcome = outcome if roughly else verified(self.attempts, outcome, None, observe)
+        return self._measured(name, outcome)
 
     def outset(self, search: Search, known: Mapping[str, Solution]) -> Outset:
         support = [_resolve(entry, known) for entry in search.support]
@@ -132,13 +140,12 @@ class Searcher:
         """The name of the first of the others that is this solution or its negative."""
         u = self.vector(solution)
         dual = self.functional.dual(u)
-        square, lifted = u.dot(dual), self.functional.given is not None
+        square = u.dot(dual)
+        lifted = self.functional.given is not None or self.functional.baseline.value
         scale = square + self.functional.offset**2
+        slack = SAME * scale + 1e-12 * abs(solution.energy or 0)
         for name, other in others.items():
-            if (
-                is_critical(other)
-                and abs((other.energy or 0) - (solution.energy or 0)) <= SAME * scale
-            ):
+            if is_critical(other) and abs((other.energy or 0) - (solution.energy or 0)) <= slack:
                 v = self.vector(other)
                 overlap, other_square = dots(v, [dual, self.functional.dual(v)])
                 overlap = overlap if lifted else abs(overlap)
@@ -171,6 +178,7 @@ class Searcher:
         if self._nesting and outset.kind is not SeedKind.SOLUTION:
             outcome = self._nesting.search(outset, len(space), observe)
         outcome = outcome or self.attempts.search(outset, space, observe)
+        outcome = verified(self.attempts, outcome, outset.index, observe)
         point = outcome.point
         if point and functional.positive_only and diagnosis.changes_sign(functional, point.u):
             raise InputError(f"it ended where u < 0, but {diagnosis.UNDEFINED_BELOW_ZERO}")
@@ -183,7 +191,11 @@ class Searcher:
             if origin is not None:
                 return self.vector(origin), SeedKind.SOLUTION
             if search.seed is not None:
-                return self.vector(search.seed), SeedKind.SHAPE
+                given = search.seed.u if isinstance(search.seed, Solution) else search.seed
+                seed, land = direction_from(self.functional, given), self.attempts.landscape
+                if land.is_the_baseline(seed, wanted_index(search)) and search.base is None:
+                    return land.zero, SeedKind.SOLUTION
+                return seed, SeedKind.SHAPE
             if search.positive is None and search.negative is None:
                 return default_source(self.functional), SeedKind.SOURCE
             regions = search.positive, search.negative
@@ -200,7 +212,7 @@ class Searcher:
         energies = np.array([
             entry.energy if isinstance(entry, Solution) else self.functional.energy(vector)
             for entry, vector in zip(support, vectors, strict=True)
-        ])  # fmt: skip
+        ]) - self.functional.baseline_energy  # fmt: skip
         # The last of those that tie, so that rounding does not choose between mirror images.
         highest = np.flatnonzero(~(energies < energies.max() - 1e-6 * abs(energies.max())))[-1]
         return [np.eye(len(vectors))[highest].tolist(), [1.0] * len(vectors)]
@@ -212,7 +224,7 @@ class Searcher:
         point.sharpen()
         if math.isnan(energy := self.functional.energy(point.u)) and solution.converged:
             raise InputError(diagnosis.NO_PRIMITIVE)
-        least, largest = self.functional.bounds(point.u)
+        least, largest = self.functional.bounds(point.u, with_baseline=True)
         return replace(
             solution,
             u=self.functional.function(point.u, name),

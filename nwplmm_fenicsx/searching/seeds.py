@@ -12,6 +12,7 @@ from petsc4py import PETSc
 from nwplmm_fenicsx.domains.local_mesh import places_in
 from nwplmm_fenicsx.errors import InputError
 from nwplmm_fenicsx.expressions.tree import Node
+from nwplmm_fenicsx.fem.baseline import NEAR
 from nwplmm_fenicsx.fem.coefficients import Coefficients
 from nwplmm_fenicsx.fem.dofs import Component
 from nwplmm_fenicsx.fem.functional import FiniteElementFunctional
@@ -62,6 +63,19 @@ def default_source(functional: FiniteElementFunctional) -> PETSc.Vec:
     return source
 
 
+def direction_from(functional: FiniteElementFunctional, given: Any) -> PETSc.Vec:
+    """A seed. Where u holds a large constant, a user may write it with that or without."""
+    if not (constant := functional.baseline.value):
+        return vector_from(functional, given)
+    baseline = functional.baseline_vector()
+    if isinstance(given, fem.Function):
+        without = vector_from(functional, given)
+        return min(without, without + baseline, key=lambda vector: vector.norm())
+    seed = _interpolated(functional, given)
+    holds_it = 0 < (seed - baseline).norm(PETSc.NormType.INFINITY) <= NEAR * abs(constant)
+    return seed - baseline if holds_it else seed
+
+
 def vector_from(functional: FiniteElementFunctional, given: Any) -> PETSc.Vec:
     """Interpolate a function, a callable of x, or an expression for each component.
 
@@ -70,6 +84,14 @@ def vector_from(functional: FiniteElementFunctional, given: Any) -> PETSc.Vec:
     dofs = functional.dofs
     if isinstance(given, fem.Function):
         return functional.vector(transfer(given, dofs.space).x.array)
+    vector = _interpolated(functional, given)
+    if functional.baseline.value and functional.given is None:
+        vector -= functional.baseline_vector()
+    return vector
+
+
+def _interpolated(functional: FiniteElementFunctional, given: Any) -> PETSc.Vec:
+    dofs = functional.dofs
     if callable(given):
         function = fem.Function(dofs.space)
         with shared_errors(dofs.comm):

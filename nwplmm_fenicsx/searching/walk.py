@@ -1,7 +1,9 @@
 """The moves of one search on one space: minimax, saddle dynamics and Newton's method."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -61,6 +63,21 @@ class Walk:
             observe(record, lambda: u if base is None else base + u)
 
         self.monitor = Monitor(self.evaluator, tolerances, tell)
+
+    @property
+    def has_iterations_left(self) -> bool:
+        return len(self.monitor.history) <= self.monitor.tolerances.max_iterations
+
+    @contextmanager
+    def within_iterations(self, share: float) -> Iterator[None]:
+        """Lower the limit on iterations to a share of itself, for a while."""
+        limits = self.monitor.tolerances
+        most = math.ceil(share * limits.max_iterations)
+        self.monitor.tolerances = replace(limits, max_iterations=most)
+        try:
+            yield
+        finally:
+            self.monitor.tolerances = limits
 
     def peak(self, base: PETSc.Vec | None, direction: PETSc.Vec) -> PETSc.Vec | None:
         """The multiple of a direction at which the energy peaks, from a base or from 0."""
