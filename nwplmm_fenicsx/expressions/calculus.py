@@ -224,11 +224,10 @@ def _of_tanh(node: Node, variable: str) -> Node | None:
 
 def _of_pieces(node: Node, variable: str) -> Node | None:
     """The primitive of a term that switches between two formulas where some k u + c is 0."""
-    switches = [each for each in walk(node) if variable in each.names and switch_of(each)]
+    switches = [(x, found) for x in walk(node) if variable in x.names and (found := switch_of(x))]
     if not 0 < len(switches) <= _MOST_SWITCHES:
         return None
-    innermost, u = switches[0], name(variable)
-    argument, below, above = switch_of(innermost) or ()
+    (innermost, (argument, below, above)), u = switches[0], name(variable)
     if (line := linear_coefficients(argument, variable)) is None:
         return None
     slope, intercept = line

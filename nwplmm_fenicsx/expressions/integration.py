@@ -160,7 +160,7 @@ def _sampled(node: Node, u: Array, data: Mapping[str, Array]) -> tuple[Array, ND
     return values, switches | turning
 
 
-def _changes_sign(values: Array) -> NDArray[np.bool_]:
+def _changes_sign(values: NDArray[np.floating]) -> NDArray[np.bool_]:
     return (values < 0).any(axis=0) & (values > 0).any(axis=0)
 
 

@@ -24,6 +24,8 @@ from nwplmm_fenicsx.minimax.protocol import Array
 
 # A constant is large if what matters lies within this share of it.
 NEAR = 1 / 16
+# This share is enough if the equation is so many times steeper on the way to u = 0.
+WITHIN, STEEPER = 1 / 4, 16.0
 # The least change of u that is probed, and that is taken for typical, as shares of the constant.
 SMALLEST, LEAST_HEIGHT = 1e-8, 1e-7
 # The equation is nonlinear over a range in which its slope changes by this share.
@@ -87,7 +89,7 @@ def _is_the_only_place(
     if force(0.0) == 0:
         return False
     signs = []
-    for shares in (np.linspace(0, 1 - NEAR, 6), np.linspace(1 + NEAR, 2, 3)):
+    for shares in (np.linspace(0, 1 - WITHIN, 6), np.linspace(1 + WITHIN, 2, 3)):
         signs.append({np.sign(np.nan_to_num(force(value * each))) for each in shares.tolist()})
         if signs[-1] >= {-1, 1}:
             return False
@@ -111,7 +113,8 @@ def _height(value: float, balance: Balance, *, is_held: bool) -> float | None:
     def is_bent(distance: float) -> bool:
         return not np.ptp([*local, *slopes(distance)]) <= BENT * (stiffness + slope)
 
-    if is_bent(distance := NEAR * size):
+    is_steep = abs(balance.force(0.0) - here) > STEEPER * (stiffness + slope) * size
+    if is_bent(distance := (WITHIN if is_steep else NEAR) * size):
         while distance > LEAST_HEIGHT * size and is_bent(distance):
             distance /= 4
         return distance

@@ -51,7 +51,9 @@ class BoundaryParts:
         vars(self).pop("parts", None)
         for name, part in self._conditions.items():
             formula = translated(part.formula, baseline, parameters)
-            formula = formula if part.is_flux else subtract(formula, number(baseline))
+            # The Dirichlet values are near the baseline, so a part with the value 0 has no facets.
+            if not (part.is_flux or part.formula is ZERO):
+                formula = subtract(formula, number(baseline))
             self._conditions[name] = part._replace(formula=formula)
 
     def has_formula(self, *, flux: bool) -> bool:

@@ -175,7 +175,7 @@ class Load:
         sums = np.array([source.integral(add(*terms), coefficients), ROUNDING * size, size])
         for rule in self._rules if f.primitive is None else ():
             u = np.full((rule.cells, len(rule.weights)), self._baseline)
-            sums += [-1, 1, 1] * integral_of_primitive(f.value, u, rule, coefficients)
+            sums += np.array([-1, 1, 1]) * integral_of_primitive(f.value, u, rule, coefficients)
         return sums
 
     def inner_product(self, u: Expr, v: Expr) -> ufl.Form:

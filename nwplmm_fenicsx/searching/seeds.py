@@ -12,7 +12,7 @@ from petsc4py import PETSc
 from nwplmm_fenicsx.domains.local_mesh import places_in
 from nwplmm_fenicsx.errors import InputError
 from nwplmm_fenicsx.expressions.tree import Node
-from nwplmm_fenicsx.fem.baseline import NEAR
+from nwplmm_fenicsx.fem.baseline import WITHIN
 from nwplmm_fenicsx.fem.coefficients import Coefficients
 from nwplmm_fenicsx.fem.dofs import Component
 from nwplmm_fenicsx.fem.functional import FiniteElementFunctional
@@ -72,7 +72,7 @@ def direction_from(functional: FiniteElementFunctional, given: Any) -> PETSc.Vec
         without = vector_from(functional, given)
         return min(without, without + baseline, key=lambda vector: vector.norm())
     seed = _interpolated(functional, given)
-    holds_it = 0 < (seed - baseline).norm(PETSc.NormType.INFINITY) <= NEAR * abs(constant)
+    holds_it = 0 < (seed - baseline).norm(PETSc.NormType.INFINITY) <= WITHIN * abs(constant)
     return seed - baseline if holds_it else seed
 
 

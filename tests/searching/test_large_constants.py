@@ -23,7 +23,7 @@ def double_well(constant, **more):
     return lmm.Problem(LINE, f=f, parameters={"T": constant}, **{"boundary": "neumann", **more})
 
 
-@pytest.mark.parametrize("constant", [1000, -1e4, 1e6])
+@pytest.mark.parametrize("constant", [10, 1000, -1e4, 1e6])
 def test_the_results_are_those_without_the_constant(constant):
     searches = [LOW, DOWN, Search("one", index=1), Search("pass", base="low")]
     plain, found = (lmm.solve(double_well(each), searches, error=False) for each in (0, constant))
@@ -44,6 +44,13 @@ def test_two_minima_and_the_constant_between_them():
     assert found["low"].max > 1001 and found["down"].min < 999
     assert (found["pass"].min, found["pass"].max, found["pass"].morse_index) == (1000, 1000, 1)
     assert found.converged
+
+
+def test_periodic_sides():
+    ring = lmm.Shape("interval", cells=60, length=4, periodic=True)
+    (wave,) = lmm.solve(lmm.Problem(ring, f="5 * ((u - 300) - (u - 300)^3)"), Search(index=1))
+    assert (wave.status, wave.morse_index, wave.nullity) == ("converged", 1, 1)
+    assert wave.max == pytest.approx(300 + HEIGHT, abs=1e-3)
 
 
 def test_the_minimax_sets_out_from_the_constant():
