@@ -22,6 +22,7 @@ from nwplmm_fenicsx.problem.settings import SolverSettings
 from nwplmm_fenicsx.searching.resolving import Resolver
 from nwplmm_fenicsx.searching.searcher import Searcher
 from nwplmm_fenicsx.searching.solution import Results, Solution, is_critical
+from nwplmm_fenicsx.searching.verification import rounding
 from nwplmm_fenicsx.searching.walk import Observer
 from nwplmm_fenicsx.storage.folder import RunFolder
 from nwplmm_fenicsx.timing import Clock, phase
@@ -175,7 +176,8 @@ class Run:
             return bool(abs(self._check(solution) - check) <= 1e-8 * size)
         derivative = functional.derivative(u)
         square = derivative.dot(functional.riesz(derivative, 1e-3))
-        return bool(square <= (2 * (solution.gradient_norm or 0)) ** 2 + 1e-16 * size)
+        most = 2 * (solution.gradient_norm or 0) + rounding(functional, u, stored=True)
+        return bool(square <= most**2 + 1e-16 * size)
 
     def _export(self, *, plots: bool) -> None:
         if not (folder := self.folder):

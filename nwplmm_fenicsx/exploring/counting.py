@@ -22,7 +22,7 @@ class IndexSum:
         self._of_zero: int | None = None
         if not landscape.bounded or landscape.steep:
             return
-        if not landscape.zero_solves:
+        if landscape.lists_zero or not landscape.zero_solves:
             self._of_zero = 0
         elif landscape.is_elliptic(landscape.zero):
             with suppress(SolverError):

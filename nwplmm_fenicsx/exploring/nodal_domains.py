@@ -35,6 +35,8 @@ class NodeGraph:
         # Where nodal lines cross, the error of the discretization must not join two domains.
         zero = min(roughness(self._functional, u) ** 2 / 20, LOWEST_DOMAIN / 2)
         inside = self._dofs.vector(self._functional.values(u))
+        if not inside.norm() > 0:  # the baseline itself
+            return 1
         values = self._dofs.local(inside) / inside.norm(PETSc.NormType.INFINITY)
         signs = np.where(np.abs(values) > zero, np.sign(values), 0.0)
         for positions in self._components:

@@ -33,6 +33,8 @@ class Proposer:
         """Making it is collective."""
         self._by_index = 0 if landscape.classical else 1 if landscape.bounded else BY_INDEX
         self._modes, self._zero_solves = len(landscape.modes), landscape.zero_solves
+        self._baseline = landscape.baseline
+        self._index_of_baseline = landscape.index_of_zero if landscape.lists_zero else None
         self._catalogue, self._group = catalogue, catalogue.classifier.group
         self._axes, self._diameter = "xyz"[: dofs.axes], dofs.diameter
         self.tries = Counter(tries)
@@ -47,6 +49,11 @@ class Proposer:
             return parent, Search(name, goal="minimum")
         if self.tries.total() == 1 + bool(self._by_index) and self._by_index < 1:
             return ZERO, Search(name, positive="true")
+        if self.tries.total() == 3 and self._index_of_baseline in range(HIGHEST_INDEX + 1):
+            seed = [repr(each) for each in self._baseline]
+            return ZERO, Search(
+                name, seed=seed[0] if len(seed) == 1 else seed, index=self._index_of_baseline
+            )
         generator = np.random.default_rng([[ZERO, *entries].index(parent), self.tries[parent]])
         symmetries = entries[parent].stabilizer if parent else self._group.elements
         subgroup = self._subgroup(symmetries, min(self.tries[parent], LARGEST_SUBGROUP), generator)

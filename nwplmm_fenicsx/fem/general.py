@@ -86,7 +86,7 @@ class GeneralFunctional(FiniteElementFunctional):
 
     def normed_at(self, u: PETSc.Vec) -> FiniteElementFunctional:
         if not (self._quasilinear and self.principal):
-            return self
+            return self.fitted_to(u)
         product = self.principal.inner_product_at(self.values(u).copy())
         try:
             other = GeneralFunctional(

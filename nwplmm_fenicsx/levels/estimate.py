@@ -82,7 +82,7 @@ class Estimator:
         self, functional: FiniteElementFunctional, domain: Domain, data: RoughData
     ) -> None:
         self._functional, self._mesh, comm = functional, domain.mesh, functional.comm
-        self._offsets = mean_offsets(domain.mesh, domain.surfaces)
+        self._domain, self._offsets = domain, mean_offsets(domain.mesh, domain.surfaces)
         self.richer = richer = RicherSpace(functional, domain)
         space, steps, product, self._dofs = richer.space, richer.steps, richer.product, richer.dofs
         self._data, forms, degree = data, data.forms, functional.dofs.degree
@@ -114,6 +114,11 @@ class Estimator:
     def estimate(self, u: PETSc.Vec, gradient_norm: float, eigenvalue: float | None) -> Estimate:
         """`eigenvalue` is the Hessian's nearest to zero, if that is known."""
         functional, degree = self._functional, self._functional.dofs.degree
+        if (fitted := functional.fitted_to(u)) is not functional:
+            other = Estimator(fitted, self._domain, self._data)
+            estimate = other.estimate(u, gradient_norm, eigenvalue)
+            self._e.x.array[:] = other.correction.x.array
+            return estimate
         self._u.x.array[:] = functional.values(u)
         ratio = functional.principal.move_to(self._u.x.array) if functional.principal else 1.0
         self._mend_the_boundary()
@@ -161,9 +166,12 @@ class Estimator:
         rounding = (
             4 * np.finfo(float).eps * ratio * whole.dot(functional.matrix.getDiagonal() * whole)
         )
-        needle = bar > LARGE * square and roughness(functional, u) > ONE_NODE
-        likely = abs(seen - change) + unseen / HIDDEN
-        trusted = likely <= HOPELESS * square and bar <= HUGE * square and not needle
+        likely, largest = abs(seen - change) + unseen / HIDDEN, bar
+        if functional.baseline.value:  # the change of its energy says nothing about u
+            likely, largest = seen + unseen / HIDDEN, most + doubt
+        needle = largest > LARGE * square and roughness(functional, u) > ONE_NODE
+        trusted = likely <= HOPELESS * square and largest <= HUGE * square and not needle
+        rounding += functional.primitive_error(u)
         bar = float(bar + stopping + rounding)
         return Estimate(bar, trusted, cells, rough / (total or 1), rounding, square)
 

@@ -200,7 +200,7 @@ def _dirichlet_formulas(
     coefficients = Coefficients(mesh, functional.parameters)
     boundary = BoundaryParts(model.domain(), model.equation.boundary, coefficients)
     return [
-        (to_ufl(part.formula, coefficients.ufl_symbols()), part.facets)
+        (to_ufl(part.formula, coefficients.ufl_symbols()) - functional.baseline.value, part.facets)
         for part in (boundary.parts if boundary.has_formula(flux=False) else ())
         if not part.is_flux and part.formula.names & COORDINATES
     ]

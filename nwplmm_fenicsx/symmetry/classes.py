@@ -83,6 +83,8 @@ class Classifier:
 
     def same_class(self, a: Portrait, b: Portrait, within: float = 0.0) -> bool:
         """`within` is a relative distance that the two may have besides the usual one."""
+        if not (a.values.any() and b.values.any()):  # the baseline itself has no shape
+            return not (a.values.any() or b.values.any())
         rougher = max(a.roughness, b.roughness)
         slack = self.same_energy + (0 if self.exact else min(rougher**2 / 3, 0.05))
         if abs(a.energy - b.energy) > slack * a.scale:
@@ -95,6 +97,8 @@ class Classifier:
 
     def stabilizer(self, portrait: Portrait) -> list[Element]:
         """The symmetries that map the solution to itself."""
+        if not portrait.values.any():
+            return self.group.elements
         distances = self._distances(portrait, portrait)
         tolerances = self._tolerances(portrait, portrait.roughness)
         fixed = distances <= 1.5 * tolerances
@@ -118,6 +122,8 @@ class Classifier:
         maps = group.maps[sorted({element.map for element in stabilizer})]
         even = group.maps[[element.map for element in stabilizer if element.sign > 0]]
         name = group_name(maps, even, self._dimension)
+        if not portrait.values.any():
+            return "O(3)" if group.spherical else name, 1
         if portrait.invariants is not None:
             if Harmonics.anisotropy(portrait.invariants) <= _inexact(portrait.roughness):
                 return "O(3)", signs
