@@ -16,6 +16,7 @@ from nwplmm_fenicsx import Problem, Shape
 from support import run_python
 
 slow = pytest.mark.slow
+SEEDS = range(*map(int, os.environ.get("NWPLMM_DRAWS", "40:50").split(":")))
 ENDS = {"boundary": {"left": "dirichlet", "right": "dirichlet"}}
 LAYERS = {"f": "1", "diffusion": "1 + 9 * (x > c)"}
 UNIFORM = profile("step", "", 0, 1, 0)
@@ -217,10 +218,10 @@ def test_rough_data_on_three_ranks():
     assert abs(refined - 2 * layered(0.7296)) <= small + 1e-14 <= 1e-8
 
 
+@pytest.mark.timeout(300 + 30 * len(SEEDS))
 def test_drawn_problems_are_covered_or_withheld():
-    seeds = os.environ.get("NWPLMM_DRAWS")
     ratios, withheld = [], 0
-    for seed in range(*map(int, seeds.split(":"))) if seeds else (3, 4, 6, 8, 11, 14, 16, 21):
+    for seed in SEEDS:
         drawn = draw(seed)
         (solution,) = lmm.solve(drawn.problem, drawn.search, morse=False)
         if solution.energy_error is None:
