@@ -47,9 +47,13 @@ def fit_to_interfaces(
     mesh = domain.mesh
     if node_coordinates(mesh).shape[1] != mesh.topology.dim:
         return
-    fitter = _Fitter(domain, parts)
-    for interface in interfaces:
-        fitter.fit(interface, cells, [each for each in interfaces if each is not interface])
+    for kept in (parts, None):
+        fitter = _Fitter(domain, kept)
+        for interface in interfaces:
+            fitter.fit(interface, cells, [each for each in interfaces if each is not interface])
+        sides = ((domain.boundaries[x.source], domain.boundaries[x.image]) for x in domain.periods)
+        if all(fitter.moves_alike(*pair) for pair in sides):
+            break
     fitter.move_the_mesh()
 
 
@@ -92,6 +96,19 @@ class _Fitter:
                 chosen = self._marked(nearer[np.isfinite(costs[nearer])])
                 moved = self._harmless(chosen, targets, distances)
                 self._x[moved], refused = targets[moved], refused | (chosen & ~moved)
+
+    def moves_alike(self, *sides: NDArray[np.int32]) -> bool:
+        """Whether two periodic sides still match, by the moments of their vertices' moves."""
+        old, comm, moments = node_coordinates(self._mesh), self._mesh.comm, []
+        for facets in sides:
+            own = self._marked(self._corners_of(facets))[
+                : self._mesh.geometry.index_map().size_local
+            ]
+            x, moves = old[: len(own)][own], (self._x - old)[: len(own)][own]
+            x = x - comm.allreduce(x.sum(axis=0)) / comm.allreduce(len(x))
+            x /= np.sqrt(comm.allreduce((x**2).sum())) or 1.0
+            moments.append(comm.allreduce(np.exp(x + 1).T @ moves))
+        return bool(np.abs(moments[0] - moments[1]).max() <= PARALLEL * np.abs(moments).max())
 
     def move_the_mesh(self) -> None:
         mesh, moves = self._mesh, self._x - node_coordinates(self._mesh)
@@ -156,7 +173,7 @@ class _Fitter:
         sets = [exterior_facets(mesh), *domain.boundaries.values(), *(parts or ())]
         facets = [self._corners_of(each) for each in sets]
         fixed = np.zeros(len(self._x), bool)
-        for each in facets if parts is None or domain.periods or dimension == 1 else ():
+        for each in facets if parts is None or dimension == 1 else ():
             fixed |= self._marked(each)
         for surface in domain.surfaces:
             fixed |= self._marked(self._corners_of(entities_on(mesh, surface)))

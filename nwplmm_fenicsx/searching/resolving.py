@@ -23,6 +23,7 @@ from nwplmm_fenicsx.problem.settings import SolverSettings
 from nwplmm_fenicsx.searching import diagnosis
 from nwplmm_fenicsx.searching.attempts import later
 from nwplmm_fenicsx.searching.searcher import Searcher
+from nwplmm_fenicsx.searching.seeds import vector_from
 from nwplmm_fenicsx.searching.solution import Solution
 from nwplmm_fenicsx.searching.walk import Observer
 from nwplmm_fenicsx.timing import phase
@@ -154,7 +155,8 @@ class Resolver:
         far = search.start is None and (old.energy_error is None or _rises(heights) > 0)
         ways = [by_minimax, by_newton] if far else [by_newton, by_minimax]
         ways = [by_newton] if old.support_dimension is None else ways
-        if (new := next((each for way in ways if _continues(each := way(), old)), None)) is None:
+        found = (each for way in ways if _continues(each := way(), old, level))
+        if (new := next(found, None)) is None:
             raise _Stop(SHRINKS if _rises(heights) >= RISES else LOST)
         PETSc.garbage_cleanup(dofs.comm)
         solution = diagnosis.without_notices(continued(old, new), *diagnosis.MORSE_NOTICES)
@@ -218,9 +220,16 @@ def _shrinks(heights: list[float]) -> bool:
     return total >= TOTAL_RISE and math.log(last) >= PACE * math.log(total) / rises
 
 
-def _continues(new: Solution, old: Solution) -> bool:
-    change = abs((new.energy or 0) - (old.energy or 0))
-    return new.converged and change <= BARS * (old.energy_error or math.inf)
+def _continues(new: Solution, old: Solution, level: Level) -> bool:
+    """Whether a solution on the next level is the old one, by their energies."""
+    excess = abs((new.energy or 0) - (old.energy or 0)) - BARS * (old.energy_error or math.inf)
+    if not new.converged or excess <= 0:
+        return new.converged
+    # With rough data a finer mesh may be worse, as when its points happen to fall on a thin layer.
+    if not level.data.is_rough_at(vector_from(level.functional, new.u)):
+        return False
+    estimate = diagnosis.with_error_bar(new, level)[1]
+    return estimate is not None and excess <= estimate.bar
 
 
 def _has_moved(searcher: Searcher, near: fem.Function, new: Solution) -> bool:

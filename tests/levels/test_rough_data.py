@@ -100,6 +100,25 @@ def test_waves_that_are_shorter_than_the_cells():
     assert_covers(solution, -2 - 1 / (1 + (24 * np.pi) ** 2), within=30)
 
 
+@slow
+def test_periodic_sides_still_match_after_fitting():
+    square = Shape("square", cells=12, periodic=True)
+    flat = solved(square, f="1 + (x > 0.21) - u", accuracy=1e-7)
+    waves = np.pi * np.arange(1, 100_000)
+    series = 4 * (np.sin(0.395 * waves) / waves) ** 2 / (1 + waves**2)
+    assert_covers(flat, -2 * 1.395**2 - series.sum(), 1e-12)
+    assert flat.dofs < 10_000
+    # This interface meets opposite sides at different places.
+    rough, fine = (solved(square, f="1 + (x + y / 3 > 0) - u", accuracy=k) for k in (None, 2e-5))
+    assert_covers(rough, fine.energy, fine.energy_error)
+
+
+def test_a_finer_mesh_that_happens_to_be_worse_loses_no_solution():
+    """A hat of area 1 at x = 0.3 is nearly a point load."""
+    hat = solved(Shape("interval"), f="1 + 1e4 * max(0, 1 - abs(x - 0.3) / 1e-4)", accuracy=1e-7)
+    assert_covers(hat, -1 / 3 - 0.455 - 0.455 / 2 + 7e-4 / 60 + 1e-8 / 12)
+
+
 def test_a_jump_and_a_pole_in_f():
     jump = solved(Shape("interval"), lmm.Search(), f="(1 + 3 * (x > 0.3)) * u^3", accuracy=1e-6)
     assert_covers(jump, 1.157558, 5e-7)
