@@ -59,9 +59,14 @@ INLINE Data data_of(const Setting *s) {
 #endif
 typedef double Lanes __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
 
-#define ALIGNED __attribute__((aligned(64)))
 #define BLOCK (POINTS * CELLS)
 #define ALL (FIELDS * BLOCK)
+/* Overflowing the stack kills the process, so only work arrays of at most 64 KiB go there. */
+#if ALL <= 8192 && DOFS * CELLS <= 8192
+#define WORK __attribute__((aligned(64)))
+#else
+#define WORK static _Thread_local __attribute__((aligned(64)))
+#endif
 #define EACH(k, count) for (int k = 0; k < (count); k++)
 #define EACH_POINT(c, p) \
   EACH(q, POINTS) _Pragma("GCC ivdep") for (int c = 0, p = q * CELLS; c < CELLS; c++, p++)
@@ -87,7 +92,7 @@ INLINE void multiply(int rows, int terms, const double *restrict table, int acro
 
 static void interpolate(const Setting *s, int64_t first, const double *restrict x,
                         double *restrict values) {
-  ALIGNED double coefficients[DOFS * CELLS];
+  WORK double coefficients[DOFS * CELLS];
   const int cells = cells_in_block(s, first);
   EACH(a, FIELDS) {
     const int32_t *dofs = s->dofs[a] + DOFS * first;
@@ -114,7 +119,7 @@ static void interpolate(const Setting *s, int64_t first, const double *restrict 
 /* The transpose of that. */
 static void distribute(const Setting *s, int64_t first, const double *restrict values,
                        double *restrict out) {
-  ALIGNED double shares[DOFS * CELLS];
+  WORK double shares[DOFS * CELLS];
   const int cells = cells_in_block(s, first);
   EACH(a, FIELDS) {
     multiply(DOFS, POINTS, s->tables + a * DOFS * POINTS, POINTS, 1, values + a * BLOCK, shares);
@@ -174,21 +179,23 @@ void sample(const Setting *s, const double *x, double *values) {
 }
 
 /* With u = sum t_i b_i: the integrals of F(u), f(u) b_i and f'(u) b_i b_j, in this order.
- * The b_i are samples if `sampled`, and else coefficients. `scratch` holds FIELDS + m times ALL. */
+ * The b_i are samples if `sampled`, and else coefficients. The caller owns all that grows with m:
+ * `scratch` holds FIELDS times ALL, and m times more unless `sampled`; `sums` holds a vector of
+ * lanes for each integral with j <= i. */
 void expand(const Setting *s, int m, const double *const *basis, int sampled, const double *t,
-            double *scratch, double *out) {
+            double *scratch, Lanes *restrict sums, double *out) {
   const Data d = data_of(s);
-  ALIGNED double w[BLOCK], F[BLOCK], u[ALL], f[ALL];
+  WORK double w[BLOCK], F[BLOCK], u[ALL], f[ALL];
   double *restrict df = scratch;
-  const double *vectors[m];
-  Lanes sums[1 + m + m * m];
-  EACH(k, 1 + m + m * m) sums[k] = (Lanes){0};
+#define ROOM(i) (scratch + (int64_t)(FIELDS + (i)) * ALL)
+#define VALUES(i) (sampled ? basis[i] + first * POINTS * FIELDS : ROOM(i))
+#define PAIR(i, j) (1 + m + (i) * ((i) + 1) / 2 + (j))
+  EACH(k, PAIR(m, 0)) sums[k] = (Lanes){0};
   EACH_BLOCK(first) {
     weigh(s, first, w);
     EACH(i, m) {
-      double *room = scratch + (FIELDS + i) * ALL;
-      if (!sampled) interpolate(s, first, basis[i], room);
-      const double *values = vectors[i] = sampled ? basis[i] + first * POINTS * FIELDS : room;
+      if (!sampled) interpolate(s, first, basis[i], ROOM(i));
+      const double *values = VALUES(i);
       const double factor = t[i];
       if (i == 0) EACH(p, ALL) u[p] = factor * values[p];
       if (i > 0) EACH(p, ALL) u[p] += factor * values[p];
@@ -205,24 +212,24 @@ void expand(const Setting *s, int m, const double *const *basis, int sampled, co
     }
     add_dot(&sums[0], BLOCK, w, F);
     EACH(i, m) {
-      const double *values = vectors[i];
+      const double *values = VALUES(i);
       add_dot(&sums[1 + i], ALL, f, values);
       EACH(p, BLOCK) {
         EACH_FIELD(u[a * BLOCK + p] = 0)
         EACH_PAIR(u[a * BLOCK + p] += df[a * ALL + b * BLOCK + p] * values[b * BLOCK + p])
       }
-      EACH(j, i + 1) add_dot(&sums[1 + m + i * m + j], ALL, u, vectors[j]);
+      EACH(j, i + 1) add_dot(&sums[PAIR(i, j)], ALL, u, VALUES(j));
     }
   }
   EACH(k, m + 1) out[k] = total(&sums[k]);
   EACH(i, m) EACH(j, i + 1)
-    out[1 + m + i * m + j] = out[1 + m + j * m + i] = total(&sums[1 + m + i * m + j]);
+    out[1 + m + i * m + j] = out[1 + m + j * m + i] = total(&sums[PAIR(i, j)]);
 }
 
 /* Adds to `out` the integrals of f(u), or of f'(u) z if z is given, times each basis function. */
 void load(const Setting *s, const double *x, const double *z, double *restrict out) {
   const Data d = data_of(s);
-  ALIGNED double w[BLOCK], u[ALL], along[ALL], f[ALL];
+  WORK double w[BLOCK], u[ALL], along[ALL], f[ALL];
   EACH_BLOCK(first) {
     weigh(s, first, w);
     interpolate(s, first, x, u);
@@ -246,7 +253,7 @@ void load(const Setting *s, const double *x, const double *z, double *restrict o
 /* The weights times f'(u) at all points, so that `bend` need not compute them again and again. */
 void curvatures(const Setting *s, const double *x, double *restrict out) {
   const Data d = data_of(s);
-  ALIGNED double w[BLOCK], u[ALL];
+  WORK double w[BLOCK], u[ALL];
   EACH_BLOCK(first) {
     double *restrict df = out + first * POINTS * FIELDS * FIELDS;
     weigh(s, first, w);
@@ -260,7 +267,7 @@ void curvatures(const Setting *s, const double *x, double *restrict out) {
 
 /* As `load` with z, from those. */
 void bend(const Setting *s, const double *restrict known, const double *z, double *restrict out) {
-  ALIGNED double along[ALL], f[ALL];
+  WORK double along[ALL], f[ALL];
   EACH_BLOCK(first) {
     const double *restrict df = known + first * POINTS * FIELDS * FIELDS;
     interpolate(s, first, z, along);

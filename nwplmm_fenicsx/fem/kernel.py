@@ -12,6 +12,7 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
+from nwplmm_fenicsx.errors import SolverError
 from nwplmm_fenicsx.expressions.calculus import derivative
 from nwplmm_fenicsx.expressions.to_c import to_c
 from nwplmm_fenicsx.expressions.to_numpy import evaluate
@@ -24,8 +25,11 @@ from nwplmm_fenicsx.minimax.protocol import Array
 from nwplmm_fenicsx.timing import phase
 
 BLOCK_POINTS, WIDEST_VECTOR = 512, 8
-# The most fields times points in a cell. A few blocks of those have to fit on the stack.
+# The most fields times points in a cell. Beyond that, a block falls out of the cache.
 LARGEST_CELL = 8192
+# The kernel counts the entries of a block, and the pairs of basis vectors, with 32 bits.
+LARGEST_INDEX, MOST_VECTORS = 2**31 - 1, 2**15
+DOUBLE = np.dtype(np.float64)
 # A basis vector is kept as its values at the quadrature points, unless these number more than
 # both limits. Then the kernel interpolates as it goes, which is as fast and needs no memory.
 KEPT_POINTS, KEPT_POINTS_PER_UNKNOWN = 2_000_000, 3
@@ -78,7 +82,8 @@ class _Setting(ctypes.Structure):
 class Kernel:
     """The `Term` that integrates a density over some of this rank's cells or facets.
 
-    Only making it is collective.
+    Only making it is collective. The C code trusts its arguments, so this class checks the size,
+    type and layout of every array that it hands over.
     """
 
     def __init__(
@@ -109,24 +114,26 @@ class Kernel:
             "CELLS": cells,
             "CLOSED_FORM": int(self.closed_form),
         }
+        _check_shapes(quadrature, fields, data, sizes)
         with phase("compilation"):
             self._library = compile_library(_source(sizes, density.fields, nodes, data), comm)
         self._block, self._fields, self._cells = len(fields) * points * cells, len(fields), cells
         self._values = -(-quadrature.cells // cells) * self._block
-        unknowns = max(int(field.dofs.max(initial=0)) for field in fields)
+        self._unknowns = unknowns = 1 + max(int(field.dofs.max(initial=-1)) for field in fields)
         self._sampled = self._values <= max(KEPT_POINTS, KEPT_POINTS_PER_UNKNOWN * unknowns)
+        self._sample_size = self._values if self._sampled else unknowns
 
         # The kernel holds bare addresses, so these arrays have to be kept alive here.
         self._data = {
-            name: np.array(_in_blocks(values, cells, "edge"), float)
+            name: np.array(_in_blocks(values, cells, "edge"), float, order="C")
             for name, values in data.items()
         }
         self._dofs, tables = zip(*(_widened(each, sizes["DOFS"]) for each in fields), strict=True)
         self._arrays: dict[str, np.ndarray] = {
             "dofs": np.array([each.ctypes.data for each in self._dofs], np.uintp),
-            "tables": np.array(tables),
-            "weights": np.ascontiguousarray(quadrature.weights),
-            "jacobians": _in_blocks(quadrature.jacobians, cells, "constant"),
+            "tables": np.array(tables, float, order="C"),
+            "weights": np.ascontiguousarray(quadrature.weights, float),
+            "jacobians": _in_blocks(np.asarray(quadrature.jacobians, float), cells, "constant"),
             "data": np.array([each.ctypes.data for each in self._data.values()], np.uintp),
         }
         addresses = {name: array.ctypes.data for name, array in self._arrays.items()}
@@ -138,7 +145,7 @@ class Kernel:
         self._library.sample.argtypes = [pointer] * 3
         self._library.curvatures.argtypes = [pointer] * 3
         self._library.load.argtypes = self._library.bend.argtypes = [pointer] * 4
-        self._library.expand.argtypes = [pointer, integer, pointer, integer, *[pointer] * 3]
+        self._library.expand.argtypes = [pointer, integer, pointer, integer, *[pointer] * 4]
 
     def refresh(self) -> None:
         for name, node in self._hoisted.items():
@@ -172,22 +179,26 @@ class Kernel:
 
     def use_panels(self, panels: int) -> None:
         """Choose how finely F is integrated where it has no closed form."""
-        self._rule = primitive_rule(panels)
+        self._rule = np.ascontiguousarray(primitive_rule(panels), float).reshape(-1, 2)
         self._setting.nodes, self._setting.rule = len(self._rule), self._rule.ctypes.data
 
     def sample(self, values: Array) -> Sample:
         kept = _aligned(self._values) if self._sampled else values.copy()
-        sample = Sample(kept, _address(kept))
+        sample = Sample(kept, _address(kept, self._sample_size))
         if self._sampled:
             with phase("nonlinear term"):
-                self._library.sample(self._address, _address(values), sample.address)
+                self._library.sample(self._address, self._local(values), sample.address)
         return sample
 
     def expand(self, samples: Sequence[Sample], coefficients: Array) -> Array:
         count = len(samples)
         if count not in self._workspaces:
-            self._workspaces[count] = _Workspace(count, (self._fields + count) * self._block)
+            blocks = self._fields + (0 if self._sampled else count)
+            self._workspaces[count] = _Workspace(count, blocks * self._block)
         work = self._workspaces[count]
+        for sample in samples:
+            if len(sample.values) < self._sample_size:
+                raise SolverError("the kernel was given a basis vector of another space")
         work.basis[:] = [sample.address for sample in samples]
         work.coefficients[:] = coefficients
         with phase("nonlinear term"):
@@ -195,45 +206,77 @@ class Kernel:
         return work.sums
 
     def add_load(self, shares: Array, u: Array, along: Array | None = None) -> None:
-        addresses = _address(u), None if along is None else _address(along), _address(shares)
+        direction = None if along is None else self._local(along)
         with phase("nonlinear term"):
-            self._library.load(self._address, *addresses)
+            self._library.load(self._address, self._local(u), direction, self._local(shares))
 
     def linearized(self, u: Array) -> Action:
         if self._values * self._fields > KEPT_POINTS:
             return lambda shares, along: self.add_load(shares, u, along)
-        known = _aligned(self._values * self._fields)
+        known = _aligned(size := self._values * self._fields)
         with phase("nonlinear term"):
-            self._library.curvatures(self._address, _address(u), _address(known))
+            self._library.curvatures(self._address, self._local(u), _address(known, size))
 
         def add_load(shares: Array, along: Array) -> None:
+            addresses = _address(known, size), self._local(along), self._local(shares)
             with phase("nonlinear term"):
-                self._library.bend(self._address, *map(_address, (known, along, shares)))
+                self._library.bend(self._address, *addresses)
 
         return add_load
+
+    def _local(self, array: Array) -> int:
+        """The address of a local array, which has to hold every unknown of the kernel's cells."""
+        return _address(array, self._unknowns)
 
 
 class _Workspace:
     """The arrays of `expand`. On a small mesh, making them anew would cost more than it does."""
 
     def __init__(self, count: int, scratch: int) -> None:
+        if not 0 < count <= MOST_VECTORS:
+            raise SolverError(f"the kernel takes 1 to {MOST_VECTORS} basis vectors, not {count}")
         self.basis = (ctypes.c_void_p * count)()
         self.coefficients, self._scratch = np.empty(count), _aligned(scratch)
         self.sums = np.empty(1 + count + count**2)
+        self._lanes = _aligned(WIDEST_VECTOR * (1 + count + count * (count + 1) // 2))
         self.addresses = [
-            each.ctypes.data for each in (self.coefficients, self._scratch, self.sums)
+            each.ctypes.data for each in (self.coefficients, self._scratch, self._lanes, self.sums)
         ]
 
 
-def _address(array: Array) -> int:
-    """Several times faster than `array.ctypes.data`."""
+def _check_shapes(
+    quadrature: Quadrature,
+    fields: Sequence[Field],
+    data: Mapping[str, Array],
+    sizes: Mapping[str, int],
+) -> None:
+    """Raise unless the arrays that the kernel keeps have the sizes that it is compiled for."""
+    cells, points = quadrature.cells, sizes["POINTS"]
+    columns = (quadrature.jacobians, *(values for values in data.values() if values.ndim))
+    fitting = all(each.shape in ((cells, 1), (cells, points)) for each in columns) and all(
+        dofs.shape == (cells, len(table)) and table.shape[1:] == (points,) and (dofs >= 0).all()
+        for dofs, table in fields
+    )
+    if not fitting:
+        raise SolverError("the kernel was given data that do not fit its cells and its rule")
+    if len(fields) * points * max(len(fields) * sizes["CELLS"], sizes["DOFS"]) > LARGEST_INDEX:
+        raise SolverError(f"{points:,} quadrature points in a cell are too many: lower the degree")
+
+
+def _address(array: Array, size: int) -> int:
+    """The address of `size` or more doubles in a row, faster than by `array.ctypes.data`."""
+    if not (array.size >= size and array.dtype == DOUBLE and array.flags.carray):
+        raise SolverError(
+            f"the kernel needs a writable, contiguous array of {size} doubles, and was given "
+            f"{array.size} of the type {array.dtype} with the strides {array.strides}"
+        )
     return ctypes.addressof(ctypes.c_char.from_buffer(array.data)) if array.size else 0
 
 
 def _aligned(size: int) -> Array:
     """An array that starts on a cache line, so that no vector load straddles two."""
     room = np.empty(size + 8)
-    first = -_address(room) % 64 // 8
+    first = -_address(room, size) % 64 // 8
     return room[first : first + size]
 
 
