@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 import tomli_w
 
-from nwplmm_fenicsx.api.problems import AnyProblem, model_of
+from nwplmm_fenicsx.api.problems import AnyProblem, admitted, model_of
 from nwplmm_fenicsx.api.run import Folder, Run
 from nwplmm_fenicsx.display.wording import DROPPED, INCOMPLETE, index_sum_text
 from nwplmm_fenicsx.errors import InputError
@@ -79,7 +79,7 @@ def explore(
     )
     if settings.method in FAST_METHODS and max_iterations == SolverSettings.max_iterations:
         settings = replace(settings, max_iterations=MOST_ITERATIONS)
-    run = Run(model_of(problem), verbose=verbose, callback=None)
+    run = Run(admitted(model_of(problem)), verbose=verbose, callback=None)
     with run.open("explore", settings, out, resume=resume, plots=plots), run.clock("solve"):
         _check_start(run)
         level, searcher, replica = _workplace(run, settings)

@@ -13,6 +13,7 @@ from dolfinx.mesh import Mesh
 from nwplmm_fenicsx.api.domains import MeshFile, Shape
 from nwplmm_fenicsx.domains.domain import Domain
 from nwplmm_fenicsx.errors import InputError
+from nwplmm_fenicsx.fem.admissibility import require_admissible
 from nwplmm_fenicsx.fem.models import EnergyModel, EquationModel, Model
 from nwplmm_fenicsx.fronts import Front, behind
 from nwplmm_fenicsx.problem import values
@@ -127,3 +128,10 @@ def model_of(problem: AnyProblem) -> Model:
     if not isinstance(problem, Problem | VariationalProblem):
         raise InputError(f"expected a Problem or a VariationalProblem, not {problem!r}")
     return behind(cast(Front[Model], problem))
+
+
+def admitted(model: Model) -> Model:
+    """The model, unless the method cannot solve it with the data that it has now. Collective."""
+    if isinstance(model, EnergyModel):
+        require_admissible(model.energy, model.u)
+    return model

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
-from nwplmm_fenicsx.api.problems import AnyProblem, model_of
+from nwplmm_fenicsx.api.problems import AnyProblem, admitted, model_of
 from nwplmm_fenicsx.api.run import Callback, Folder, Run
 from nwplmm_fenicsx.errors import InputError, unknown
 from nwplmm_fenicsx.levels.ladder import Level
@@ -45,7 +45,7 @@ def solve(
         method, tolerance, residual_tolerance, max_iterations, symmetry, petsc or {}
     )
     searches = checked(searches) or [Search()]
-    run = Run(model_of(problem), verbose=verbose, callback=callback)
+    run = Run(admitted(model_of(problem)), verbose=verbose, callback=callback)
     done: dict[str, Solution] = {}
     with run.open("solve", settings, out, resume=resume, plots=plots):
         stored = {each.name: _reusable(run, each, morse=morse) for each in searches}

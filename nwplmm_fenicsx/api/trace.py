@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from dolfinx import fem
 
-from nwplmm_fenicsx.api.problems import AnyProblem, model_of
+from nwplmm_fenicsx.api.problems import AnyProblem, admitted, model_of
 from nwplmm_fenicsx.api.run import Folder, Run
 from nwplmm_fenicsx.api.solve import checked
 from nwplmm_fenicsx.branches.diagram import Diagram
@@ -65,7 +65,7 @@ def trace(
     )
     searches = checked(searches)
     with _varying(model_of(problem), parameter, plan) as (model, given, value):
-        run = Run(model, verbose=verbose, callback=None)
+        run = Run(admitted(model), verbose=verbose, callback=None)
         name = parameter if isinstance(parameter, str) else "parameter"
         run.tables = {"trace": {"parameter": name, **plan.describe()}}
         if given != value:

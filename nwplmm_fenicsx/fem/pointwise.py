@@ -24,7 +24,7 @@ MOST_FIELDS = 12
 
 def kernels_for(integral: ufl.Integral, u: fem.Function, dofs: Dofs) -> list[Kernel] | None:
     """The terms that make up its negative; None if it is of another kind. Collective."""
-    reader = _Reader(u, dofs)
+    reader = Reader(u, dofs.components)
     try:
         F = negate(from_ufl(integral.integrand(), reader.leaf))
         rules = _rules(integral, dofs)
@@ -67,12 +67,12 @@ def _rules(integral: ufl.Integral, dofs: Dofs) -> list[Quadrature]:
     return rules_on(mesh, entities, degree)
 
 
-class _Reader:
+class Reader:
     """Names the terminals of an integrand, and knows how to evaluate each on a rule."""
 
-    def __init__(self, u: fem.Function, dofs: Dofs) -> None:
-        self._mesh = dofs.space.mesh
-        self._u, self._components = u, {u: dofs.components}
+    def __init__(self, u: fem.Function, components: list[Component]) -> None:
+        self._mesh = u.function_space.mesh
+        self._u, self._components = u, {u: components}
         self.fields: dict[str, Callable[[Quadrature], Field]] = {}
         self._data: dict[str, Callable[[Quadrature], Array]] = {}
         self._names: dict[tuple, str] = {}
