@@ -62,7 +62,7 @@ class SemilinearFunctional(FiniteElementFunctional):
 
         A `baseline` that is not given is looked for.
         """
-        mesh = domain.mesh
+        mesh, self._quadrature = domain.mesh, quadrature
         self.parameters = frozen = parameters_on(domain, equation.parameters)
         if varying:
             self.varying = fem.Constant(mesh, np.float64(frozen[varying]))
@@ -206,7 +206,9 @@ class SemilinearFunctional(FiniteElementFunctional):
         formulas = self._diffusion, self._loads[0].potential, self._loads[0].nonlinearity.value
         # Noise has its peak at a greater height than any smooth function.
         height = self.witnesses[0][0].norm(PETSc.NormType.INFINITY)
-        return EquationData(self.dofs, self._coefficients, formulas, self._boundary, height)
+        return EquationData(
+            self.dofs, self._coefficients, formulas, self._boundary, height, self._quadrature
+        )
 
     def _sources(self, equation: Equation, dofs: Dofs, degree: int) -> list[Source]:
         """That of the cells, and then one for each flux."""

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from nwplmm_fenicsx.fem.cells import Cells
@@ -96,24 +97,41 @@ class Classifier:
         return bool((self._distances(a, b) <= self._tolerances(a, rougher) + within).any())
 
     def stabilizer(self, portrait: Portrait) -> list[Element]:
-        """The symmetries that map the solution to itself."""
+        """The group of the symmetries that map the solution to itself."""
         if not portrait.values.any():
             return self.group.elements
         distances = self._distances(portrait, portrait)
         tolerances = self._tolerances(portrait, portrait.roughness)
-        fixed = distances <= 1.5 * tolerances
-        if not (self.group.round and fixed[: TURNS[self._dimension], 0].all()):
+        fixed, turns = (
+            distances <= 1.5 * tolerances,
+            TURNS[self._dimension] if self.group.round else 0,
+        )
+        if turns and fixed[:turns, 0].all():
+            # With every rotation, a mirror counts only if all its turned copies do.
+            fixed = fixed[self.group.table[:, :turns]].all(axis=1)
+        else:
             fixed = distances <= tolerances
             # Of neighbouring maps that all nearly fit, one stands for the true symmetry.
             neighbours = self.group.table[:, self._steps]
             scores = distances + 1e-12 * np.arange(len(distances))[:, None]
             fixed &= scores <= scores[neighbours].min(axis=1)
-        elements = signed_maps(fixed)
-        products = (self.group.product(a, b) for a in elements for b in elements)
-        if self.group.round or set(products) == set(elements):
-            return elements
-        # Near misses need not make a group.
-        return signed_maps(distances <= EXACT)
+        # Near misses need not make a group. Then the worst fits go, until the rest are one.
+        if not (self.group.round or self._is_closed(fixed)):
+            fixed &= distances <= EXACT
+        fixed[0, 0] = True
+        for place in np.argsort(np.where(fixed, -distances, np.inf), axis=None)[: fixed.sum()]:
+            if self._is_closed(fixed):
+                break
+            fixed.flat[place] = place == 0
+        return signed_maps(fixed)
+
+    def _is_closed(self, chosen: NDArray[np.bool_]) -> bool:
+        """Whether these signed maps hold their products; in a round group, to within two steps."""
+        table, near = self.group.table, chosen
+        for _ in range(2):
+            near = near[table[:, self._steps]].any(axis=1)
+        maps, odd = np.nonzero(chosen)
+        return bool(near[table[np.ix_(maps, maps)], odd[:, None] ^ odd].all())
 
     def describe(self, portrait: Portrait, stabilizer: list[Element]) -> tuple[str, int | None]:
         """The name of the solution's symmetry, and its number of copies if that is finite."""

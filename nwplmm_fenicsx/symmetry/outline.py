@@ -11,6 +11,9 @@ from nwplmm_fenicsx.fem.boundary_conditions import held_on
 from nwplmm_fenicsx.fem.cells import cell_nodes, exterior_facets, sides_of
 from nwplmm_fenicsx.fem.dofs import Dofs
 from nwplmm_fenicsx.minimax.protocol import Array
+from nwplmm_fenicsx.symmetry.distortion import Distortion
+from nwplmm_fenicsx.symmetry.quadrics import Quadrics
+from nwplmm_fenicsx.symmetry.slabs import Slabs
 from nwplmm_fenicsx.symmetry.spheres import Spheres, concentric
 
 NEIGHBOURS = 12
@@ -61,8 +64,15 @@ class Outline:
 
     def keeps(self, matrix: Array, centre: Array, most_points: int) -> bool:
         """Whether the facets' images lie on the boundary, under the same conditions."""
+        # The facets tell a curved boundary only to their bulge. These tests are sharper.
+        if self.distortion and not self.distortion.is_kept(matrix):
+            return False
         if self.ball is not None and self.ball.is_about(centre):
             return True
+        if self._axes > 1 and not (
+            self._slabs.are_kept(matrix) and self._quadrics.are_kept(matrix)
+        ):
+            return False
         chosen = slice(None, None, len(self.kinds) // most_points + 1)
         images = (self.centres[chosen] - centre) @ matrix.T + centre
         return self._holds(images, self.kinds[chosen]) and self._keeps_the_rim(matrix, centre)
@@ -105,9 +115,29 @@ class Outline:
         centre = middle + self._diameter * np.cross(spin, drift) / (spin @ spin)
         return Slide(centre, spin / np.linalg.norm(spin))
 
+    @property
+    def distortion(self) -> Distortion | None:
+        """Set if the boundary's `spheres` are only nearly round."""
+        return self.spheres.distortion if self.spheres else None
+
+    @property
+    def frames(self) -> list[Array]:
+        """The principal axes of a boundary that is nearly round, which no moment would show."""
+        if self.ball is None and not self.distortion:
+            return self._quadrics.frames
+        return [self.distortion.frame] if self.distortion else []
+
+    @cached_property
+    def _quadrics(self) -> Quadrics:
+        return Quadrics(self._corners[..., : self._axes], self._normals, CORNER)
+
+    @cached_property
+    def _slabs(self) -> Slabs:
+        return Slabs(self._corners, self._normals, self._diameter)
+
     @cached_property
     def spheres(self) -> Spheres | None:
-        """Set if the boundary is made of concentric circles or spheres."""
+        """Set if the boundary is made of concentric circles or spheres, or nearly so."""
         if self._axes == 1 or self._rim is not None or self.slide is None:
             return None
         corners, normals = self._corners[..., : self._axes], self._normals[:, : self._axes]
@@ -115,7 +145,7 @@ class Outline:
 
     @property
     def ball(self) -> Spheres | None:
-        """The same, if each of them is under one condition, so that every rotation keeps it."""
+        """The `spheres`, if each is under one condition, so that rotations keep the conditions."""
         return self.spheres if self.spheres is not None and self.spheres.uniform else None
 
     def _keeps_the_rim(self, matrix: Array, centre: Array) -> bool:

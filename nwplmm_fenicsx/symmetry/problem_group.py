@@ -7,7 +7,7 @@ solution. So the domain's maps count too, and a round domain's are sampled degre
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,8 +19,9 @@ from nwplmm_fenicsx.minimax.protocol import Array
 from nwplmm_fenicsx.symmetry.mesh_maps import is_group, multiplication_table
 from nwplmm_fenicsx.symmetry.motions import motions_of
 from nwplmm_fenicsx.symmetry.outline import Outline
-from nwplmm_fenicsx.symmetry.projection import Element, Symmetries
+from nwplmm_fenicsx.symmetry.projection import IDENTITY, Element, Symmetries
 from nwplmm_fenicsx.symmetry.rotations import outline_of, turn
+from nwplmm_fenicsx.symmetry.subgroups import subgroup
 
 TURNS = {2: 360, 3: 120}  # the rotations that stand for all about one axis, by dimension
 HIGHEST_MOMENT = 12
@@ -75,6 +76,8 @@ def problem_group(functional: FiniteElementFunctional) -> ProblemGroup:
         # People write coefficients about round numbers, which a curved mesh's centroid just misses.
         rounded = centroid.round(2 - int(np.log10(dofs.diameter) // 1))
         centre = np.where(abs(rounded - centroid) < outline.tolerance / 2, rounded, centroid)
+        if outline.spheres and outline.distortion and not outline.spheres.is_about(centre):
+            centre = outline.spheres.centre
         centre = mesh.centre + own.mean(axis=0) @ (centre - mesh.centre)
         if len(rotations.axes) and outline.spheres:
             centre, spherical = rotations.centre, len(rotations.axes) == 3
@@ -84,14 +87,16 @@ def problem_group(functional: FiniteElementFunctional) -> ProblemGroup:
         centre, np.eye(3)[None], np.array([[False, False]]), np.array([True]), False
     )
     for family in (own, *usual):
-        if outline and family is not own and 2 * len(family) > best.signs.sum():
+        if (spherical and len(family) > 48) or 2 * len(family) <= best.signs.sum():
+            continue
+        fitting = np.ones(len(family), bool)
+        if outline and family is not own:
             # Most maps fail at once on a few points.
             counts = (20, 300 if len(family) > 100 else 5000)
-            family = family[[all(outline.keeps(m, centre, n) for n in counts) for m in family]]
-        if 2 * len(family) > best.signs.sum() and not (spherical and len(family) > 48):
-            group = _shared(functional, mesh, family, own, centre, spherical)
-            if group.signs.sum() > best.signs.sum() and is_group(group.maps):
-                best = group
+            fitting[:] = [all(outline.keeps(m, centre, n) for n in counts) for m in family]
+        if 2 * fitting.sum() > best.signs.sum() and is_group(family):
+            group = _shared(functional, mesh, family, fitting, own, centre, spherical)
+            best = group if group.signs.sum() > best.signs.sum() else best
     return best
 
 
@@ -99,21 +104,37 @@ def _shared(
     functional: FiniteElementFunctional,
     mesh: Symmetries,
     family: Array,
+    fitting: NDArray[np.bool_],
     own: Array,
     centre: Array,
     spherical: bool,
 ) -> ProblemGroup:
-    signs, exact = np.zeros((len(family), 2), bool), np.zeros(len(family), bool)
+    """A subgroup of the family that the problem has, of maps that are `fitting` the domain."""
     moves = [Isometry(matrix, centre) for matrix in family]
-    for (index, matrix), sign in itertools.product(enumerate(family), (1, -1)):
-        shared = functional.shares(moves[index], sign)
-        # A map may permute the nodes and not the cells, so only the energy can tell.
-        if shared is not False and np.abs(own - matrix).max(axis=(1, 2)).min() < 1e-6:
-            position = int(np.abs(mesh.maps - matrix).max(axis=(1, 2)).argmin())
-            if functional.commutes_with(partial(mesh.apply, Element(position, sign))):
-                shared = exact[index] = True
-        signs[index, int(sign < 0)] = bool(shared)
-    signs[0, 0] = exact[0] = True
+    of_the_mesh = np.abs(own[:, None] - family).max(axis=(2, 3)).min(axis=0) < 1e-6
+
+    @cache
+    def is_exact(element: Element) -> bool:
+        """A map may permute the nodes and not the cells, so only the energy can tell."""
+        if element == IDENTITY or not of_the_mesh[element.map]:
+            return element == IDENTITY
+        position = int(np.abs(mesh.maps - family[element.map]).max(axis=(1, 2)).argmin())
+        return functional.commutes_with(partial(mesh.apply, Element(position, element.sign)))
+
+    def is_symmetry(element: Element) -> bool:
+        shared = functional.shares(moves[element.map], element.sign)
+        return is_exact(element) if shared is None else shared
+
+    # Of neighbouring maps that all nearly fit, the mesh's own and the plainest are the likeliest.
+    plain = np.abs(family - family.round()).max(axis=(1, 2)) < 1e-9
+    candidates = sorted(
+        signed_maps(np.column_stack([fitting, fitting])),
+        key=lambda each: (not of_the_mesh[each.map], not plain[each.map]),
+    )
+    signs, exact = np.zeros((len(family), 2), bool), np.zeros(len(family), bool)
+    for element in sorted(subgroup(multiplication_table(family), candidates, is_symmetry)):
+        signs[element.map, int(element.sign < 0)] = True
+        exact[element.map] = exact[element.map] or is_exact(element)
     kept = signs.any(axis=1)
     return ProblemGroup(centre, family[kept], signs[kept], exact[kept], spherical)
 
@@ -132,6 +153,7 @@ def _families(
     if dofs.axes == 1:
         yield np.array([np.eye(3), np.diag([-1.0, 1, 1])])
         return
+    frames += outline.frames
     if dofs.axes == 2:
         # The strongest moment of x + iy has the order of a rotation, and points along a mirror.
         z, orders = points[0] + 1j * points[1], range(2, HIGHEST_MOMENT + 1)
@@ -142,7 +164,7 @@ def _families(
         moments = np.divide(*dofs.comm.allreduce(sums).T)
         strongest = int(abs(moments).argmax())
         angle = float(np.angle(moments[strongest])) / orders[strongest]
-        axes = [np.eye(3)]
+        axes = frames
     else:
         frames.append(np.linalg.eigh(dofs.comm.allreduce(points * weights @ points.T))[1].T)
         yield from (frame.T @ _cube() @ frame for frame in frames)

@@ -5,7 +5,7 @@ errors would grow along those, and decide where a search ends.
 """
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -69,17 +69,8 @@ class Symmetries:
         The group is built as a chain of subgroups. Its average is then a product of averages
         over cosets, which takes 6 permutations and not 47 for the symmetries of a cube.
         """
-        group, stages = {IDENTITY}, []
-        candidates = self._plausible(fixed[0])
-        while candidates := [element for element in candidates if element not in group]:
-            element, larger = self._smallest_extension(group, candidates)
-            cosets = self._cosets(group, larger, element)
-            if all(self._keeps(each, fixed, support, within) for each in cosets):
-                group = larger
-                stages.append(cosets)
-            else:
-                useless = {element, *(self._product(element, member) for member in group)}
-                candidates = [other for other in candidates if other not in useless]
+        keeps = partial(self._keeps, fixed=fixed, support=support, within=within)
+        stages = self._chain(self._plausible(fixed[0]), keeps)[1]
 
         def average(vector: PETSc.Vec) -> PETSc.Vec:
             with phase("symmetry"):
@@ -92,8 +83,24 @@ class Symmetries:
 
     def keeping(self, vector: PETSc.Vec) -> Array:
         """The maps, other than the identity, that take the vector to itself or to its negative."""
-        kept = {each.map for each in self._plausible(vector) if self._fixes(each, vector)}
-        return self.maps[sorted(kept)]
+        group = self._chain(self._plausible(vector), partial(self._fixes, vector=vector))[0]
+        return self.maps[sorted({each.map for each in group} - {0})]
+
+    def _chain(
+        self, candidates: list[Element], passes: Callable[[Element], bool]
+    ) -> tuple[set[Element], list[list[Element]]]:
+        """A group of elements that pass, and the cosets that each subgroup adds to the last."""
+        group, stages = {IDENTITY}, []
+        while candidates := [element for element in candidates if element not in group]:
+            element, larger = self._smallest_extension(group, candidates)
+            cosets = self._cosets(group, larger, element)
+            if all(map(passes, cosets)):
+                group = larger
+                stages.append(cosets)
+            else:
+                useless = {element, *(self._product(element, member) for member in group)}
+                candidates = [other for other in candidates if other not in useless]
+        return group, stages
 
     @cached_property
     def _permutations(self) -> Permutations:

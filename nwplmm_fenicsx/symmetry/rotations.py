@@ -51,7 +51,8 @@ def find_rotations(functional: FiniteElementFunctional, outline: Outline | None)
         if dofs.axes == 2:
             return none
         centres = _simplest(outline.slide.centre, outline.tolerance, dofs.diameter)
-        lines = [(centre, axis) for centre in centres for axis in _plainest(outline.slide.axis)]
+        directions = [*_plainest(outline.slide.axis), *_principal_axes(outline)]
+        lines = [(centre, axis) for centre in centres for axis in directions]
         line = next((line for line in lines if is_symmetry(*line)), None)
         # A second axis shows a sphere that is slightly out of shape, which may have neither.
         if line is None or all(
@@ -84,10 +85,15 @@ def _plainest(axis: Array) -> list[Array]:
     return [*units[np.linalg.norm(units - axis, axis=1) < 2e-2][:1], axis]
 
 
+def _principal_axes(outline: Outline) -> list[Array]:
+    return [each for frame in outline.frames for axis in frame for each in _plainest(axis)]
+
+
 def _likely_axes(
     functional: FiniteElementFunctional, outline: Outline, centre: Array
 ) -> Iterator[Array]:
-    """In a ball: where the equation's data change least, and where the conditions point."""
+    """In a ball: a distortion's axes, where the data change least, and where conditions point."""
+    yield from _principal_axes(outline)
     slopes = np.array([
         functional.changes(Isometry(turn(axis, SMALL_ANGLE), centre))
         - functional.changes(Isometry(turn(axis, -SMALL_ANGLE), centre))

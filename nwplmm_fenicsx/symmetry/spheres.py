@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nwplmm_fenicsx.minimax.protocol import Array
+from nwplmm_fenicsx.symmetry.distortion import Distortion, find_distortion, precision
 
 # The widest angles between a facet's normal and the radius at its corners. A side that is cut into
 # several facets is more likely meant to be flat, so a finely meshed polygon needs 18 sides.
@@ -19,6 +20,8 @@ class Spheres(NamedTuple):
     """How far the true centre may lie from that."""
     uniform: bool
     """Whether each of them has one kind of boundary condition."""
+    distortion: Distortion | None
+    """Set if they are only nearly round."""
 
     def is_about(self, point: Array) -> bool:
         return bool(np.linalg.norm(point - self.centre) <= 2 * self.doubt)
@@ -32,7 +35,7 @@ def concentric(facets: Array, normals: Array, kinds: np.ndarray) -> Spheres | No
     dimension, middle = facets.shape[-1], facets.mean(axis=(0, 1))
     points, numbers = np.unique(facets.reshape(-1, dimension), axis=0, return_inverse=True)
     numbers, unit = numbers.reshape(len(facets), -1), np.abs(points - middle).max()
-    points = (points - middle) / unit
+    given, points = points, (points - middle) / unit
     links = numbers[:, :1].repeat(facets.shape[1]), numbers.ravel()
     graph = coo_array((np.ones(numbers.size), links), (len(points),) * 2)
     count, parts = connected_components(graph, directed=False)
@@ -52,12 +55,18 @@ def concentric(facets: Array, normals: Array, kinds: np.ndarray) -> Spheres | No
     rays = points - centre
     distances = np.linalg.norm(rays, axis=1).clip(1e-300)
     cosines = np.abs(np.einsum("fck,fk->fc", rays[numbers], normals)) / distances[numbers]
+    directions, least = (rays / distances[:, None])[bent], radii.min()
+    gaps, rounding = (distances - radii)[bent] / least, precision(given) / unit / least
+    if distortion := find_distortion(directions, gaps, parts[bent], rounding):
+        centre = centre + least * distortion.shift
     misses = np.abs(distances / radii - 1)[bent]
-    round_enough = misses.max() <= max(OFF_THE_SPHERE * (1 - cosines.mean()), ROUNDING)
+    noise = distortion.error if distortion else misses.max()
+    round_enough = noise <= max(OFF_THE_SPHERE * (1 - cosines.mean()), ROUNDING)
     if not (
         round_enough and cosines.min() >= np.cos(WIDEST if bent.mean() > 0.9 else WIDEST_IF_CUT)
     ):
         return None
     uniform = len(np.unique([parts[numbers[:, 0]], kinds], axis=1).T) == count
     doubt = unit * (misses.max() + 1e-12) + 1e-15 * np.abs(middle).max()
-    return Spheres(np.pad(middle + unit * centre, (0, 3 - dimension)), float(doubt), uniform)
+    centre = np.pad(middle + unit * centre, (0, 3 - dimension))
+    return Spheres(centre, float(doubt), uniform, distortion)

@@ -38,10 +38,14 @@ def find_translations(functional: FiniteElementFunctional, outline: Outline | No
         move = Isometry.translation(shift)
         return outline.slides(partial(move.images, dofs=dofs)) and bool(functional.shares(move, 1))
 
+    def repeats_so_often(period: Array, count: int) -> bool:
+        """A shift by less than a cell may pass where its multiples do not, so all are tested."""
+        return all(is_symmetry(period * k / count) for k in range(1, count // 2 + 1))
+
     def repeats(period: Array) -> int:
         if all(is_symmetry(share * period) for share in TRIED_SHARES):
             return 0
-        return next((k for k in range(MOST_REPEATS, 1, -1) if is_symmetry(period / k)), 1)
+        return next((k for k in range(MOST_REPEATS, 1, -1) if repeats_so_often(period, k)), 1)
 
     counts = np.array([*map(repeats, dofs.ties.lattice)], int)
     return Translations(dofs.ties.lattice[counts != 1], tuple(counts[counts != 1].tolist()))

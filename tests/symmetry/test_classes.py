@@ -91,6 +91,16 @@ def test_any_rotation_on_a_disk_stays_in_the_class(lobes):
     assert label(classifier, turned) == (f"D{2 * lobes}/D{lobes}", None)
 
 
+@pytest.mark.parametrize("share", [0.02, 0.025, 0.03, 0.04])
+def test_near_misses_on_a_disk_leave_a_group(share):
+    def seed(x):
+        z = x[0] + 1j * x[1]
+        return (1 - abs(z) ** 2) * ((z**5).real + share * (z**4).real)
+
+    classifier, (portrait,) = portraits(lopsided_disk(), seed)
+    assert label(classifier, portrait)[0] in ("D10/D5", "D5", "D2/D1", "D1")
+
+
 def test_any_rotation_on_a_ball_stays_in_the_class():
     seeds = ("1", "(x + 0.3)", "(0.48 * x + 0.6 * y + 0.64 * z - 0.3)", "(x + 0.6)")
     ball = lmm.Shape("ball", size=0.2)
