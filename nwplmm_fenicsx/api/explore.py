@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -21,9 +21,9 @@ from nwplmm_fenicsx.parallel import on_root
 from nwplmm_fenicsx.problem.search import Search
 from nwplmm_fenicsx.problem.settings import SolverSettings
 from nwplmm_fenicsx.searching.diagnosis import (
+    with_estimated_resolution,
     with_expected_index,
     with_morse_index,
-    with_resolution,
     without_notices,
 )
 from nwplmm_fenicsx.searching.resolving import UNRESOLVED, continued
@@ -68,6 +68,7 @@ def explore(
     arguments are those of `solve`. The list is never known to be complete.
     """
     # These load SciPy, which is slow, and which `solve` can do without.
+    from nwplmm_fenicsx.exploring.confirmation import UNCONFIRMED
     from nwplmm_fenicsx.exploring.examiner import Examiner
     from nwplmm_fenicsx.exploring.exploration import MOST_ITERATIONS, Exploration, Limits
 
@@ -86,9 +87,19 @@ def explore(
         examiner = Examiner(level, searcher, settings, run.clock, confirm=confirm, error=error)
         deadline = run.clock.started + (limits.seconds or math.inf)
 
+        def in_time() -> bool:
+            return bool(run.comm.allreduce(time.perf_counter() < deadline, MPI.LAND))
+
         def keep(solution: Solution) -> Solution:
             shared = replace(solution, u=replica.distributed(solution.u)) if replica else solution
-            return run.save(_refined(run, shared, deadline) if run.resolver else shared)
+            if run.resolver:
+                return run.save(_refined(run, shared, in_time))
+            if not error and shared.energy_error is None:  # else the bar's estimate judged the mesh
+                shared = with_estimated_resolution(shared, run.level)
+            # Where the confirmation did not reach a richer space, a second try would not either.
+            unconfirmed = any(notice.startswith(UNCONFIRMED) for notice in shared.notices)
+            go_on = (lambda: False) if unconfirmed else in_time
+            return run.save(run.with_index_range(shared, run.level, error=error, go_on=go_on))
 
         known = []
         for stored in list(run.solutions.values()):
@@ -96,7 +107,9 @@ def explore(
             rough = replace(rough, u=replica.gathered(rough.u)) if replica else rough
             known.append(rough if run.is_refined(stored) else examiner.completed(rough))
             lacking = run.resolver and not run.resolver.accepts(stored)
-            if lacking or known[-1] is not rough:
+            # The time may have been up before a range could be narrowed.
+            unsettled = stored.morse_index_range != (stored.morse_index, stored.morse_index)
+            if lacking or (unsettled and not run.is_refined(stored)) or known[-1] is not rough:
                 keep(known[-1])
         state = (run.folder.state() if run.folder else None) or {"tries": {}}
         team = run.comm if replica else MPI.COMM_SELF
@@ -155,18 +168,16 @@ def _on_first_mesh(run: Run, stored: Solution) -> Solution:
     return continued(stored, found)
 
 
-def _refined(run: Run, found: Solution, deadline: float) -> Solution:
-    def in_time() -> bool:
-        return bool(run.comm.allreduce(time.perf_counter() < deadline, MPI.LAND))
-
+def _refined(run: Run, found: Solution, in_time: Callable[[], bool]) -> Solution:
     # Should Newton's method lose it, the search that found it is taken up again.
     keys = {key: found.search[key] for key in ("support", "base") if key in found.search}
     search = Search(found.name, **keys)
     solution, level = run.refine(found, search, run.solutions, in_time)
     if run.is_refined(solution) and is_credible(solution):
         with run.clock("morse"):
-            solution = with_expected_index(with_morse_index(solution, level.functional), found)
-    return with_resolution(solution, level.functional)
+            solution = with_morse_index(solution, level.functional)
+    solution = run.with_index_range(solution, level, error=True, go_on=in_time)
+    return with_expected_index(solution, found) if run.is_refined(solution) else solution
 
 
 def _save_progress(run: Run, tries: Mapping[str, int]) -> None:

@@ -19,6 +19,7 @@ from nwplmm_fenicsx.minimax.record import Iteration
 from nwplmm_fenicsx.parallel import all_or_none
 from nwplmm_fenicsx.problem.search import Search
 from nwplmm_fenicsx.problem.settings import SolverSettings
+from nwplmm_fenicsx.searching.index_range import IndexRanges
 from nwplmm_fenicsx.searching.resolving import Resolver
 from nwplmm_fenicsx.searching.searcher import Searcher
 from nwplmm_fenicsx.searching.solution import Results, Solution, is_critical
@@ -104,6 +105,20 @@ class Run:
         self.clock.move(stage.seconds, "solve", "error")  # that estimate drove no refinement
         return stage.solution, stage.level
 
+    def with_index_range(
+        self,
+        solution: Solution,
+        level: Level,
+        *,
+        error: bool,
+        go_on: Callable[[], bool] = lambda: True,
+    ) -> Solution:
+        """Adds `morse_index_range`. With an `accuracy`, that may refine the solution further."""
+        ranges = self._ranges if level is self.level else IndexRanges(level, self._settings)
+        accepts = self.resolver.accepts if self.resolver else None
+        with self.clock("morse"):
+            return ranges.with_range(solution, error=error, accepts=accepts, go_on=go_on)
+
     def save(self, solution: Solution) -> Solution:
         """Keep the solution, with the notices of its mesh file, and return it so."""
         notices = dict.fromkeys((*solution.notices, *self._mesh_notices))
@@ -138,6 +153,7 @@ class Run:
         with self.clock("solve"):
             self.level = Level(model)
             self.searcher = Searcher(self.level.functional, settings)
+        self._settings, self._ranges = settings, IndexRanges(self.level, settings)
         self.resolver = None
         if model.discretization.accuracy:
             self.resolver = Resolver(self.level, self.searcher, settings)

@@ -51,26 +51,41 @@ def solve(
         stored = {each.name: _reusable(run, each, morse=morse) for each in searches}
         for search in searches:
             run.console.begin(search.name)
-            solution, level = _find(run, search, stored[search.name], done)
-            # An index that was stored without a nullity may count neutral modes.
-            if morse and is_credible(solution) and solution.nullity is None:
-                with run.clock("morse"):
-                    solution = diagnosis.with_morse_index(solution, level.functional)
-                start = done[search.start] if isinstance(search.start, str) else search.start
-                solution = diagnosis.with_expected_index(
-                    solution, start if isinstance(start, Solution) else None, wanted_index(search)
+            solution, level = _find(run, search, stored[search.name], done, error=error)
+            start = done[search.start] if isinstance(search.start, str) else search.start
+            assessed = _assessed(run, solution, level, morse=morse, error=error)
+            if assessed is not solution:
+                assessed = diagnosis.with_expected_index(
+                    assessed, start if isinstance(start, Solution) else None, wanted_index(search)
                 )
-                solution = run.save(solution)
-            if error and solution.converged and solution.energy_error is None:
-                with run.clock("error"):
-                    solution = run.save(diagnosis.with_error_bar(solution, level)[0])
+                solution = run.save(assessed)
             run.console.solution(solution)
             done[search.name] = solution
     return run.results(list(done.values()))
 
 
+def _assessed(run: Run, found: Solution, level: Level, *, morse: bool, error: bool) -> Solution:
+    """The solution with the index, the bar and the index's range that it lacks."""
+    solution = found
+    # An index that was stored without a nullity may count neutral modes.
+    if morse and is_credible(solution) and solution.nullity is None:
+        with run.clock("morse"):
+            solution = diagnosis.with_morse_index(solution, level.functional)
+    # A stored solution that was refined has no level to work on.
+    if solution.dofs != level.functional.dofs.size:
+        return solution
+    if error and solution.converged and solution.energy_error is None:
+        if solution is not found:
+            solution = run.save(solution)
+        with run.clock("error"):
+            solution = diagnosis.with_error_bar(solution, level)[0]
+    if solution is not found or (morse and solution.morse_index_range is None):
+        solution = run.with_index_range(solution, level, error=error)
+    return solution
+
+
 def _find(
-    run: Run, search: Search, stored: Solution | None, done: Mapping[str, Solution]
+    run: Run, search: Search, stored: Solution | None, done: Mapping[str, Solution], *, error: bool
 ) -> tuple[Solution, Level]:
     """The saved solution, and its level unless that is no longer needed."""
     searcher, level, resolver = run.searcher, run.level, run.resolver
@@ -90,7 +105,8 @@ def _find(
             each.name: each for each in (*search.support, search.base) if isinstance(each, Solution)
         }
         solution = replace(solution, same_as=searcher.equal(solution, {**brought, **done}))
-        solution = diagnosis.with_resolution(solution, level.functional)
+        if not (error or resolver):  # else the bar's estimate judges the mesh
+            solution = diagnosis.with_estimated_resolution(solution, level)
     return run.save(solution), level
 
 

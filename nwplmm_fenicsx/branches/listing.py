@@ -6,6 +6,7 @@ from nwplmm_fenicsx.branches.family import Family, Place
 from nwplmm_fenicsx.branches.kinship import Kinship
 from nwplmm_fenicsx.problem.search import Search
 from nwplmm_fenicsx.searching import diagnosis
+from nwplmm_fenicsx.searching.index_range import IndexRanges
 from nwplmm_fenicsx.searching.resolving import Resolver
 from nwplmm_fenicsx.searching.solution import Solution, is_credible
 
@@ -22,12 +23,15 @@ def listed(
     if not solution.converged:
         return solution
     solution, level = kinship.classified(solution, place), family.level_at(value)
+    accepts = None
     if level.model.discretization.accuracy:
         resolver = Resolver(level, searcher, family.settings)
         *_, stage = resolver.stages(solution, Search(name), {}, lambda _: lambda *_: None)
-        solution, level = stage.solution, stage.level
+        solution, level, accepts = stage.solution, stage.level, resolver.accepts
+    elif not error:  # else the bar's estimate judges the mesh
+        solution = diagnosis.with_estimated_resolution(solution, level)
     if is_credible(solution):
         solution = diagnosis.with_morse_index(solution, level.functional)
     if error and solution.converged and solution.energy_error is None:
         solution = diagnosis.with_error_bar(solution, level)[0]
-    return diagnosis.with_resolution(solution, level.functional)
+    return IndexRanges(level, family.settings).with_range(solution, error=error, accepts=accepts)

@@ -171,8 +171,9 @@ def _laid_out(shown: Sequence[Column]) -> list[str]:
 
 def _encodable(text: str) -> str:
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
-    if not "±".encode(encoding, "ignore"):
-        text = text.replace("±", "+/-")
+    for sign, plain in (("±", "+/-"), ("–", "-")):
+        if not sign.encode(encoding, "ignore"):
+            text = text.replace(sign, plain)
     return text.encode(encoding, "backslashreplace").decode(encoding)
 
 

@@ -16,7 +16,7 @@ from nwplmm_fenicsx.branches.diagram import Branch, Event
 from nwplmm_fenicsx.display.nodes import Nodes, exact_degree
 from nwplmm_fenicsx.display.saving import remove, save
 from nwplmm_fenicsx.display.vtu import vtu_chunks
-from nwplmm_fenicsx.display.wording import component_names
+from nwplmm_fenicsx.display.wording import component_names, open_range
 from nwplmm_fenicsx.parallel import on_root, shared_errors
 from nwplmm_fenicsx.searching.solution import Solution, is_critical
 
@@ -24,7 +24,7 @@ _COLUMNS = (
     *("name", "status", "energy", "morse_index", "nearest_eigenvalue", "max", "min"),
     *("gradient_norm", "residual", "method", "support_dimension", "iterations", "linear_solves"),
     *("seconds", "same_as", "symmetry", "copies", "nodal_domains", "parent", "notices"),
-    *("nullity", "energy_error", "dofs", "parameter", "branch"),
+    *("nullity", "energy_error", "dofs", "parameter", "branch", "morse_index_range"),
 )
 _AT_A_POINT = ("parameter", "energy", "max", "min")
 _FORMULA_SIGNS = ("=", "+", "-", "@")
@@ -37,7 +37,8 @@ def write_exports(
     is_refined: Callable[[Solution], bool] = lambda _: False,
 ) -> None:
     """Write results.csv and solutions.vtu. A refined solution has a file of its own. Collective."""
-    on_root(comm, lambda: save(folder / "results.csv", [_csv(_COLUMNS, [*map(vars, solutions)])]))
+    rows = [vars(each) | {"morse_index_range": open_range(each)} for each in solutions]
+    on_root(comm, lambda: save(folder / "results.csv", [_csv(_COLUMNS, rows)]))
     files: dict[Path, dict[str, fem.Function]] = {}
     shared = folder / "solutions.vtu"
     for row, each in enumerate(solutions, 1):

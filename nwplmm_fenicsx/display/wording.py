@@ -152,9 +152,19 @@ def number(value: float | None, spec: str = "") -> str:
     return ABSENT if value is None else format(value, spec)
 
 
+def open_range(solution: Solution) -> str | None:
+    """The range of the Morse index, such as 1–3, where the index is uncertain."""
+    least, largest = solution.morse_index_range or (0, 0)
+    return None if least == largest else f"{least}–{largest}"
+
+
+def index_or_range(solution: Solution) -> str:
+    return open_range(solution) or number(solution.morse_index)
+
+
 def index_text(solution: Solution) -> list[str]:
     """A phrase for the Morse index, and one for the nullity, where there is one."""
-    index = [] if solution.morse_index is None else [f"Morse index {solution.morse_index}"]
+    index = [] if solution.morse_index is None else [f"Morse index {index_or_range(solution)}"]
     return index + [f"nullity {solution.nullity}"] * bool(solution.nullity)
 
 

@@ -7,29 +7,68 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from nwplmm_fenicsx.fem.dofs import Dofs
 from nwplmm_fenicsx.fem.functional import FiniteElementFunctional
 from nwplmm_fenicsx.fem.quadrature import CHUNK
+from nwplmm_fenicsx.minimax.protocol import Array
+
+# A constant solution may vary by this many times its relative ‖g‖, or its rounding errors,
+# up to this share of its value.
+NOISE, ROUNDING, MOST_NOISE = 100.0, 1e-12, 1e-3
 
 
 def roughness(
     functional: FiniteElementFunctional, u: PETSc.Vec, *, direction: bool = False
 ) -> float:
     """The largest change between neighbouring nodes, relative to the largest value. Collective."""
-    has_jumps = functional.has_jumps
-    dofs, jump = functional.dofs, 0.0
+    has_jumps, dofs = functional.has_jumps, functional.dofs
     local = dofs.local(u) if direction else functional.values(u)
     height = np.abs(local).max(initial=1e-300)
     if has_jumps:  # no mesh resolves those, and they are all in the lift
         local = dofs.local(u)
+    largest = np.array([_largest_step(dofs, local), height])
+    dofs.comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
+    return float(largest[0] / largest[1])
+
+
+def steepness(functional: FiniteElementFunctional, u: PETSc.Vec, gradient_norm: float) -> float:
+    """The largest change between neighbouring nodes, relative to the `amplitude`. Collective."""
+    dofs, scale = functional.dofs, amplitude(functional, u, gradient_norm)
+    local = dofs.local(u) if functional.has_jumps else functional.values(u)
+    return float(dofs.comm.allreduce(_largest_step(dofs, local), MPI.MAX) / scale)
+
+
+def variation(functional: FiniteElementFunctional, u: PETSc.Vec) -> Array:
+    """The local array of u, less each component's mean on its Dirichlet boundary or overall.
+
+    A constant that is added to u does not change it. Collective.
+    """
+    values, components = functional.values(u).copy(), functional.dofs.components
+    constants = functional.constants_in(values) if components else ()
+    for component, constant in zip(components, constants, strict=True):
+        values[component.positions] -= constant
+    return values
+
+
+def amplitude(functional: FiniteElementFunctional, u: PETSc.Vec, gradient_norm: float) -> float:
+    """The largest size of the `variation` of u, but no less than the solver's noise. Collective."""
+    relative_gradient = gradient_norm / (functional.size(u) or 1.0)
+    noise = min(NOISE * max(relative_gradient, ROUNDING), MOST_NOISE)
+    own = np.abs(variation(functional, u)).max(initial=1e-300)
+    own = max(own, noise * np.abs(functional.values(u)).max(initial=0.0))
+    return float(functional.comm.allreduce(own, MPI.MAX))
+
+
+def _largest_step(dofs: Dofs, local: Array) -> float:
+    """The largest change between neighbouring nodes of this rank."""
+    jump = 0.0
     for component in dofs.components:
         values, cells = local[component.positions], component.space.dofmap.list
         a, b = neighbours(component.space.ufl_element()).T
         for first in range(0, len(cells), CHUNK):
             nodes = values[cells[first : first + CHUNK].T]
             jump = max(jump, np.abs(nodes[a] - nodes[b]).max(initial=0.0))
-    largest = np.array([jump, height])
-    dofs.comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
-    return float(largest[0] / largest[1])
+    return jump
 
 
 def pull(functional: FiniteElementFunctional, hessian: PETSc.Mat) -> PETSc.Vec:

@@ -3,14 +3,18 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
+from mpi4py import MPI
+
 import numpy as np
+from dolfinx import fem
 from petsc4py import PETSc
 
 from nwplmm_fenicsx.errors import SolverError
+from nwplmm_fenicsx.fem.eigenvalue_bounds import bounded_spectrum
 from nwplmm_fenicsx.fem.eigenvectors import Pair
 from nwplmm_fenicsx.fem.functional import FiniteElementFunctional
-from nwplmm_fenicsx.fem.roughness import roughness
-from nwplmm_fenicsx.fem.spectrum import PRECISION, spectrum
+from nwplmm_fenicsx.fem.roughness import amplitude, steepness
+from nwplmm_fenicsx.fem.spectrum import PRECISION
 from nwplmm_fenicsx.levels.estimate import Estimate
 from nwplmm_fenicsx.levels.ladder import Level
 from nwplmm_fenicsx.minimax.record import Status
@@ -22,10 +26,10 @@ from nwplmm_fenicsx.symmetry.motions import neutral_modes
 from nwplmm_fenicsx.timing import phase
 
 NEARLY_DEGENERATE = 1e-3
-# With a larger change from one node to the next, a peak is only a few cells wide.
-ROUGH = 0.3
-# With a bar below this share of ‖u‖², a steep solution is no needle.
-SMALL_BAR = 1e-4
+# A solution whose error is this share of its amplitude somewhere may be an artefact of the mesh.
+LARGE_ERROR = 0.04
+# One that changes by less than this share of it between any two nodes has no such error.
+STEEP = 0.3
 # A negative part below this fraction of the maximum is an artefact of the discretization.
 NEGLIGIBLE = 1e-2
 
@@ -107,17 +111,50 @@ def with_causes_of_failure(
     )
 
 
-def with_resolution(solution: Solution, functional: FiniteElementFunctional) -> Solution:
-    """Adds a notice if the mesh is too coarse for the solution."""
-    u, bar = vector_from(functional, solution.u), solution.energy_error
-    change = roughness(functional, u)
-    if change <= ROUGH or (bar is not None and bar < SMALL_BAR * functional.size(u) ** 2):
+def with_resolution(
+    solution: Solution, functional: FiniteElementFunctional, correction: fem.Function | None = None
+) -> Solution:
+    """Adds a notice if the mesh is too coarse for the solution. See `coarseness`."""
+    solution = without_notices(solution, TOO_COARSE)
+    if (share := coarseness(solution, functional, correction)) is None:
         return solution
-    return noted(
-        solution,
-        f"{TOO_COARSE}u changes by {change:.0%} of its height from one node to the next, so "
-        "its energy is rough, and it may be an artefact. Confirm it on a finer mesh.",
+    finding = (
+        f"u changes by {share:.0%} of its amplitude from one node to the next"
+        if correction is None
+        else f"the error of u is estimated at {share:.0%} of its amplitude"
     )
+    return noted(
+        solution, f"{TOO_COARSE}{finding}, so it may be an artefact. Confirm it on a finer mesh."
+    )
+
+
+def coarseness(
+    solution: Solution, functional: FiniteElementFunctional, correction: fem.Function | None
+) -> float | None:
+    """The largest error of u relative to its amplitude, if that is too large. Collective.
+
+    `correction` is the error estimate's. Without one, the largest change of u from one node to the
+    next has to stand for the error.
+    """
+    u, gradient = vector_from(functional, solution.u), solution.gradient_norm or 0.0
+    if (step := steepness(functional, u, gradient)) <= STEEP:
+        return None
+    if correction is None:
+        return step
+    error = functional.comm.allreduce(np.abs(correction.x.array).max(initial=0.0), MPI.MAX)
+    share = float(error / amplitude(functional, u, gradient))
+    return share if share > LARGE_ERROR else None
+
+
+def with_estimated_resolution(solution: Solution, level: Level) -> Solution:
+    """`with_resolution` where no bar is wanted. Only a steep solution costs an error estimate."""
+    if coarseness(solution, level.functional, None) is None:
+        return solution
+    try:
+        correction = None if level.no_estimate else _estimated(solution, level)[1]
+    except SolverError:
+        correction = None
+    return with_resolution(solution, level.functional, correction)
 
 
 def with_morse_index(
@@ -125,7 +162,7 @@ def with_morse_index(
     functional: FiniteElementFunctional,
     between_runs: Callable[[], None] = lambda: None,
 ) -> Solution:
-    """Adds the Morse index and the nullity, and a notice if it is uncertain."""
+    """Adds the Morse index and the nullity, and the index's range if a priori bounds close it."""
     return with_spectrum(solution, functional, between_runs)[0]
 
 
@@ -138,48 +175,68 @@ def with_spectrum(
 ) -> tuple[Solution, Sequence[Pair]]:
     """The same, with the eigenpairs."""
     u, expected = vector_from(functional, solution.u), (solution.support_dimension or 0) + 1
-    solution = without_notices(solution, *MORSE_NOTICES)
+    gradient = solution.gradient_norm or 0.0
     try:
         with phase("Morse index"):
             neutral = neutral_modes(functional, u)
-            index, nearest, pairs, _ = spectrum(
-                functional, u, expected, between_runs, neutral, guess, precision
+            found = bounded_spectrum(
+                functional, u, gradient, expected, between_runs, neutral, guess, precision
             )
     except SolverError as error:  # the solution is good without it
-        return noted(solution, f"no Morse index: {error}"), ()
+        return without_index(solution, error), ()
+    index, nearest, pairs, _ = found.spectrum
+    certain = found.index_range(found.discretization_errors) == (index, index)
     solution = replace(
-        solution, morse_index=index, nullity=len(neutral), nearest_eigenvalue=nearest
+        without_index(solution),
+        morse_index=index,
+        morse_index_range=(index, index) if certain else None,
+        nullity=len(neutral),
+        nearest_eigenvalue=nearest,
     )
-    # The mesh moves an eigenvalue by about this much.
-    if abs(nearest) >= max(NEARLY_DEGENERATE, min(roughness(functional, u), ROUGH) ** 2 / 10):
-        return solution, pairs
-    notice = (
-        f"nearly degenerate: the Hessian has the eigenvalue {nearest:.1e}, "
-        "so the Morse index may change with the mesh"
+    return solution, pairs
+
+
+def without_index(solution: Solution, reason: SolverError | None = None) -> Solution:
+    """Removes all that the Hessian told, and adds a notice if there is a reason."""
+    solution = replace(
+        without_notices(solution, *MORSE_NOTICES),
+        morse_index=None,
+        morse_index_range=None,
+        nullity=None,
+        nearest_eigenvalue=None,
     )
-    return noted(solution, notice), pairs
+    return noted(solution, f"no Morse index: {reason}") if reason else solution
 
 
 def with_error_bar(solution: Solution, level: Level) -> tuple[Solution, Estimate | None]:
-    """Adds the energy's error, or a notice that tells why it has none."""
-    solution = without_notices(replace(solution, energy_error=None), NO_BAR)
+    """Adds the energy's error or a notice that tells why it has none, and `with_resolution`."""
+    solution, functional = replace(solution, energy_error=None), level.functional
+    solution = without_notices(solution, NO_BAR)
     if level.no_estimate:
-        return noted(solution, f"{NO_BAR}{level.no_estimate}"), None
-    u, gradient = vector_from(level.functional, solution.u), solution.gradient_norm or 0.0
+        return noted(with_resolution(solution, functional), f"{NO_BAR}{level.no_estimate}"), None
     try:
-        with phase("error estimate"):
-            estimate = level.estimator.estimate(u, gradient, solution.nearest_eigenvalue)
+        estimate, correction = _estimated(solution, level)
     except SolverError as error:  # the solution is good without it
-        return noted(solution, f"{NO_BAR}{error}"), None
+        return noted(with_resolution(solution, functional), f"{NO_BAR}{error}"), None
+    solution = with_resolution(solution, functional, correction)
     if estimate.trusted:
         return replace(solution, energy_error=estimate.bar), estimate
     return noted(solution, f"{NO_BAR}the mesh is too coarse to tell the energy's error"), estimate
+
+
+def _estimated(solution: Solution, level: Level) -> tuple[Estimate, fem.Function]:
+    """The error estimate and its correction, which the next estimate overwrites."""
+    u, gradient = vector_from(level.functional, solution.u), solution.gradient_norm or 0.0
+    with phase("error estimate"):
+        estimate = level.estimator.estimate(u, gradient, solution.nearest_eigenvalue)
+    return estimate, level.estimator.correction
 
 
 def with_expected_index(
     solution: Solution, start: Solution | None, wanted: int | None = None
 ) -> Solution:
     """Adds a notice if the index is not the wanted one or the start's, or too high for L."""
+    solution = without_notices(solution, "the Morse index")
     index, most = solution.morse_index, (solution.support_dimension or 0) + 1
     if wanted is not None:
         if index in (None, wanted):
@@ -191,8 +248,8 @@ def with_expected_index(
         if index in (None, start.morse_index):
             return solution
         return noted(solution, f"the Morse index was {start.morse_index} at the start")
-    unsure = -NEARLY_DEGENERATE < (solution.nearest_eigenvalue or 0) < 0
-    if index is None or index <= most or unsure or solution.support_dimension is None:
+    least = solution.morse_index_range[0] if solution.morse_index_range else index
+    if least is None or least <= most or solution.support_dimension is None:
         return solution
     return noted(
         solution,

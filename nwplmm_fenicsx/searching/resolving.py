@@ -11,7 +11,6 @@ from petsc4py import PETSc
 
 from nwplmm_fenicsx.errors import InputError, SolverError
 from nwplmm_fenicsx.fem.functional import FiniteElementFunctional
-from nwplmm_fenicsx.fem.roughness import roughness
 from nwplmm_fenicsx.levels.adapting import next_rung
 from nwplmm_fenicsx.levels.estimate import LEAST_EIGENVALUE, Estimate
 from nwplmm_fenicsx.levels.ladder import Level
@@ -56,6 +55,8 @@ class Stage:
     estimate: Estimate | None
     seconds: float
     """What the estimate took."""
+    too_coarse: bool
+    """Whether the error of u is large somewhere, however small that of the energy is."""
     last: bool = True
 
 
@@ -101,12 +102,7 @@ class Resolver:
         return self._accuracy * abs(solution.energy or 0)
 
     def _is_done(self, stage: Stage, heights: list[float]) -> bool:
-        if not self.accepts(stage.solution) or _rises(heights):
-            return False
-        if stage.estimate and stage.estimate.bar < diagnosis.SMALL_BAR * stage.estimate.square:
-            return True
-        u = stage.searcher.vector(stage.solution)
-        return roughness(stage.level.functional, u) <= diagnosis.ROUGH
+        return self.accepts(stage.solution) and not (stage.too_coarse or _rises(heights))
 
     def _next(
         self,
@@ -159,8 +155,7 @@ class Resolver:
         if (new := next(found, None)) is None:
             raise _Stop(SHRINKS if _rises(heights) >= RISES else LOST)
         PETSc.garbage_cleanup(dofs.comm)
-        solution = diagnosis.without_notices(continued(old, new), *diagnosis.MORSE_NOTICES)
-        solution = replace(solution, morse_index=None, nullity=None, nearest_eigenvalue=None)
+        solution = diagnosis.without_index(continued(old, new))
         # One that had no bar yet had no shape to keep.
         if old.energy_error and _has_moved(searcher, near, new):
             solution = diagnosis.noted(solution, MOVED)
@@ -189,12 +184,13 @@ class Resolver:
 def _stage(solution: Solution, searcher: Searcher, level: Level) -> Stage:
     started = time.perf_counter()
     solution, estimate = diagnosis.with_error_bar(solution, level)
-    return Stage(solution, searcher, level, estimate, time.perf_counter() - started)
+    correction = level.estimator.correction if estimate else None
+    too_coarse = diagnosis.coarseness(solution, level.functional, correction) is not None
+    return Stage(solution, searcher, level, estimate, time.perf_counter() - started, too_coarse)
 
 
 def _ended(stage: Stage, started: float, failure: str | None) -> Stage:
-    solution = diagnosis.without_notices(stage.solution, diagnosis.TOO_COARSE)
-    solution = replace(solution, seconds=time.perf_counter() - started - stage.seconds)
+    solution = replace(stage.solution, seconds=time.perf_counter() - started - stage.seconds)
     if failure:
         solution = diagnosis.noted(solution, f"{UNRESOLVED}{failure}")
         solution = replace(solution, status=Status.UNRESOLVED)

@@ -32,6 +32,8 @@ class Solution(Shown):
     gradient_norm: float | None = None
     residual: float | None = None
     morse_index: int | None = None
+    morse_index_range: tuple[int, int] | None = None
+    """The least and the largest index that the eigenvalues allow, given their errors."""
     nullity: int | None = None
     """The number of neutral modes that a continuous symmetry causes; the index leaves them out."""
     nearest_eigenvalue: float | None = None

@@ -9,7 +9,7 @@ from nwplmm_fenicsx.minimax.record import Iteration, Status
 from nwplmm_fenicsx.searching.solution import Solution
 from nwplmm_fenicsx.storage.safe_io import FIRST_FORMAT, expect, plain
 
-_NOT_SCALAR = ("u", "notices", "search", "history", "measures")
+_NOT_SCALAR = ("u", "notices", "search", "history", "measures", "morse_index_range")
 
 
 def format_of(solution: Solution, *, own_mesh: bool) -> int:
@@ -39,11 +39,20 @@ def from_record(record: dict[str, Any]) -> Solution:
     measures = expect(record.get("measures", {}), dict, "measures")
     return Solution(
         measures={name: _scalar(value, float, name) for name, value in measures.items()},
+        morse_index_range=_index_range(record.get("morse_index_range")),
         notices=tuple(expect(notice, str, "a notice") for notice in notices),
         search=expect(record["search"], dict, "search"),
         history=tuple(Iteration(**_scalars(Iteration, row)) for row in history),
         **_scalars(Solution, record),
     )
+
+
+def _index_range(value: Any) -> tuple[int, int] | None:
+    if value is None:
+        return None
+    name = "morse_index_range"
+    least, largest = (expect(end, int, name) for end in expect(value, list, name))
+    return least, largest
 
 
 def _scalars(kind: type, table: Mapping[str, Any]) -> dict[str, Any]:

@@ -1,0 +1,177 @@
+"""The Hessian's eigenvalues that decide the Morse index, with a priori bounds on their errors.
+
+The bounds are generous, and take no compilation and no solve. docs/morse-index.md explains them.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from weakref import WeakKeyDictionary
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+import ufl
+from petsc4py import PETSc
+from ufl.corealg.traversal import unique_pre_traversal
+
+from nwplmm_fenicsx.fem.cells import cell_nodes
+from nwplmm_fenicsx.fem.dofs import Dofs
+from nwplmm_fenicsx.fem.eigenvectors import Pair
+from nwplmm_fenicsx.fem.functional import FiniteElementFunctional
+from nwplmm_fenicsx.fem.quadrature import CHUNK
+from nwplmm_fenicsx.fem.roughness import roughness, steepness
+from nwplmm_fenicsx.fem.spectrum import MARGIN, PRECISION, SLACK, ZERO, Spectrum, spectrum
+from nwplmm_fenicsx.minimax.protocol import Array
+
+# An eigenvalue moves by at most this many times the relative change of u.
+SENSITIVITY = 4.0
+# At a degenerate solution, Newton's step is a third of the way, and λ changes by 2/3 of itself.
+NEWTON_SAFETY = 3.0
+# No cell is so long that a node with a smaller pull, relative to its stiffness, could matter.
+NO_PULL = 1e-5
+
+
+@dataclass(frozen=True, eq=False)
+class BoundedSpectrum:
+    """The eigenvalues up to the first beyond the `MARGIN`, rising, without the neutral modes."""
+
+    spectrum: Spectrum
+    values: Array
+    algebraic_errors: Array
+    """Those from the eigensolver, from rounding and from the stopping tolerance of u."""
+    discretization_errors: Array
+    """Bounds that also hold at singular points."""
+    smooth_errors: Array
+    """The discretization errors that are to be expected at best."""
+    complete: bool
+    """Whether the mesh is fine enough that no further eigenvalue can be negative."""
+
+    def index_range(self, discretization_errors: Array | float) -> tuple[int, int]:
+        """The least and the largest Morse index, given these errors and the algebraic ones."""
+        errors = self.algebraic_errors + discretization_errors
+        least = int((self.values < -errors).sum())
+        largest = len(self.values) - int((self.values > errors).sum())
+        if not self.complete:
+            largest = max(largest, int((self.values <= MARGIN).sum()) + 1)
+        return least, largest
+
+
+def bounded_spectrum(
+    functional: FiniteElementFunctional,
+    u: PETSc.Vec,
+    gradient_norm: float,
+    expected: int,
+    between_runs: Callable[[], None],
+    neutral: Sequence[PETSc.Vec],
+    guess: Sequence[Pair] = (),
+    precision: float = PRECISION,
+) -> BoundedSpectrum:
+    """The `spectrum` at a solution that has this ‖g‖, with its errors. Collective."""
+    normed, dofs = functional.normed_at(u), functional.dofs
+    found = spectrum(normed, u, expected, between_runs, neutral, guess, precision, True, ZERO)
+    modes = found.modes[: 1 + sum(value <= MARGIN for value, _ in found.modes)]
+    values, hessian = np.array([value for value, _ in modes]), normed.hessian(u)
+    # The eigenvalues of short waves tend to this limit, and an error is relative to their distance.
+    limit = _short_wave_eigenvalue(normed, hessian)
+    distances = np.abs(limit - values)
+
+    diagonal, eps = normed.matrix.getDiagonal(), np.finfo(float).eps
+    algebraic = max(precision, SLACK) * np.abs(values).clip(ZERO)
+    algebraic += [4 * eps * limit * x.dot(diagonal * x) for _, x in modes]
+    relative_gradient = gradient_norm / (functional.size(u) or 1.0)
+    algebraic += SENSITIVITY * relative_gradient / MARGIN * distances
+    algebraic += _changes_by_newton(normed, u, modes)
+
+    # A mode varies over the domain at most as slowly as its longest wave does.
+    cells = dofs.space.mesh.topology.index_map(dofs.space.mesh.topology.dim).size_global
+    spacing = cells ** (-1 / dofs.space.mesh.topology.dim) / dofs.degree
+    steps = np.array([roughness(normed, x, direction=True) for _, x in modes]).clip(spacing)
+    step_of_u = steepness(functional, u, gradient_norm)
+    # At a corner, the error is like the square of the step for any degree.
+    bounds = steps**2 / (4 * dofs.degree)
+    smooth = _wave_error(np.maximum(steps, step_of_u), dofs.degree) / 10
+    if _data_may_jump(functional):  # inside a cell, that leaves an error of first order
+        bounds, smooth = bounds + dofs.degree * steps / 2, smooth + dofs.degree * steps / 20
+
+    shortest = _shortest_wave(dofs, hessian, limit * diagonal)
+    hidden = _wave_error(np.array(shortest), dofs.degree) * distances[-1]
+    complete = bool(values[-1] > max(hidden, MARGIN))
+    # A mesh that holds a steep peak in place may lift an eigenvalue from 0 to near the limit.
+    through_u = step_of_u**2 * (0.5 + step_of_u) / dofs.degree
+    bounds = bounds * distances + through_u * distances.clip(limit)
+    return BoundedSpectrum(found, values, algebraic, bounds, smooth * distances, complete)
+
+
+def _wave_error(steps: Array, degree: int) -> Array:
+    """The relative error in the eigenvalue of a wave that has this phase between two nodes.
+
+    On an interval it is about half of this: step²/12, step⁴/45, step⁶/138 and step⁸/388.
+    """
+    return (steps**2 / 3) ** degree / 2
+
+
+def _short_wave_eigenvalue(functional: FiniteElementFunctional, hessian: PETSc.Mat) -> float:
+    if not functional.principal:
+        return 1.0
+    noise = next(functional.dofs.noise())
+    return abs(float(noise.dot(hessian @ noise) / noise.dot(functional.dual(noise))))
+
+
+def _changes_by_newton(
+    functional: FiniteElementFunctional, u: PETSc.Vec, modes: Sequence[Pair]
+) -> Array:
+    """How far each small eigenvalue may move as the residual along its own mode is removed."""
+    changes, small = np.zeros(len(modes)), [abs(value) < MARGIN for value, _ in modes]
+    if not any(small):
+        return changes
+    residual = functional.derivative(u)
+    for k in np.flatnonzero(small).tolist():
+        value, x = modes[k]
+        step = x * (residual.dot(x) / max(abs(value), PRECISION * ZERO))
+        # A straight step leaves the curved valley of a sliding peak, which is no real change.
+        ahead, behind = (x.dot(functional.hessian(u + sign * step) @ x) for sign in (1.0, -1.0))
+        changes[k] = NEWTON_SAFETY * abs(ahead - behind) / 2
+    return np.nan_to_num(changes, nan=np.inf)
+
+
+def _shortest_wave(dofs: Dofs, hessian: PETSc.Mat, stiffness: PETSc.Vec) -> float:
+    """The largest phase between two nodes that a mode of the eigenvalue 0 can have anywhere.
+
+    For -Δ - k², the Hessian's row sums are -k² times a node's mass. The `stiffness` of a node is
+    that across its cells' shortest extent, and a wave may run along their longest.
+    """
+    mesh, largest = dofs.space.mesh, 0.0
+    corners = basix.cell.geometry(mesh.basix_cell())
+    edges = np.array(basix.cell.topology(mesh.basix_cell())[1])
+    for component in dofs.components:
+        ones = dofs.zeros()
+        ones[component.positions] = 1.0
+        pulls = dofs.local(-(hessian @ dofs.vector(ones)) / stiffness)[component.positions]
+        cells = component.space.dofmap.list
+        if pulls.max(initial=0.0) < NO_PULL:
+            continue
+        for first in range(0, len(cells), CHUNK):
+            chunk = slice(first, first + CHUNK)
+            points = mesh.geometry.x[cell_nodes(mesh)[chunk, : len(corners)]]
+            squares = ((points[:, edges[:, 0]] - points[:, edges[:, 1]]) ** 2).sum(axis=-1)
+            aspects = squares.max(axis=1) / squares.min(axis=1)
+            largest = max(largest, (pulls[cells[chunk]].max(axis=1) * aspects).max())
+    return float(np.sqrt(2 * dofs.comm.allreduce(largest, MPI.MAX)))
+
+
+_jumping: WeakKeyDictionary[FiniteElementFunctional, bool] = WeakKeyDictionary()
+
+
+def _data_may_jump(functional: FiniteElementFunctional) -> bool:
+    """Whether the equation holds a comparison of functions of the place."""
+    if functional not in _jumping:
+        integrands = (each.integrand() for each in functional.forms().derivative.integrals())
+        _jumping[functional] = any(
+            isinstance(operand, ufl.SpatialCoordinate)
+            for integrand in integrands
+            for node in unique_pre_traversal(integrand)
+            if isinstance(node, ufl.classes.Conditional)
+            for operand in unique_pre_traversal(node.ufl_operands[0])
+        )
+    return _jumping[functional]
