@@ -16,7 +16,6 @@ from petsc4py import PETSc
 from ufl.corealg.traversal import unique_pre_traversal
 
 from nwplmm_fenicsx.fem.cells import cell_nodes
-from nwplmm_fenicsx.fem.dofs import Dofs
 from nwplmm_fenicsx.fem.eigenvectors import Pair
 from nwplmm_fenicsx.fem.functional import FiniteElementFunctional
 from nwplmm_fenicsx.fem.quadrature import CHUNK
@@ -30,6 +29,8 @@ SENSITIVITY = 4.0
 NEWTON_SAFETY = 3.0
 # No cell is so long that a node with a smaller pull, relative to its stiffness, could matter.
 NO_PULL = 1e-5
+# The diagonal of a mass matrix is about this share of its row sums.
+DIAGONAL_MASS = 0.7
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,13 +91,16 @@ def bounded_spectrum(
     step_of_u = steepness(functional, u, gradient_norm)
     # At a corner, the error is like the square of the step for any degree.
     bounds = steps**2 / (4 * dofs.degree)
-    smooth = _wave_error(np.maximum(steps, step_of_u), dofs.degree) / 10
+    # The nodes may miss the crests of a short wave, and the modes of one eigenvalue are mixed.
+    worst = _wave_error(np.array(_shortest_wave(normed, hessian, limit)), dofs.degree)
+    bounds = np.maximum(bounds, np.minimum(worst, steps**2 * steps.clip(max=1)))
+    # Where one cell holds half a wave, the highest degree may add nothing, for its parity.
+    shares = 0.1 + (dofs.degree * steps) ** 4 / 8
+    smooth = shares * _wave_error(np.maximum(steps, step_of_u), dofs.degree)
     if _data_may_jump(functional):  # inside a cell, that leaves an error of first order
         bounds, smooth = bounds + dofs.degree * steps / 2, smooth + dofs.degree * steps / 20
 
-    shortest = _shortest_wave(dofs, hessian, limit * diagonal)
-    hidden = _wave_error(np.array(shortest), dofs.degree) * distances[-1]
-    complete = bool(values[-1] > max(hidden, MARGIN))
+    complete = bool(values[-1] > max(worst * distances[-1], MARGIN))
     # A mesh that holds a steep peak in place may lift an eigenvalue from 0 to near the limit.
     through_u = step_of_u**2 * (0.5 + step_of_u) / dofs.degree
     bounds = bounds * distances + through_u * distances.clip(limit)
@@ -135,19 +139,26 @@ def _changes_by_newton(
     return np.nan_to_num(changes, nan=np.inf)
 
 
-def _shortest_wave(dofs: Dofs, hessian: PETSc.Mat, stiffness: PETSc.Vec) -> float:
+def _shortest_wave(functional: FiniteElementFunctional, hessian: PETSc.Mat, limit: float) -> float:
     """The largest phase between two nodes that a mode of the eigenvalue 0 can have anywhere.
 
-    For -Δ - k², the Hessian's row sums are -k² times a node's mass. The `stiffness` of a node is
+    For -Δ - k², the Hessian's row sums are -k² times a node's mass. The stiffness of a node is
     that across its cells' shortest extent, and a wave may run along their longest.
     """
+    dofs, diagonal = functional.dofs, functional.matrix.getDiagonal()
     mesh, largest = dofs.space.mesh, 0.0
     corners = basix.cell.geometry(mesh.basix_cell())
     edges = np.array(basix.cell.topology(mesh.basix_cell())[1])
     for component in dofs.components:
         ones = dofs.zeros()
         ones[component.positions] = 1.0
-        pulls = dofs.local(-(hessian @ dofs.vector(ones)) / stiffness)[component.positions]
+        constant = dofs.vector(ones)
+        pulls, masses = (
+            dofs.local(sums / diagonal)[component.positions].clip(0)
+            for sums in (hessian @ constant / -limit, functional.dual(constant))
+        )
+        # On a coarse mesh, the inner product's mass is much of its diagonal.
+        pulls /= (1 - DIAGONAL_MASS * np.minimum(masses, pulls)).clip(0.1)
         cells = component.space.dofmap.list
         if pulls.max(initial=0.0) < NO_PULL:
             continue

@@ -122,8 +122,9 @@ class IndexRanges:
         try:
             for there in self._richer_samples(own, go_on):
                 errors = _errors(here.eigenvalues, there.eigenvalues, through_u)
+                eager = settling or not here.eigenvalues.complete
                 here, allowed = there, there.eigenvalues.index_range(errors)
-                if not _is_worth_going_on(here.eigenvalues, errors, settling=settling):
+                if not _is_worth_going_on(here.eigenvalues, errors, eager=eager):
                     break
         except _NotFollowed:
             lost = here is own
@@ -207,20 +208,23 @@ class IndexRanges:
 
 def _errors(coarse: BoundedSpectrum, fine: BoundedSpectrum, through_u: float) -> Array:
     """The discretization errors of the fine eigenvalues."""
+    a_priori = fine.discretization_errors + through_u
+    if not coarse.complete:  # a wave of two cells may be no better in the next space
+        return a_priori
     # An eigenvalue that was not computed in the coarse space lies beyond the last that was.
     before = coarse.values[np.arange(len(fine.values)).clip(max=len(coarse.values) - 1)]
     # The change is small by chance where its parts cancel, so it is not believed below this.
     measured = REMAINING * np.abs(fine.values - before) + fine.smooth_errors
-    return np.minimum(measured, fine.discretization_errors + through_u)
+    return np.minimum(measured, a_priori)
 
 
-def _is_worth_going_on(eigenvalues: BoundedSpectrum, errors: Array, *, settling: bool) -> bool:
+def _is_worth_going_on(eigenvalues: BoundedSpectrum, errors: Array, *, eager: bool) -> bool:
     """Whether a still richer space is likely to narrow the range."""
     least, largest = eigenvalues.index_range(errors)
     if largest >= len(eigenvalues.values):  # the last stands for all those that were not computed
         return True
     sizes, errors = np.abs(eigenvalues.values[least:largest]), errors[least:largest]
-    if settling:
+    if eager:
         return bool((np.maximum(sizes, errors) > LEAST_SIGNED).any())
     return bool((sizes > np.maximum(PROMISING * errors, LEAST_SIGNED)).any())
 
