@@ -19,7 +19,7 @@ from nwplmm_fenicsx.fem.cells import cell_nodes
 from nwplmm_fenicsx.fem.eigenvectors import Pair
 from nwplmm_fenicsx.fem.functional import FiniteElementFunctional
 from nwplmm_fenicsx.fem.quadrature import CHUNK
-from nwplmm_fenicsx.fem.roughness import roughness, steepness
+from nwplmm_fenicsx.fem.roughness import roughness, short_wave_ratio, steepness
 from nwplmm_fenicsx.fem.spectrum import MARGIN, PRECISION, SLACK, ZERO, Spectrum, spectrum
 from nwplmm_fenicsx.minimax.protocol import Array
 
@@ -67,14 +67,18 @@ def bounded_spectrum(
     neutral: Sequence[PETSc.Vec],
     guess: Sequence[Pair] = (),
     precision: float = PRECISION,
+    cuts_cells: Callable[[], bool] = lambda: True,
 ) -> BoundedSpectrum:
-    """The `spectrum` at a solution that has this ‖g‖, with its errors. Collective."""
+    """The `spectrum` at a solution that has this ‖g‖, with its errors. Collective.
+
+    `cuts_cells` tells whether a jump in the data may lie inside cells, and not only between them.
+    """
     normed, dofs = functional.normed_at(u), functional.dofs
     found = spectrum(normed, u, expected, between_runs, neutral, guess, precision, True, ZERO)
     modes = found.modes[: 1 + sum(value <= MARGIN for value, _ in found.modes)]
     values, hessian = np.array([value for value, _ in modes]), normed.hessian(u)
     # The eigenvalues of short waves tend to this limit, and an error is relative to their distance.
-    limit = _short_wave_eigenvalue(normed, hessian)
+    limit = short_wave_ratio(normed, hessian) if normed.principal else 1.0
     distances = np.abs(limit - values)
 
     diagonal, eps = normed.matrix.getDiagonal(), np.finfo(float).eps
@@ -97,7 +101,7 @@ def bounded_spectrum(
     # Where one cell holds half a wave, the highest degree may add nothing, for its parity.
     shares = 0.1 + (dofs.degree * steps) ** 4 / 8
     smooth = shares * _wave_error(np.maximum(steps, step_of_u), dofs.degree)
-    if _data_may_jump(functional):  # inside a cell, that leaves an error of first order
+    if _data_may_jump(functional) and cuts_cells():  # that leaves an error of first order
         bounds, smooth = bounds + dofs.degree * steps / 2, smooth + dofs.degree * steps / 20
 
     complete = bool(values[-1] > max(worst * distances[-1], MARGIN))
@@ -113,13 +117,6 @@ def _wave_error(steps: Array, degree: int) -> Array:
     On an interval it is about half of this: step²/12, step⁴/45, step⁶/138 and step⁸/388.
     """
     return (steps**2 / 3) ** degree / 2
-
-
-def _short_wave_eigenvalue(functional: FiniteElementFunctional, hessian: PETSc.Mat) -> float:
-    if not functional.principal:
-        return 1.0
-    noise = next(functional.dofs.noise())
-    return abs(float(noise.dot(hessian @ noise) / noise.dot(functional.dual(noise))))
 
 
 def _changes_by_newton(

@@ -84,6 +84,12 @@ def pull(functional: FiniteElementFunctional, hessian: PETSc.Mat) -> PETSc.Vec:
     return total
 
 
+def short_wave_ratio(functional: FiniteElementFunctional, hessian: PETSc.Mat) -> float:
+    """The size of the Hessian on the mesh's short waves, over the inner product's. Collective."""
+    noise = next(functional.dofs.noise())
+    return abs(float(noise.dot(hessian @ noise) / noise.dot(functional.dual(noise))))
+
+
 def neighbours(element: basix.ufl._ElementBase) -> NDArray[np.intp]:
     """The pairs of an element's nodes that are one step apart in its lattice."""
     lattice = np.round(element.basix_element.points * element.degree)

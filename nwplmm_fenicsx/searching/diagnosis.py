@@ -13,7 +13,7 @@ from nwplmm_fenicsx.errors import SolverError
 from nwplmm_fenicsx.fem.eigenvalue_bounds import bounded_spectrum
 from nwplmm_fenicsx.fem.eigenvectors import Pair
 from nwplmm_fenicsx.fem.functional import FiniteElementFunctional
-from nwplmm_fenicsx.fem.roughness import amplitude, steepness
+from nwplmm_fenicsx.fem.roughness import amplitude, short_wave_ratio, steepness
 from nwplmm_fenicsx.fem.spectrum import PRECISION
 from nwplmm_fenicsx.levels.estimate import Estimate
 from nwplmm_fenicsx.levels.ladder import Level
@@ -142,6 +142,12 @@ def coarseness(
     if correction is None:
         return step
     error = functional.comm.allreduce(np.abs(correction.x.array).max(initial=0.0), MPI.MAX)
+    # The correction is solved for with the inner product, whose shift suits u = 0 and no other u.
+    if (
+        not functional.principal
+        and 0 < (ratio := short_wave_ratio(functional, functional.hessian(u))) < 1
+    ):
+        error /= ratio
     share = float(error / amplitude(functional, u, gradient))
     return share if share > LARGE_ERROR else None
 

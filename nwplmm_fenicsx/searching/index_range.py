@@ -116,8 +116,11 @@ class IndexRanges:
     ) -> Solution:
         own = here = self._sample(solution)
         # A withheld bar says nothing of the eigenvalues, but that they need a closer look.
-        through_u = through_u if np.isfinite(through_u) else 0.0
+        withheld = not np.isfinite(through_u)
+        through_u = 0.0 if withheld else through_u
         allowed = own.eigenvalues.index_range(own.eigenvalues.discretization_errors + through_u)
+        if allowed[0] == allowed[1] and not withheld:
+            return _with_range(own, allowed, lost=False)
         settling, lost = accepts is not None and accepts(solution), False
         try:
             for there in self._richer_samples(own, go_on):
@@ -202,8 +205,16 @@ class IndexRanges:
             solution.morse_index or 0,
             lambda: None,
             neutral,
+            cuts_cells=self._has_rough_cells,
         )
         return _Sample(solution, eigenvalues, self)
+
+    def _has_rough_cells(self) -> bool:
+        level = self.level
+        return bool(
+            level.no_estimate
+            or level.functional.comm.allreduce(int(level.data.rough_cells().sum()))
+        )
 
 
 def _errors(coarse: BoundedSpectrum, fine: BoundedSpectrum, through_u: float) -> Array:

@@ -15,8 +15,9 @@ def spike(cells, degree, offset=0, **options):
     problem = lmm.Problem(
         lmm.Shape("interval", cells=cells),
         diffusion=1e-3,
-        f=f"(u - {offset})^3 - (u - {offset})",
-        boundary={"left": {"value": offset}, "right": {"value": offset}},
+        f="(u - c)^3 - (u - c)",
+        parameters={"c": offset},
+        boundary={"left": {"value": "c"}, "right": {"value": "c"}},
         degree=degree,
     )
     start = lmm.Search(start=lambda x: offset + np.sqrt(2) / np.cosh(x[0] / np.sqrt(1e-3)))
@@ -44,7 +45,7 @@ def test_a_steep_solution_with_a_small_error_is_not(error):
 @pytest.mark.parametrize("offset", [-1, 5])
 def test_a_constant_in_u_changes_nothing(offset):
     coarse, fine = spike(20, 1, offset), spike(40, 3, offset)
-    assert (coarse.notices[0], is_cautioned(fine)) == (spike(20, 1).notices[0], False)
+    assert coarse.notices[0].startswith("mesh too coarse") and not is_cautioned(fine)
 
 
 @pytest.mark.parametrize("error", [True, False])

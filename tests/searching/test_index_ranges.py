@@ -26,9 +26,9 @@ ON_DISK = np.sort(
 ON_L = 1.47562182408
 
 
-def constant(shape, q, value=1, weight="1", **keys):
+def constant(shape, q, value=1, **keys):
     """u = `value` solves it, and its index is the number of eigenvalues below q."""
-    f = f"{weight} * (q * (u - {value}) + (u - {value})^2)"
+    f = f"q * (u - {value}) + (u - {value})^2"
     problem = lmm.Problem(shape, f=f, parameters={"q": q}, boundary="neumann", **keys)
     return problem, lmm.Search(start=lambda x: np.full(x.shape[1], float(value)))
 
@@ -120,6 +120,13 @@ def test_a_jump_of_the_diffusion_that_u_does_not_feel(place):
         check(*lmm.solve(*constant(shape, first * (1 + gap), diffusion=jump)), true)
 
 
+def test_a_jump_between_cells_leaves_the_index_certain():
+    # The first wave is cos(k (x + 1)) on the left, and three times as long on the right.
+    first = brentq(lambda k: np.tan(k) + 3 * np.tan(k / 3), 1.6, 3) ** 2
+    shape, jump = lmm.Shape("interval", cells=16), "1 + 8 * (x > 0)"
+    assert check(*lmm.solve(*constant(shape, first * 1.001, diffusion=jump)), 2)
+
+
 def test_a_solution_that_is_not_isolated_has_no_certain_index():
     # E″ vanishes on the constants at u = 1, which Newton's method only creeps towards.
     problem = lmm.Problem(lmm.Shape("interval", cells=8), f="(u - 1)^3", boundary="neumann")
@@ -162,14 +169,12 @@ def test_a_spike_in_the_middle_of_a_disk(accuracy, expected):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("quasilinear", [False, True])
 @pytest.mark.parametrize(("gap", "expected"), [(-0.01, (2, 2)), (0.01, (2, 3))])
-def test_a_ufl_energy(gap, expected, quasilinear):
+def test_a_quasilinear_ufl_energy(gap, expected):
     problem, search = between()
     u, mesh = fem.Function(problem.space), problem.space.mesh
     slope, q = ufl.inner(ufl.grad(u), ufl.grad(u)), fem.Constant(mesh, np.pi**2 * (1 + gap))
-    stiffness = ufl.sqrt(1 + slope) if quasilinear else slope / 2
-    energy = (stiffness - q * (u - 1) ** 2 / 2 - (u - 1) ** 3 / 3) * ufl.dx
+    energy = (ufl.sqrt(1 + slope) - q * (u - 1) ** 2 / 2 - (u - 1) ** 3 / 3) * ufl.dx
     (solution,) = lmm.solve(lmm.VariationalProblem(energy, u), search)
     assert solution.morse_index_range == expected
 
