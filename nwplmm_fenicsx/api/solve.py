@@ -79,7 +79,9 @@ def _assessed(run: Run, found: Solution, level: Level, *, morse: bool, error: bo
             solution = run.save(solution)
         with run.clock("error"):
             solution = diagnosis.with_error_bar(solution, level)[0]
-    if solution is not found or (morse and solution.morse_index_range is None):
+    span = solution.morse_index_range
+    lacking = span is None or (run.resolver is not None and span[0] < span[1])
+    if solution is not found or (morse and lacking):
         solution = run.with_index_range(solution, level, error=error)
     return solution
 

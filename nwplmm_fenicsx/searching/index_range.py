@@ -88,7 +88,8 @@ class IndexRanges:
         if solution.morse_index is None:
             return solution
         through_u = self._error_through_u(solution, error=error)
-        if solution.morse_index_range and abs(solution.nearest_eigenvalue or 0) > through_u:
+        is_closed = solution.morse_index_range == (solution.morse_index, solution.morse_index)
+        if is_closed and abs(solution.nearest_eigenvalue or 0) > through_u:
             return solution
         try:
             with phase("Morse index"):

@@ -207,6 +207,16 @@ def test_resuming_adds_the_range_once(tmp_path):
     assert (second.morse_index_range, second.notices) == ((2, 3), first.notices)
 
 
+def test_resuming_with_an_accuracy_settles_a_stored_range(tmp_path):
+    options = {"out": tmp_path, "plots": False}
+    lmm.solve(*between(), **options)
+    (first,), (second,) = (
+        lmm.solve(*between(accuracy=1e-6), resume=True, **options) for _ in range(2)
+    )
+    assert check(first, 3) and check(second, 3)
+    assert (second.dofs, second.seconds) == (first.dofs, first.seconds)
+
+
 def test_a_released_folder_has_no_range_until_it_is_resumed(tmp_path):
     for folder in (ROOT / "tests/storage").glob("format-[12]/*"):
         assert {each.morse_index_range for each in lmm.load(folder)} == {None}
