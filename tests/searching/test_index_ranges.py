@@ -14,6 +14,7 @@ from scipy.special import jnp_zeros
 import nwplmm_fenicsx as lmm
 from nwplmm_fenicsx.searching.index_range import IndexRanges
 
+from reference import demo
 from support import ROOT, run_python
 
 # Those of -Δ with Neumann conditions, on (-1, 1), on its square and on the unit disk.
@@ -140,6 +141,14 @@ def test_a_clear_index_takes_no_richer_space(monkeypatch):
     dipole = lmm.Search("u2", support=["u1"], positive="x > y", negative="x < y")
     found = lmm.solve(problem, [lmm.Search(), dipole])
     assert [each.morse_index_range for each in found] == [(1, 1), (2, 2)]
+
+
+@pytest.mark.slow
+def test_the_papers_solutions_on_the_dumbbell_have_certain_indices():
+    # Four of them have an eigenvalue between -1e-5 and -1e-3, as a peak slides in its disk.
+    given = demo("chandrasekhar")
+    found = lmm.solve(given["problem"], given["searches"], tolerance=1e-5)
+    assert [each.morse_index_range for each in found] == [(k, k) for k in (1, 1, 2, 2, 3, 3, 4)]
 
 
 def test_an_accuracy_settles_the_index():
