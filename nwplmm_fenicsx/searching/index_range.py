@@ -5,7 +5,7 @@ an eigenvalue there holds all that the discretization does to it: through the mo
 quadrature rule and a curved boundary. For a peak that slides almost freely, these nearly cancel.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -15,6 +15,7 @@ from petsc4py import PETSc
 from nwplmm_fenicsx.errors import InputError, SolverError
 from nwplmm_fenicsx.fem.assembly import action_of
 from nwplmm_fenicsx.fem.eigenvalue_bounds import BoundedSpectrum, bounded_spectrum
+from nwplmm_fenicsx.fem.eigenvectors import Pair
 from nwplmm_fenicsx.fem.functional import FiniteElementFunctional
 from nwplmm_fenicsx.fem.roughness import variation
 from nwplmm_fenicsx.fem.spectrum import SLACK, ZERO
@@ -179,7 +180,14 @@ class IndexRanges:
         if not (new.converged and self._is_same(new, self.searcher.vector(near), original)):
             raise _NotFollowed
         PETSc.garbage_cleanup(functional.comm)
-        return self._sample(continued(old, new))
+        # A space that may lack a mode gives no start for the eigensolver.
+        pairs = below.eigenvalues.spectrum.pairs if below.eigenvalues.complete else ()
+        coarse, fine = below.space.level.functional.dofs, functional.dofs
+        guess = [
+            (value, fine.vector(link.function(coarse.function(x), fine.space).x.array))
+            for value, x in pairs
+        ]
+        return self._sample(continued(old, new), guess)
 
     def as_result(self, sample: _Sample) -> _Sample:
         """A sample of this space, solved to the user's tolerance and with its error bar."""
@@ -195,7 +203,7 @@ class IndexRanges:
         # A peak may slide far at no cost in energy.
         return is_near or change <= BARS * (original.energy_error or 0)
 
-    def _sample(self, solution: Solution) -> _Sample:
+    def _sample(self, solution: Solution, guess: Sequence[Pair] = ()) -> _Sample:
         functional = self.level.functional
         u = vector_from(functional, solution.u)
         neutral = neutral_modes(functional, u, solution.nullity)
@@ -206,6 +214,7 @@ class IndexRanges:
             solution.morse_index or 0,
             lambda: None,
             neutral,
+            guess,
             cuts_cells=self._has_rough_cells,
         )
         return _Sample(solution, eigenvalues, self)
