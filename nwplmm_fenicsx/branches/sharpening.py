@@ -4,8 +4,6 @@ import math
 from contextlib import suppress
 from typing import NamedTuple, TypeGuard
 
-from dolfinx import fem
-
 from nwplmm_fenicsx.branches.arcs import Gap
 from nwplmm_fenicsx.branches.corrector import Corrector
 from nwplmm_fenicsx.branches.detection import Detector
@@ -14,7 +12,8 @@ from nwplmm_fenicsx.branches.family import Family, Place
 from nwplmm_fenicsx.branches.state import State
 from nwplmm_fenicsx.errors import Error
 from nwplmm_fenicsx.fem.models import EnergyModel
-from nwplmm_fenicsx.levels.links import Link
+from nwplmm_fenicsx.levels.ladder import Level
+from nwplmm_fenicsx.levels.links import Link, LinkChain
 from nwplmm_fenicsx.searching.diagnosis import NO_BAR
 
 MOST_LEVELS = 8
@@ -36,7 +35,7 @@ class Sharpener:
     """Keeps its spaces from one event to the next. Collective throughout."""
 
     def __init__(self, family: Family) -> None:
-        self._families, self._links = [family], list[list[Link]]()
+        self._families, self._links = [family], list[Link | LinkChain]()
         level = family.level_at(family.generic)
         self._goal, self._obstacle = level.model.discretization, level.no_finer or level.no_estimate
         if isinstance(level.model, EnergyModel) and _moves_its_values(family):
@@ -79,7 +78,8 @@ class Sharpener:
         level, worst = family.level_at(state.place.parameter), 0.0
         for k in event.kernel if level.data.may_be_rough else ():
             amplitude = state.scale.u / family.rms(state.modes[k])
-            if hidden := level.data.hidden_change(state.place.u, state.modes[k] * amplitude):
+            move = state.modes[k] * amplitude
+            if hidden := level.data.hidden_changes(state.place.u, [move, -move]).sum():
                 # Over the scale, the parameter changes the energy of that move by this much.
                 worst = max(worst, hidden / max(abs(state.slopes[k]) * amplitude**2 / 2, 1e-300))
         return worst * state.scale.parameter
@@ -87,11 +87,11 @@ class Sharpener:
     def _has_level(self, number: int, value: float) -> bool:
         if number == len(self._families):
             last = self._families[-1]
-            level, links = last.level_at(value).towards_its_data(self._goal.max_dofs // 4)
-            if (rung := level.richer()).unknowns(level) > self._goal.max_dofs:
+            level = last.level_at(value)
+            if (rung := level.past_its_data(Level.richer)).unknowns(level) > self._goal.max_dofs:
                 return False
             self._families.append(Family(rung.level(), (last.low, last.high), last.settings))
-            self._links.append([*links, rung.link])
+            self._links.append(rung.link)
         return True
 
     def _on(self, number: int, event: Singularity) -> Singularity | None:
@@ -99,10 +99,8 @@ class Sharpener:
         below, family, old = self._families[number - 1], self._families[number], event.corrector
 
         def up(place: Place) -> Place:
-            u, (*refinements, last) = below.function(place), self._links[number - 1]
-            for link in refinements:
-                u = link.function(u, fem.functionspace(link.new, u.ufl_element()))
-            return family.place(last.function(u, family.first.dofs.space), place.parameter)
+            u = self._links[number - 1].function(below.function(place), family.first.dofs.space)
+            return family.place(u, place.parameter)
 
         state, scale = event.state, event.state.scale
         guess = up(state.place)

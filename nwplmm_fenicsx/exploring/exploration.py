@@ -18,7 +18,6 @@ from nwplmm_fenicsx.exploring.proposals import Proposer
 from nwplmm_fenicsx.minimax.record import Iteration
 from nwplmm_fenicsx.problem import values
 from nwplmm_fenicsx.problem.search import Search, wanted_index
-from nwplmm_fenicsx.searching.diagnosis import with_resolution
 from nwplmm_fenicsx.searching.solution import Solution
 
 # Fruitless searches in a row after which it gives up: this many, and some for each class found.
@@ -215,4 +214,4 @@ class Exploration:
         if (checked := self._examiner.checked(solution, pairs, self._check_time)) is None:
             self.catalogue.reject(solution)
             return None
-        return self.catalogue.classified(with_resolution(checked, self._searcher.functional))
+        return self.catalogue.classified(checked)

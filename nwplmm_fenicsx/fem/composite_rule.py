@@ -53,7 +53,7 @@ class Pieces(NamedTuple):
         return cls(cells, np.resize(corners, (len(cells), *corners.shape[1:])), cells)
 
     def chosen(self, mask: NDArray | slice) -> "Pieces":
-        return Pieces(*(each[mask] for each in self))
+        return Pieces(self.cells[mask], self.corners[mask], self.origins[mask])
 
     def sorted(self, keys: Array) -> "Pieces":
         """With each one's vertices in the order of a key."""

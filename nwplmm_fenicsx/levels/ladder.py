@@ -1,5 +1,6 @@
 """One problem on a ladder of spaces: coarser and finer meshes, lower and higher degrees."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -14,7 +15,7 @@ from nwplmm_fenicsx.fem.models import EnergyModel, Model
 from nwplmm_fenicsx.levels.coarsening import add_coarser_levels
 from nwplmm_fenicsx.levels.estimate import Estimator, obstacle
 from nwplmm_fenicsx.levels.interface_fitting import fit_to_interfaces
-from nwplmm_fenicsx.levels.links import Link, own_cells
+from nwplmm_fenicsx.levels.links import Link, LinkChain, own_cells
 from nwplmm_fenicsx.levels.posing import holds_data, posed, what_cannot_move
 from nwplmm_fenicsx.levels.rough_cells import JUMPS
 from nwplmm_fenicsx.levels.rough_data import RoughData
@@ -68,9 +69,10 @@ class Level:
         degree = self.functional.dofs.degree
         return self.with_degree(degree + 1) if degree < HIGHEST_DEGREE else self.refined()
 
-    def towards_its_data(self, most_unknowns: int) -> tuple["Level", list[Link]]:
-        """The level, refined where it has rough data if it has any, with the links to that."""
-        level, links, comm = self, list[Link](), self.functional.comm
+    def past_its_data(self, step: Callable[["Level"], "Rung"]) -> "Rung":
+        """A step to another level, taken after refining the cells with rough data, if any."""
+        most_unknowns = self.model.discretization.max_dofs // 4
+        level, links, comm = self, list[Link | LinkChain](), self.functional.comm
         for _ in range(MOST_REFINEMENTS):
             if not comm.allreduce(int((rough := level.data.rough_cells()).sum())):
                 break
@@ -79,7 +81,8 @@ class Level:
             if rung.unknowns(level) > min(room, most_unknowns):
                 break
             level, links = rung.level(), [*links, rung.link]
-        return level, links
+        rung = step(level)
+        return rung._replace(link=LinkChain([*links, rung.link])) if links else rung
 
     def refined(
         self, marked: NDArray[np.bool_] | None = None, centre: NDArray | None = None
@@ -105,7 +108,7 @@ class Rung(NamedTuple):
     """The way to another level, which is not yet assembled."""
 
     model: Model
-    link: Link
+    link: Link | LinkChain
     degree: int
 
     def level(self) -> Level:

@@ -6,6 +6,7 @@ them is a residual that no richer space shows. Nothing here communicates.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import Self
 
 import basix
@@ -133,12 +134,14 @@ class RoughCells:
         Gives the flux that the problem's own space would feel.
         """
         cells, normals = self._cells, self._normals()
-        diffusion: Array
-        own: Array = np.min([seen.samples(each) for each in weak.diagonal], axis=0)
+        own = reduce(np.minimum, map(seen.samples, weak.diagonal))
         mean_only = own.max(axis=1) > CONTRAST * own.min(axis=1)
         flux = np.stack([evaluate(x, values) - seen(x, mean_only) for x in weak.flux], axis=2)
         if normals is None:
-            diffusion, across = np.min([evaluate(x, values) for x in weak.diagonal], axis=0), flux
+            diffusion, across = (
+                reduce(np.minimum, (evaluate(x, values) for x in weak.diagonal)),
+                flux,
+            )
         else:
             parts = [
                 normals[..., i] * normals[..., j] * evaluate(entry, values)

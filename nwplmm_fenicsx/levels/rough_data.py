@@ -164,15 +164,18 @@ class RoughData:
             gain += min(more, plain / least_eigenvalue)
         return float(gain / 2)
 
-    def hidden_change(self, u: PETSc.Vec, move: PETSc.Vec) -> float:
-        """A bound on what the problem's rules miss of the energy's changes from u to u ± move."""
+    def hidden_changes(self, u: PETSc.Vec, moves: Sequence[PETSc.Vec]) -> Array:
+        """Bounds on what the problem's rules miss of the energy's change from u, for each move."""
         found = []
-        for each in (u, u + move, u - move):
+        for each in (u, *(u + move for move in moves)):
             self.forms.u.x.array[:] = self._functional.values(each)
             found.append(self.errors(None))
         here = found[0].change if found[0] else 0.0
-        parts = (abs(x.change - here) + x.uncertainty + x.short_waves for x in found[1:] if x)
-        return float(self._dofs.comm.allreduce(sum(each.sum() for each in parts)))
+        sums = [
+            (abs(x.change - here) + x.uncertainty + x.short_waves).sum() if x else 0.0
+            for x in found[1:]
+        ]
+        return np.asarray(self._dofs.comm.allreduce(np.array(sums)))
 
     def _mask(self, term: EnergyTerm, patches: Sequence[Patch]) -> None:
         if term.measure not in self._masks:

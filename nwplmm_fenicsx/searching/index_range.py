@@ -5,6 +5,7 @@ an eigenvalue there holds all that the discretization does to it: through the mo
 quadrature rule and a curved boundary. For a peak that slides almost freely, these nearly cancel.
 """
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -20,7 +21,7 @@ from nwplmm_fenicsx.fem.functional import FiniteElementFunctional
 from nwplmm_fenicsx.fem.roughness import variation
 from nwplmm_fenicsx.fem.spectrum import SLACK, ZERO
 from nwplmm_fenicsx.levels.ladder import Level, Rung
-from nwplmm_fenicsx.levels.links import Link
+from nwplmm_fenicsx.levels.links import Link, LinkChain
 from nwplmm_fenicsx.minimax.protocol import Array
 from nwplmm_fenicsx.minimax.subspace import norm
 from nwplmm_fenicsx.problem.settings import SolverSettings
@@ -45,6 +46,7 @@ TOLERANCE, LEAST_TOLERANCE = 1e-3, 1e-11
 MOST_SPACES, MOST_GROWTH, FEW_UNKNOWNS = 4, 20, 20_000
 # Without an `accuracy`, another is tried only for an eigenvalue that is this share of its error.
 PROMISING = 0.2
+MOST_MODES = 3  # on which rough data are tried
 # Below this size, the eigensolver's own error hides the sign in any space.
 LEAST_SIGNED = SLACK * ZERO
 
@@ -90,7 +92,8 @@ class IndexRanges:
             return solution
         through_u = self._error_through_u(solution, error=error)
         is_closed = solution.morse_index_range == (solution.morse_index, solution.morse_index)
-        if is_closed and abs(solution.nearest_eigenvalue or 0) > through_u:
+        is_clear = abs(solution.nearest_eigenvalue or 0) > through_u
+        if is_closed and is_clear and not self._has_rough_cells:
             return solution
         try:
             with phase("Morse index"):
@@ -160,7 +163,7 @@ class IndexRanges:
             return None
         # In a cell with a centre of symmetry, the next degree may add nothing, for its parity.
         simplex = level.domain.mesh.topology.cell_name() in ("triangle", "tetrahedron")
-        return level.richer() if simplex else level.refined()
+        return level.past_its_data(Level.richer if simplex else Level.refined)
 
     @cached_property
     def richer(self) -> "IndexRanges":
@@ -171,7 +174,7 @@ class IndexRanges:
     def searcher(self) -> Searcher:
         return Searcher(self.level.functional, self._settings)
 
-    def followed(self, below: _Sample, link: Link, original: Solution) -> _Sample:
+    def followed(self, below: _Sample, link: Link | LinkChain, original: Solution) -> _Sample:
         """The sample in this space, from that at the link's other end."""
         functional, old = self.level.functional, below.solution
         near = link.function(old.u, functional.dofs.space)
@@ -215,16 +218,31 @@ class IndexRanges:
             lambda: None,
             neutral,
             guess,
-            cuts_cells=self._has_rough_cells,
+            cuts_cells=lambda: bool(self.level.no_estimate) or self._has_rough_cells,
         )
+        if self._has_rough_cells:
+            errors = eigenvalues.algebraic_errors + self._hidden_by_the_data(u, eigenvalues)
+            eigenvalues = replace(eigenvalues, algebraic_errors=errors)
         return _Sample(solution, eigenvalues, self)
 
+    @cached_property
     def _has_rough_cells(self) -> bool:
         level = self.level
-        return bool(
-            level.no_estimate
-            or level.functional.comm.allreduce(int(level.data.rough_cells().sum()))
-        )
+        if level.no_estimate or not level.data.may_be_rough:
+            return False
+        return bool(level.functional.comm.allreduce(int(level.data.rough_cells().sum())))
+
+    def _hidden_by_the_data(self, u: PETSc.Vec, eigenvalues: BoundedSpectrum) -> Array:
+        """How far data that the rule misses may move each eigenvalue. u need not feel them."""
+        functional, values = self.level.functional, eigenvalues.values
+        least = LEAST_VARIATION * functional.size(u)
+        size = math.sqrt(_square_of_variation(functional, u) + least**2) or 1.0
+        tried = np.argsort(abs(values))[:MOST_MODES].tolist()
+        moves = [eigenvalues.spectrum.modes[k][1] * size for k in tried]
+        shifts = np.nan_to_num(2 * self.level.data.hidden_changes(u, moves) / size**2, nan=np.inf)
+        errors = np.full(len(values), shifts.max())
+        errors[tried] = shifts
+        return errors
 
 
 def _errors(coarse: BoundedSpectrum, fine: BoundedSpectrum, through_u: float) -> Array:

@@ -156,10 +156,12 @@ class Resolver:
             raise _Stop(SHRINKS if _rises(heights) >= RISES else LOST)
         PETSc.garbage_cleanup(dofs.comm)
         solution = diagnosis.without_index(continued(old, new))
-        # One that had no bar yet had no shape to keep.
-        if old.energy_error and _has_moved(searcher, near, new):
-            solution = diagnosis.noted(solution, MOVED)
-        return _stage(solution, searcher, level)
+        stage = _stage(solution, searcher, level)
+        # One that had no bar yet had no shape to keep, and rough data may spoil one level.
+        spoilt = stage.solution.energy_error is None and level.data.may_be_rough
+        if old.energy_error and not spoilt and _has_moved(searcher, near, new):
+            stage = replace(stage, solution=diagnosis.noted(stage.solution, MOVED))
+        return stage
 
     def _check_prospects(self, stage: Stage, heights: list[float]) -> Estimate:
         if (estimate := stage.estimate) is None:

@@ -168,6 +168,21 @@ def test_dirichlet_values_that_hide_between_the_nodes():
     assert_covers(bump, plain.energy + 0.03**2 / 2, within=30)
 
 
+@pytest.mark.parametrize(
+    ("equation", "seed"),
+    [
+        ({"diffusion": "1 - 0.99999 * (abs(x) < 1e-4)"}, "1 - x^2"),
+        ({"potential": "-3e5 * (abs(x) < 1e-5)"}, "x * (1 - x^2)"),
+    ],
+)
+def test_the_index_feels_what_u_does_not(equation, seed):
+    """A weak link at the crest frees the odd mode, and a well at the node binds one more."""
+    search = lmm.Search(seed=seed, index=None if "diffusion" in equation else 2)
+    (solution,) = lmm.solve(Problem(Shape("interval"), f="u^3", **equation), search)
+    least, largest = solution.morse_index_range
+    assert least <= (2 if "diffusion" in equation else 3) <= largest
+
+
 def layered_energy(square, density):
     space = fem.functionspace(square, ("Lagrange", 2, (2,)))
     ends = mesh.locate_entities_boundary(square, 1, lambda x: np.isclose(abs(x[0]), 1))

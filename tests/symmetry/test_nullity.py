@@ -111,8 +111,9 @@ def test_bumps_on_the_ring(ring, angle):
         assert solution.nullity == 1
         if solution.name == "one":
             assert (solution.morse_index, degenerate(solution)) == (index, False)
-        else:  # these meshes cannot sign the small eigenvalue, and have to say so
-            assert solution.morse_index in (2, 3) and degenerate(solution)
+        else:  # the small eigenvalue gets its true sign, or the doubt is told
+            assert solution.morse_index_range in ((index, index), (2, 3))
+            assert degenerate(solution) == (solution.morse_index_range == (2, 3))
 
 
 @pytest.mark.slow
