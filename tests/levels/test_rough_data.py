@@ -95,6 +95,18 @@ def test_what_no_rule_samples_is_not_passed_over(shape, equation, true, digits, 
         assert_covers(refined, true, digits)
 
 
+@slow
+def test_a_small_obstacle_pushes_the_ground_state_off_the_centre():
+    """The radial solution has 17.583, and the disk without the obstacle 10.99."""
+    equation = {"f": "u^3", "potential": "(r < 0.003) / 0.003^2"}
+    plain = solved(Shape("disk"), lmm.Search(), accuracy=1e-4, **equation)
+    aside = lmm.Search(seed="exp(-9 * ((x - 0.3)^2 + y^2))")
+    other = solved(Shape("disk", size=0.13), aside, accuracy=1e-5, **equation)
+    assert 17 < other.energy < 17.58
+    radial = plain.energy > 17.5
+    assert_covers(plain, *((17.583, 5e-4) if radial else (other.energy, other.energy_error)))
+
+
 def test_waves_that_are_shorter_than_the_cells():
     solution = solved(Shape("square", periodic=True), f="1 + cos(24 * pi * x) - u")
     assert_covers(solution, -2 - 1 / (1 + (24 * np.pi) ** 2), within=30)
