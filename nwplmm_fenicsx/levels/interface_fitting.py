@@ -68,8 +68,7 @@ class _Fitter:
         ]
         self._edges = reference_cell.entities(self._type, 1)
         self._x = node_coordinates(mesh).copy()
-        self._volumes, self._shapes = self._quality(self._x)
-        lengths = self._longest_edges(self._x)[:, None] + 0 * self._vertices
+        lengths = self._longest_edges(self._x[self._vertices])[:, None] + 0 * self._vertices
         self._sizes = self._summed(self._vertices, lengths) / self._summed(
             self._vertices, 1 + 0 * lengths
         ).clip(1)
@@ -142,10 +141,13 @@ class _Fitter:
     ) -> NDArray[np.bool_]:
         """The moves that remain when each spoilt cell gives up its longest, until none is left."""
         for _ in range(MOST_RETREATS):
-            volumes, shapes = self._quality(np.where(moving[:, None], targets, self._x))
-            least = np.minimum(LEAST_SHAPE * self._shapes, GOOD_SHAPE[self._dimension])
-            good = (volumes / self._volumes >= LEAST_VOLUME).all(axis=1) & (shapes >= least)
-            spoilt = self._vertices[~good & moving[self._vertices].any(axis=1)]
+            cells = self._vertices[moving[self._vertices].any(axis=1)]
+            old_volumes, old_shapes = self._quality(node_coordinates(self._mesh)[cells])
+            volumes, shapes = self._quality(np.where(moving[:, None], targets, self._x)[cells])
+            least = np.minimum(LEAST_SHAPE * old_shapes, GOOD_SHAPE[self._dimension])
+            spoilt = cells[
+                ~((volumes / old_volumes >= LEAST_VOLUME).all(axis=1) & (shapes >= least))
+            ]
             if not self._mesh.comm.allreduce(len(spoilt)):
                 return moving
             lengths = np.where(moving, distances, 0.0)[spoilt]
@@ -153,18 +155,18 @@ class _Fitter:
             moving = moving & ~self._marked(spoilt[longest])
         return np.zeros_like(moving)
 
-    def _quality(self, x: Array) -> tuple[Array, Array]:
+    def _quality(self, corners: Array) -> tuple[Array, Array]:
         """Each cell's signed volumes at its corners, and the least relative to its longest edge."""
-        corners, count = x[self._vertices], self._vertices.shape[1]
+        count = corners.shape[1]
         neighbours = [[sum(edge) - k for edge in self._edges if k in edge] for k in range(count)]
         rows = range(1 if count == self._dimension + 1 else count)
         volumes = np.stack(
             [np.linalg.det(corners[:, neighbours[k]] - corners[:, [k]]) for k in rows], axis=1
         )
-        return volumes, abs(volumes).min(axis=1) / self._longest_edges(x) ** self._dimension
+        return volumes, abs(volumes).min(axis=1) / self._longest_edges(corners) ** self._dimension
 
-    def _longest_edges(self, x: Array) -> Array:
-        ends = x[self._vertices[:, self._edges]]
+    def _longest_edges(self, corners: Array) -> Array:
+        ends = corners[:, self._edges]
         return np.linalg.norm(ends[:, :, 0] - ends[:, :, 1], axis=2).max(axis=1)
 
     def _constraints(self, domain: Domain, parts: Sequence[NDArray[np.int32]] | None) -> Array:

@@ -74,6 +74,7 @@ class RoughCells:
         rule = min(rule, max(HIGHEST_DEGREE[self._dimension], 2 * degree + 2))
         self._exact = integrand.composite_rule(patch, rule)
         self._rows = np.searchsorted(patch.cells, self._exact.points.cells)
+        self.points = self._exact.weights.size
 
     def add_term(self, errors: CellErrors, term: EnergyTerm, rule: int) -> None:
         """The change is that from a rule of this degree."""
@@ -87,7 +88,7 @@ class RoughCells:
 
         errors.rough[cells] = True
         errors.change[cells] += self._integral(evaluate(term.density, values)) - plain(rule, 0.0)
-        for degree in {term.degree, rule}:
+        for degree in filter(self._may_hit_a_jump, {term.degree, rule}):
             errors.uncertainty[cells] += abs(plain(degree, NUDGE) - plain(degree, -NUDGE))
         seen = _Projection(term, self._patch, self._degree - 1, exact)
         for number, weak in enumerate(term.weak_forms):
@@ -120,6 +121,18 @@ class RoughCells:
         errors.uncertainty[self._cells] += self._diffusion(0)[1] * np.sqrt(
             gap * self._integral(np.asarray(steepness))
         )
+
+    def _may_hit_a_jump(self, degree: int) -> bool:
+        """Whether a point of the rule of this degree lies on an interface, or very near one."""
+        points = self._integrand.plain_rule(self._patch, degree).points
+        for function in self._integrand.features.level_sets:
+            levels = abs(evaluate(function, self._sampler.at(points, function.names)))
+            if (
+                levels.shape[1] == 1
+                or (levels.min(axis=1) <= 100 * NUDGE * levels.max(axis=1)).any()
+            ):
+                return True
+        return False
 
     def _integral(self, values: NDArray) -> Array:
         """That over each cell."""

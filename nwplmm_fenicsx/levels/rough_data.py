@@ -35,7 +35,7 @@ from nwplmm_fenicsx.levels.rough_cells import CellErrors, RoughCells
 from nwplmm_fenicsx.minimax.protocol import Array
 from nwplmm_fenicsx.parallel import shared_errors
 
-SIMPLICES_AT_ONCE = (0, 1024, 1024, 96)  # by dimension
+FIRST_BATCH, POINTS_AT_ONCE = 32, 60_000
 UNREADABLE = (
     "an integral has a condition on the coordinates, and cannot be inspected, since it is over "
     "inner facets or holds a special function or a geometric quantity. Mesh the regions instead."
@@ -189,14 +189,12 @@ class RoughData:
     def _in_batches(
         self, integrand: Integrand, patches: Sequence[Patch], rule: int
     ) -> Iterator[RoughCells]:
-        dimension = self._mesh.topology.dim
         for cells, side in patches:
-            size = SIMPLICES_AT_ONCE[dimension - (side is not None)]
-            size //= 1 if self._mesh.ufl_cell().is_simplex else dimension
-            for batch in np.split(np.sort(cells), range(size, len(cells), size)):
-                yield RoughCells(
-                    integrand, Patch(batch, side), self._terms, self._dofs.degree, rule
-                )
+            cells, size = np.sort(cells), FIRST_BATCH
+            while len(cells):
+                patch, cells = Patch(cells[:size], side), cells[size:]
+                yield (batch := RoughCells(integrand, patch, self._terms, self._dofs.degree, rule))
+                size = min(4 * size, size * POINTS_AT_ONCE // batch.points + 1)
 
 
 def _dirichlet_formulas(
