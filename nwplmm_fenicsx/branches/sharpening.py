@@ -76,7 +76,7 @@ class Sharpener:
         """How far data that its space does not resolve may move an event's parameter."""
         family, state = self._families[number], event.state
         level, worst = family.level_at(state.place.parameter), 0.0
-        for k in event.kernel if level.data.may_be_rough else ():
+        for k in event.kernel if level.data.is_rough_at(state.place.u) else ():
             amplitude = state.scale.u / family.rms(state.modes[k])
             move = state.modes[k] * amplitude
             if hidden := level.data.hidden_changes(state.place.u, [move, -move]).sum():

@@ -83,7 +83,7 @@ class RoughData:
         """Whether any cell is rough, also through a jump in u."""
         self.forms.u.x.array[:] = self._functional.values(u)
         count = sum(1 for each in self._integrands for _ in each.rough_patches())
-        return bool(self._dofs.comm.allreduce(count))
+        return self._unreadable or bool(self._dofs.comm.allreduce(count))
 
     def rough_cells(self) -> NDArray[np.bool_]:
         """For each own cell, whether a rule cannot follow its data, whatever u is."""

@@ -219,11 +219,11 @@ def with_error_bar(solution: Solution, level: Level) -> tuple[Solution, Estimate
     solution, functional = replace(solution, energy_error=None), level.functional
     solution = without_notices(solution, NO_BAR)
     if level.no_estimate:
-        return noted(with_resolution(solution, functional), f"{NO_BAR}{level.no_estimate}"), None
+        return with_resolution(noted(solution, f"{NO_BAR}{level.no_estimate}"), functional), None
     try:
         estimate, correction = _estimated(solution, level)
     except SolverError as error:  # the solution is good without it
-        return noted(with_resolution(solution, functional), f"{NO_BAR}{error}"), None
+        return with_resolution(noted(solution, f"{NO_BAR}{error}"), functional), None
     solution = with_resolution(solution, functional, correction)
     if estimate.trusted:
         return replace(solution, energy_error=estimate.bar), estimate

@@ -54,7 +54,8 @@ def test_the_dumbbell(ranks, tmp_path):
         assert row["energy"] == pytest.approx(paper, rel=3e-3)
         assert row["morse_index"] == index
         assert row["min"] >= 0
-        assert any("degenerate" in notice for notice in row["notices"]) == (paper > 100)
+        assert row["morse_index_range"] == [index, index]
+        assert not any("degenerate" in notice for notice in row["notices"])
     assert (tmp_path / "solutions.png").exists() == (ranks == 2)
 
 
