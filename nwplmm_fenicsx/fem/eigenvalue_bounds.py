@@ -47,6 +47,14 @@ class BoundedSpectrum:
     """The discretization errors that are to be expected at best."""
     complete: bool
     """Whether the mesh is fine enough that no further eigenvalue can be negative."""
+    pinning: Array
+    """The part of the discretization errors for a mesh that holds a steep peak in place."""
+    sharpness: float
+    """The curvature of the energy's ripple from cell to cell, per relative error of the energy."""
+
+    def pinning_given(self, relative_bar: float) -> Array:
+        """That part, if the energy's error is below this share of ‖u‖²."""
+        return np.minimum(self.pinning, self.sharpness * relative_bar)
 
     def index_range(self, discretization_errors: Array | float) -> tuple[int, int]:
         """The least and the largest Morse index, given these errors and the algebraic ones."""
@@ -107,8 +115,11 @@ def bounded_spectrum(
     complete = bool(values[-1] > max(worst * distances[-1], MARGIN))
     # A mesh that holds a steep peak in place may lift an eigenvalue from 0 to near the limit.
     through_u = step_of_u**2 * (0.5 + step_of_u) / dofs.degree
-    bounds = bounds * distances + through_u * distances.clip(limit)
-    return BoundedSpectrum(found, values, algebraic, bounds, smooth * distances, complete)
+    pinning, dimension = through_u * distances.clip(limit), dofs.space.mesh.topology.dim
+    # As the peak slides by one cell, the energy's error goes through one period at most.
+    sharpness = limit * 2 * np.pi**2 * dimension / max(dofs.degree * step_of_u, 1e-100) ** 2
+    bounds, smooth = bounds * distances + pinning, smooth * distances
+    return BoundedSpectrum(found, values, algebraic, bounds, smooth, complete, pinning, sharpness)
 
 
 def _wave_error(steps: Array, degree: int) -> Array:

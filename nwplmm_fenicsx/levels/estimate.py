@@ -4,6 +4,7 @@ The error of a critical value is of second order in the residual r: about ⟨r, 
 inner product. That is computed in the space of the next degree, and without a matrix there.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from mpi4py import MPI
@@ -18,6 +19,7 @@ from nwplmm_fenicsx.domains.fitting import mean_offsets
 from nwplmm_fenicsx.errors import SolverError
 from nwplmm_fenicsx.fem.cells import moved
 from nwplmm_fenicsx.fem.compilation import compile_form
+from nwplmm_fenicsx.fem.eigenvectors import Pair
 from nwplmm_fenicsx.fem.functional import FiniteElementFunctional
 from nwplmm_fenicsx.fem.roughness import roughness
 from nwplmm_fenicsx.levels.rewriting import (
@@ -47,6 +49,7 @@ HOPELESS = 0.06
 # Nor with a huge bar, or with a large one where u falls by so much from one node to the next.
 HUGE, LARGE, ONE_NODE = 0.18, 0.03, 0.85
 LEAST_EIGENVALUE = 1e-3
+DIFFERENCE = 1e-6  # the step of a difference quotient of E′, as a share of ‖u‖
 # A composite rule is believed ten times as well. What rough data hide counts twice.
 COMPOSITE, HIDDEN = 0.1, 2.0
 
@@ -174,6 +177,26 @@ class Estimator:
         rounding += functional.primitive_error(u)
         bar = float(bar + stopping + rounding)
         return Estimate(bar, trusted, cells, rough / (total or 1), rounding, square)
+
+    def errors_of_eigenvalues(self, u: PETSc.Vec, pairs: Sequence[Pair]) -> list[float]:
+        """Bounds on those from the space alone, by the residuals of the modes, which have norm 1.
+
+        They are for smooth data and an inner product that does not vary with u.
+        """
+        functional, richer, errors = self._functional, self.richer, []
+
+        def residual_at(vector: PETSc.Vec) -> PETSc.Vec:
+            self._u.x.array[:] = functional.values(vector)
+            self._mend_the_boundary()
+            return richer.assembled(self._residual(masked=False))
+
+        here, step = residual_at(u), DIFFERENCE * (functional.size(u) or 1.0)
+        for value, mode in pairs:
+            residual = (residual_at(u + mode * step) - here) / step
+            residual.axpy(-value, richer.times_product(functional.dofs.function(mode)))
+            square = residual.dot(richer.correction(residual.copy(), 1.0))
+            errors.append(float(ROUGH * (functional.dofs.degree + 1) * square))
+        return errors
 
     @property
     def correction(self) -> fem.Function:

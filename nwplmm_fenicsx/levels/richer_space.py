@@ -59,6 +59,11 @@ class RicherSpace:
         fem.assemble_vector(shares, form)
         return self.dofs.summed(shares)
 
+    def times_product(self, function: fem.Function) -> PETSc.Vec:
+        """A times a function of the functional's own space."""
+        self._direction.interpolate(function)
+        return self.assembled(self._action)
+
     def correction(self, residual: PETSc.Vec, scale: float) -> PETSc.Vec:
         """A⁻¹ r, by conjugate gradients that stop on the norm of the solution, as PETSc's cannot.
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from weakref import WeakKeyDictionary
 
 from mpi4py import MPI
 
@@ -10,7 +11,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from nwplmm_fenicsx.errors import SolverError
-from nwplmm_fenicsx.fem.eigenvalue_bounds import bounded_spectrum
+from nwplmm_fenicsx.fem.eigenvalue_bounds import BoundedSpectrum, bounded_spectrum
 from nwplmm_fenicsx.fem.eigenvectors import Pair
 from nwplmm_fenicsx.fem.functional import FiniteElementFunctional
 from nwplmm_fenicsx.fem.roughness import amplitude, short_wave_ratio, steepness
@@ -54,6 +55,10 @@ LOST = (Status.COLLAPSED, Status.LINE_SEARCH_FAILED)
 # How the notices about an index begin, also in stored runs.
 MORSE_NOTICES = ("nearly degenerate", "degenerate", "no Morse index", "the Morse index")
 NO_BAR, TOO_COARSE = "no error bar: ", "mesh too coarse: "
+
+_undecided: WeakKeyDictionary[
+    FiniteElementFunctional, tuple[fem.Function | None, BoundedSpectrum] | None
+] = WeakKeyDictionary()
 
 
 def changes_sign(functional: FiniteElementFunctional, u: PETSc.Vec) -> bool:
@@ -192,6 +197,7 @@ def with_spectrum(
         return without_index(solution, error), ()
     index, nearest, pairs, _ = found.spectrum
     certain = found.index_range(found.discretization_errors) == (index, index)
+    _undecided[functional] = None if certain else (solution.u, found)
     solution = replace(
         without_index(solution),
         morse_index=index,
@@ -200,6 +206,14 @@ def with_spectrum(
         nearest_eigenvalue=nearest,
     )
     return solution, pairs
+
+
+def undecided_spectrum(
+    solution: Solution, functional: FiniteElementFunctional
+) -> BoundedSpectrum | None:
+    """The solution's eigenvalues, if they were the last found and left its index uncertain."""
+    last = _undecided.pop(functional, None)
+    return last[1] if last and last[0] is solution.u else None
 
 
 def without_index(solution: Solution, reason: SolverError | None = None) -> Solution:

@@ -46,6 +46,7 @@ TOLERANCE, LEAST_TOLERANCE = 1e-3, 1e-11
 MOST_SPACES, MOST_GROWTH, FEW_UNKNOWNS = 4, 20, 20_000
 # Without an `accuracy`, another is tried only for an eigenvalue that is this share of its error.
 PROMISING = 0.2
+MOST_RESIDUALS = 6  # more would cost as much as a richer level
 MOST_MODES = 3  # on which rough data are tried
 # Below this size, the eigensolver's own error hides the sign in any space.
 LEAST_SIGNED = SLACK * ZERO
@@ -97,9 +98,35 @@ class IndexRanges:
             return solution
         try:
             with phase("Morse index"):
+                if self._residuals_settle(solution, through_u):
+                    return replace(solution, morse_index_range=(solution.morse_index,) * 2)
                 return self._narrowed(solution, through_u, accepts, go_on)
         except SolverError as reason:  # the solution is good without it
             return diagnosis.without_index(solution, reason)
+
+    def _residuals_settle(self, solution: Solution, through_u: float) -> bool:
+        """Whether the bar and the residuals of a few modes make the index certain."""
+        functional, closed = self.level.functional, (solution.morse_index,) * 2
+        known = diagnosis.undecided_spectrum(solution, functional)
+        if not (known and known.complete and solution.energy_error) or self._has_rough_cells:
+            return False
+        u = vector_from(functional, solution.u)
+        if functional.principal or functional.normed_at(u) is not functional:
+            return False
+        # The smooth errors stand for those of the quadrature rule and of a curved boundary.
+        rest = known.smooth_errors + known.pinning_given(through_u / BAR_FACTOR) + through_u
+        errors = known.discretization_errors + through_u
+        unsure = range(*known.index_range(errors))
+        if known.index_range(rest) != closed or len(unsure) > MOST_RESIDUALS:
+            return False
+        try:
+            pairs = [known.spectrum.modes[k] for k in unsure]
+            measured = self.level.estimator.errors_of_eigenvalues(u, pairs)
+        except SolverError:
+            return False
+        # The modes of neighbouring eigenvalues mix, so each gets the errors of all.
+        errors[unsure] = rest[unsure] + math.hypot(*measured)
+        return known.index_range(errors) == closed
 
     def _error_through_u(self, solution: Solution, *, error: bool) -> float:
         """A bound on what the error of u does to an eigenvalue, from the energy's bar."""

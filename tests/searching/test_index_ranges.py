@@ -144,6 +144,14 @@ def test_a_clear_index_takes_no_richer_space(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.slow
+def test_the_modes_residuals_spare_the_richer_space(monkeypatch):
+    monkeypatch.setattr(IndexRanges, "_narrowed", lambda *_: pytest.fail("it was narrowed"))
+    (solution,) = lmm.solve(lmm.Problem(lmm.Shape("ball"), f="u^3"))
+    assert solution.morse_index_range == (1, 1)
+
+
+@pytest.mark.slow
 def test_the_papers_solutions_on_the_dumbbell_have_certain_indices():
     # Four of them have an eigenvalue between -1e-5 and -1e-3, as a peak slides in its disk.
     given = demo("chandrasekhar")
