@@ -109,6 +109,7 @@ def bounded_spectrum(
     # Where one cell holds half a wave, the highest degree may add nothing, for its parity.
     shares = 0.1 + (dofs.degree * steps) ** 4 / 8
     smooth = shares * _wave_error(np.maximum(steps, step_of_u), dofs.degree)
+    bounds = np.maximum(bounds, 2 * smooth)
     if _data_may_jump(functional) and cuts_cells():  # that leaves an error of first order
         bounds, smooth = bounds + dofs.degree * steps / 2, smooth + dofs.degree * steps / 20
 

@@ -95,6 +95,13 @@ def test_the_range_is_closed_where_the_mesh_can_tell(gap, true, value):
     assert check(*lmm.solve(problem, search), true)
 
 
+def test_a_wave_that_one_cubic_cell_holds_only_as_a_parabola():
+    q = 1.002 * np.pi**2
+    shape = lmm.Shape("square", cells=1, cell="quadrilateral")
+    (solution,) = lmm.solve(*constant(shape, q, degree=3))
+    check(solution, int((q > ON_SQUARE).sum()))
+
+
 def test_eigenvalues_on_both_sides_of_zero_are_uncertain():
     # A rectangle whose two lowest waves lie just below and just above q.
     shape = lmm.Shape("rectangle", width=2, height=2 - 2e-9, cells=[4, 4], cell="quadrilateral")
