@@ -113,7 +113,8 @@ def bounded_spectrum(
     if _data_may_jump(functional) and cuts_cells():  # that leaves an error of first order
         bounds, smooth = bounds + dofs.degree * steps / 2, smooth + dofs.degree * steps / 20
 
-    complete = bool(values[-1] > max(worst * distances[-1], MARGIN))
+    # The last eigenvalue may have come within the margin on its way up from a coarser level.
+    complete = bool(values[-1] > max(worst * distances[-1], MARGIN / 2))
     # A mesh that holds a steep peak in place may lift an eigenvalue from 0 to near the limit.
     through_u = step_of_u**2 * (0.5 + step_of_u) / dofs.degree
     pinning, dimension = through_u * distances.clip(limit), dofs.space.mesh.topology.dim
