@@ -18,8 +18,8 @@ from dolfinx.fem.petsc import LinearProblem
 from petsc4py import PETSc
 
 from nwplmm_fenicsx import Problem, Search, Shape, solve, timing
-from nwplmm_fenicsx.fronts import behind
-from nwplmm_fenicsx.levels.ladder import Level
+from nwplmm_fenicsx.facade import implementation_of
+from nwplmm_fenicsx.levels.hierarchy import Level
 from nwplmm_fenicsx.searching.diagnosis import with_error_bar, with_morse_index
 from nwplmm_fenicsx.searching.seeds import source_in_regions
 
@@ -70,7 +70,7 @@ def poisson(grid: mesh.Mesh) -> dict:
 def multigrid(problem: Problem) -> dict:
     """The same equation by our own multigrid, with its space and its levels: the true floor."""
     started = time.perf_counter()
-    functional = Level(behind(problem)).functional
+    functional = Level(implementation_of(problem)).functional
     functional.use_options({}, rough=True)
     functional.riesz(source_in_regions(functional, True, None), 1e-8)
     COMM.barrier()
@@ -95,11 +95,15 @@ def search(problem: Problem, ground_state: Search, kind: str) -> dict:
     }
     if kind != "search":
         record["search_memory"], started = peak_memory(), time.perf_counter()
-        record["morse_index"] = with_morse_index(u, behind(problem).functional()).morse_index
+        record["morse_index"] = with_morse_index(
+            u, implementation_of(problem).functional()
+        ).morse_index
         record["morse_seconds"] = time.perf_counter() - started
     if kind == "error":
         record["memory_before"], started = peak_memory(), time.perf_counter()
-        record["energy_error"] = with_error_bar(u, Level(behind(problem)))[0].energy_error
+        record["energy_error"] = with_error_bar(u, Level(implementation_of(problem)))[
+            0
+        ].energy_error
         record["error_seconds"] = time.perf_counter() - started
     return record
 

@@ -84,7 +84,7 @@ def all_or_none(comm: MPI.Comm) -> Iterator[None]:
         private.Free()
 
 
-class Route:
+class Exchange:
     """Carries each item of this rank to a given rank, and answers back. All is collective."""
 
     def __init__(self, comm: MPI.Comm, destinations: NDArray) -> None:
@@ -114,7 +114,7 @@ class Route:
 def fetched(comm: MPI.Comm, rows: NDArray, numbers: NDArray) -> NDArray:
     """Rows by their numbers, of an array whose rows the ranks hold in turn. Collective."""
     offsets = np.cumsum([0, *comm.allgather(len(rows))])
-    route = Route(comm, np.searchsorted(offsets, numbers, side="right") - 1)
+    route = Exchange(comm, np.searchsorted(offsets, numbers, side="right") - 1)
     return route.back(rows[route.forth(numbers) - offsets[comm.rank]])
 
 

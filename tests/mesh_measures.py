@@ -6,11 +6,11 @@ import basix
 import numpy as np
 from dolfinx.mesh import entities_to_geometry, exterior_facet_indices
 
-from nwplmm_fenicsx.fronts import behind
+from nwplmm_fenicsx.facade import implementation_of
 
 
 def build(domain, degree=1):
-    return behind(domain).build(MPI.COMM_SELF, degree)
+    return implementation_of(domain).build(MPI.COMM_SELF, degree)
 
 
 def order_of(mesh):

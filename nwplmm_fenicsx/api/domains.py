@@ -12,10 +12,10 @@ from dolfinx.mesh import Mesh
 from nwplmm_fenicsx.domains.files.mesh_source import FileSource
 from nwplmm_fenicsx.domains.shapes.built_in import BuiltIn
 from nwplmm_fenicsx.errors import InputError, unknown
-from nwplmm_fenicsx.fronts import Front, behind
+from nwplmm_fenicsx.facade import Facade, implementation_of
 
 
-class Shape(Front[BuiltIn]):
+class Shape(Facade[BuiltIn]):
     """A built-in domain, such as `Shape("square", cells=128)` or `Shape("disk", size=0.05)`.
 
     The interval, square, rectangle and cube take a number of `cells` a side; the disk, annulus,
@@ -36,7 +36,7 @@ class Shape(Front[BuiltIn]):
         return self._inner.build(comm, degree).bare()
 
 
-class MeshFile(Front[FileSource]):
+class MeshFile(Facade[FileSource]):
     """A mesh in a file of one of the formats that docs/domains.md lists.
 
     `refine` halves every edge that many times, and `periodic` joins the sides that a gmsh file
@@ -75,7 +75,7 @@ def domain_from_table(table: Mapping[str, Any]) -> Shape | MeshFile:
     domain = MeshFile(
         options["file"], options.get("refine", 0), periodic=options.get("periodic", False)
     )
-    if "sha256" in options and options["sha256"] != behind(domain).describe()["sha256"]:
+    if "sha256" in options and options["sha256"] != implementation_of(domain).describe()["sha256"]:
         raise InputError(
             f"the mesh file {options['file']} has changed since its sha256 was recorded; "
             "restore the file, or remove that key"

@@ -12,9 +12,10 @@ import tomli_w
 
 from nwplmm_fenicsx.api.problems import AnyProblem, admitted, model_of
 from nwplmm_fenicsx.api.run import Folder, Run
+from nwplmm_fenicsx.assessing.adaptive_refinement import UNRESOLVED, continued
 from nwplmm_fenicsx.display.wording import DROPPED, INCOMPLETE, index_sum_text
 from nwplmm_fenicsx.errors import InputError
-from nwplmm_fenicsx.levels.ladder import Level
+from nwplmm_fenicsx.levels.hierarchy import Level
 from nwplmm_fenicsx.minimax.methods import Method
 from nwplmm_fenicsx.minimax.record import Status
 from nwplmm_fenicsx.parallel import on_root
@@ -26,7 +27,6 @@ from nwplmm_fenicsx.searching.diagnosis import (
     with_morse_index,
     without_notices,
 )
-from nwplmm_fenicsx.searching.resolving import UNRESOLVED, continued
 from nwplmm_fenicsx.searching.searcher import Searcher
 from nwplmm_fenicsx.searching.solution import Results, Solution, is_credible
 from nwplmm_fenicsx.storage import safe_io

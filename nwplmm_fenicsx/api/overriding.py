@@ -8,7 +8,7 @@ from typing import Any
 from nwplmm_fenicsx.api.domains import domain_from_table
 from nwplmm_fenicsx.api.problems import AnyProblem, Problem
 from nwplmm_fenicsx.errors import InputError, unknown
-from nwplmm_fenicsx.fronts import behind
+from nwplmm_fenicsx.facade import implementation_of
 from nwplmm_fenicsx.parallel import on_root
 from nwplmm_fenicsx.problem import values
 from nwplmm_fenicsx.problem.keys import KEYS
@@ -67,7 +67,7 @@ def _changed_arguments(recipe: Recipe, overrides: Sequence[str]) -> dict[str, An
 
 def _through_tables(problem: Problem, task: Task, overrides: Sequence[str]) -> Task:
     """Write the task as a problem file's tables, override those, and read it back."""
-    model, solver = behind(problem), KEYS["solver"]
+    model, solver = implementation_of(problem), KEYS["solver"]
     source, equation = model.source, asdict(model.equation)
     # A shape's other options are listed, so that their bare names are known, but left to default.
     options = dict.fromkeys(on_root(model.comm, source.describe)) if source else {}
@@ -101,7 +101,8 @@ def _through_tables(problem: Problem, task: Task, overrides: Sequence[str]) -> T
         problem=changed,
         searches=[Search(**table) for table in tables["search"]],
         settings=others | tables["solver"],
-        altered=behind(changed).describe() != model.describe() or tables["search"] != before,
+        altered=implementation_of(changed).describe() != model.describe()
+        or tables["search"] != before,
     )
 
 

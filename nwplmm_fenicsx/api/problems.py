@@ -12,15 +12,15 @@ from dolfinx.mesh import Mesh
 
 from nwplmm_fenicsx.api.domains import MeshFile, Shape
 from nwplmm_fenicsx.domains.domain import Domain
+from nwplmm_fenicsx.energies.forms.admissibility import require_admissible
+from nwplmm_fenicsx.energies.models import EquationModel, FormModel, Model
 from nwplmm_fenicsx.errors import InputError
-from nwplmm_fenicsx.fem.admissibility import require_admissible
-from nwplmm_fenicsx.fem.models import EnergyModel, EquationModel, Model
-from nwplmm_fenicsx.fronts import Front, behind
+from nwplmm_fenicsx.facade import Facade, implementation_of
 from nwplmm_fenicsx.problem import values
 from nwplmm_fenicsx.problem.settings import Condition, Discretization, Equation, Parameter
 
 
-class Problem(Front[EquationModel]):
+class Problem(Facade[EquationModel]):
     """-div(diffusion grad u) + potential u = f on a domain.
 
     The arguments are the keys of a problem file. `domain` is a `Shape`, a `MeshFile`, the path of
@@ -51,7 +51,7 @@ class Problem(Front[EquationModel]):
             raise InputError(f"the domain must be a Shape, a MeshFile or a mesh, not {domain!r}")
         super().__init__(
             EquationModel(
-                Domain.around(domain) if isinstance(domain, Mesh) else behind(domain),
+                Domain.around(domain) if isinstance(domain, Mesh) else implementation_of(domain),
                 Equation(f, F, diffusion, potential, boundary, parameters or {}, measures or {}),
                 Discretization(degree, quadrature_degree, accuracy, max_dofs),
                 domain.comm if isinstance(domain, Mesh) else comm,
@@ -68,7 +68,7 @@ class Problem(Front[EquationModel]):
         return self._inner.functional().energy_form(u)
 
 
-class VariationalProblem(Front[EnergyModel]):
+class VariationalProblem(Facade[FormModel]):
     """The critical points of any UFL `energy` in the function `u`.
 
     `bcs` are Dirichlet conditions. `inner_product` is a symmetric, positive definite bilinear
@@ -109,7 +109,7 @@ class VariationalProblem(Front[EnergyModel]):
         conditions = [bcs] if isinstance(bcs, fem.DirichletBC) else list(bcs)
         goal = Discretization(accuracy=accuracy, max_dofs=max_dofs)
         domain = Domain.around(u.function_space.mesh)
-        super().__init__(EnergyModel(energy, u, conditions, inner_product, domain, goal, named))
+        super().__init__(FormModel(energy, u, conditions, inner_product, domain, goal, named))
 
     @property
     def space(self) -> fem.FunctionSpace:
@@ -127,11 +127,11 @@ type AnyProblem = Problem | VariationalProblem
 def model_of(problem: AnyProblem) -> Model:
     if not isinstance(problem, Problem | VariationalProblem):
         raise InputError(f"expected a Problem or a VariationalProblem, not {problem!r}")
-    return behind(cast(Front[Model], problem))
+    return implementation_of(cast(Facade[Model], problem))
 
 
 def admitted(model: Model) -> Model:
     """The model, unless the method cannot solve it with the data that it has now. Collective."""
-    if isinstance(model, EnergyModel):
+    if isinstance(model, FormModel):
         require_admissible(model.energy, model.u)
     return model

@@ -10,21 +10,21 @@ from typing import Any
 from dolfinx import fem
 from petsc4py import PETSc
 
+from nwplmm_fenicsx.assessing.adaptive_refinement import AdaptiveRefinement
+from nwplmm_fenicsx.assessing.index_range import IndexRanges
 from nwplmm_fenicsx.display.console import Console
+from nwplmm_fenicsx.energies.functional import FiniteElementFunctional
+from nwplmm_fenicsx.energies.models import Model
 from nwplmm_fenicsx.errors import InputError, SolverError, StorageError
-from nwplmm_fenicsx.fem.functional import FiniteElementFunctional
-from nwplmm_fenicsx.fem.models import Model
-from nwplmm_fenicsx.levels.ladder import Level
+from nwplmm_fenicsx.levels.hierarchy import Level
 from nwplmm_fenicsx.minimax.record import Iteration
 from nwplmm_fenicsx.parallel import all_or_none
 from nwplmm_fenicsx.problem.search import Search
 from nwplmm_fenicsx.problem.settings import SolverSettings
-from nwplmm_fenicsx.searching.index_range import IndexRanges
-from nwplmm_fenicsx.searching.resolving import Resolver
 from nwplmm_fenicsx.searching.searcher import Searcher
 from nwplmm_fenicsx.searching.solution import Results, Solution, is_critical
+from nwplmm_fenicsx.searching.solver_state import Observer
 from nwplmm_fenicsx.searching.verification import rounding
-from nwplmm_fenicsx.searching.walk import Observer
 from nwplmm_fenicsx.storage.folder import RunFolder
 from nwplmm_fenicsx.timing import Clock, phase
 
@@ -156,7 +156,7 @@ class Run:
         self._settings, self._ranges = settings, IndexRanges(self.level, settings)
         self.resolver = None
         if model.discretization.accuracy:
-            self.resolver = Resolver(self.level, self.searcher, settings)
+            self.resolver = AdaptiveRefinement(self.level, self.searcher, settings)
         dofs, topology = self.searcher.functional.dofs, domain.mesh.topology
         self.console.message(
             f"{topology.index_map(topology.dim).size_global:,} cells, {dofs.size:,} unknowns, "
@@ -179,7 +179,7 @@ class Run:
 
     def _functional_for(self, solution: Solution) -> FiniteElementFunctional:
         if solution.parameter is not None:
-            self.level.functional.tune(solution.parameter)
+            self.level.functional.set_parameter(solution.parameter)
         return self.level.functional
 
     def _is_of_this_problem(self, solution: Solution, check: float | None) -> bool:

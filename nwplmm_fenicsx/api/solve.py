@@ -6,7 +6,7 @@ from dataclasses import replace
 from nwplmm_fenicsx.api.problems import AnyProblem, admitted, model_of
 from nwplmm_fenicsx.api.run import Callback, Folder, Run
 from nwplmm_fenicsx.errors import InputError, unknown
-from nwplmm_fenicsx.levels.ladder import Level
+from nwplmm_fenicsx.levels.hierarchy import Level
 from nwplmm_fenicsx.minimax.methods import Method
 from nwplmm_fenicsx.problem.search import Search, references, wanted_index
 from nwplmm_fenicsx.problem.settings import SolverSettings

@@ -12,10 +12,10 @@ from nwplmm_fenicsx.api.run import Folder, Run
 from nwplmm_fenicsx.api.solve import checked
 from nwplmm_fenicsx.branches.diagram import Diagram
 from nwplmm_fenicsx.branches.plan import DEFAULT_DEPTH, Plan
+from nwplmm_fenicsx.energies.models import FormModel, Model
 from nwplmm_fenicsx.errors import InputError, unknown
 from nwplmm_fenicsx.expressions.parser import parse
 from nwplmm_fenicsx.expressions.tokens import VARIABLES
-from nwplmm_fenicsx.fem.models import EnergyModel, Model
 from nwplmm_fenicsx.minimax.methods import Method
 from nwplmm_fenicsx.problem import values
 from nwplmm_fenicsx.problem.search import Search
@@ -81,17 +81,17 @@ def _varying(
     model: Model, parameter: str | fem.Constant, plan: Plan
 ) -> Iterator[tuple[Model, float, float]]:
     """The model at the start, with the parameter's own value and the one in the range."""
-    measures = model.measures if isinstance(model, EnergyModel) else model.equation.measures
+    measures = model.measures if isinstance(model, FormModel) else model.equation.measures
     for name in plan.where:
         if name not in measures:
             raise unknown("measure", name, measures)
     given = (
         _constant(model, parameter)
-        if isinstance(model, EnergyModel)
+        if isinstance(model, FormModel)
         else _named(model.equation, parameter)
     )
     value = min(max(given, plan.range[0]), plan.range[1])
-    if not isinstance(model, EnergyModel):
+    if not isinstance(model, FormModel):
         yield model.at(value, varying=str(parameter)), given, value
         return
     try:
@@ -118,7 +118,7 @@ def _named(equation: Equation, name: object) -> float:
     return value
 
 
-def _constant(model: EnergyModel, constant: object) -> float:
+def _constant(model: FormModel, constant: object) -> float:
     if not isinstance(constant, fem.Constant) or constant.ufl_shape != ():
         raise InputError("for a UFL energy, the parameter must be a scalar dolfinx.fem.Constant")
     held = any(bc.g is constant._cpp_object for bc in model.bcs)

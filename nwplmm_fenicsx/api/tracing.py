@@ -8,19 +8,19 @@ from functools import cached_property, partial
 from mpi4py import MPI
 
 from nwplmm_fenicsx.api.run import Run
-from nwplmm_fenicsx.branches import audit, scouts
+from nwplmm_fenicsx.branches import audit, starting_points
+from nwplmm_fenicsx.branches.continuation_state import ContinuationState, TracedBranch
 from nwplmm_fenicsx.branches.corrector import Context
 from nwplmm_fenicsx.branches.diagram import Check, FailedCheck
+from nwplmm_fenicsx.branches.equivalence import SymmetryEquivalence
+from nwplmm_fenicsx.branches.event_errors import EventErrorEstimator, EventEstimate
 from nwplmm_fenicsx.branches.events import Singularity
-from nwplmm_fenicsx.branches.family import Family, Place
-from nwplmm_fenicsx.branches.kinship import Kinship
-from nwplmm_fenicsx.branches.ledger import Ledger, Track
 from nwplmm_fenicsx.branches.listing import listed
+from nwplmm_fenicsx.branches.parametrized_problem import ParametrizedProblem, Point
 from nwplmm_fenicsx.branches.plan import Plan
-from nwplmm_fenicsx.branches.sharpening import Sharpened, Sharpener
-from nwplmm_fenicsx.branches.stations import Stations
-from nwplmm_fenicsx.branches.survey import Survey
-from nwplmm_fenicsx.branches.tracer import Scout, Tracer
+from nwplmm_fenicsx.branches.recorded_points import RecordedPoints
+from nwplmm_fenicsx.branches.trace_context import TraceContext
+from nwplmm_fenicsx.branches.tracer import StartFinder, Tracer
 from nwplmm_fenicsx.display.exports import write_branches
 from nwplmm_fenicsx.display.wording import branch_text, event_text, failed_check_text
 from nwplmm_fenicsx.errors import InputError
@@ -52,23 +52,25 @@ class Tracing:
         self._run, self._plan, self._value = run, plan, value
         self._error = error or run.resolver is not None
         self._deadline, self._next_saving = run.clock.started + seconds, 0.0
-        self._family = family = Family(run.level, plan.range, settings)
-        self._kinship = Kinship(family)
-        self._ledger = run.folder.ledger(family.place) if run.folder else Ledger()
+        self._family = family = ParametrizedProblem(run.level, plan.range, settings)
+        self._kinship = SymmetryEquivalence(family)
+        self._ledger = run.folder.ledger(family.place) if run.folder else ContinuationState()
         self._told = len(self._ledger.events)
 
-    def follow(self, searches: Sequence[Search]) -> Ledger:
+    def follow(self, searches: Sequence[Search]) -> ContinuationState:
         run, family, ledger, plan = self._run, self._family, self._ledger, self._plan
-        searched = partial(scouts.searched, family, searches, ledger.report, run.console.notice)
-        rounds: list[tuple[float, Scout]] = [(self._value, searched)]
+        searched = partial(
+            starting_points.searched, family, searches, ledger.report, run.console.notice
+        )
+        rounds: list[tuple[float, StartFinder]] = [(self._value, searched)]
         if plan.explore:
-            inside = (family.low + share * family.span for share in scouts.SHARES)
+            inside = (family.low + share * family.span for share in starting_points.SHARES)
             rounds += [
                 (each, self._explored) for each in dict.fromkeys([*plan.at, self._value, *inside])
             ]
         values, context = [value for value, _ in rounds], Context(self._pause, self._kinship.exact)
-        stations = Stations(ledger, family, self._kinship)
-        survey = Survey(
+        stations = RecordedPoints(ledger, family, self._kinship)
+        survey = TraceContext(
             family, self._kinship, ledger, stations, plan, values, self._sharpened, context
         )
         ledger.failed_checks = [FailedCheck.of(Check.UNFINISHED, None, None)]
@@ -86,21 +88,23 @@ class Tracing:
             run.console.message(failed_check_text(each))
         return ledger
 
-    def _explored(self, value: float, known: list[Place]) -> Iterable[Place]:
+    def _explored(self, value: float, known: list[Point]) -> Iterable[Point]:
         self._pause()
         self._run.console.message(f"exploring at {value:g}")
         left = self._run.comm.allreduce(self._deadline - time.perf_counter(), MPI.MIN)
-        return scouts.explored(self._family, max(min(scouts.SECONDS, left / 3), 0.1), value, known)
+        return starting_points.explored(
+            self._family, max(min(starting_points.SECONDS, left / 3), 0.1), value, known
+        )
 
-    def _sharpened(self, event: Singularity) -> Sharpened:
+    def _sharpened(self, event: Singularity) -> EventEstimate:
         if not self._error:
-            return Sharpened(event, None)
+            return EventEstimate(event, None)
         with self._run.clock("error"), phase("error estimate"):
             return self._sharpener.sharpened(event)
 
     @cached_property
-    def _sharpener(self) -> Sharpener:
-        return Sharpener(self._family)
+    def _sharpener(self) -> EventErrorEstimator:
+        return EventErrorEstimator(self._family)
 
     def _has_passed(self, moment: float) -> bool:
         return bool(self._run.comm.allreduce(time.perf_counter() > moment, MPI.LOR))
@@ -109,7 +113,7 @@ class Tracing:
         if self._deadline < math.inf and self._has_passed(self._deadline):
             raise OutOfTime
 
-    def _tell(self, done: Track | None) -> None:
+    def _tell(self, done: TracedBranch | None) -> None:
         console, ledger = self._run.console, self._ledger
         for event in ledger.events[self._told :]:
             console.message("\n    ".join([f"{event.branch}: {event_text(event)}", *event.notices]))

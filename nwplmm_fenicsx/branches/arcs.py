@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from nwplmm_fenicsx.branches.corrector import Corrector
-from nwplmm_fenicsx.branches.family import Place
+from nwplmm_fenicsx.branches.parametrized_problem import Point
 from nwplmm_fenicsx.branches.state import Conditioning, State
-from nwplmm_fenicsx.fem.eigenvectors import Pair
+from nwplmm_fenicsx.spectra.lobpcg import Eigenpair
 
 # A solution may lie this share of the arc's length from the cubic that stands for it.
 ASTRAY = 0.1
@@ -37,11 +37,11 @@ class Arc:
         first, last = a.tangent * self.speeds[0], b.tangent * self.speeds[1]
         self._powers = first, chord * 3 - first * 2 - last, first + last - chord * 2
 
-    def guess(self, share: float) -> Place:
+    def guess(self, share: float) -> Point:
         one, two, three = self._powers
         return self.a.place + (one + (two + three * share) * share) * share
 
-    def direction(self, share: float) -> Place:
+    def direction(self, share: float) -> Point:
         one, two, three = self._powers
         return one + (two * 2 + three * (3 * share)) * share
 
@@ -76,7 +76,7 @@ class Arc:
         turn = family.angle(self.a.tangent, self.b.tangent, scale)
         return 0.15 * family.length(cubic - self._chord * along, scale) + self.length * turn**3 / 32
 
-    def place(self, share: float, clearance: float = 1.0, offset: Place | None = None) -> Place:
+    def place(self, share: float, clearance: float = 1.0, offset: Point | None = None) -> Point:
         """The solution at a share. `clearance` is the share up to the nearest other branch.
 
         `offset` is that of a solution nearby from the cubic.
@@ -90,7 +90,7 @@ class Arc:
             raise Gap
         return found
 
-    def state(self, share: float, place: Place | None = None) -> State:
+    def state(self, share: float, place: Point | None = None) -> State:
         """The state at a share, or at a solution that lies there."""
         place, guess = place or self.place(share), self.direction(share)
         tangent = self.corrector.tangent(place, guess, self.scale, self._near, tight=True)
@@ -126,18 +126,18 @@ class Arc:
         one, two, three = (each.parameter for each in self._powers)
         share = middle_root([three, two, one, self.a.place.parameter - value])
 
-        def corrected(near: Place) -> Place | None:
+        def corrected(near: Point) -> Point | None:
             # An end may be a fold or a branch point, with other solutions just beyond it.
             reach = ASTRAY * self.length * min(share, 1 - share) + 10 * self.uncertainty
-            at_the_value = Place(near.u, value)
+            at_the_value = Point(near.u, value)
             return self.corrector.correct(at_the_value, None, reach, self.scale, tight=True)
 
         if (place := corrected(self.guess(share))) is None:
             share, near = self._zero_of(lambda at: at.parameter - value)
-            place = corrected(near) or Place(near.u, value)
+            place = corrected(near) or Point(near.u, value)
         return share, self.state(share, place)
 
-    def where(self, gauge: Callable[[Place], float]) -> tuple[float, State]:
+    def where(self, gauge: Callable[[Point], float]) -> tuple[float, State]:
         """The solution at which a number changes its sign."""
         share, place = self._zero_of(gauge)
         return share, self.state(share, place)
@@ -149,10 +149,10 @@ class Arc:
         )
 
     @property
-    def _pairs(self) -> Sequence[Pair] | None:
+    def _pairs(self) -> Sequence[Eigenpair] | None:
         return max(self.a.pairs, self.b.pairs, key=len) if self.is_short else None
 
-    def _zero_of(self, gauge: Callable[[Place], float]) -> tuple[float, Place]:
+    def _zero_of(self, gauge: Callable[[Point], float]) -> tuple[float, Point]:
         """By the Illinois rule of false position, to a small share of the nearer end's gauge.
 
         The first shares are the zeros on the cubic, moved to pass through the last solution.

@@ -5,8 +5,8 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
 
-from nwplmm_fenicsx.branches.diagram import BranchPoint, Check, End, FailedCheck
-from nwplmm_fenicsx.branches.ledger import Ledger, Track
+from nwplmm_fenicsx.branches.continuation_state import ContinuationState, TracedBranch
+from nwplmm_fenicsx.branches.diagram import Check, ComputedPoint, End, FailedCheck
 from nwplmm_fenicsx.branches.plan import Plan
 
 # The share to which a height, or the parameter of a station in format 2, has to agree.
@@ -17,7 +17,9 @@ _CUT_SHORT: dict[str, str] = {
 }
 
 
-def failed_checks(ledger: Ledger, plan: Plan, doubles: Sequence[int]) -> list[FailedCheck]:
+def failed_checks(
+    ledger: ContinuationState, plan: Plan, doubles: Sequence[int]
+) -> list[FailedCheck]:
     """All signs that a diagram is incomplete or wrong. `doubles` are stations that repeat one."""
     found = list(ledger.mishaps)
     for track in ledger.tracks:
@@ -33,7 +35,7 @@ def failed_checks(ledger: Ledger, plan: Plan, doubles: Sequence[int]) -> list[Fa
     return [*dict.fromkeys(found)]
 
 
-def of_the_branch_point(ledger: Ledger, number: int) -> list[FailedCheck]:
+def of_the_branch_point(ledger: ContinuationState, number: int) -> list[FailedCheck]:
     """The sum of (-1)^index over the solutions near it is their degree, the same on both sides."""
     halves, sums = ledger.leaving(number), Counter[int | None]()
     if all(half.copies for half in halves):  # they are isolated
@@ -50,7 +52,7 @@ def of_the_branch_point(ledger: Ledger, number: int) -> list[FailedCheck]:
     return [FailedCheck.of(Check.BRANCH_POINT, track, value, detail)]
 
 
-def _of_the_indices(ledger: Ledger, track: Track) -> Iterator[FailedCheck]:
+def _of_the_indices(ledger: ContinuationState, track: TracedBranch) -> Iterator[FailedCheck]:
     """The Morse index changes only at an event, and by no more than its multiplicity."""
     numbers = (k for k, station in enumerate(ledger.stations) if station.turn is not None)
     events = list(zip(numbers, ledger.events, strict=True))
@@ -62,11 +64,13 @@ def _of_the_indices(ledger: Ledger, track: Track) -> Iterator[FailedCheck]:
             yield FailedCheck.of(Check.INDEX, track.name, a.parameter, detail)
 
 
-def _of_the_ends(ledger: Ledger, plan: Plan, track: Track) -> Iterator[FailedCheck]:
+def _of_the_ends(
+    ledger: ContinuationState, plan: Plan, track: TracedBranch
+) -> Iterator[FailedCheck]:
     """Each end lies where its reason says."""
     first, last = track.points[0], track.points[-1]
 
-    def meet(*points: BranchPoint) -> bool:
+    def meet(*points: ComputedPoint) -> bool:
         stations = range(len(ledger.stations))
         return any(all(_lies_at(ledger, k, point) for point in points) for k in stations)
 
@@ -87,7 +91,7 @@ def _of_the_ends(ledger: Ledger, plan: Plan, track: Track) -> Iterator[FailedChe
             yield FailedCheck.of(Check.END, track.name, point.parameter, detail)
 
 
-def _of_the_way_through(ledger: Ledger, plan: Plan, number: int) -> list[FailedCheck]:
+def _of_the_way_through(ledger: ContinuationState, plan: Plan, number: int) -> list[FailedCheck]:
     """Two half-branches leave a fold or a regular point, or one at an end of the range."""
     value = ledger.value_at(number)
     halves = [each for each in ledger.half_branches if each.station == number]
@@ -98,7 +102,7 @@ def _of_the_way_through(ledger: Ledger, plan: Plan, number: int) -> list[FailedC
     return [FailedCheck.of(Check.END, track, value, "it was followed to one side only")]
 
 
-def _lies_at(ledger: Ledger, station: int, point: BranchPoint) -> bool:
+def _lies_at(ledger: ContinuationState, station: int, point: ComputedPoint) -> bool:
     exact = ledger.stations[station].uncertainty is not None
     return math.isclose(
         point.parameter, ledger.value_at(station), rel_tol=0 if exact else AGREEMENT

@@ -7,14 +7,14 @@ from typing import NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
-from nwplmm_fenicsx.branches.bordering import solve_updated
-from nwplmm_fenicsx.branches.family import EPSILON, Family, Place, Scale
+from nwplmm_fenicsx.branches.parametrized_problem import EPSILON, ParametrizedProblem, Point, Scale
 from nwplmm_fenicsx.branches.state import UNKNOWN, Conditioning, State
-from nwplmm_fenicsx.fem.eigenvectors import Pair
-from nwplmm_fenicsx.fem.roughness import roughness
-from nwplmm_fenicsx.fem.spectrum import MARGIN, PRECISION, ZERO, spectrum
+from nwplmm_fenicsx.linear_algebra.bordered import solve_updated
 from nwplmm_fenicsx.minimax.protocol import Array
 from nwplmm_fenicsx.minimax.subspace import Subspace, dots
+from nwplmm_fenicsx.spectra.lobpcg import Eigenpair
+from nwplmm_fenicsx.spectra.resolution import roughness
+from nwplmm_fenicsx.spectra.spectrum import MARGIN, PRECISION, ZERO, spectrum
 from nwplmm_fenicsx.symmetry.motions import neutral_modes
 from nwplmm_fenicsx.symmetry.projection import FIXED
 
@@ -51,7 +51,12 @@ class Corrector:
     """Computes the points of one branch, within its symmetry class. All methods are collective."""
 
     def __init__(
-        self, family: Family, context: Context, like: Place, within: float, nullity: int
+        self,
+        family: ParametrizedProblem,
+        context: Context,
+        like: Point,
+        within: float,
+        nullity: int,
     ) -> None:
         """The class is that of the symmetries which move `like` by less than `within`."""
         self.family, self.context, self.nullity = family, context, nullity
@@ -75,14 +80,14 @@ class Corrector:
 
     def correct(
         self,
-        guess: Place,
-        normal: Place | None,
+        guess: Point,
+        normal: Point | None,
         reach: float,
         scale: Scale,
         near: Conditioning = UNKNOWN,
         *,
         tight: bool = False,
-    ) -> Place | None:
+    ) -> Point | None:
         """The solution on the plane through the guess, or with no `normal`, at its λ.
 
         None if there is none within `reach` of the guess. `near` is that of a neighbour.
@@ -123,13 +128,13 @@ class Corrector:
 
     def tangent(
         self,
-        place: Place,
-        guess: Place,
+        place: Point,
+        guess: Point,
         scale: Scale,
         near: Conditioning = UNKNOWN,
         *,
         tight: bool = False,
-    ) -> Place | None:
+    ) -> Point | None:
         """The tangent at a solution that points the way of the guess."""
         family, tangent = self.family, self.in_class(guess)
         self._slope(place, scale, near, precise=True)
@@ -148,12 +153,12 @@ class Corrector:
 
     def state(
         self,
-        place: Place,
-        tangent: Place,
+        place: Point,
+        tangent: Point,
         scale: Scale,
         spacing: float,
         before: State | None = None,
-        guess: Sequence[Pair] | None = None,
+        guess: Sequence[Eigenpair] | None = None,
         flat: int | None = None,
     ) -> State:
         """Add the spectrum to a point, which lies about `spacing` from the point `before` it.
@@ -232,12 +237,12 @@ class Corrector:
         return dots(slope, modes)
 
     def steepness(
-        self, place: Place, tangent: Place, scale: Scale, mode: PETSc.Vec, nudge: float
+        self, place: Point, tangent: Point, scale: Scale, mode: PETSc.Vec, nudge: float
     ) -> float:
         """The rate at which a mode's curvature changes across the branch, where errors lie."""
-        family, along = self.family, Place(mode * (scale.u / self.family.rms(mode)), 0.0)
+        family, along = self.family, Point(mode * (scale.u / self.family.rms(mode)), 0.0)
         normal = along * (tangent.parameter / scale.parameter)
-        normal -= Place(0 * mode, scale.parameter * family.dot(tangent, along, scale))
+        normal -= Point(0 * mode, scale.parameter * family.dot(tangent, along, scale))
         way = 1 if normal.parameter * family.inwards(place.parameter) >= 0 else -1
         here, there = (
             family.curvatures(x, [mode])[0] for x in (place, place + normal * way * nudge)
@@ -248,14 +253,14 @@ class Corrector:
         """Whether a mode breaks a symmetry of the branch, so that no error lies along it."""
         return bool(self._project and self._project(mode).norm() < 1e-2 * mode.norm())
 
-    def in_class(self, place: Place) -> Place:
-        return Place(self._project(place.u), place.parameter) if self._project else place
+    def in_class(self, place: Point) -> Point:
+        return Point(self._project(place.u), place.parameter) if self._project else place
 
     def _count_flat(
         self,
         values: Array,
         modes: Sequence[PETSc.Vec],
-        tangent: Place,
+        tangent: Point,
         scale: Scale,
         zero: float,
         before: State | None,
@@ -263,7 +268,7 @@ class Corrector:
         """The number of modes across the branch whose eigenvalues stay as good as zero."""
         family, count = self.family, 0
         for k in np.flatnonzero(abs(values) <= FLAT * zero).tolist():
-            along = Place(modes[k] * (scale.u / family.rms(modes[k])), 0.0)
+            along = Point(modes[k] * (scale.u / family.rms(modes[k])), 0.0)
             count += abs(family.dot(tangent, along, scale)) < 0.1
         if before is None:
             return count
@@ -271,14 +276,14 @@ class Corrector:
         return min(count, before.flat + int((abs(before.values) <= FLAT**4 * zero).sum()))
 
     def _slope(
-        self, place: Place, scale: Scale, near: Conditioning, *, precise: bool = False
+        self, place: Point, scale: Scale, near: Conditioning, *, precise: bool = False
     ) -> PETSc.Vec:
         """∂E′/∂λ, by a difference whose step balances its truncation against the noise."""
         share = float(np.clip(near.floor ** (1 / 3) / 3, *DIFFERENCE))
         return self.family.slope(place, share * scale.parameter, precise=precise)
 
     def _merged(
-        self, place: Place, values: Array, slopes: Array, modes: Sequence[PETSc.Vec]
+        self, place: Point, values: Array, slopes: Array, modes: Sequence[PETSc.Vec]
     ) -> Array:
         """The eigenvalues, with the parts of each multiple one replaced by their mean."""
         gaps = np.diff(values)
@@ -294,7 +299,7 @@ class Corrector:
 
     def _conditioning(
         self,
-        place: Place,
+        place: Point,
         scale: Scale,
         near: Conditioning,
         values: Array,
@@ -326,14 +331,14 @@ class Corrector:
 
     def _across(
         self,
-        place: Place,
-        normal: Place | None,
+        place: Point,
+        normal: Point | None,
         scale: Scale,
         near: Conditioning,
         accuracy: float,
         *,
         of_the_normal: bool = False,
-    ) -> Place | None:
+    ) -> Point | None:
         """The z across the normal with J z = E′, or J z = J normal; J is E′'s Jacobian in (u, λ).
 
         A reflection takes the functions at fixed λ to that plane, which leaves the Hessian plus an
@@ -354,7 +359,7 @@ class Corrector:
                 ):
                     right *= float(family.dual_norm(right) > noise)
             unit = normal * (1 / family.length(normal, scale))
-            mirror = Place(unit.u, unit.parameter + math.copysign(scale.parameter, unit.parameter))
+            mirror = Point(unit.u, unit.parameter + math.copysign(scale.parameter, unit.parameter))
             gauge = family.weights * mirror.u * (2 / (family.length(mirror, scale) * scale.u) ** 2)
             additions.append((-(hessian @ mirror.u + slope * mirror.parameter), gauge))
         # A rougher solve would overlook the softest mode.
@@ -363,5 +368,5 @@ class Corrector:
         x = solve_updated(functional, hessian, additions, right, max(accuracy, FINEST_ACCURACY))
         if x is None:
             return None
-        step = self.in_class(Place(x, 0.0))
+        step = self.in_class(Point(x, 0.0))
         return step if normal is None else step - mirror * step.u.dot(gauge)

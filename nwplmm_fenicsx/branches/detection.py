@@ -9,7 +9,7 @@ from nwplmm_fenicsx.branches.arcs import Arc, Gap, hermite, middle_root
 from nwplmm_fenicsx.branches.corrector import Corrector
 from nwplmm_fenicsx.branches.events import Stop
 from nwplmm_fenicsx.branches.state import State
-from nwplmm_fenicsx.fem.spectrum import MARGIN
+from nwplmm_fenicsx.spectra.spectrum import MARGIN
 
 MOST_ARCS = 150
 # Rounding must not decide on which side of a symmetric arc's middle a cut falls.

@@ -71,7 +71,7 @@ def is_logarithmic(low: float, high: float) -> bool:
 
 
 @dataclass(frozen=True, kw_only=True)
-class BranchPoint:
+class ComputedPoint:
     """One computed solution on a branch. At an event, the index leaves out the kernel."""
 
     parameter: float
@@ -94,13 +94,13 @@ class Branch:
     begin: str
     end: str
     """Why it goes no further than its first point, and than its last."""
-    points: Sequence[BranchPoint] = field(repr=False)
+    points: Sequence[ComputedPoint] = field(repr=False)
     symmetry: str | None = None
     nullity: int = 0
     notices: Sequence[str] = ()
 
 
-def by_index(branch: Branch) -> Iterator[tuple[int, list[BranchPoint]]]:
+def by_index(branch: Branch) -> Iterator[tuple[int, list[ComputedPoint]]]:
     """Its stretches of one Morse index. An event has the lower of the two indices beside it."""
     steps = pairwise(branch.points) if len(branch.points) > 1 else [(branch.points[0],) * 2]
     for index, group in groupby(steps, lambda ends: max(each.morse_index for each in ends)):

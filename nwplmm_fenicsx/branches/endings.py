@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 from petsc4py import PETSc
 
-from nwplmm_fenicsx.branches.family import Family, Place
+from nwplmm_fenicsx.branches.parametrized_problem import ParametrizedProblem, Point
 from nwplmm_fenicsx.branches.state import State
-from nwplmm_fenicsx.fem.roughness import pull, roughness
+from nwplmm_fenicsx.spectra.resolution import pull, roughness
 
 # A mesh no longer resolves u where it changes by this share of its variation from one node to the
 # next, or where a node is pulled by this share of its stiffness.
@@ -21,7 +21,7 @@ STILL, STILL_AT_ZERO = 1e-5, 1e-12
 FARTHEST = 30.0
 
 
-def relative_jump(family: Family, state: State) -> float:
+def relative_jump(family: ParametrizedProblem, state: State) -> float:
     """The largest change of u from one node to the next, relative to its variation. Collective."""
     functional, u = family.at(state.place.parameter), state.place.u
     least, largest = functional.bounds(u)
@@ -30,7 +30,7 @@ def relative_jump(family: Family, state: State) -> float:
     return roughness(functional, u) * height / variation
 
 
-def coarseness(family: Family, state: State) -> float:
+def coarseness(family: ParametrizedProblem, state: State) -> float:
     """Above 1, the mesh no longer resolves the solution. Collective."""
     functional = family.at(state.place.parameter)
     pulled = pull(functional, family.hessian(state.place)) / functional.matrix.getDiagonal()
@@ -42,14 +42,14 @@ def coarseness(family: Family, state: State) -> float:
 class Asymptote:
     """Watches the steps of one end of a branch for a u that grows while λ comes to a halt."""
 
-    def __init__(self, family: Family, first: State) -> None:
+    def __init__(self, family: ParametrizedProblem, first: State) -> None:
         self._family, self._first, self._last = family, first, first
         self._steps = deque[tuple[float, float]](maxlen=2 * WINDOW)
         self._travelled = self._extent = 0.0
 
     def add(self, state: State) -> None:
         """Collective."""
-        step: Place = state.place - self._last.place
+        step: Point = state.place - self._last.place
         if state.heading != self._last.heading:
             self._steps.clear()
         self._steps.append((self._family.rms(step.u), abs(step.parameter)))

@@ -8,7 +8,7 @@ import numpy as np
 
 from nwplmm_fenicsx.branches.arcs import Arc, Gap, hermite, middle_root
 from nwplmm_fenicsx.branches.corrector import Corrector
-from nwplmm_fenicsx.branches.family import EPSILON, Place, Scale
+from nwplmm_fenicsx.branches.parametrized_problem import EPSILON, Point, Scale
 from nwplmm_fenicsx.branches.state import State
 from nwplmm_fenicsx.symmetry.motions import neutral_modes
 
@@ -248,7 +248,7 @@ def _is_pushed(arc: Arc, state: State, kernel: range) -> bool:
 def moved_to(stop: Stop, value: float) -> Stop:
     """The event at a value of λ from which it differs by less than its uncertainty."""
     assert stop.event is not None
-    place = Place(stop.event.state.place.u, value)
+    place = Point(stop.event.state.place.u, value)
     of_u, of_parameter = stop.event.uncertainty
     uncertainty = Scale(of_u, of_parameter + abs(value - stop.event.state.place.parameter))
     event = replace(stop.event, state=stop.event.state.at(place), uncertainty=uncertainty)

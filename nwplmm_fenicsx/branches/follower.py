@@ -4,21 +4,21 @@ from collections.abc import Generator, Iterator
 
 from nwplmm_fenicsx.branches import stepping
 from nwplmm_fenicsx.branches.arcs import Gap
+from nwplmm_fenicsx.branches.continuation_state import ActiveEnd, RecordedPoint, TracedBranch
 from nwplmm_fenicsx.branches.corrector import Corrector
 from nwplmm_fenicsx.branches.detection import Detector
 from nwplmm_fenicsx.branches.diagram import End
 from nwplmm_fenicsx.branches.endings import Asymptote, coarseness
 from nwplmm_fenicsx.branches.events import Stop
-from nwplmm_fenicsx.branches.family import Place, Scale
-from nwplmm_fenicsx.branches.ledger import Front, Station, Track
 from nwplmm_fenicsx.branches.marks import marks_between, on_its_mark
+from nwplmm_fenicsx.branches.parametrized_problem import Point, Scale
 from nwplmm_fenicsx.branches.recording import Passed, Recorder
 from nwplmm_fenicsx.branches.starting import scale_at
 from nwplmm_fenicsx.branches.state import State
-from nwplmm_fenicsx.branches.survey import Survey
 from nwplmm_fenicsx.branches.switching import at_the_branch_point
+from nwplmm_fenicsx.branches.trace_context import TraceContext
 from nwplmm_fenicsx.errors import InputError, SolverError
-from nwplmm_fenicsx.fem.spectrum import MARGIN
+from nwplmm_fenicsx.spectra.spectrum import MARGIN
 
 MOST_POINTS = 5000
 # A step that fails is shortened by this factor, up to so many times in a row.
@@ -39,7 +39,7 @@ class Follower:
     The ledger is whole whenever it yields, and whenever the context's `pause` raises.
     """
 
-    def __init__(self, survey: Survey, track: Track, front: Front) -> None:
+    def __init__(self, survey: TraceContext, track: TracedBranch, front: ActiveEnd) -> None:
         self._survey, self._track, self._front = survey, track, front
         self._family, self._ledger = survey.family, survey.ledger
         self._recorder = Recorder(survey, track, front)
@@ -66,7 +66,7 @@ class Follower:
             if afresh or front.scale is None:
                 front.scale, front.length = [*scale_at(family, place)], stepping.FIRST
             scale = Scale(*front.scale)
-            guess = Place(0 * place.u, front.heading * scale.parameter)
+            guess = Point(0 * place.u, front.heading * scale.parameter)
             guess = guess if front.behind is None else place - places[front.behind]
             within = SYMMETRIC * scale.u * min(family.length(guess, scale), front.length)
             self._corrector = Corrector(family, self._survey.context, place, within, nullity)
@@ -162,7 +162,7 @@ class Follower:
             return True
         return coarseness(self._family, state) > roughest
 
-    def _last_station(self) -> Station:
+    def _last_station(self) -> RecordedPoint:
         return self._ledger.stations[self._ledger.half_branches[self._front.half_branch].station]
 
     def _step(self, before: State | None, state: State) -> tuple[State, list[Passed]]:

@@ -2,17 +2,23 @@
 
 from dataclasses import replace
 
-from nwplmm_fenicsx.branches.family import Family, Place
-from nwplmm_fenicsx.branches.kinship import Kinship
+from nwplmm_fenicsx.assessing.adaptive_refinement import AdaptiveRefinement
+from nwplmm_fenicsx.assessing.index_range import IndexRanges
+from nwplmm_fenicsx.branches.equivalence import SymmetryEquivalence
+from nwplmm_fenicsx.branches.parametrized_problem import ParametrizedProblem, Point
 from nwplmm_fenicsx.problem.search import Search
 from nwplmm_fenicsx.searching import diagnosis
-from nwplmm_fenicsx.searching.index_range import IndexRanges
-from nwplmm_fenicsx.searching.resolving import Resolver
 from nwplmm_fenicsx.searching.solution import Solution, is_credible
 
 
 def listed(
-    family: Family, kinship: Kinship, name: str, place: Place, branch: str, *, error: bool
+    family: ParametrizedProblem,
+    kinship: SymmetryEquivalence,
+    name: str,
+    place: Point,
+    branch: str,
+    *,
+    error: bool,
 ) -> Solution:
     """With an `accuracy`, it is refined. Collective."""
     value = place.parameter
@@ -25,7 +31,7 @@ def listed(
     solution, level = kinship.classified(solution, place), family.level_at(value)
     accepts = None
     if level.model.discretization.accuracy:
-        resolver = Resolver(level, searcher, family.settings)
+        resolver = AdaptiveRefinement(level, searcher, family.settings)
         *_, stage = resolver.stages(solution, Search(name), {}, lambda _: lambda *_: None)
         solution, level, accepts = stage.solution, stage.level, resolver.accepts
     elif not error:  # else the bar's estimate judges the mesh

@@ -8,9 +8,9 @@ from nwplmm_fenicsx.branches.arcs import Arc
 from nwplmm_fenicsx.branches.corrector import Corrector
 from nwplmm_fenicsx.branches.diagram import End
 from nwplmm_fenicsx.branches.events import Stop, moved_to
-from nwplmm_fenicsx.branches.family import Place
+from nwplmm_fenicsx.branches.parametrized_problem import Point
 from nwplmm_fenicsx.branches.state import State
-from nwplmm_fenicsx.branches.survey import Survey
+from nwplmm_fenicsx.branches.trace_context import TraceContext
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,7 @@ class Mark:
 
 
 def marks_between(
-    survey: Survey, corrector: Corrector, a: State, b: State, skipped: Container[float]
+    survey: TraceContext, corrector: Corrector, a: State, b: State, skipped: Container[float]
 ) -> list[Mark]:
     """The marks after one point and up to the next, in order, but for some values. Collective."""
     plan, family, found = survey.plan, survey.family, []
@@ -32,14 +32,14 @@ def marks_between(
             end = End.RANGE if survey.leaves_the_range(value, 1 if last > first else -1) else None
             found.append((share, Mark(state, value in plan.at, end)))
 
-    def measure(name: str, value: float, place: Place) -> float:
+    def measure(name: str, value: float, place: Point) -> float:
         return family.at(place.parameter).measures(place.u)[name] - value
 
-    def excess(place: Place) -> float:
+    def excess(place: Point) -> float:
         least, largest = family.at(place.parameter).bounds(place.u)
         return max(largest, -least) - (plan.max_height or 0.0)
 
-    gauges: list[tuple[Callable[[Place], float], bool, End | None]] = [
+    gauges: list[tuple[Callable[[Point], float], bool, End | None]] = [
         (partial(measure, name, value), True, None)
         for name in plan.where
         for value in plan.where[name]
@@ -55,7 +55,7 @@ def marks_between(
     return [mark for _, mark in sorted(found, key=lambda each: each[0])]
 
 
-def on_its_mark(survey: Survey, stop: Stop) -> Stop:
+def on_its_mark(survey: TraceContext, stop: Stop) -> Stop:
     """An event at exactly the set value, if there is one within its uncertainty."""
     if stop.event is None:
         return stop

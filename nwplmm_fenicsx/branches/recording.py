@@ -2,30 +2,30 @@
 
 from collections.abc import Sequence
 
+from nwplmm_fenicsx.branches.continuation_state import ActiveEnd, TracedBranch
 from nwplmm_fenicsx.branches.diagram import Check, End, FailedCheck
 from nwplmm_fenicsx.branches.endings import relative_jump
+from nwplmm_fenicsx.branches.event_errors import LOST, EventEstimate
 from nwplmm_fenicsx.branches.events import Stop
-from nwplmm_fenicsx.branches.family import Place
-from nwplmm_fenicsx.branches.ledger import Front, Track
 from nwplmm_fenicsx.branches.marks import Mark
-from nwplmm_fenicsx.branches.sharpening import LOST, Sharpened
+from nwplmm_fenicsx.branches.parametrized_problem import Point
+from nwplmm_fenicsx.branches.recorded_points import Departure, point_at, uncertainty_of
 from nwplmm_fenicsx.branches.state import State
-from nwplmm_fenicsx.branches.stations import Departure, point_at, uncertainty_of
-from nwplmm_fenicsx.branches.survey import Survey
+from nwplmm_fenicsx.branches.trace_context import TraceContext
 
 # From this change between two nodes on, a branch ends at an event that a richer space lacks.
 SUSPECT = 0.12
 # Nearer to an event than this share of the scale, a solution is no good sample of its branch.
 BESIDE_AN_EVENT = 0.02
 
-type Passed = State | Mark | tuple[Stop, Sharpened | None]
+type Passed = State | Mark | tuple[Stop, EventEstimate | None]
 """A plain point, a mark, or an event with its error estimate if it is new."""
 
 
 class Recorder:
     """Records one end of a branch, and tells where it meets what is known. Collective."""
 
-    def __init__(self, survey: Survey, track: Track, front: Front) -> None:
+    def __init__(self, survey: TraceContext, track: TracedBranch, front: ActiveEnd) -> None:
         self._survey, self._track, self._front = survey, track, front
         self._family, self._ledger, self._stations = survey.family, survey.ledger, survey.stations
 
@@ -51,16 +51,16 @@ class Recorder:
         end = self._arrive(known, Departure.of(state.reversed()), state)
         return end or mark.end or self._leave(known, Departure.of(state))
 
-    def _event(self, stop: Stop, best: Sharpened | None) -> End | None:
+    def _event(self, stop: Stop, best: EventEstimate | None) -> End | None:
         (arriving, leaving, event), stations, track = stop, self._stations, self._track
         assert event is not None
         place = event.state.place
         if best and LOST in best.notices and relative_jump(self._family, event.state) > SUSPECT:
             return End.TOO_COARSE
         if (known := stations.find_event(event)) is None:
-            best = best or Sharpened(event, None)
+            best = best or EventEstimate(event, None)
             known = stations.add_event(event, best, track, self._survey.plan.at)
-        place = Place(place.u, self._ledger.value_at(known))
+        place = Point(place.u, self._ledger.value_at(known))
         track.points.append(point_at(self._family, place, min(arriving.index, leaving.index)))
         for junction in self._ledger.junctions:
             if junction.station == known:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from petsc4py import PETSc
 
-from nwplmm_fenicsx.branches.family import EPSILON, Family, Place, Scale
+from nwplmm_fenicsx.branches.parametrized_problem import EPSILON, ParametrizedProblem, Point, Scale
 
 # The largest change of an eigenvalue that a scale stands for.
 LARGEST_CHANGE = 0.5
@@ -93,8 +93,8 @@ def leading_term(
 
 
 def natural_scale(
-    family: Family,
-    place: Place,
+    family: ParametrizedProblem,
+    place: Point,
     mode: PETSc.Vec,
     drift: PETSc.Vec | None = None,
     largest: float = LARGEST_CHANGE,
@@ -105,7 +105,7 @@ def natural_scale(
     """
     way = family.inwards(place.parameter)
     room = (family.high if way > 0 else family.low) - place.parameter
-    along = Place(0 * mode if drift is None else drift * way, way)
+    along = Point(0 * mode if drift is None else drift * way, way)
     (curvature,) = family.curvatures(place, [mode])
     residual = family.derivative(place)
     least, weakest = (
@@ -117,12 +117,12 @@ def natural_scale(
         """Below this, a change of the curvature over a distance exerts no force to speak of."""
         return max(least, weakest / distance)
 
-    def along_the_mode(start: Place) -> PowerLaw | None:
+    def along_the_mode(start: Point) -> PowerLaw | None:
         before = family.hessian(start) @ mode
 
         def bend(side: int, t: float) -> float:
             """To second order in the Hessian's change, as its first order may well vanish."""
-            change = family.hessian(start + Place(mode * (side * t), 0.0)) @ mode - before
+            change = family.hessian(start + Point(mode * (side * t), 0.0)) @ mode - before
             first = abs(change.dot(mode))
             return first + family.dual_norm(change) ** 2 if first < 1e100 else first
 
@@ -180,7 +180,12 @@ def natural_scale(
 
 
 def rescaled(
-    family: Family, scale: Scale, place: Place, step: Place, bend: Place, uncertainty: float
+    family: ParametrizedProblem,
+    scale: Scale,
+    place: Point,
+    step: Point,
+    bend: Point,
+    uncertainty: float,
 ) -> Scale:
     """The scale after a step to a place. `bend` is the change of the tangent, times the step.
 

@@ -8,13 +8,13 @@ from nwplmm_fenicsx.branches.arcs import Arc, Gap
 from nwplmm_fenicsx.branches.corrector import Corrector
 from nwplmm_fenicsx.branches.detection import Detector
 from nwplmm_fenicsx.branches.events import Stop
-from nwplmm_fenicsx.branches.family import Family, Place, Scale
+from nwplmm_fenicsx.branches.parametrized_problem import ParametrizedProblem, Point, Scale
+from nwplmm_fenicsx.branches.recorded_points import uncertainty_of
 from nwplmm_fenicsx.branches.scales import natural_scale
 from nwplmm_fenicsx.branches.state import State
-from nwplmm_fenicsx.branches.stations import uncertainty_of
 from nwplmm_fenicsx.branches.stepping import FIRST
-from nwplmm_fenicsx.branches.survey import Survey
 from nwplmm_fenicsx.branches.switching import Exit, Switch
+from nwplmm_fenicsx.branches.trace_context import TraceContext
 from nwplmm_fenicsx.symmetry.motions import neutral_modes
 
 # A search's result may lie this many scales from its solution, if a constant has blunted its test.
@@ -32,12 +32,12 @@ class Start(NamedTuple):
     """The fold at an end of the range, if that is all that the branch has within the range."""
 
 
-def scale_at(family: Family, place: Place) -> Scale:
+def scale_at(family: ParametrizedProblem, place: Point) -> Scale:
     """The scale at a function of which nothing else is known. Collective."""
     return natural_scale(family, place, family.probes[0])[0]
 
 
-def prepared(survey: Survey, place: Place) -> Start | None:
+def prepared(survey: TraceContext, place: Point) -> Start | None:
     """A start from a rough solution; None if no branch is found through it. Collective."""
     family = survey.family
     family.fit(place)
@@ -50,13 +50,13 @@ def prepared(survey: Survey, place: Place) -> Start | None:
         rough, place = place, plain.correct(place, None, reach, scale, tight=True) or place
         if family.fit(place) or family.length(place - rough, scale) > SINGULAR / CLEAR:
             scale = scale_at(family, place)
-    rising = Place(0 * place.u, scale.parameter)
+    rising = Point(0 * place.u, scale.parameter)
     state = plain.state(place, rising, scale, FIRST, guess=(), flat=flat)
     mode, value = state.modes[state.softest], abs(state.values[state.softest])
     if value < 0.5:
         scale, change = natural_scale(family, place, mode)
         residual = abs(family.derivative(place).dot(mode)) + family.rounding(place)
-        shift = Place(mode * (CLEAR * residual / max(value, family.zero)), 0.0)
+        shift = Point(mode * (CLEAR * residual / max(value, family.zero)), 0.0)
         here, *beside = (family.curvatures(place + shift * way, [mode])[0] for way in (0, 1, -1))
         unsure = not max(abs(each - here) for each in beside) < value
         if unsure or value <= max(CLEAR * family.zero, SINGULAR * change):
@@ -70,17 +70,17 @@ def prepared(survey: Survey, place: Place) -> Start | None:
     return Start(state.at(family.without_noise(place, uncertainty_of(state).u)), plain.nullity)
 
 
-def _flat_modes(corrector: Corrector, place: Place, scale: Scale) -> int:
+def _flat_modes(corrector: Corrector, place: Point, scale: Scale) -> int:
     """The number of eigenvalues that are zero both at a start and a step from it."""
     family = corrector.family
-    rising = Place(0 * place.u, scale.parameter * family.inwards(place.parameter))
+    rising = Point(0 * place.u, scale.parameter * family.inwards(place.parameter))
     if not corrector.state(place, rising, scale, FIRST).flat:
         return 0
     beside = corrector.correct(place + rising * FIRST, None, 1.0, scale, tight=True)
     return corrector.state(beside, rising, scale, FIRST).flat if beside else 0
 
 
-def _beside(survey: Survey, state: State, uncertainty: float) -> Start | None:
+def _beside(survey: TraceContext, state: State, uncertainty: float) -> Start | None:
     """A point next to a singular one, on the branch through it along which λ changes most."""
     family, sizes = survey.family, abs(state.values)
     zeros = np.flatnonzero(sizes <= 2 * sizes.min() + CLEAR * family.zero)
@@ -91,7 +91,7 @@ def _beside(survey: Survey, state: State, uncertainty: float) -> Start | None:
         for half in halves:
             first = half.first
             if not first.heading:
-                return Start(first.at(Place(first.place.u, state.place.parameter)), half.nullity)
+                return Start(first.at(Point(first.place.u, state.place.parameter)), half.nullity)
             if family.low < first.place.parameter < family.high:
                 return Start(first, half.nullity)
             if not survey.leaves_the_range(state.place.parameter, first.heading):
@@ -100,7 +100,7 @@ def _beside(survey: Survey, state: State, uncertainty: float) -> Start | None:
     return _touching(survey, *outside) if outside else None
 
 
-def _within_a_narrow_range(survey: Survey, origin: Place, half: Exit) -> Start | None:
+def _within_a_narrow_range(survey: TraceContext, origin: Point, half: Exit) -> Start | None:
     """The half-branch's point halfway to the end of the range, beyond which its first one lies."""
     family, first = survey.family, half.first
     corrector = Corrector(family, survey.context, first.place, 0.0, half.nullity)
@@ -113,7 +113,7 @@ def _within_a_narrow_range(survey: Survey, origin: Place, half: Exit) -> Start |
     return Start(state, half.nullity)
 
 
-def _touching(survey: Survey, one: Exit, other: Exit) -> Start | None:
+def _touching(survey: TraceContext, one: Exit, other: Exit) -> Start | None:
     """The fold between two half-branches that both leave the range at once."""
     corrector = Corrector(survey.family, survey.context, one.first.place, 0.0, one.nullity)
     try:

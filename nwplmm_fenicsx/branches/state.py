@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
-from nwplmm_fenicsx.branches.family import Family, Place, Scale
-from nwplmm_fenicsx.fem.eigenvectors import Pair
+from nwplmm_fenicsx.branches.parametrized_problem import ParametrizedProblem, Point, Scale
 from nwplmm_fenicsx.minimax.protocol import Array
+from nwplmm_fenicsx.spectra.lobpcg import Eigenpair
 
 
 class Conditioning(NamedTuple):
@@ -33,8 +33,8 @@ UNKNOWN = Conditioning()
 class State:
     """A solution on a branch, with its tangent and the lower end of its spectrum."""
 
-    place: Place
-    tangent: Place
+    place: Point
+    tangent: Point
     """Of length 1, in the direction of travel."""
     scale: Scale
     conditioning: Conditioning
@@ -49,7 +49,7 @@ class State:
     spreads: Array
     """How far the mesh has moved each from that mean."""
     modes: Sequence[PETSc.Vec]
-    pairs: Sequence[Pair]
+    pairs: Sequence[Eigenpair]
     """With the neutral modes, as a start for a neighbour's spectrum."""
     flat_modes: Sequence[PETSc.Vec]
     """The modes that are left out because their eigenvalues stay at zero.
@@ -97,7 +97,7 @@ class State:
         """The position of the eigenvalue nearest zero."""
         return int(np.abs(self.values).argmin())
 
-    def at(self, place: Place, tangent: Place | None = None) -> "State":
+    def at(self, place: Point, tangent: Point | None = None) -> "State":
         """The state of a place that is as good as the same."""
         return replace(self, place=place, tangent=tangent or self.tangent)
 
@@ -110,7 +110,7 @@ class State:
             heading=-self.heading,
         )
 
-    def with_scale(self, family: Family, scale: Scale) -> "State":
+    def with_scale(self, family: ParametrizedProblem, scale: Scale) -> "State":
         """The same point, with lengths relative to another scale. Collective."""
         factor, old = 1 / family.length(self.tangent, scale), self.conditioning
         stretch = max(self.scale.u / scale.u, self.scale.parameter / scale.parameter)

@@ -8,7 +8,7 @@ from nwplmm_fenicsx.branches.arcs import Arc
 from nwplmm_fenicsx.branches.corrector import Corrector
 from nwplmm_fenicsx.branches.detection import defect
 from nwplmm_fenicsx.branches.diagram import is_logarithmic
-from nwplmm_fenicsx.branches.family import Family, Place, spread_of
+from nwplmm_fenicsx.branches.parametrized_problem import ParametrizedProblem, Point, spread_of
 from nwplmm_fenicsx.branches.scales import rescaled
 from nwplmm_fenicsx.branches.state import State
 
@@ -70,7 +70,7 @@ def after_step(
     return state.with_scale(family, scale), length
 
 
-def longest(family: Family, state: State) -> float:
+def longest(family: ParametrizedProblem, state: State) -> float:
     """The longest step that may be made from a state."""
     value, pace = state.place.parameter, abs(state.tangent.parameter)
     widest = WIDEST * family.span
@@ -89,7 +89,7 @@ def longest(family: Family, state: State) -> float:
 
 def _predicted(
     corrector: Corrector, before: State | None, state: State, length: float
-) -> tuple[Place, Place]:
+) -> tuple[Point, Point]:
     """A guess at the next solution, and at its tangent."""
     if before is not None and (arc := Arc(corrector, before, state)).length > length / 3:
         share = 1 + length / arc.length
@@ -113,7 +113,7 @@ def _advanced(
     if clipped and (end := _nearest_value(family, place)) != place.parameter:
         chord = place - state.place
         inside = state.place + chord * ((end - state.place.parameter) / chord.parameter)
-        found = corrector.correct(Place(inside.u, end), None, REACH * length, scale, tight=True)
+        found = corrector.correct(Point(inside.u, end), None, REACH * length, scale, tight=True)
         if found is None:
             return None
         place = found
@@ -134,5 +134,5 @@ def _advanced(
     return new
 
 
-def _nearest_value(family: Family, place: Place) -> float:
+def _nearest_value(family: ParametrizedProblem, place: Point) -> float:
     return min(max(place.parameter, family.low), family.high)

@@ -11,15 +11,15 @@ from typing import NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
-from nwplmm_fenicsx.branches.bordering import solve_updated
 from nwplmm_fenicsx.branches.corrector import Corrector
-from nwplmm_fenicsx.branches.family import Family, Place, Scale
-from nwplmm_fenicsx.branches.kinship import Fingerprint
+from nwplmm_fenicsx.branches.equivalence import PointSignature
+from nwplmm_fenicsx.branches.parametrized_problem import ParametrizedProblem, Point, Scale
+from nwplmm_fenicsx.branches.recorded_points import MODE_ERROR, SAME_ANGLE, Departure
 from nwplmm_fenicsx.branches.scales import LARGEST_CHANGE, natural_scale
 from nwplmm_fenicsx.branches.state import State
-from nwplmm_fenicsx.branches.stations import MODE_ERROR, SAME_ANGLE, Departure
-from nwplmm_fenicsx.branches.survey import Survey
+from nwplmm_fenicsx.branches.trace_context import TraceContext
 from nwplmm_fenicsx.errors import SolverError
+from nwplmm_fenicsx.linear_algebra.bordered import solve_updated
 from nwplmm_fenicsx.minimax.protocol import Array
 from nwplmm_fenicsx.minimax.subspace import combination, dots
 from nwplmm_fenicsx.symmetry.motions import neutral_modes
@@ -45,13 +45,13 @@ class Exit(NamedTuple):
     first: State
     departure: Departure
     nullity: int
-    marked: Place
+    marked: Point
     """A function that shows its symmetries more plainly than that point does."""
     blur: float
     """The uncertainty of that function."""
 
 
-def at_the_branch_point(family: Family, origin: Place, first: State) -> State:
+def at_the_branch_point(family: ParametrizedProblem, origin: Point, first: State) -> State:
     """The state with which a branch leaves a point, on the parabola to its first point."""
     chord = first.place - origin
     tangent = chord * (2 / family.length(chord, first.scale)) - first.tangent
@@ -70,7 +70,13 @@ class Switch:
     """Newton's method from short steps away from a singular point. All methods are collective."""
 
     def __init__(
-        self, survey: Survey, state: State, kernel: range, uncertainty: float, *, sideways: bool
+        self,
+        survey: TraceContext,
+        state: State,
+        kernel: range,
+        uncertainty: float,
+        *,
+        sideways: bool,
     ) -> None:
         """`kernel` are positions in the state's spectrum, and `uncertainty` is that of its u.
 
@@ -88,11 +94,11 @@ class Switch:
         (self._amplitude, step), _ = natural_scale(
             family, state.place, mode, drift, min(LARGEST_CHANGE, GAP * gap)
         )
-        self._onwards = Place(drift * step, step)
+        self._onwards = Point(drift * step, step)
         """The way in which λ changes and the kernel plays no part."""
         self._scale = Scale(max(self._amplitude, family.rms(self._onwards.u)), step)
         self._blur = 2 * uncertainty + MODE_ERROR * self._amplitude
-        self._sideways, self._seen = sideways, list[Fingerprint]()
+        self._sideways, self._seen = sideways, list[PointSignature]()
         self._strides, self._served = ALL_STRIDES, set[float]()
 
     def exits(self) -> Iterator[list[Exit]]:
@@ -118,12 +124,12 @@ class Switch:
             ways = np.random.default_rng(1).normal(size=(2 * TRIALS * count, count + 1))
             ways[0] = np.eye(count + 1)[-1]
         for *mix, last in ways / np.linalg.norm(ways, axis=1, keepdims=True):
-            direction = Place(combination(mix, self._kernel) * self._amplitude, 0.0)
+            direction = Point(combination(mix, self._kernel) * self._amplitude, 0.0)
             direction += self._onwards * last
             yield self._both_halves(direction, direction)
 
     def _both_halves(
-        self, direction: Place, normal: Place, *, only_new: bool = False
+        self, direction: Point, normal: Point, *, only_new: bool = False
     ) -> list[Exit]:
         """With `only_new`, a half is left out if an earlier one has its direction in the kernel."""
         found: list[Exit] = []
@@ -136,7 +142,7 @@ class Switch:
             found += filter(None, [self._exit(direction * -1, normal, only_new)])
         return found
 
-    def _exit(self, direction: Place, normal: Place, only_new: bool) -> Exit | None:
+    def _exit(self, direction: Point, normal: Point, only_new: bool) -> Exit | None:
         """The half-branch through a plane across the normal, a short step in this direction."""
         if only_new:
             self._check_that_it_is_new(direction)
@@ -162,7 +168,7 @@ class Switch:
         self._seen.append(self._survey.kinship.fingerprint(found.marked, found.blur))
         return found
 
-    def _before_any_fold(self, found: Exit, direction: Place, normal: Place, stride: float) -> Exit:
+    def _before_any_fold(self, found: Exit, direction: Point, normal: Point, stride: float) -> Exit:
         """A nearer first point, if the half-branch sets out one way in λ and has turned back.
 
         A steep crossing has such a fold beside it, and looks like a pitchfork from beyond that.
@@ -182,10 +188,10 @@ class Switch:
             trial = self._first(direction, normal, stride := stride * share, False)
         return found
 
-    def _first(self, direction: Place, normal: Place, stride: float, only_new: bool) -> Exit | None:
+    def _first(self, direction: Point, normal: Point, stride: float, only_new: bool) -> Exit | None:
         family, origin = self._family, self._place
         scale = Scale(*(each * max(stride / STRIDE, 1) for each in self._scale))
-        like = Place(origin.u + direction.u, origin.parameter)
+        like = Point(origin.u + direction.u, origin.parameter)
         corrector = Corrector(family, self._survey.context, like, self._blur, 0)
         corrector.flat_modes = self._state.flat_modes
         reach = 3 * min(stride, STRIDE) * max(family.length(direction, self._scale), 1)
@@ -209,26 +215,26 @@ class Switch:
         departure = Departure.of(leaving)._replace(kernel=self._kernel)
         return Exit(first, departure, corrector.nullity, marked, self._blur)
 
-    def _along(self, mix: Array) -> Place:
-        return Place(combination(mix * (self._amplitude / np.linalg.norm(mix)), self._kernel), 0.0)
+    def _along(self, mix: Array) -> Point:
+        return Point(combination(mix * (self._amplitude / np.linalg.norm(mix)), self._kernel), 0.0)
 
-    def _across(self, direction: Place, known: Place | None = None) -> Place:
+    def _across(self, direction: Point, known: Point | None = None) -> Point:
         """The normal of a plane that the known branch does not cross, so that none falls back."""
         family, known = self._family, known or self._onwards
         overlap = family.dot(direction, known, self._scale) / family.length(known, self._scale) ** 2
         return direction - known * overlap
 
-    def _marked(self, direction: Place) -> Place:
+    def _marked(self, direction: Point) -> Point:
         """As far along the direction's part in the kernel as u varies, where classes differ."""
         family, place = self._family, self._place
         inside = direction - self._onwards * (direction.parameter / self._onwards.parameter)
         mix = dots(family.weights * inside.u, self._kernel)
         if np.linalg.norm(mix) < MODE_ERROR * self._amplitude:
-            return Place(place.u + direction.u, place.parameter)
+            return Point(place.u + direction.u, place.parameter)
         size = max(self._amplitude, 0.6 * family.variation(place))
         return place + self._along(mix) * (size / self._amplitude)
 
-    def _check_that_it_is_new(self, direction: Place) -> None:
+    def _check_that_it_is_new(self, direction: Point) -> None:
         kinship, marked = self._survey.kinship, self._marked(direction)
         own = kinship.fingerprint(marked, self._blur)
         slack = SAME_ANGLE / 10 * self._amplitude

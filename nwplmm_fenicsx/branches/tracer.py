@@ -5,20 +5,20 @@ from collections.abc import Callable, Iterable, Iterator
 
 from nwplmm_fenicsx.branches import audit, starting, stepping
 from nwplmm_fenicsx.branches.arcs import Gap
+from nwplmm_fenicsx.branches.continuation_state import ActiveEnd, PendingBranchPoint, TracedBranch
 from nwplmm_fenicsx.branches.corrector import Corrector
 from nwplmm_fenicsx.branches.diagram import Check, End, FailedCheck
 from nwplmm_fenicsx.branches.events import moved_to
-from nwplmm_fenicsx.branches.family import Place
 from nwplmm_fenicsx.branches.follower import Follower
-from nwplmm_fenicsx.branches.ledger import Front, Junction, Track
+from nwplmm_fenicsx.branches.parametrized_problem import Point
+from nwplmm_fenicsx.branches.recorded_points import Departure, point_at, uncertainty_of
 from nwplmm_fenicsx.branches.starting import Start, scale_at
 from nwplmm_fenicsx.branches.state import State
-from nwplmm_fenicsx.branches.stations import Departure, point_at, uncertainty_of
-from nwplmm_fenicsx.branches.survey import Survey
 from nwplmm_fenicsx.branches.switching import Exit, Switch
+from nwplmm_fenicsx.branches.trace_context import TraceContext
 from nwplmm_fenicsx.errors import InputError, SolverError
 
-type Scout = Callable[[float, list[Place]], Iterable[Place]]
+type StartFinder = Callable[[float, list[Point]], Iterable[Point]]
 """Finds solutions at a value of the parameter, given those that are known there."""
 
 
@@ -28,13 +28,13 @@ class Tracer:
     It yields whenever the ledger has grown, with the track if one is done.
     """
 
-    def __init__(self, survey: Survey, notify: Callable[[str], None]) -> None:
+    def __init__(self, survey: TraceContext, notify: Callable[[str], None]) -> None:
         self._survey, self._notify, self._stations = survey, notify, survey.stations
         self._family, self._ledger, self._plan = survey.family, survey.ledger, survey.plan
         self._first_states: dict[int, State] = {}
         """Those of the fronts that have yet to set out, by their half-branches."""
 
-    def run(self, rounds: Iterable[tuple[float, Scout]]) -> Iterator[Track | None]:
+    def run(self, rounds: Iterable[tuple[float, StartFinder]]) -> Iterator[TracedBranch | None]:
         """A resumed trace does its last piece of work again, and drops what it knows already."""
         yield from self._follow()
         for number, (value, scout) in enumerate(rounds):
@@ -53,7 +53,7 @@ class Tracer:
                 self._ledger.junctions.remove(junction)
                 yield None
 
-    def _prepared(self, place: Place) -> Start | None:
+    def _prepared(self, place: Point) -> Start | None:
         ledger, value = self._ledger, place.parameter
         if self._is_too_high(place):
             return None
@@ -69,7 +69,7 @@ class Tracer:
             ledger.marks.append(start.state.place.parameter)
         return start
 
-    def _is_too_high(self, place: Place) -> bool:
+    def _is_too_high(self, place: Point) -> bool:
         too_high = point_at(self._family, place, 0).height > (self._plan.max_height or math.inf)
         if too_high and not self._ledger.scouted:
             self._notify(
@@ -77,7 +77,7 @@ class Tracer:
             )
         return too_high
 
-    def _start_at(self, start: Start) -> Iterator[Track | None]:
+    def _start_at(self, start: Start) -> Iterator[TracedBranch | None]:
         ledger, stations, state = self._ledger, self._stations, start.state
         if start.fold:
             yield from self._touch(start)
@@ -94,7 +94,7 @@ class Tracer:
             half, _ = stations.attach(station, Departure.of(way))
             self._first_states[half] = way
             ledger.fronts.append(
-                Front(
+                ActiveEnd(
                     track.samples[0],
                     behind,
                     0,
@@ -107,7 +107,7 @@ class Tracer:
             )
         yield from self._follow()
 
-    def _touch(self, start: Start) -> Iterator[Track]:
+    def _touch(self, start: Start) -> Iterator[TracedBranch]:
         """Record a branch that has nothing but a fold within the range."""
         assert start.fold is not None
         value = min(self._plan.range, key=lambda end: abs(end - start.state.place.parameter))
@@ -124,7 +124,7 @@ class Tracer:
             self._stations.attach(station, Departure.of(way, event))
         yield track
 
-    def _switch_at(self, junction: Junction) -> Iterator[Track | None]:
+    def _switch_at(self, junction: PendingBranchPoint) -> Iterator[TracedBranch | None]:
         """Follow the branches that leave a branch point, and look harder if some are missing."""
         family, ledger = self._family, self._ledger
         place = ledger.places[ledger.stations[junction.station].place]
@@ -149,7 +149,9 @@ class Tracer:
         except (InputError, SolverError):
             return  # the audit tells what is missing
 
-    def _leave(self, junction: Junction, exits: list[Exit]) -> Iterator[Track | None]:
+    def _leave(
+        self, junction: PendingBranchPoint, exits: list[Exit]
+    ) -> Iterator[TracedBranch | None]:
         """Follow the halves of a branch through a branch point, as far as they are new."""
         ledger, station = self._ledger, self._ledger.stations[junction.station]
         place, begin, taken = ledger.places[station.place], End.BRANCH_POINT, []
@@ -171,7 +173,7 @@ class Tracer:
             self._first_states[half] = first
             length = stepping.GROWTH * self._family.length(first.place - place, first.scale)
             ledger.fronts.append(
-                Front(
+                ActiveEnd(
                     ledger.keep(first.place),
                     station.place,
                     0,
@@ -189,20 +191,20 @@ class Tracer:
         parent: str | None,
         depth: int,
         nullity: int,
-        first: Place,
-        marked: Place,
+        first: Point,
+        marked: Point,
         uncertainty: float,
-    ) -> Track:
+    ) -> TracedBranch:
         """A new track, which has the symmetry of the `marked` place."""
         ledger, kinship = self._ledger, self._survey.kinship
         symmetry, _ = kinship.symmetry(kinship.fingerprint(marked, uncertainty))
         name = f"b{len(ledger.tracks) + 1}"
         ledger.tracks.append(
-            Track(name, parent, depth, nullity, symmetry, [ledger.keep(first)] * 2)
+            TracedBranch(name, parent, depth, nullity, symmetry, [ledger.keep(first)] * 2)
         )
         return ledger.tracks[-1]
 
-    def _follow(self) -> Iterator[Track | None]:
+    def _follow(self) -> Iterator[TracedBranch | None]:
         """Follow both ends of the newest track."""
         ledger = self._ledger
         while ledger.fronts:
@@ -225,7 +227,7 @@ class Tracer:
             elif not ledger.fronts:
                 yield track
 
-    def _check_the_symmetry(self, track: Track) -> None:
+    def _check_the_symmetry(self, track: TracedBranch) -> None:
         """A mesh that lacks a symmetry turns a branch point into a bend, where no index changes."""
         kinship, place = self._survey.kinship, self._ledger.places[track.samples[1]]
         if kinship.exact or track.notices or track.samples[0] == track.samples[1]:

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 
 from mpi4py import MPI
 
-from nwplmm_fenicsx.branches.diagram import BranchPoint
+from nwplmm_fenicsx.branches.diagram import ComputedPoint
 from nwplmm_fenicsx.display.columns import Column, tables
 from nwplmm_fenicsx.display.terminal import terminal_width
 from nwplmm_fenicsx.display.wording import (
@@ -67,7 +67,7 @@ class Console:
                 f"gradient {record.gradient_norm:.1e}, {record.seconds:.1f} s",
             )
 
-    def following(self, name: str, points: Sequence[BranchPoint]) -> None:
+    def following(self, name: str, points: Sequence[ComputedPoint]) -> None:
         """Show a branch's last point, unless one was shown a moment ago."""
         if self._is_due():
             place, index = points[-1].parameter, points[-1].morse_index

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from nwplmm_fenicsx.branches.diagram import Diagram
 from nwplmm_fenicsx.display.columns import tables
 from nwplmm_fenicsx.display.wording import doubts, failures, index_sum_text, printable, remarks
-from nwplmm_fenicsx.fronts import figure_of, html_of
+from nwplmm_fenicsx.facade import figure_of, html_of
 from nwplmm_fenicsx.searching.solution import Results, Solution
 
 if TYPE_CHECKING:

@@ -11,7 +11,7 @@ from nwplmm_fenicsx.display.columns import (
     history_columns,
     tables,
 )
-from nwplmm_fenicsx.display.pictures.album import Album
+from nwplmm_fenicsx.display.pictures.picture_list import PictureList
 from nwplmm_fenicsx.display.pictures.updating import draw_missing
 from nwplmm_fenicsx.display.saving import save
 from nwplmm_fenicsx.display.statement import statement
@@ -51,11 +51,11 @@ def write_report(folder: Path, notify: Callable[[str], None]) -> Path:
     for notice in notices:
         notify(notice)
     path = folder / "report.html"
-    save(path, [_UNPRINTABLE.sub("\ufffd", _page(Album(run), notices)).lstrip().encode()])
+    save(path, [_UNPRINTABLE.sub("\ufffd", _page(PictureList(run), notices)).lstrip().encode()])
     return path
 
 
-def _page(album: Album, notices: Sequence[str]) -> str:
+def _page(album: PictureList, notices: Sequence[str]) -> str:
     run, total = album.run, album.run.solutions.index_sum
     cards = [_card(album, row, solution) for row, solution in enumerate(run.solutions, 1)]
     heading = _TITLES.get(run.problem.get("kind", ""), "Solutions")
@@ -100,7 +100,7 @@ def _tables(problem: Mapping[str, Any]) -> dict[str, Mapping[str, object]]:
     return inner | {"other": {key: value for key, value in entries.items() if key not in inner}}
 
 
-def _card(album: Album, row: int, solution: Solution) -> Card:
+def _card(album: PictureList, row: int, solution: Solution) -> Card:
     picture = _picture(album, album.portraits.get(solution))
     facts: dict[str, object] = (
         {} if picture and solution.converged else {"status": str(solution.status)}
@@ -120,7 +120,7 @@ def _card(album: Album, row: int, solution: Solution) -> Card:
     return Card(solution, f"solution-{row}", picture, facts, search, remarks(solution))
 
 
-def _picture(album: Album, path: Path | None) -> str | None:
+def _picture(album: PictureList, path: Path | None) -> str | None:
     """The picture as an address that holds it; None if there is none that is up to date."""
     if path is None or album.lacks(path):
         return None

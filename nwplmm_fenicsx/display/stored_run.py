@@ -9,8 +9,8 @@ from typing import Any, Self
 
 from mpi4py import MPI
 
+from nwplmm_fenicsx.branches.continuation_state import ContinuationState
 from nwplmm_fenicsx.branches.diagram import Diagram
-from nwplmm_fenicsx.branches.ledger import Ledger
 from nwplmm_fenicsx.minimax.record import Status
 from nwplmm_fenicsx.searching.solution import Results, Solution
 from nwplmm_fenicsx.storage import hdf5, safe_io
@@ -85,7 +85,10 @@ def _records(store: Store) -> list[Solution]:
 
 
 def _samples(
-    store: Store, ledger: Ledger, values: Mapping[int, float], solutions: Sequence[Solution]
+    store: Store,
+    ledger: ContinuationState,
+    values: Mapping[int, float],
+    solutions: Sequence[Solution],
 ) -> dict[str, Solution]:
     samples = {each.name: each for each in solutions if each.name == each.branch}
     shown = [each for each in ledger.tracks if any(point.height for point in each.points)]

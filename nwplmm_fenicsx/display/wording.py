@@ -4,7 +4,7 @@ import decimal
 import math
 from collections.abc import Iterable, Sequence
 
-from nwplmm_fenicsx.branches.diagram import Branch, BranchPoint, Diagram, End, Event, FailedCheck
+from nwplmm_fenicsx.branches.diagram import Branch, ComputedPoint, Diagram, End, Event, FailedCheck
 from nwplmm_fenicsx.minimax.record import Status
 from nwplmm_fenicsx.searching.solution import Solution
 
@@ -176,7 +176,7 @@ def index_sum_text(total: int) -> str:
     return f"{counted}. It has to be 1 for {rule}, so solutions are missing."
 
 
-def measure_names(rows: Iterable[Solution | Event | BranchPoint]) -> list[str]:
+def measure_names(rows: Iterable[Solution | Event | ComputedPoint]) -> list[str]:
     return list(dict.fromkeys(name for each in rows for name in each.measures))
 
 

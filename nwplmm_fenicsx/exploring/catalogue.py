@@ -9,7 +9,7 @@ from nwplmm_fenicsx.exploring.nodal_domains import NodeGraph
 from nwplmm_fenicsx.minimax.record import Iteration
 from nwplmm_fenicsx.searching.searcher import Searcher
 from nwplmm_fenicsx.searching.solution import Solution
-from nwplmm_fenicsx.symmetry.classes import Classifier, Portrait
+from nwplmm_fenicsx.symmetry.classes import Classifier, Fingerprint
 from nwplmm_fenicsx.symmetry.projection import Element
 
 # ‖g‖² over the energy, from which an iterate is compared with the known classes.
@@ -19,7 +19,7 @@ REACHED = 1e-6
 @dataclass(frozen=True, eq=False)
 class Entry:
     solution: Solution
-    portrait: Portrait
+    portrait: Fingerprint
     stabilizer: list[Element]
 
 
@@ -31,7 +31,7 @@ class Catalogue:
         self.classifier = Classifier(searcher.functional)
         self._graph = NodeGraph(searcher.functional)
         self.entries: dict[str, Entry] = {}
-        self._artefacts: list[Portrait] = []
+        self._artefacts: list[Fingerprint] = []
 
     @property
     def solutions(self) -> dict[str, Solution]:
@@ -80,8 +80,8 @@ class Catalogue:
         domains = self._graph.nodal_domains(self._searcher.vector(solution))
         return replace(solution, symmetry=symmetry, copies=copies, nodal_domains=domains)
 
-    def _known(self, rejected: bool = True) -> list[Portrait]:
+    def _known(self, rejected: bool = True) -> list[Fingerprint]:
         return [entry.portrait for entry in self.entries.values()] + self._artefacts * rejected
 
-    def _portrait(self, solution: Solution) -> Portrait:
+    def _portrait(self, solution: Solution) -> Fingerprint:
         return self.classifier.portrait(self._searcher.vector(solution), solution.energy or 0.0)

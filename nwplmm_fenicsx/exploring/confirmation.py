@@ -8,9 +8,7 @@ from dolfinx import fem
 
 from nwplmm_fenicsx.errors import SolverError
 from nwplmm_fenicsx.exploring.catalogue import Catalogue
-from nwplmm_fenicsx.fem.eigenvectors import Pair
-from nwplmm_fenicsx.fem.roughness import roughness
-from nwplmm_fenicsx.levels.ladder import Level, Rung
+from nwplmm_fenicsx.levels.hierarchy import Level, RefinementStep
 from nwplmm_fenicsx.problem.settings import SolverSettings
 from nwplmm_fenicsx.searching.diagnosis import (
     NEARLY_DEGENERATE,
@@ -20,6 +18,8 @@ from nwplmm_fenicsx.searching.diagnosis import (
 )
 from nwplmm_fenicsx.searching.searcher import Searcher
 from nwplmm_fenicsx.searching.solution import Solution
+from nwplmm_fenicsx.spectra.lobpcg import Eigenpair
+from nwplmm_fenicsx.spectra.resolution import roughness
 from nwplmm_fenicsx.timing import phase
 
 UNCONFIRMED, OTHER_INDEX = "unconfirmed: ", "index uncertain: "
@@ -42,7 +42,7 @@ class Confirmer:
         self._settings = replace(settings, method="auto", residual_tolerance=None)
 
     def confirmed(
-        self, solution: Solution, pairs: Sequence[Pair], pause: Callable[[], None]
+        self, solution: Solution, pairs: Sequence[Eigenpair], pause: Callable[[], None]
     ) -> Solution | None:
         """None for an artefact, and with a notice if in doubt. `pause` is called now and then."""
         solution = without_notices(solution, UNCONFIRMED, OTHER_INDEX)
@@ -115,7 +115,7 @@ class Confirmer:
         return None
 
     @cached_property
-    def _rung(self) -> Rung:
+    def _rung(self) -> RefinementStep:
         return self._level.richer()
 
     @cached_property

@@ -3,11 +3,11 @@
 from collections.abc import Callable, Collection
 from contextlib import suppress
 
+from nwplmm_fenicsx.energies.functional import FiniteElementFunctional
 from nwplmm_fenicsx.errors import SolverError
-from nwplmm_fenicsx.fem.functional import FiniteElementFunctional
-from nwplmm_fenicsx.fem.spectrum import spectrum
 from nwplmm_fenicsx.searching.landscape import Landscape
 from nwplmm_fenicsx.searching.solution import Solution
+from nwplmm_fenicsx.spectra.spectrum import spectrum
 
 # A solution with an eigenvalue nearer to 0 may stand for several, or for none.
 DEGENERATE = 1e-5

@@ -4,13 +4,13 @@ from collections.abc import Callable, Sequence
 
 from nwplmm_fenicsx.exploring.catalogue import Catalogue
 from nwplmm_fenicsx.exploring.confirmation import UNCONFIRMED, Confirmer
-from nwplmm_fenicsx.exploring.scouting import Scout
-from nwplmm_fenicsx.fem.eigenvectors import Pair
-from nwplmm_fenicsx.levels.ladder import Level
+from nwplmm_fenicsx.exploring.screening import CoarseScreening
+from nwplmm_fenicsx.levels.hierarchy import Level
 from nwplmm_fenicsx.problem.settings import SolverSettings
 from nwplmm_fenicsx.searching import diagnosis
 from nwplmm_fenicsx.searching.searcher import Searcher
 from nwplmm_fenicsx.searching.solution import Solution
+from nwplmm_fenicsx.spectra.lobpcg import Eigenpair
 from nwplmm_fenicsx.timing import Clock
 
 LATE = f"{UNCONFIRMED}the time was up. Resume the run."
@@ -38,20 +38,20 @@ class Examiner:
         error: bool,
     ) -> None:
         self.searcher, self.catalogue = searcher, Catalogue(searcher)
-        self.scout = Scout(level, searcher, self.catalogue.classifier.same_energy)
+        self.scout = CoarseScreening(level, searcher, self.catalogue.classifier.same_energy)
         self._level, self._clock, self._error = level, clock, error
         self._confirmer = Confirmer(level, searcher, settings, self.catalogue) if confirm else None
 
     def indexed(
         self, solution: Solution, pause: Callable[[], None] = lambda: None
-    ) -> tuple[Solution, Sequence[Pair]]:
+    ) -> tuple[Solution, Sequence[Eigenpair]]:
         with self._clock("morse"):
             return diagnosis.with_spectrum(solution, self._level.functional, pause)
 
     def checked(
         self,
         solution: Solution,
-        pairs: Sequence[Pair] = (),
+        pairs: Sequence[Eigenpair] = (),
         pause: Callable[[], None] = lambda: None,
     ) -> Solution | None:
         """The solution with its error bar and any doubts; None for an artefact."""

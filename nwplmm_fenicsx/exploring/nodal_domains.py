@@ -8,8 +8,8 @@ from petsc4py import PETSc
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from nwplmm_fenicsx.fem.functional import FiniteElementFunctional
-from nwplmm_fenicsx.fem.roughness import neighbours, roughness
+from nwplmm_fenicsx.energies.functional import FiniteElementFunctional
+from nwplmm_fenicsx.spectra.resolution import neighbours, roughness
 
 LOWEST_DOMAIN = 1e-2  # relative to the maximum; a lower one is an artefact of the mesh
 

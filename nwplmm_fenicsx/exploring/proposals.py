@@ -12,10 +12,10 @@ from collections.abc import Mapping
 import numpy as np
 
 from nwplmm_fenicsx.exploring.catalogue import Catalogue, Entry
-from nwplmm_fenicsx.fem.dofs import Dofs
 from nwplmm_fenicsx.minimax.protocol import Array
 from nwplmm_fenicsx.problem.search import HIGHEST_INDEX, Search
 from nwplmm_fenicsx.searching.landscape import Landscape
+from nwplmm_fenicsx.spaces.dofs import Dofs
 from nwplmm_fenicsx.symmetry.projection import IDENTITY, Element
 
 ZERO = ""  # the name of u = 0 as a parent; no search can have it

@@ -9,8 +9,8 @@ from dolfinx import fem
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from nwplmm_fenicsx.fem.cells import cell_nodes
-from nwplmm_fenicsx.fem.dofs import Dofs
+from nwplmm_fenicsx.spaces.cells import cell_nodes
+from nwplmm_fenicsx.spaces.dofs import Dofs
 
 
 class Replica:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from petsc4py import PETSc
 
 from nwplmm_fenicsx.levels.estimate import Estimate
-from nwplmm_fenicsx.levels.ladder import Level, Rung
+from nwplmm_fenicsx.levels.hierarchy import Level, RefinementStep
 from nwplmm_fenicsx.levels.marking import marked_cells, with_images
 from nwplmm_fenicsx.levels.subdivision import is_local
 from nwplmm_fenicsx.problem.settings import HIGHEST_DEGREE
@@ -21,7 +21,7 @@ SETTLED, NEARLY_ALL, FAR = 3e-3, 0.9, 8.0
 BULKS = (0.9, 0.5, 0.2)
 
 
-def next_rung(
+def next_refinement_step(
     level: Level,
     u: PETSc.Vec,
     estimate: Estimate,
@@ -29,18 +29,18 @@ def next_rung(
     *,
     gain: float,
     most_unknowns: int,
-) -> Rung | None:
+) -> RefinementStep | None:
     """A step towards a bar `gain` times smaller; None if every step is too large. Collective."""
     dofs = level.functional.dofs
     smooth_gain = gain * (1 - estimate.rough)
     settled = estimate.bar < SETTLED * estimate.square and estimate.rough < NEARLY_ALL
     smooth = estimate.trusted and (estimate.rough < MOSTLY_ROUGH or (settled and smooth_gain > FAR))
 
-    def higher() -> Iterator[Rung]:
+    def higher() -> Iterator[RefinementStep]:
         for degree in range(_degree_for(level, estimate, gain), dofs.degree, -1):
             yield level.with_degree(degree)
 
-    def finer() -> Iterator[Rung]:
+    def finer() -> Iterator[RefinementStep]:
         if not is_local(level.domain):
             yield level.refined()
             return

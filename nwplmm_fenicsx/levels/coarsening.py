@@ -5,16 +5,16 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from nwplmm_fenicsx.domains.domain import Blend, Domain
+from nwplmm_fenicsx.energies.functional import CoarseLevel, FiniteElementFunctional
+from nwplmm_fenicsx.energies.models import EquationModel, FormModel, Model
 from nwplmm_fenicsx.errors import InputError
-from nwplmm_fenicsx.fem.boundary_conditions import with_values
-from nwplmm_fenicsx.fem.dofs import Dofs, scalar_parts
-from nwplmm_fenicsx.fem.functional import Coarser, FiniteElementFunctional
-from nwplmm_fenicsx.fem.models import EnergyModel, EquationModel, Model
-from nwplmm_fenicsx.levels.posing import holds_data, on_coarser_space, what_cannot_move
 from nwplmm_fenicsx.levels.prolongation import prolongation
+from nwplmm_fenicsx.levels.rediscretization import holds_data, on_coarser_space, what_cannot_move
 from nwplmm_fenicsx.levels.rewriting import lowered
 from nwplmm_fenicsx.minimax.protocol import Array
 from nwplmm_fenicsx.problem.settings import usual_quadrature
+from nwplmm_fenicsx.spaces.boundary_conditions import with_values
+from nwplmm_fenicsx.spaces.dofs import Dofs, scalar_parts
 from nwplmm_fenicsx.timing import phase
 
 # By dimension: the unknowns from which levels pay, and those at which the ladder ends.
@@ -38,7 +38,7 @@ def add_coarser_levels(model: Model, functional: FiniteElementFunctional) -> Non
 
 def one_level_down(
     model: Model, functional: FiniteElementFunctional
-) -> tuple[Model, Coarser] | None:
+) -> tuple[Model, CoarseLevel] | None:
     """Half the degree, or with degree 1, the parent mesh. Collective."""
     dofs, domain, blend = functional.dofs, model.domain(), None
     if not dofs.continuous or what_cannot_move(model):
@@ -62,7 +62,7 @@ def one_level_down(
     if below.dofs.ties:
         matrix = matrix @ below.dofs.ties.matrix
     matrix.diagonalScale(*(each.vector(each.zeros() + 1) for each in (dofs, below.dofs)))
-    return coarse, Coarser(below, matrix)
+    return coarse, CoarseLevel(below, matrix)
 
 
 def _equation_on(model: EquationModel, domain: Domain, degree: int) -> EquationModel:
@@ -71,8 +71,8 @@ def _equation_on(model: EquationModel, domain: Domain, degree: int) -> EquationM
 
 
 def _energy_on(
-    model: EnergyModel, domain: Domain, functional: FiniteElementFunctional, blend: Blend | None
-) -> tuple[EnergyModel, PETSc.Mat]:
+    model: FormModel, domain: Domain, functional: FiniteElementFunctional, blend: Blend | None
+) -> tuple[FormModel, PETSc.Mat]:
     """A coarse unknown with a share in held ones is held at their mean. That needs no facets."""
     dofs = functional.dofs
     with phase("function space"):

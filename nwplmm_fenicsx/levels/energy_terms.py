@@ -5,12 +5,12 @@ from functools import cached_property
 import ufl
 from dolfinx import fem
 
+from nwplmm_fenicsx.energies.forms.sampling import Field, Sampler
+from nwplmm_fenicsx.energies.functional import Forms
+from nwplmm_fenicsx.energies.splitting import split
 from nwplmm_fenicsx.expressions.calculus import derivative
 from nwplmm_fenicsx.expressions.features import Features
 from nwplmm_fenicsx.expressions.tree import Node
-from nwplmm_fenicsx.fem.functional import Forms
-from nwplmm_fenicsx.fem.sampling import Field, Sampler
-from nwplmm_fenicsx.fem.splitting import split
 from nwplmm_fenicsx.levels.integrands import Integrand, patches_under
 from nwplmm_fenicsx.levels.rewriting import rule_of
 

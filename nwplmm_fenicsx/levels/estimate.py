@@ -16,12 +16,8 @@ from petsc4py import PETSc
 
 from nwplmm_fenicsx.domains.domain import Domain
 from nwplmm_fenicsx.domains.fitting import mean_offsets
+from nwplmm_fenicsx.energies.functional import FiniteElementFunctional
 from nwplmm_fenicsx.errors import SolverError
-from nwplmm_fenicsx.fem.cells import moved
-from nwplmm_fenicsx.fem.compilation import compile_form
-from nwplmm_fenicsx.fem.eigenvectors import Pair
-from nwplmm_fenicsx.fem.functional import FiniteElementFunctional
-from nwplmm_fenicsx.fem.roughness import roughness
 from nwplmm_fenicsx.levels.rewriting import (
     applied,
     by_cells,
@@ -33,6 +29,10 @@ from nwplmm_fenicsx.levels.rewriting import (
 from nwplmm_fenicsx.levels.richer_space import RicherSpace
 from nwplmm_fenicsx.levels.rough_data import RoughData
 from nwplmm_fenicsx.minimax.protocol import Array
+from nwplmm_fenicsx.spaces.cells import moved
+from nwplmm_fenicsx.spaces.compilation import compile_form
+from nwplmm_fenicsx.spectra.lobpcg import Eigenpair
+from nwplmm_fenicsx.spectra.resolution import roughness
 from nwplmm_fenicsx.timing import phase
 
 # The next degree shows only a part of a cell's error. Its share is multiplied by SMOOTH where the
@@ -178,7 +178,7 @@ class Estimator:
         bar = float(bar + stopping + rounding)
         return Estimate(bar, trusted, cells, rough / (total or 1), rounding, square)
 
-    def errors_of_eigenvalues(self, u: PETSc.Vec, pairs: Sequence[Pair]) -> list[float]:
+    def errors_of_eigenvalues(self, u: PETSc.Vec, pairs: Sequence[Eigenpair]) -> list[float]:
         """Bounds on those from the space alone, by the residuals of the modes, which have norm 1.
 
         They are for smooth data and an inner product that does not vary with u.

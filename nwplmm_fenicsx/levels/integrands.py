@@ -10,18 +10,18 @@ from dolfinx.mesh import Mesh, MeshTags
 from numpy.typing import NDArray
 from ufl.corealg.traversal import unique_pre_traversal
 
+from nwplmm_fenicsx.energies.forms.sampling import Points, Sampler
 from nwplmm_fenicsx.expressions.algebra import replace
 from nwplmm_fenicsx.expressions.features import STEEP, Features, branches_of
 from nwplmm_fenicsx.expressions.from_ufl import Untranslatable
 from nwplmm_fenicsx.expressions.intervals import Enclosures
 from nwplmm_fenicsx.expressions.to_numpy import evaluate
 from nwplmm_fenicsx.expressions.tree import Node
-from nwplmm_fenicsx.fem.cells import cell_facets, exterior_facets, sides_of
-from nwplmm_fenicsx.fem.composite_rule import Inspection, Pieces, Rule, composite_rule
-from nwplmm_fenicsx.fem.quadrature import Quadrature
-from nwplmm_fenicsx.fem.sampling import Points, Sampler
-from nwplmm_fenicsx.levels.links import own_cells
+from nwplmm_fenicsx.levels.parent_cells import own_cells
 from nwplmm_fenicsx.minimax.protocol import Array
+from nwplmm_fenicsx.spaces.cells import cell_facets, exterior_facets, sides_of
+from nwplmm_fenicsx.spaces.composite_rule import Inspection, Pieces, Rule, composite_rule
+from nwplmm_fenicsx.spaces.quadrature import Quadrature
 
 INSPECTED_AT_ONCE = 1 << 15
 # A function is continuous across a switch if it changes there by less than this share of its size.

@@ -15,9 +15,9 @@ from numpy.typing import NDArray
 from nwplmm_fenicsx.domains import reference_cell
 from nwplmm_fenicsx.domains.domain import Domain
 from nwplmm_fenicsx.domains.fitting import entities_on
-from nwplmm_fenicsx.fem.cells import cell_nodes, exterior_facets, node_coordinates, sides_of
-from nwplmm_fenicsx.levels.links import own_cells
+from nwplmm_fenicsx.levels.parent_cells import own_cells
 from nwplmm_fenicsx.minimax.protocol import Array
+from nwplmm_fenicsx.spaces.cells import cell_nodes, exterior_facets, node_coordinates, sides_of
 
 ROUNDS, NEWTON_STEPS, MOST_RETREATS = 3, 8, 40
 ON_IT = 1e-12  # a vertex within this share of its edges' length is on the interface

@@ -7,8 +7,8 @@ from dolfinx import fem
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from nwplmm_fenicsx.fem.dofs import Dofs
 from nwplmm_fenicsx.minimax.protocol import Array
+from nwplmm_fenicsx.spaces.dofs import Dofs
 from nwplmm_fenicsx.symmetry.permutations import Permutations
 from nwplmm_fenicsx.symmetry.projection import Symmetries
 

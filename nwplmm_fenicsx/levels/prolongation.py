@@ -7,9 +7,9 @@ from petsc4py import PETSc
 
 from nwplmm_fenicsx.domains.domain import Blend
 from nwplmm_fenicsx.domains.local_mesh import cell_vertices, places_in
-from nwplmm_fenicsx.fem.cells import basis
-from nwplmm_fenicsx.fem.dofs import Component, components_of, dof_numbers
 from nwplmm_fenicsx.parallel import fetched
+from nwplmm_fenicsx.spaces.cells import basis
+from nwplmm_fenicsx.spaces.dofs import Component, components_of, dof_numbers
 
 type Terms = tuple[NDArray, NDArray, NDArray]
 """Some own rows of a matrix, and their columns and entries as (rows, terms)."""

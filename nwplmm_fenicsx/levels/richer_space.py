@@ -6,13 +6,13 @@ from dolfinx.mesh import Mesh
 from petsc4py import PETSc
 
 from nwplmm_fenicsx.domains.domain import Domain
+from nwplmm_fenicsx.energies.functional import FiniteElementFunctional
 from nwplmm_fenicsx.errors import SolverError
-from nwplmm_fenicsx.fem.boundary_conditions import dirichlet_conditions
-from nwplmm_fenicsx.fem.compilation import compile_form
-from nwplmm_fenicsx.fem.dofs import Dofs
-from nwplmm_fenicsx.fem.functional import FiniteElementFunctional
-from nwplmm_fenicsx.fem.periodic import ties_for
 from nwplmm_fenicsx.levels.rewriting import applied, on_space, raised, rule_of, with_rules
+from nwplmm_fenicsx.spaces.boundary_conditions import dirichlet_conditions
+from nwplmm_fenicsx.spaces.compilation import compile_form
+from nwplmm_fenicsx.spaces.dofs import Dofs
+from nwplmm_fenicsx.spaces.periodic import periodic_constraints_for
 from nwplmm_fenicsx.timing import phase
 
 # The iteration ends when its last third has added less than this share to the error.
@@ -40,7 +40,7 @@ class RicherSpace:
         element = raised(functional.dofs.space.ufl_element(), self.steps)
         self.space = space = fem.functionspace(domain.mesh, element)
         conditions = dirichlet_conditions(space, functional.dirichlet_facets() or [])
-        self.dofs = Dofs(space, conditions, ties_for(space, domain))
+        self.dofs = Dofs(space, conditions, periodic_constraints_for(space, domain))
         # Stiffness on straight simplices needs two degrees less than the rest.
         self.product = with_rules(
             functional.principal.form if functional.principal else functional.forms().inner_product,

@@ -13,11 +13,11 @@ import basix
 import numpy as np
 from numpy.typing import NDArray
 
+from nwplmm_fenicsx.energies.forms.sampling import Field, Points
 from nwplmm_fenicsx.errors import SolverError
 from nwplmm_fenicsx.expressions.calculus import derivative
 from nwplmm_fenicsx.expressions.to_numpy import evaluate
 from nwplmm_fenicsx.expressions.tree import ZERO, Node
-from nwplmm_fenicsx.fem.sampling import Field, Points
 from nwplmm_fenicsx.levels.energy_terms import EnergyTerm, WeakForm
 from nwplmm_fenicsx.levels.integrands import Integrand, Patch, WeightedPoints
 from nwplmm_fenicsx.minimax.protocol import Array

@@ -10,17 +10,17 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 from ufl.core.expr import Expr
 
+from nwplmm_fenicsx.energies.coefficients import COORDINATES, Coefficients
+from nwplmm_fenicsx.energies.equations.boundary_parts import BoundaryParts
+from nwplmm_fenicsx.energies.forms.sampling import Field, Sampler
+from nwplmm_fenicsx.energies.functional import FiniteElementFunctional
+from nwplmm_fenicsx.energies.models import EquationModel, Model
 from nwplmm_fenicsx.errors import SolverError
 from nwplmm_fenicsx.expressions.calculus import derivative
 from nwplmm_fenicsx.expressions.from_ufl import Untranslatable
 from nwplmm_fenicsx.expressions.to_numpy import evaluate
 from nwplmm_fenicsx.expressions.to_ufl import to_ufl
 from nwplmm_fenicsx.expressions.tree import Node
-from nwplmm_fenicsx.fem.boundary_parts import BoundaryParts
-from nwplmm_fenicsx.fem.coefficients import COORDINATES, Coefficients
-from nwplmm_fenicsx.fem.functional import FiniteElementFunctional
-from nwplmm_fenicsx.fem.models import EquationModel, Model
-from nwplmm_fenicsx.fem.sampling import Field, Sampler
 from nwplmm_fenicsx.levels.energy_terms import EnergyTerm, measure_of
 from nwplmm_fenicsx.levels.integrands import (
     Integrand,
@@ -30,7 +30,7 @@ from nwplmm_fenicsx.levels.integrands import (
     switches_with_the_place,
 )
 from nwplmm_fenicsx.levels.interface_fitting import Interface
-from nwplmm_fenicsx.levels.links import own_cells
+from nwplmm_fenicsx.levels.parent_cells import own_cells
 from nwplmm_fenicsx.levels.rough_cells import CellErrors, RoughCells
 from nwplmm_fenicsx.minimax.protocol import Array
 from nwplmm_fenicsx.parallel import shared_errors

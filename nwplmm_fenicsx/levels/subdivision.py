@@ -17,9 +17,9 @@ from nwplmm_fenicsx.domains.fitting import entities_on, project_nodes
 from nwplmm_fenicsx.domains.limits import MAX_GEOMETRY_ORDER
 from nwplmm_fenicsx.domains.local_mesh import curved_mesh
 from nwplmm_fenicsx.domains.refinement import children_of, curve, refine
-from nwplmm_fenicsx.fem.cells import cell_nodes, node_coordinates
-from nwplmm_fenicsx.levels.links import Link, own_cells
+from nwplmm_fenicsx.levels.parent_cells import ParentCellMap, own_cells
 from nwplmm_fenicsx.parallel import fetched, global_numbers
+from nwplmm_fenicsx.spaces.cells import cell_nodes, node_coordinates
 
 # The ranks share the cells out again when one has this many times its share.
 IMBALANCE = 1.25
@@ -36,15 +36,17 @@ def is_local(domain: Domain) -> bool:
     )
 
 
-def for_degree(domain: Domain, degree: int) -> tuple[Domain, Link]:
+def for_degree(domain: Domain, degree: int) -> tuple[Domain, ParentCellMap]:
     """The same cells, curved enough for elements of this degree. Collective."""
     mesh, order = domain.mesh, min(degree, MAX_GEOMETRY_ORDER)
     if domain.surfaces and order > _order(mesh):
         domain = replace(domain, mesh=curve(mesh, order, domain.surfaces))
-    return domain, Link.same_cells(mesh, domain.mesh)
+    return domain, ParentCellMap.same_cells(mesh, domain.mesh)
 
 
-def subdivided(domain: Domain, marked: NDArray[np.bool_], centre: NDArray) -> tuple[Domain, Link]:
+def subdivided(
+    domain: Domain, marked: NDArray[np.bool_], centre: NDArray
+) -> tuple[Domain, ParentCellMap]:
     """Halve the edges of the marked own cells, or of all if the mesh is not `is_local`. Collective.
 
     Reflections and rotations about the centre that keep the mesh and the marks keep the result.
@@ -55,9 +57,11 @@ def subdivided(domain: Domain, marked: NDArray[np.bool_], centre: NDArray) -> tu
         link = replace(link, new=_shaped(link, domain))
     else:
         children = children_of(mesh.topology.cell_name())
-        parents = Link.same_cells(mesh, mesh).parents
+        parents = ParentCellMap.same_cells(mesh, mesh).parents
         corners = np.tile(children, (len(parents), 1, 1))
-        link = Link(mesh, refine(mesh, domain.surfaces), parents.repeat(len(children)), corners)
+        link = ParentCellMap(
+            mesh, refine(mesh, domain.surfaces), parents.repeat(len(children)), corners
+        )
     # They are found at once, or each mesh would keep all earlier ones alive.
     named = {name: link.facets(facets) for name, facets in domain.boundaries.items()}
     regions = {name: link.cells(cells) for name, cells in domain.regions.items()}
@@ -81,7 +85,7 @@ def _origins(mesh: Mesh) -> NDArray[np.int64]:
     return np.array(mesh.topology.original_cell_index[: own_cells(mesh)], np.int64)
 
 
-def _bisected(mesh: Mesh, marked: NDArray[np.bool_], centre: NDArray) -> Link:
+def _bisected(mesh: Mesh, marked: NDArray[np.bool_], centre: NDArray) -> ParentCellMap:
     """The link to a mesh that has the right cells, and not yet the right coordinates."""
     comm, dimension = mesh.comm, mesh.topology.dim
     points = node_coordinates(mesh) - centre[: node_coordinates(mesh).shape[1]]
@@ -97,10 +101,12 @@ def _bisected(mesh: Mesh, marked: NDArray[np.bool_], centre: NDArray) -> Link:
     outer = coarse.geometry.x[cell_nodes(coarse)[parents]]
     edges, offsets = outer[:, 1:] - outer[:, :1], fine.geometry.x[cell_nodes(fine)] - outer[:, :1]
     corners = np.linalg.solve(edges @ edges.swapaxes(1, 2), edges @ offsets.swapaxes(1, 2))
-    return Link(mesh, fine, _origins(coarse)[parents], np.rint(2 * corners.swapaxes(1, 2)) / 2)
+    return ParentCellMap(
+        mesh, fine, _origins(coarse)[parents], np.rint(2 * corners.swapaxes(1, 2)) / 2
+    )
 
 
-def _balanced(link: Link) -> Link:
+def _balanced(link: ParentCellMap) -> ParentCellMap:
     mesh, comm = link.new, link.new.comm
     counts = comm.allgather(own_cells(mesh))
     if mesh.topology.dim == 1 or max(counts) <= IMBALANCE * np.mean(counts):
@@ -108,10 +114,10 @@ def _balanced(link: Link) -> Link:
     axes = node_coordinates(link.old).shape[1]
     shared = _straight_copy(mesh, mesh.geometry.x[:, :axes], balance=True)
     rows = (fetched(comm, each, _origins(shared)) for each in (link.parents, link.corners))
-    return Link(link.old, shared, *rows)
+    return ParentCellMap(link.old, shared, *rows)
 
 
-def _shaped(link: Link, domain: Domain) -> Mesh:
+def _shaped(link: ParentCellMap, domain: Domain) -> Mesh:
     """The new cells, following their parents' shapes and then the true surfaces."""
     old, order = link.old, _order(link.old)
     nodes = node_coordinates(old)[cell_nodes(old)]

@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx import fem
 
 from nwplmm_fenicsx.errors import InputError
-from nwplmm_fenicsx.fem.cells import BATCH, Cells, node_coordinates
+from nwplmm_fenicsx.spaces.cells import BATCH, Cells, node_coordinates
 
 
 def transfer(function: fem.Function, space: fem.FunctionSpace) -> fem.Function:

@@ -10,19 +10,19 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
+from nwplmm_fenicsx.energies.functional import FiniteElementFunctional
 from nwplmm_fenicsx.errors import SolverError
-from nwplmm_fenicsx.fem.eigenvalue_bounds import BoundedSpectrum, bounded_spectrum
-from nwplmm_fenicsx.fem.eigenvectors import Pair
-from nwplmm_fenicsx.fem.functional import FiniteElementFunctional
-from nwplmm_fenicsx.fem.roughness import amplitude, short_wave_ratio, steepness
-from nwplmm_fenicsx.fem.spectrum import PRECISION
 from nwplmm_fenicsx.levels.estimate import Estimate
-from nwplmm_fenicsx.levels.ladder import Level
+from nwplmm_fenicsx.levels.hierarchy import Level
 from nwplmm_fenicsx.minimax.record import Status
 from nwplmm_fenicsx.minimax.subspace import Subspace
 from nwplmm_fenicsx.searching.landscape import Landscape
 from nwplmm_fenicsx.searching.seeds import vector_from
 from nwplmm_fenicsx.searching.solution import Solution
+from nwplmm_fenicsx.spectra.eigenvalue_bounds import BoundedSpectrum, bounded_spectrum
+from nwplmm_fenicsx.spectra.lobpcg import Eigenpair
+from nwplmm_fenicsx.spectra.resolution import amplitude, short_wave_ratio, steepness
+from nwplmm_fenicsx.spectra.spectrum import PRECISION
 from nwplmm_fenicsx.symmetry.motions import neutral_modes
 from nwplmm_fenicsx.timing import phase
 
@@ -181,9 +181,9 @@ def with_spectrum(
     solution: Solution,
     functional: FiniteElementFunctional,
     between_runs: Callable[[], None],
-    guess: Sequence[Pair] = (),
+    guess: Sequence[Eigenpair] = (),
     precision: float = PRECISION,
-) -> tuple[Solution, Sequence[Pair]]:
+) -> tuple[Solution, Sequence[Eigenpair]]:
     """The same, with the eigenpairs."""
     u, expected = vector_from(functional, solution.u), (solution.support_dimension or 0) + 1
     gradient = solution.gradient_norm or 0.0

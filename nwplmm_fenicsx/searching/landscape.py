@@ -8,13 +8,13 @@ from itertools import islice
 import numpy as np
 from petsc4py import PETSc
 
+from nwplmm_fenicsx.energies.functional import FiniteElementFunctional
 from nwplmm_fenicsx.errors import SolverError
-from nwplmm_fenicsx.fem.eigenvectors import improved
-from nwplmm_fenicsx.fem.functional import FiniteElementFunctional
-from nwplmm_fenicsx.fem.spectrum import DENSE, MARGIN, spectrum
 from nwplmm_fenicsx.minimax.iterate import Evaluator
 from nwplmm_fenicsx.minimax.start import pull_along, ray_minimum
 from nwplmm_fenicsx.minimax.subspace import Subspace
+from nwplmm_fenicsx.spectra.lobpcg import lobpcg
+from nwplmm_fenicsx.spectra.spectrum import DENSE, MARGIN, spectrum
 from nwplmm_fenicsx.timing import phase
 
 # Heights at which any units leave only the lowest power of u, and only the highest.
@@ -173,7 +173,7 @@ class Landscape:
         def tolerances(values: np.ndarray) -> np.ndarray:
             return np.where(values < MARGIN / 10, MODE_RESIDUAL, np.inf)
 
-        better = improved(functional, functional.hessian(u), vectors, tolerances, lambda: None)
+        better = lobpcg(functional, functional.hessian(u), vectors, tolerances, lambda: None)
         return [x for value, x in better or pairs if value < UNSTABLE]
 
     def _likely_to_fall(self, sign: int) -> Iterator[PETSc.Vec]:

@@ -10,8 +10,8 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
+from nwplmm_fenicsx.energies.functional import FiniteElementFunctional
 from nwplmm_fenicsx.errors import InputError, unknown
-from nwplmm_fenicsx.fem.functional import FiniteElementFunctional
 from nwplmm_fenicsx.minimax import start
 from nwplmm_fenicsx.minimax.methods import METHODS, Method
 from nwplmm_fenicsx.minimax.monitor import Tolerances
@@ -20,18 +20,18 @@ from nwplmm_fenicsx.minimax.subspace import dots
 from nwplmm_fenicsx.problem.search import Search, references, wanted_index
 from nwplmm_fenicsx.problem.settings import SolverSettings
 from nwplmm_fenicsx.searching import diagnosis
-from nwplmm_fenicsx.searching.attempts import Attempts, Outcome
-from nwplmm_fenicsx.searching.nesting import Nesting
-from nwplmm_fenicsx.searching.outsets import Outset, SeedKind
+from nwplmm_fenicsx.searching.initial_data import InitialData, SeedKind
+from nwplmm_fenicsx.searching.nested_iteration import NestedIteration
 from nwplmm_fenicsx.searching.seeds import (
     default_source,
     direction_from,
     source_in_regions,
     vector_from,
 )
+from nwplmm_fenicsx.searching.single_level import Outcome, SingleLevelSolver
 from nwplmm_fenicsx.searching.solution import Solution, is_critical
+from nwplmm_fenicsx.searching.solver_state import Observer
 from nwplmm_fenicsx.searching.verification import verified
-from nwplmm_fenicsx.searching.walk import Observer
 from nwplmm_fenicsx.symmetry.projection import Symmetries
 from nwplmm_fenicsx.timing import phase
 
@@ -52,11 +52,11 @@ class Searcher:
         self._tolerances = Tolerances(
             settings.tolerance, settings.residual_tolerance, settings.max_iterations
         )
-        self.attempts = Attempts(functional, method, self._tolerances, settings.symmetry)
+        self.attempts = SingleLevelSolver(functional, method, self._tolerances, settings.symmetry)
         functional.use_options(settings.petsc, rough=self.attempts.rough)
         # The named methods stay the paper's algorithm on the user's mesh.
         nested = self.method_name == "auto" and functional.coarser
-        self._nesting = Nesting(self.attempts) if nested else None
+        self._nesting = NestedIteration(self.attempts) if nested else None
 
     @property
     def symmetries(self) -> Symmetries | None:
@@ -67,7 +67,7 @@ class Searcher:
         search: Search,
         known: Mapping[str, Solution],
         observe: Observer,
-        outset: Outset | None = None,
+        outset: InitialData | None = None,
     ) -> Solution:
         """Search, with the names in `support`, `start` and `base` taken from `known`.
 
@@ -101,7 +101,7 @@ class Searcher:
         outcome = outcome if roughly else verified(self.attempts, outcome, None, observe)
         return self._measured(name, outcome)
 
-    def outset(self, search: Search, known: Mapping[str, Solution]) -> Outset:
+    def outset(self, search: Search, known: Mapping[str, Solution]) -> InitialData:
         support = [_resolve(entry, known) for entry in search.support]
         vectors = [self.vector(entry) for entry in support]
         base = None if search.base is None else self.vector(_resolve(search.base, known))
@@ -115,7 +115,7 @@ class Searcher:
         if base is not None and isinstance(search.seed, Solution | fem.Function):
             seed -= base
         is_default = kind is SeedKind.SOURCE and search.positive is search.negative is None
-        return Outset(vectors, seed, kind, branches, base, wanted_index(search), is_default)
+        return InitialData(vectors, seed, kind, branches, base, wanted_index(search), is_default)
 
     def describe(self, search: Search) -> dict[str, Any]:
         """The search in the keys of a problem file; what is no text or number gets a label."""
@@ -166,7 +166,7 @@ class Searcher:
         weights = dofs.vector(2 + np.sin(np.array([3.1, 5.3, 7.9]) @ places))
         return f"<function, checksum {self.vector(entry).dot(weights):.6g}>"
 
-    def _search(self, search: Search, outset: Outset, observe: Observer) -> Solution:
+    def _search(self, search: Search, outset: InitialData, observe: Observer) -> Solution:
         functional = self.functional
         space, dependent = start.support_space(functional, outset.support)
         dropped = [

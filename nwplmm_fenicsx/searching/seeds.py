@@ -10,15 +10,15 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from nwplmm_fenicsx.domains.local_mesh import places_in
+from nwplmm_fenicsx.energies.baseline import WITHIN
+from nwplmm_fenicsx.energies.coefficients import Coefficients
+from nwplmm_fenicsx.energies.functional import FiniteElementFunctional
 from nwplmm_fenicsx.errors import InputError
 from nwplmm_fenicsx.expressions.tree import Node
-from nwplmm_fenicsx.fem.baseline import WITHIN
-from nwplmm_fenicsx.fem.coefficients import Coefficients
-from nwplmm_fenicsx.fem.dofs import Component
-from nwplmm_fenicsx.fem.functional import FiniteElementFunctional
 from nwplmm_fenicsx.levels.transfer import transfer
 from nwplmm_fenicsx.minimax.protocol import Array
 from nwplmm_fenicsx.parallel import shared_errors
+from nwplmm_fenicsx.spaces.dofs import Component
 
 # A point this near to the edge of a region, relative to the domain's size, lies on the edge.
 EDGE = 1e-9

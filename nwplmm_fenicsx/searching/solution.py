@@ -7,12 +7,12 @@ from typing import Any
 from dolfinx import fem
 
 from nwplmm_fenicsx.errors import unknown
-from nwplmm_fenicsx.fronts import Shown
+from nwplmm_fenicsx.facade import Displayable
 from nwplmm_fenicsx.minimax.record import Iteration, Status
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Solution(Shown):
+class Solution(Displayable):
     """Where one search ended. A number that was not computed is None."""
 
     name: str
@@ -76,7 +76,7 @@ def is_credible(solution: Solution) -> bool:
     return solution.converged or (is_critical(solution) and solution.energy_error is not None)
 
 
-class Results(Sequence[Solution], Shown):
+class Results(Sequence[Solution], Displayable):
     """The solutions of a run, by position or by name."""
 
     def __init__(

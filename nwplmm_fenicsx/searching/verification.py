@@ -10,12 +10,12 @@ from dataclasses import replace
 import numpy as np
 from petsc4py import PETSc
 
-from nwplmm_fenicsx.fem.functional import FiniteElementFunctional
+from nwplmm_fenicsx.energies.functional import FiniteElementFunctional
 from nwplmm_fenicsx.minimax.record import Iteration, Status
 from nwplmm_fenicsx.minimax.subspace import Subspace
-from nwplmm_fenicsx.searching.attempts import Attempts, Outcome, later
-from nwplmm_fenicsx.searching.outsets import Outset, SeedKind
-from nwplmm_fenicsx.searching.walk import Observer
+from nwplmm_fenicsx.searching.initial_data import InitialData, SeedKind
+from nwplmm_fenicsx.searching.single_level import Outcome, SingleLevelSolver, later
+from nwplmm_fenicsx.searching.solver_state import Observer
 
 EPSILON = float(np.finfo(float).eps)
 # A function that varies by less than this share of its height is mostly a constant.
@@ -24,7 +24,9 @@ FLAT = 1 / 16
 NOISE = 100.0
 
 
-def verified(attempts: Attempts, outcome: Outcome, index: int | None, observe: Observer) -> Outcome:
+def verified(
+    attempts: SingleLevelSolver, outcome: Outcome, index: int | None, observe: Observer
+) -> Outcome:
     """The outcome, after more iterations if it needs them. Collective.
 
     `index` is the Morse index that was asked for.
@@ -45,7 +47,7 @@ def verified(attempts: Attempts, outcome: Outcome, index: int | None, observe: O
     limits = replace(limits, gradient=tolerance, max_iterations=limits.max_iterations - last.index)
     other = attempts
     if fitted is not functional:
-        other = Attempts(fitted, attempts.method, limits, attempts.symmetry)
+        other = SingleLevelSolver(fitted, attempts.method, limits, attempts.symmetry)
 
     def show(record: Iteration, iterate: Callable[[], PETSc.Vec]) -> None:
         observe(later(record, last, solves), iterate)
@@ -53,7 +55,7 @@ def verified(attempts: Attempts, outcome: Outcome, index: int | None, observe: O
     if index is None or fitted is functional:
         more = other.follow(u, limits, show)
     else:  # it may still be far from any solution, and Newton's method would take the nearest
-        start = Outset([], u, SeedKind.SOLUTION, [], index=index)
+        start = InitialData([], u, SeedKind.SOLUTION, [], index=index)
         more = other.search(start, Subspace(fitted), show)
     end = more.point or point
     at_rounding = more.status is Status.STALLED and end.gradient_norm <= NOISE * floor

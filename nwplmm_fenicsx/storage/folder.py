@@ -12,8 +12,8 @@ from mpi4py import MPI
 from dolfinx import fem
 from dolfinx.mesh import GhostMode
 
-from nwplmm_fenicsx.branches.family import Place
-from nwplmm_fenicsx.branches.ledger import Ledger
+from nwplmm_fenicsx.branches.continuation_state import ContinuationState
+from nwplmm_fenicsx.branches.parametrized_problem import Point
 from nwplmm_fenicsx.domains.domain import Domain
 from nwplmm_fenicsx.errors import StorageError
 from nwplmm_fenicsx.levels.transfer import same_space
@@ -136,7 +136,9 @@ class RunFolder:
         live.store.write_table("count", {"index_sum": total})
         live.summary.findings = {"index_sum": total}
 
-    def save_ledger(self, ledger: Ledger, function: Callable[[Place], fem.Function]) -> None:
+    def save_ledger(
+        self, ledger: ContinuationState, function: Callable[[Point], fem.Function]
+    ) -> None:
         """Store a trace's progress, atomically."""
         live = self._begun()
         ledger.tidy()
@@ -153,7 +155,7 @@ class RunFolder:
         )
         on_root(self._comm, lambda: live.summary.write(self._folder))
 
-    def ledger(self, place: Callable[[fem.Function, float], Place]) -> Ledger:
+    def ledger(self, place: Callable[[fem.Function, float], Point]) -> ContinuationState:
         """What `save_ledger` last stored for this run, or else an empty one."""
         live = self._begun()
         ledger, values = traces.read_ledger(live.store)

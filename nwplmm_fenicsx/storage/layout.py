@@ -7,7 +7,7 @@ from dolfinx import fem
 
 from nwplmm_fenicsx.domains.domain import Domain
 from nwplmm_fenicsx.errors import StorageError
-from nwplmm_fenicsx.fem.cells import cell_nodes
+from nwplmm_fenicsx.spaces.cells import cell_nodes
 from nwplmm_fenicsx.storage import elements
 from nwplmm_fenicsx.storage.safe_io import expect
 

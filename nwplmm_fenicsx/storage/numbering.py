@@ -7,8 +7,8 @@ from dolfinx import fem
 from dolfinx.mesh import GhostMode
 from numpy.typing import NDArray
 
-from nwplmm_fenicsx.fem.cells import cell_nodes, node_coordinates
-from nwplmm_fenicsx.parallel import Route
+from nwplmm_fenicsx.parallel import Exchange
+from nwplmm_fenicsx.spaces.cells import cell_nodes, node_coordinates
 from nwplmm_fenicsx.storage.elements import reference_dofs
 from nwplmm_fenicsx.storage.hdf5 import Reader
 from nwplmm_fenicsx.storage.layout import Layout
@@ -120,10 +120,10 @@ class _Matcher:
         cuts = np.quantile(sample, np.arange(1, comm.size) / comm.size)
         low, high = np.searchsorted(cuts, heights - reach), np.searchsorted(cuts, heights + reach)
         sent = np.concatenate([np.arange(len(stored)), np.flatnonzero(low != high)])
-        offers = Route(comm, np.concatenate([low, high[low != high]]))
+        offers = Exchange(comm, np.concatenate([low, high[low != high]]))
         tree = KDTree(offers.forth(stored[sent]), balanced_tree=False, compact_nodes=False)
         answers = np.append(offers.forth(self._own_cell_rows()[sent]), -1)
-        questions = Route(comm, np.searchsorted(cuts, local @ direction))
+        questions = Exchange(comm, np.searchsorted(cuts, local @ direction))
         _, nearest = tree.query(questions.forth(local), distance_upper_bound=reach)
         return questions.back(answers[nearest])
 

@@ -7,7 +7,7 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
-from nwplmm_fenicsx.parallel import Route
+from nwplmm_fenicsx.parallel import Exchange
 
 BATCH = 1 << 16
 
@@ -36,7 +36,7 @@ class Selection:
         self._route = None
         self._asked = rows
         if comm.size > 1:
-            self._route = Route(comm, np.searchsorted(offsets, rows, side="right") - 1)
+            self._route = Exchange(comm, np.searchsorted(offsets, rows, side="right") - 1)
             self._asked = self._route.forth(rows) - offsets[comm.rank]
 
     def take(self, share: NDArray) -> NDArray:

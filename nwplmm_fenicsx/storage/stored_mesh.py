@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 
 from nwplmm_fenicsx.domains.distribute import FEWEST_CELLS_PER_RANK
 from nwplmm_fenicsx.domains.domain import Domain
-from nwplmm_fenicsx.fem.cells import cell_facets, cell_nodes, node_coordinates
 from nwplmm_fenicsx.parallel import global_numbers
+from nwplmm_fenicsx.spaces.cells import cell_facets, cell_nodes, node_coordinates
 from nwplmm_fenicsx.storage import safe_io
 from nwplmm_fenicsx.storage.elements import reference_dofs
 from nwplmm_fenicsx.storage.hdf5 import Reader, Writer

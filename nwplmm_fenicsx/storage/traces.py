@@ -5,7 +5,7 @@ from typing import Any
 
 from dolfinx import fem
 
-from nwplmm_fenicsx.branches.ledger import Ledger
+from nwplmm_fenicsx.branches.continuation_state import ContinuationState
 from nwplmm_fenicsx.parallel import on_root
 from nwplmm_fenicsx.storage import hdf5, migration, safe_io
 from nwplmm_fenicsx.storage.shared_rows import Selection
@@ -35,13 +35,13 @@ def write_ledger(
     on_root(store.comm, remove_the_rest)
 
 
-def read_ledger(store: Store) -> tuple[Ledger, dict[int, float]]:
+def read_ledger(store: Store) -> tuple[ContinuationState, dict[int, float]]:
     """Without its places, but with the parameter's value at each. Collective."""
     if (table := store.read_table(TABLE, _REMEDY)) is None:
-        return Ledger(), {}
+        return ContinuationState(), {}
     with safe_io.reading(store.folder / STORED / f"{TABLE}.json", _REMEDY):
         values = {int(number): float(value) for number, value in table["places"].items()}
-        return Ledger.parse(migration.trace_table(table)), values
+        return ContinuationState.parse(migration.trace_table(table)), values
 
 
 def read_point(

@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from nwplmm_fenicsx.fem.cells import Cells
-from nwplmm_fenicsx.fem.functional import FiniteElementFunctional
-from nwplmm_fenicsx.fem.roughness import roughness
+from nwplmm_fenicsx.energies.functional import FiniteElementFunctional
 from nwplmm_fenicsx.minimax.protocol import Array
+from nwplmm_fenicsx.spaces.cells import Cells
+from nwplmm_fenicsx.spectra.resolution import roughness
 from nwplmm_fenicsx.symmetry.group_names import group_name
 from nwplmm_fenicsx.symmetry.harmonics import Harmonics
 from nwplmm_fenicsx.symmetry.motions import motions_of
@@ -25,7 +25,7 @@ EXACT, INEXACT, PER_ROUGHNESS_SQUARED, MOST_INEXACT = 5e-3, 0.03, 1.5, 0.35
 
 
 @dataclass(frozen=True, eq=False)
-class Portrait:
+class Fingerprint:
     """What is kept of a solution to recognise its copies."""
 
     energy: float
@@ -66,23 +66,23 @@ class Classifier:
         self._steps = np.flatnonzero(gaps < (0.1 if group.round else 1e-3))
         self._steps = self._steps[np.argsort(gaps[self._steps])[:3]]
 
-    def portrait(self, u: PETSc.Vec, energy: float) -> Portrait:
+    def portrait(self, u: PETSc.Vec, energy: float) -> Fingerprint:
         functional = self._functional
         rough, scale = roughness(functional, u), max(abs(energy), 1e-3 * functional.size(u) ** 2)
         return self.portrait_of(functional.values(u).copy(), rough, energy, scale)
 
     def portrait_of(
         self, local: Array, rough: float, energy: float = 0.0, scale: float = 0.0
-    ) -> Portrait:
+    ) -> Fingerprint:
         """The portrait of a local array of values, which need not meet the boundary conditions."""
         values = self._probes.values(local)
         invariants = self._harmonics.invariants(local) if self._harmonics else None
         if self._shifts:  # the offsets come last
             values = values.reshape(len(values), -1, len(self._shifts.offsets), values.shape[-1])
             values = values.swapaxes(2, 3)
-        return Portrait(energy, rough, values.reshape(len(values), -1), invariants, scale)
+        return Fingerprint(energy, rough, values.reshape(len(values), -1), invariants, scale)
 
-    def same_class(self, a: Portrait, b: Portrait, within: float = 0.0) -> bool:
+    def same_class(self, a: Fingerprint, b: Fingerprint, within: float = 0.0) -> bool:
         """`within` is a relative distance that the two may have besides the usual one."""
         if not (a.values.any() and b.values.any()):  # the baseline itself has no shape
             return not (a.values.any() or b.values.any())
@@ -96,7 +96,7 @@ class Classifier:
                 return True
         return bool((self._distances(a, b) <= self._tolerances(a, rougher) + within).any())
 
-    def stabilizer(self, portrait: Portrait) -> list[Element]:
+    def stabilizer(self, portrait: Fingerprint) -> list[Element]:
         """The group of the symmetries that map the solution to itself."""
         if not portrait.values.any():
             return self.group.elements
@@ -133,7 +133,7 @@ class Classifier:
         maps, odd = np.nonzero(chosen)
         return bool(near[table[np.ix_(maps, maps)], odd[:, None] ^ odd].all())
 
-    def describe(self, portrait: Portrait, stabilizer: list[Element]) -> tuple[str, int | None]:
+    def describe(self, portrait: Fingerprint, stabilizer: list[Element]) -> tuple[str, int | None]:
         """The name of the solution's symmetry, and its number of copies if that is finite."""
         group, signs = self.group, 1 + int(self.group.signs[0, 1])
         # With a shift, a map may keep the solution under either sign.
@@ -154,7 +154,7 @@ class Classifier:
         return name, round(len(group.elements) / len(stabilizer))
 
     def _copies_with_shifts(
-        self, portrait: Portrait, shifts: Shifts, symmetries: int
+        self, portrait: Fingerprint, shifts: Shifts, symmetries: int
     ) -> int | None:
         if shifts.motion(_lines(portrait, shifts)[0])[0] > _inexact(portrait.roughness):
             return None
@@ -162,7 +162,7 @@ class Classifier:
         fixing = (distances[:, 0] <= self._tolerances(portrait, portrait.roughness)[0]).sum()
         return round(len(self.group.elements) / symmetries * shifts.count / int(fixing))
 
-    def _distances(self, a: Portrait, b: Portrait) -> Array:
+    def _distances(self, a: Fingerprint, b: Fingerprint) -> Array:
         """From a's images to b, with a row for each map and a column for each sign."""
         if self._shifts:
             nearest = _shifted_distances(a, b, self._shifts).min(axis=1)
@@ -173,7 +173,7 @@ class Classifier:
         distances = np.sqrt(np.maximum(2 - 2 * np.outer(along, [1, -1]) / square, 0))
         return np.where(self.group.signs, distances, np.inf)
 
-    def _tolerances(self, portrait: Portrait, roughness: float) -> Array:
+    def _tolerances(self, portrait: Fingerprint, roughness: float) -> Array:
         if self._shifts:
             half_step = self._shifts.motion(_lines(portrait, self._shifts)[0])[1]
             return np.full((len(self.group.maps), 1), np.hypot(_inexact(roughness), half_step))
@@ -185,11 +185,11 @@ class Classifier:
         return np.where(exact, EXACT, inexact)[:, None]
 
 
-def _lines(portrait: Portrait, shifts: Shifts) -> Array:
+def _lines(portrait: Fingerprint, shifts: Shifts) -> Array:
     return portrait.values.reshape(len(portrait.values), -1, len(shifts.offsets))
 
 
-def _shifted_distances(a: Portrait, b: Portrait, shifts: Shifts) -> Array:
+def _shifted_distances(a: Fingerprint, b: Fingerprint, shifts: Shifts) -> Array:
     """From a to b's images, by map, shift and sign."""
     along = shifts.overlaps(_lines(a, shifts)[0], _lines(b, shifts))
     squares = (a.values[0] @ a.values[0] + (b.values**2).sum(axis=1, keepdims=True)) / 2

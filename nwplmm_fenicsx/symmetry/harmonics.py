@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.polynomial import legendre
 
-from nwplmm_fenicsx.fem.cells import Cells
-from nwplmm_fenicsx.fem.dofs import Dofs
 from nwplmm_fenicsx.minimax.protocol import Array
+from nwplmm_fenicsx.spaces.cells import Cells
+from nwplmm_fenicsx.spaces.dofs import Dofs
 from nwplmm_fenicsx.symmetry.probes import Probes
 
 SHELLS, LATITUDES, DEGREES = 10, 16, 12

@@ -12,13 +12,13 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from petsc4py import PETSc
 
-from nwplmm_fenicsx.fem.cells import basis, cell_nodes
-from nwplmm_fenicsx.fem.dofs import Component, Dofs
-from nwplmm_fenicsx.fem.functional import FiniteElementFunctional
-from nwplmm_fenicsx.fem.quadrature import CHUNK
-from nwplmm_fenicsx.fem.roughness import roughness
+from nwplmm_fenicsx.energies.functional import FiniteElementFunctional
 from nwplmm_fenicsx.minimax.protocol import Array
 from nwplmm_fenicsx.minimax.subspace import combination, dots
+from nwplmm_fenicsx.spaces.cells import basis, cell_nodes
+from nwplmm_fenicsx.spaces.dofs import Component, Dofs
+from nwplmm_fenicsx.spaces.quadrature import CHUNK
+from nwplmm_fenicsx.spectra.resolution import roughness
 from nwplmm_fenicsx.symmetry.rotations import Rotations, find_rotations, outline_of
 from nwplmm_fenicsx.symmetry.translations import Translations, find_translations
 

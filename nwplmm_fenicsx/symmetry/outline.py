@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import basix
 import numpy as np
 
-from nwplmm_fenicsx.fem.boundary_conditions import held_on
-from nwplmm_fenicsx.fem.cells import cell_nodes, exterior_facets, sides_of
-from nwplmm_fenicsx.fem.dofs import Dofs
 from nwplmm_fenicsx.minimax.protocol import Array
+from nwplmm_fenicsx.spaces.boundary_conditions import held_on
+from nwplmm_fenicsx.spaces.cells import cell_nodes, exterior_facets, sides_of
+from nwplmm_fenicsx.spaces.dofs import Dofs
 from nwplmm_fenicsx.symmetry.distortion import Distortion
 from nwplmm_fenicsx.symmetry.quadrics import Quadrics
 from nwplmm_fenicsx.symmetry.slabs import Slabs

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from nwplmm_fenicsx.fem.dofs import Dofs
 from nwplmm_fenicsx.minimax.protocol import Array
-from nwplmm_fenicsx.parallel import Route
+from nwplmm_fenicsx.parallel import Exchange
+from nwplmm_fenicsx.spaces.dofs import Dofs
 
 # Points are matched by their boxes in a grid of this many a side. The offset keeps the points of
 # a regular mesh off the boxes' edges.
@@ -62,7 +62,7 @@ class Permutations:
         numbers = np.arange(*self._layout.getOwnershipRange(), dtype=PETSc.IntType)
         if comm.size > 1:
             homes = ((keys * MIXERS[0] >> np.uint64(40)) % np.uint64(comm.size)).astype(np.int32)
-            route = Route(comm, homes)
+            route = Exchange(comm, homes)
             keys, numbers = route.forth(keys), route.forth(numbers)
         order = np.argsort(keys)
         return keys[order], numbers[order]

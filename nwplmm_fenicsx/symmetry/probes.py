@@ -7,9 +7,9 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
-from nwplmm_fenicsx.fem.cells import Cells, basis
-from nwplmm_fenicsx.fem.dofs import Dofs
 from nwplmm_fenicsx.minimax.protocol import Array
+from nwplmm_fenicsx.spaces.cells import Cells, basis
+from nwplmm_fenicsx.spaces.dofs import Dofs
 
 
 class Probes:

@@ -12,10 +12,10 @@ from functools import cache, cached_property, partial
 import numpy as np
 from numpy.typing import NDArray
 
-from nwplmm_fenicsx.fem.dofs import Dofs
-from nwplmm_fenicsx.fem.functional import FiniteElementFunctional
-from nwplmm_fenicsx.fem.isometry import Isometry
+from nwplmm_fenicsx.energies.functional import FiniteElementFunctional
 from nwplmm_fenicsx.minimax.protocol import Array
+from nwplmm_fenicsx.spaces.dofs import Dofs
+from nwplmm_fenicsx.spaces.isometry import Isometry
 from nwplmm_fenicsx.symmetry.mesh_maps import is_group, multiplication_table
 from nwplmm_fenicsx.symmetry.motions import motions_of
 from nwplmm_fenicsx.symmetry.outline import Outline

@@ -13,9 +13,9 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from nwplmm_fenicsx.fem.dofs import Dofs
 from nwplmm_fenicsx.minimax.protocol import Array
 from nwplmm_fenicsx.minimax.subspace import Subspace, combination, dots
+from nwplmm_fenicsx.spaces.dofs import Dofs
 from nwplmm_fenicsx.symmetry.mesh_maps import candidate_maps, multiplication_table
 from nwplmm_fenicsx.symmetry.permutations import Permutations
 from nwplmm_fenicsx.timing import phase

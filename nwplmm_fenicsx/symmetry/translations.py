@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nwplmm_fenicsx.fem.functional import FiniteElementFunctional
-from nwplmm_fenicsx.fem.isometry import Isometry
+from nwplmm_fenicsx.energies.functional import FiniteElementFunctional
 from nwplmm_fenicsx.minimax.protocol import Array
+from nwplmm_fenicsx.spaces.isometry import Isometry
 from nwplmm_fenicsx.symmetry.outline import Outline
 
 # Shares of a period that are no fractions; the small one shows what hides in between.

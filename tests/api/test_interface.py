@@ -11,7 +11,7 @@ from dolfinx import fem, mesh
 from scipy.special import i0, i1
 
 import nwplmm_fenicsx as lmm
-from nwplmm_fenicsx.fem import compilation
+from nwplmm_fenicsx.spaces import compilation
 
 from reference import DISK, INTERVAL, ROWS, demo
 from support import ROOT, run

@@ -9,7 +9,7 @@ import pytest
 
 import nwplmm_fenicsx as lmm
 from nwplmm_fenicsx.branches import audit, follower, stepping
-from nwplmm_fenicsx.branches.stations import Stations
+from nwplmm_fenicsx.branches.recorded_points import RecordedPoints
 from nwplmm_fenicsx.branches.switching import Switch
 
 from diagrams import traced
@@ -55,7 +55,7 @@ def test_a_branch_that_stalls_is_taken_up_again(monkeypatch):
 
 
 def test_a_stretch_that_is_there_twice(monkeypatch):
-    monkeypatch.setattr(Stations, "find", lambda *_: None)
+    monkeypatch.setattr(RecordedPoints, "find", lambda *_: None)
     twice = [lmm.Search("a", goal="minimum"), lmm.Search("b", goal="minimum", seed="-1")]
     diagram = traced(INTERVAL, "p * u - u^3", 4, (3, 5), searches=twice)
     assert {each[:2] for each in failures(diagram)} == {("repeated", "b3")}

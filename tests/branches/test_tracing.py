@@ -17,7 +17,7 @@ from dolfinx import fem
 import nwplmm_fenicsx as lmm
 from nwplmm_fenicsx.api.tracing import Tracing
 from nwplmm_fenicsx.exploring.examiner import OutOfTime
-from nwplmm_fenicsx.fem import compilation
+from nwplmm_fenicsx.spaces import compilation
 
 from support import finish, run, start
 
@@ -122,7 +122,7 @@ def test_a_transcritical_branch_is_followed_both_ways():
 def test_the_parameter_may_stand_anywhere(f, equation, bounds, exact, monkeypatch):
     compiled, original = [], compilation.compile_library
     monkeypatch.setattr(
-        "nwplmm_fenicsx.fem.kernel.compile_library",
+        "nwplmm_fenicsx.energies.kernel.compile_library",
         lambda *a: compiled.append(a[0]) or original(*a),
     )
     diagram = traced(f, 1, bounds, equation=equation, at=[bounds[1]])

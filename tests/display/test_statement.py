@@ -7,7 +7,7 @@ from dolfinx import fem
 import nwplmm_fenicsx as lmm
 from nwplmm_fenicsx.display.report import write_report
 from nwplmm_fenicsx.display.statement import statement
-from nwplmm_fenicsx.fronts import behind
+from nwplmm_fenicsx.facade import implementation_of
 
 SQUARE = lmm.Shape("square", cells=4)
 
@@ -34,13 +34,13 @@ SQUARE = lmm.Shape("square", cells=4)
     ],
 )
 def test_an_equation(equation, lines):
-    assert statement(behind(lmm.Problem(SQUARE, **equation)).describe()) == lines
+    assert statement(implementation_of(lmm.Problem(SQUARE, **equation)).describe()) == lines
 
 
 def test_a_ufl_energy():
     u = fem.Function(fem.functionspace(SQUARE.mesh(), ("Lagrange", 1)))
     energy = fem.Constant(u.function_space.mesh, 2.5) * u**4 * ufl.ds
-    described = behind(lmm.VariationalProblem(energy, u)).describe()
+    described = implementation_of(lmm.VariationalProblem(energy, u)).describe()
     assert statement(described) == ["E′(u) = 0,  where E(u) = ∫ 2.5 * u^4 ds"]
 
 

@@ -11,7 +11,7 @@ from dolfinx import fem
 from scipy.sparse.linalg import splu
 
 from nwplmm_fenicsx.api.domains import Shape
-from nwplmm_fenicsx.fronts import behind
+from nwplmm_fenicsx.facade import implementation_of
 
 from mesh_measures import outer_facets
 
@@ -22,7 +22,7 @@ DISK, BALL = 10.9903539065, 25.5931501381
 
 def ground_state_energy(shape, degree):
     """By inverse iteration, which shares nothing with the minimax method."""
-    mesh = behind(shape).build(MPI.COMM_SELF, degree).mesh
+    mesh = implementation_of(shape).build(MPI.COMM_SELF, degree).mesh
     space = fem.functionspace(mesh, ("Lagrange", degree))
     u, trial, test = fem.Function(space), ufl.TrialFunction(space), ufl.TestFunction(space)
     free = np.ones(len(u.x.array), dtype=bool)

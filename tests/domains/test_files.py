@@ -16,7 +16,7 @@ from dolfinx.mesh import meshtags
 from nwplmm_fenicsx import Problem, solve
 from nwplmm_fenicsx.api.domains import MeshFile, Shape
 from nwplmm_fenicsx.domains.export import export
-from nwplmm_fenicsx.fronts import behind
+from nwplmm_fenicsx.facade import implementation_of
 
 from mesh_forms import gmsh_model, write_disk, write_disk_forms
 from mesh_measures import (
@@ -71,7 +71,7 @@ def test_every_form_of_the_disk_gives_its_mesh_and_energy(tmp_path):
 )
 def test_a_written_shape_reads_back(tmp_path, name, options, degree):
     shape = Shape(name, **options)
-    export(behind(shape), tmp_path / "shape.msh", degree)
+    export(implementation_of(shape), tmp_path / "shape.msh", degree)
     assert_same_domain(build(shape, degree), build(MeshFile(tmp_path / "shape.msh")))
 
 

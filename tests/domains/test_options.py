@@ -14,7 +14,7 @@ from nwplmm_fenicsx.domains.files.topology import set_labels
 from nwplmm_fenicsx.domains.shapes.blocks import blocks
 from nwplmm_fenicsx.domains.shapes.built_in import SHAPES
 from nwplmm_fenicsx.errors import InputError
-from nwplmm_fenicsx.fronts import behind
+from nwplmm_fenicsx.facade import implementation_of
 
 quick = settings(derandomize=True, deadline=None, database=None)
 
@@ -57,23 +57,26 @@ def test_refusals(table, message):
 
 def test_untidy_options_mean_the_same():
     untidy = Shape(" Square", cells="64", side=np.float32(2), cell="Triangle", refine=0.0)
-    assert behind(untidy).describe() == behind(Shape("square", cells=64)).describe()
+    assert (
+        implementation_of(untidy).describe()
+        == implementation_of(Shape("square", cells=64)).describe()
+    )
 
 
 @pytest.mark.parametrize("name", SHAPES)
 def test_a_description_survives_json_and_pickle(name):
-    table = behind(Shape(name)).describe()
-    assert behind(domain_from_table(json.loads(json.dumps(table)))).describe() == table
-    assert behind(pickle.loads(pickle.dumps(Shape(name)))).describe() == table
+    table = implementation_of(Shape(name)).describe()
+    assert implementation_of(domain_from_table(json.loads(json.dumps(table)))).describe() == table
+    assert implementation_of(pickle.loads(pickle.dumps(Shape(name)))).describe() == table
 
 
 def test_a_files_digest_covers_its_heavy_data(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "a.xdmf").write_text('<Xdmf><DataItem Format="HDF">a.h5:/x</DataItem></Xdmf>')
     (tmp_path / "a.h5").write_text("first")
-    table = behind(pickle.loads(pickle.dumps(MeshFile("a.xdmf", refine="2")))).describe()
+    table = implementation_of(pickle.loads(pickle.dumps(MeshFile("a.xdmf", refine="2")))).describe()
     assert (table["file"], table["refine"]) == (str(tmp_path / "a.xdmf"), 2)
-    assert behind(domain_from_table(table)).describe() == table
+    assert implementation_of(domain_from_table(table)).describe() == table
     (tmp_path / "a.h5").write_text("second")
     with pytest.raises(InputError, match="has changed"):
         domain_from_table(table)
@@ -83,15 +86,19 @@ def test_a_files_digest_covers_its_heavy_data(tmp_path, monkeypatch):
 @given(st.sampled_from(list(SHAPES)), st.data())
 def test_any_options_are_accepted_or_refused_cleanly(name, data):
     values = st.floats() | st.integers() | st.text(max_size=3) | st.lists(st.integers(), max_size=3)
-    keys = st.sampled_from([key for key in behind(Shape(name)).describe() if key != "shape"])
+    keys = st.sampled_from(
+        [key for key in implementation_of(Shape(name)).describe() if key != "shape"]
+    )
     try:
-        table = behind(
+        table = implementation_of(
             Shape(name, **data.draw(st.dictionaries(keys, values, max_size=2)))
         ).describe()
     except InputError:
         return
     assert (
-        behind(domain_from_table(json.loads(json.dumps(table, allow_nan=False)))).describe()
+        implementation_of(
+            domain_from_table(json.loads(json.dumps(table, allow_nan=False)))
+        ).describe()
         == table
     )
 

@@ -4,7 +4,7 @@ import pytest
 
 from nwplmm_fenicsx.api.domains import Shape
 from nwplmm_fenicsx.domains.export import export
-from nwplmm_fenicsx.fronts import behind
+from nwplmm_fenicsx.facade import implementation_of
 
 from mesh_forms import write_disk
 from support import ROOT, run_python
@@ -21,7 +21,7 @@ CHECKS = """
     from nwplmm_fenicsx.api.domains import MeshFile
     from nwplmm_fenicsx.api.domains import Shape
     from nwplmm_fenicsx.errors import InputError
-    from nwplmm_fenicsx.fronts import behind
+    from nwplmm_fenicsx.facade import behind
 
     comm = MPI.COMM_WORLD
 
@@ -76,5 +76,5 @@ def test_three_ranks_make_the_same_domains(tmp_path):
     paths = [write_disk(tmp_path / "disk.msh", size=0.3, ElementOrder=3)]
     for shape in [Shape("square", cells=1), Shape("cube", cells=2), Shape("interval", cells=20)]:
         paths.append(tmp_path / f"{len(paths)}.msh")
-        export(behind(shape), paths[-1], 1)
+        export(implementation_of(shape), paths[-1], 1)
     assert run_python(3, CHECKS, ROOT / "tests", *paths, timeout=120).count("checked") == 3

@@ -7,7 +7,7 @@ import pytest
 import tomli_w
 
 import nwplmm_fenicsx as lmm
-from nwplmm_fenicsx.fronts import behind
+from nwplmm_fenicsx.facade import implementation_of
 
 from support import run
 from wider_equations import CASES, UNIT_SQUARE, covers
@@ -33,7 +33,7 @@ def test_the_first_classes(name):
 @pytest.mark.parametrize("name", CASES)
 def test_every_listed_solution_is_found_and_repeated(name, ranks, tmp_path):
     case = CASES[name]
-    tables = {"domain": dict(behind(case.domain).given), "equation": case.equation}
+    tables = {"domain": dict(implementation_of(case.domain).given), "equation": case.equation}
     (tmp_path / "a.toml").write_text(tomli_w.dumps(tables))
     # A count makes the outcome independent of the machine's speed.
     count = len(case.solutions) if case.whole else {"indefinite": 14, "value": 8}.get(name, 3)

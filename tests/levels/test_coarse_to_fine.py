@@ -7,12 +7,12 @@ from dolfinx import fem
 
 import nwplmm_fenicsx as lmm
 from nwplmm_fenicsx import Problem, Search, Shape, solve
-from nwplmm_fenicsx.fem import linear_solvers
-from nwplmm_fenicsx.fem.boundary_conditions import boundary_vertices
-from nwplmm_fenicsx.fem.spectrum import spectrum
-from nwplmm_fenicsx.fronts import behind
+from nwplmm_fenicsx.facade import implementation_of
 from nwplmm_fenicsx.levels import coarsening
-from nwplmm_fenicsx.levels.ladder import Level
+from nwplmm_fenicsx.levels.hierarchy import Level
+from nwplmm_fenicsx.linear_algebra import linear_solvers
+from nwplmm_fenicsx.spaces.boundary_conditions import boundary_vertices
+from nwplmm_fenicsx.spectra.spectrum import spectrum
 
 from reference import ROWS, demo
 from support import run_python
@@ -23,7 +23,7 @@ BARE = {"morse": False, "error": False}
 
 
 def ladder(problem):
-    functional = Level(behind(problem)).functional
+    functional = Level(implementation_of(problem)).functional
     return [functional, *(step.functional for step in functional.steps_down())]
 
 
@@ -57,8 +57,8 @@ def early(monkeypatch):
 
 PROLONGATIONS = """
     from nwplmm_fenicsx import MeshFile, Problem, Shape, VariationalProblem
-    from nwplmm_fenicsx.fronts import behind
-    from nwplmm_fenicsx.fem.boundary_conditions import boundary_vertices
+    from nwplmm_fenicsx.facade import behind
+    from nwplmm_fenicsx.spaces.boundary_conditions import boundary_vertices
     from nwplmm_fenicsx.levels.coarsening import one_level_down
     from dolfinx import fem, mesh
     import basix.ufl, numpy as np, sys, ufl
@@ -175,7 +175,7 @@ def test_a_named_method_gains_only_the_solver():
     (solution,) = solve(problem, CORNER, method="cg-strong-wolfe", tolerance=1e-4, **BARE)
     assert solution.converged
     assert {record.phase for record in solution.history} == {"minimax"}
-    assert behind(problem).functional().solver.ksp.getPC().getType() == "mg"
+    assert implementation_of(problem).functional().solver.ksp.getPC().getType() == "mg"
 
 
 @pytest.mark.slow

@@ -8,7 +8,7 @@ import ufl
 from dolfinx import fem
 
 import nwplmm_fenicsx as lmm
-from nwplmm_fenicsx.fronts import behind
+from nwplmm_fenicsx.facade import implementation_of
 
 SEARCHES = [
     lmm.Search("u1", positive="x > 0 and y > 0"),
@@ -146,7 +146,7 @@ def test_the_fr_like_direction_is_the_papers(problem):
 
 
 def test_a_line_search_needs_no_assembly_and_no_linear_solve(problem, monkeypatch):
-    functional = behind(problem).functional()
+    functional = implementation_of(problem).functional()
 
     def rule(line, memory):
         with monkeypatch.context() as patch:

@@ -10,7 +10,7 @@ from dolfinx import fem, mesh
 
 import nwplmm_fenicsx as lmm
 from nwplmm_fenicsx import Search
-from nwplmm_fenicsx.fronts import behind
+from nwplmm_fenicsx.facade import implementation_of
 
 from reference import demo
 from support import ROOT, run
@@ -199,7 +199,7 @@ def test_coarse_to_fine_and_on_to_an_accuracy(name):
     case = CASES[name]
     has_minimum = case.solutions[0][1] == 0
     searches = [LOW, Search("pass", base="low")] if has_minimum else [Search()]
-    large = lmm.Shape("square", **{**behind(case.domain).options, "cells": 150})
+    large = lmm.Shape("square", **{**implementation_of(case.domain).options, "cells": 150})
     for problem in (lmm.Problem(large, **case.equation), case.problem(accuracy=1e-8)):
         for solution, (energy, index) in zip(
             lmm.solve(problem, searches), case.solutions, strict=False
@@ -228,7 +228,7 @@ def test_the_demos_meet_their_references(name, tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("scale", [1e3, pytest.param(1e-3, marks=pytest.mark.slow)])
 def test_the_p_laplacians_bar_and_index_are_free_of_the_inner_product(scale):
-    given = behind(demo("p_laplace")["problem"](p=1.8, size=0.2, accuracy=None))
+    given = implementation_of(demo("p_laplace")["problem"](p=1.8, size=0.2, accuracy=None))
     problem = lmm.VariationalProblem(
         given.energy, given.u, bcs=given.bcs, inner_product=scale * given.inner_product
     )

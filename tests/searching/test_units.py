@@ -5,7 +5,7 @@ import pytest
 from dolfinx import fem
 
 import nwplmm_fenicsx as lmm
-from nwplmm_fenicsx.fronts import behind
+from nwplmm_fenicsx.facade import implementation_of
 
 SHAPES = {
     "interval": ("length", {"cells": 16}, "x / a", 1),
@@ -83,7 +83,9 @@ def test_a_ufl_energy(seed):
     plain, _ = scaled("square", 1, 1, 1)
     tuned, unit = scaled("square", *scales(seed))
     u = fem.Function(tuned.space)
-    problem = lmm.VariationalProblem(tuned.energy(u), u, bcs=behind(tuned).functional().bcs)
+    problem = lmm.VariationalProblem(
+        tuned.energy(u), u, bcs=implementation_of(tuned).functional().bcs
+    )
     energies, indices = outcome(lmm.solve(plain, SEARCHES), 1)
     assert outcome(lmm.solve(problem, SEARCHES), unit) == (pytest.approx(energies), indices)
 

@@ -13,9 +13,9 @@ import ufl
 from dolfinx import fem, graph, mesh
 
 from nwplmm_fenicsx.domains.domain import Domain
-from nwplmm_fenicsx.fem.cells import cell_nodes
 from nwplmm_fenicsx.minimax.record import Status
 from nwplmm_fenicsx.searching.solution import Solution
+from nwplmm_fenicsx.spaces.cells import cell_nodes
 from nwplmm_fenicsx.storage.folder import RunFolder
 
 from support import ROOT, run

@@ -7,7 +7,7 @@ import ufl
 from dolfinx import fem
 
 import nwplmm_fenicsx as lmm
-from nwplmm_fenicsx.fronts import behind
+from nwplmm_fenicsx.facade import implementation_of
 from nwplmm_fenicsx.symmetry.motions import motions_of
 from nwplmm_fenicsx.symmetry.problem_group import problem_group
 
@@ -29,7 +29,7 @@ def script(folder, text):
 
 def symmetries(problem):
     """The number of signed maps, which have to form a group, and that of the axes of rotation."""
-    functional = behind(problem).functional()
+    functional = implementation_of(problem).functional()
     group = problem_group(functional)
     products = group.maps[:, None] @ group.maps
     assert np.abs(group.maps[group.table] - products).max() < 1e-6
@@ -65,7 +65,9 @@ def test_an_inclusion_in_a_formula(domain, equation, expected):
 @pytest.mark.parametrize(("potential", "repeats"), [(SPOT, ()), ("abs(y - 0.2) < 0.03", (0,))])
 def test_an_inclusion_between_periodic_sides(potential, repeats):
     shape = lmm.Shape("square", cells=16, periodic=["x", "y"])
-    functional = behind(lmm.Problem(shape, f="u^3", potential=f"1 + ({potential})")).functional()
+    functional = implementation_of(
+        lmm.Problem(shape, f="u^3", potential=f"1 + ({potential})")
+    ).functional()
     assert motions_of(functional).translations.repeats == repeats
 
 
@@ -104,7 +106,7 @@ def test_an_inclusion_in_a_function(shape, element, weight, expected):
 def test_a_shift_by_less_than_a_cell_makes_no_symmetry():
     shape = lmm.Shape("square", cells=16, periodic=["x", "y"])
     problem = weighted(shape, ("DG", 0), lambda x: 1.0 + (np.hypot(x[0] - 0.4, x[1] - 0.2) < 0.2))
-    assert motions_of(behind(problem).functional()).translations.repeats == ()
+    assert motions_of(implementation_of(problem).functional()).translations.repeats == ()
 
 
 @pytest.mark.parametrize(
@@ -140,7 +142,7 @@ def test_few_digits_leave_a_disk_round(tmp_path, sides, digits):
     points = points.astype(np.float32) if digits == "single" else points.round(digits)
     fan = [[sides, k, (k + 1) % sides] for k in range(sides)]
     meshio.write_points_cells(tmp_path / "a.vtu", points, {"triangle": fan})
-    functional = behind(lmm.Problem(tmp_path / "a.vtu", f="u^3")).functional()
+    functional = implementation_of(lmm.Problem(tmp_path / "a.vtu", f="u^3")).functional()
     assert len(motions_of(functional).rotations.axes) == 1
 
 

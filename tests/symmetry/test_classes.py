@@ -7,7 +7,7 @@ import pytest
 from dolfinx import mesh
 
 import nwplmm_fenicsx as lmm
-from nwplmm_fenicsx.fronts import behind
+from nwplmm_fenicsx.facade import implementation_of
 from nwplmm_fenicsx.searching.seeds import vector_from
 from nwplmm_fenicsx.symmetry.classes import Classifier
 from nwplmm_fenicsx.symmetry.problem_group import problem_group
@@ -57,11 +57,11 @@ def lopsided_disk():
 )
 def test_the_number_of_signed_symmetries(domain, equation, order):
     problem = lmm.Problem(domain, **{"f": "u^3", **equation})
-    assert len(problem_group(behind(problem).functional()).elements) == order
+    assert len(problem_group(implementation_of(problem).functional()).elements) == order
 
 
 def portraits(domain, *seeds):
-    functional = behind(lmm.Problem(domain, f="u^3")).functional()
+    functional = implementation_of(lmm.Problem(domain, f="u^3")).functional()
     classifier = Classifier(functional)
     return classifier, [classifier.portrait(vector_from(functional, seed), 1.0) for seed in seeds]
 
@@ -117,7 +117,7 @@ def test_nodal_domains_across_ranks():
         3,
         """
         import nwplmm_fenicsx as lmm
-        from nwplmm_fenicsx.fronts import behind
+        from nwplmm_fenicsx.facade import behind
         from nwplmm_fenicsx.exploring.nodal_domains import NodeGraph
         from nwplmm_fenicsx.searching.seeds import vector_from
 

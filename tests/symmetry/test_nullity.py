@@ -12,7 +12,7 @@ from dolfinx import fem, mesh
 from scipy.special import jn_zeros, jv
 
 import nwplmm_fenicsx as lmm
-from nwplmm_fenicsx.fronts import behind
+from nwplmm_fenicsx.facade import implementation_of
 from nwplmm_fenicsx.symmetry.motions import motions_of
 
 from mesh_forms import write_disk
@@ -176,7 +176,7 @@ CAP = "Sphere(1) = {0, 0, 0, 1, 0, Pi / 2}; Delete{Volume{1};} Delete{Surface{2}
 )
 def test_the_axes_of_rotation(tmp_path, domain, equation, axes):
     domain = script(tmp_path, domain) if isinstance(domain, str) else domain
-    functional = behind(lmm.Problem(domain, **{"f": "u^3", **equation})).functional()
+    functional = implementation_of(lmm.Problem(domain, **{"f": "u^3", **equation})).functional()
     found = motions_of(functional).rotations.axes
     assert np.abs(found @ np.reshape(axes, (-1, 3)).T) == pytest.approx(np.eye(len(axes)), abs=1e-4)
     assert len(found) == len(axes)
@@ -192,7 +192,8 @@ def test_a_straight_mesh_is_round_unless_it_is_plainly_a_polygon(tmp_path, sides
     meshio.write_points_cells(tmp_path / "a.vtu", points, {"triangle": fan})
     domain = lmm.MeshFile(tmp_path / "a.vtu", refine)
     assert (
-        len(motions_of(behind(lmm.Problem(domain, f="u^3")).functional()).rotations.axes) == count
+        len(motions_of(implementation_of(lmm.Problem(domain, f="u^3")).functional()).rotations.axes)
+        == count
     )
 
 
@@ -208,7 +209,7 @@ def test_a_ufl_energy_with_a_weight(weight, nullity):
     factor = {"radial": ufl.dot(x, x), "tilted": ufl.dot(x, x) * (1 + x[0] / 10)}.get(weight, data)
     energy = (ufl.inner(ufl.grad(u), ufl.grad(u)) / 2 - factor * u**4 / 4) * ufl.dx
     before = tuned.space.mesh.geometry.x.copy()
-    problem = lmm.VariationalProblem(energy, u, bcs=behind(tuned).functional().bcs)
+    problem = lmm.VariationalProblem(energy, u, bcs=implementation_of(tuned).functional().bcs)
     (solution,) = lmm.solve(problem, lmm.Search(positive="x > 0.3"))
     assert (solution.morse_index, solution.nullity) == (1, nullity)
     assert np.array_equal(tuned.space.mesh.geometry.x, before)

@@ -11,7 +11,7 @@ from PIL import Image
 
 from nwplmm_fenicsx.branches.diagram import (
     Branch,
-    BranchPoint,
+    ComputedPoint,
     Diagram,
     Event,
     by_index,
@@ -29,7 +29,7 @@ _FAILED: Look = {"color": "red", "linewidth": 4, "alpha": 0.3}
 _ROOM = 0.07, 0.035  # that of a name, in shares of the axes
 _MOST_PANELS, _MOST_STYLES, _PICTURES_IN_A_ROW = 6, 9, 5
 
-type Reading = Callable[[BranchPoint | Event], float]
+type Reading = Callable[[ComputedPoint | Event], float]
 
 
 def diagram_figure(diagram: Diagram) -> Figure:

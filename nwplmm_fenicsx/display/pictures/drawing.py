@@ -10,7 +10,7 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from nwplmm_fenicsx.display.nodes import Nodes, exact_degree
-from nwplmm_fenicsx.fem.cells import cell_nodes
+from nwplmm_fenicsx.spaces.cells import cell_nodes
 
 # By the cells' dimension: about how many pieces make a smooth picture, and the most per edge.
 _SMOOTH = {1: (2_000, 12), 2: (12_000, 8), 3: (40_000, 5)}

@@ -8,8 +8,8 @@ from mpi4py import MPI
 
 from PIL import Image
 
-from nwplmm_fenicsx.display.pictures.album import Album
 from nwplmm_fenicsx.display.pictures.child_process import Renderer
+from nwplmm_fenicsx.display.pictures.picture_list import PictureList
 from nwplmm_fenicsx.display.stored_run import LARGEST_DRAWN, StoredRun
 from nwplmm_fenicsx.errors import Error
 from nwplmm_fenicsx.parallel import idle_barrier
@@ -49,18 +49,18 @@ def write_pictures(
 def draw_missing(run: StoredRun, notify: Callable[[str], None]) -> None:
     """Bring a run's pictures up to date, as far as possible."""
     failures = list[str]()
-    _finish(Album(run), failures, again=True)
+    _finish(PictureList(run), failures, again=True)
     if failures:
         notify(failures[0])
 
 
-def _paint(folder: Path, rank: int, painters: int, failures: list[str]) -> Album:
-    album = Album(StoredRun.read(folder))
+def _paint(folder: Path, rank: int, painters: int, failures: list[str]) -> PictureList:
+    album = PictureList(StoredRun.read(folder))
     _draw(album, list(album.portraits)[rank::painters], failures, charts=rank == painters - 1)
     return album
 
 
-def _finish(album: Album, failures: list[str], *, again: bool) -> None:
+def _finish(album: PictureList, failures: list[str], *, again: bool) -> None:
     with _forgiven(failures.append):
         album.remove_outdated()
     if again:
@@ -71,7 +71,9 @@ def _finish(album: Album, failures: list[str], *, again: bool) -> None:
         _draw_diagram(album)
 
 
-def _draw(album: Album, solutions: list[Solution], failures: list[str], *, charts: bool) -> None:
+def _draw(
+    album: PictureList, solutions: list[Solution], failures: list[str], *, charts: bool
+) -> None:
     """The missing pictures of these solutions. The charts fill the renderer's first second."""
     wanted, pictures = [each for each in solutions if album.lacks(album.portraits[each])], None
     with Renderer() as renderer:
@@ -89,7 +91,7 @@ def _draw(album: Album, solutions: list[Solution], failures: list[str], *, chart
 
 
 def _begin_portraits(
-    album: Album, wanted: list[Solution], renderer: Renderer
+    album: PictureList, wanted: list[Solution], renderer: Renderer
 ) -> Iterator[Image.Image] | None:
     if album.run.too_large:
         raise Error(
@@ -107,7 +109,7 @@ def _begin_portraits(
         return portraits(list(album.portraits), wanted, album.run.is_refined, renderer)
 
 
-def _draw_charts(album: Album) -> None:
+def _draw_charts(album: PictureList) -> None:
     from nwplmm_fenicsx.display.pictures.convergence_chart import convergence_chart
     from nwplmm_fenicsx.display.pictures.landscape_chart import landscape_chart
     from nwplmm_fenicsx.display.pictures.style import house_style
@@ -121,7 +123,7 @@ def _draw_charts(album: Album) -> None:
             album.put(album.landscape, landscape_chart(album.placed))
 
 
-def _draw_sheet(album: Album) -> None:
+def _draw_sheet(album: PictureList) -> None:
     paths = list(album.portraits.values())
     if paths and album.lacks(album.sheet) and not any(map(album.lacks, paths)):
         from nwplmm_fenicsx.display.pictures.portraits import contact_sheet, thumbnail
@@ -133,7 +135,7 @@ def _draw_sheet(album: Album) -> None:
         album.put(album.sheet, contact_sheet(thumbnails))
 
 
-def _draw_diagram(album: Album) -> None:
+def _draw_diagram(album: PictureList) -> None:
     if (diagram := album.run.diagram) is not None and album.lacks(album.diagram):
         from nwplmm_fenicsx.display.pictures.diagram_chart import diagram_chart
         from nwplmm_fenicsx.display.pictures.style import house_style

@@ -1,0 +1,1 @@
+"""Energies on a finite element space, with their first and second derivatives. Internal."""

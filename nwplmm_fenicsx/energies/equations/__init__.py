@@ -1,0 +1,1 @@
+"""The energy of a semilinear equation that is given by formulas, as in `Problem`. Internal."""

@@ -1,0 +1,1 @@
+"""The energy that is given as a UFL form, as in `VariationalProblem`. Internal."""

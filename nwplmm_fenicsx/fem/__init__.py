@@ -1,1 +1,0 @@
-"""Finite element energies: their spaces, linear solvers and spectra. Internal."""

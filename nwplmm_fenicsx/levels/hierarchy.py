@@ -1,0 +1,128 @@
+"""One problem on a ladder of spaces: coarser and finer meshes, lower and higher degrees."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nwplmm_fenicsx.domains.domain import Domain
+from nwplmm_fenicsx.energies.forms.definiteness import needed_shift
+from nwplmm_fenicsx.energies.functional import FiniteElementFunctional
+from nwplmm_fenicsx.energies.models import FormModel, Model
+from nwplmm_fenicsx.levels.coarsening import add_coarser_levels
+from nwplmm_fenicsx.levels.estimate import Estimator, obstacle
+from nwplmm_fenicsx.levels.interface_fitting import fit_to_interfaces
+from nwplmm_fenicsx.levels.parent_cells import ParentCellChain, ParentCellMap, own_cells
+from nwplmm_fenicsx.levels.rediscretization import holds_data, posed, what_cannot_move
+from nwplmm_fenicsx.levels.rough_cells import JUMPS
+from nwplmm_fenicsx.levels.rough_data import RoughData
+from nwplmm_fenicsx.levels.subdivision import for_degree, subdivided
+from nwplmm_fenicsx.problem.settings import HIGHEST_DEGREE
+
+# Refinement for the data's sake ends after so many steps, or at this factor of the unknowns plus
+# this number.
+MOST_REFINEMENTS, GROWTH, SMALL = 16, 2, 3000
+
+
+class Level:
+    """A problem on one space. Collective throughout.
+
+    The levels below it hang on its functional, as `coarser`. Each above it is a step, whose
+    links carry functions up exactly. Any other function comes to it through `transfer`.
+    """
+
+    def __init__(self, model: Model) -> None:
+        functional = _with_coarser_levels(model)
+        if isinstance(model, FormModel) and model.inner_product is None and not model.shift:
+            coarsest = [functional, *(step.functional for step in functional.steps_down())][-1]
+            if shift := needed_shift(coarsest):
+                functional = _with_coarser_levels(model := replace(model, shift=shift))
+        self.model, self.domain, self.functional = model, model.domain(), functional
+
+    @cached_property
+    def no_estimate(self) -> str | None:
+        """Why it has no `estimator`, if so."""
+        return obstacle(self.functional) or (JUMPS if self.functional.has_jumps else None)
+
+    @cached_property
+    def no_finer(self) -> str | None:
+        """Why it has no other levels, if so."""
+        return obstacle(self.functional) or what_cannot_move(self.model)
+
+    @cached_property
+    def estimator(self) -> Estimator:
+        return Estimator(self.functional, self.domain, self.data)
+
+    @cached_property
+    def data(self) -> RoughData:
+        """What finds the cells that do not resolve the problem's data."""
+        return RoughData(self.model, self.functional)
+
+    def with_degree(self, degree: int) -> "RefinementStep":
+        return self._rung(*for_degree(self.domain, degree), degree)
+
+    def richer(self) -> "RefinementStep":
+        """The next degree, or from the highest, a mesh of half the size."""
+        degree = self.functional.dofs.degree
+        return self.with_degree(degree + 1) if degree < HIGHEST_DEGREE else self.refined()
+
+    def past_its_data(self, step: Callable[["Level"], "RefinementStep"]) -> "RefinementStep":
+        """A step to another level, taken after refining the cells with rough data, if any."""
+        most_unknowns = self.model.discretization.max_dofs // 4
+        level, links, comm = self, list[ParentCellMap | ParentCellChain](), self.functional.comm
+        for _ in range(MOST_REFINEMENTS):
+            if not comm.allreduce(int((rough := level.data.rough_cells()).sum())):
+                break
+            rung = level.refined(rough)
+            room = GROWTH * self.functional.dofs.size + SMALL if links else most_unknowns
+            if rung.unknowns(level) > min(room, most_unknowns):
+                break
+            level, links = rung.level(), [*links, rung.link]
+        rung = step(level)
+        return rung._replace(link=ParentCellChain([*links, rung.link])) if links else rung
+
+    def refined(
+        self, marked: NDArray[np.bool_] | None = None, centre: NDArray | None = None
+    ) -> "RefinementStep":
+        """Refined at the marked own cells, or everywhere, with the symmetries about the centre."""
+        dofs = self.functional.dofs
+        marked = np.ones(own_cells(self.domain.mesh), bool) if marked is None else marked
+        centre = np.mean(dofs.extent, axis=0) if centre is None else centre
+        domain, link = subdivided(self.domain, marked, centre)
+        # A UFL energy's own functions and marked regions would move with the vertices.
+        if (interfaces := self.data.interfaces()) and not holds_data(self.model):
+            parts = [link.facets(each) for each in self.functional.dirichlet_facets() or ()]
+            has_values = isinstance(self.model, FormModel) and self.functional.given is not None
+            cells = link.inherited(self.data.rough_cells())
+            fit_to_interfaces(domain, interfaces, cells, None if has_values else parts)
+        return self._rung(domain, link, dofs.degree)
+
+    def _rung(self, domain: Domain, link: ParentCellMap, degree: int) -> "RefinementStep":
+        return RefinementStep(
+            posed(self.model, self.functional, domain, link, degree), link, degree
+        )
+
+
+class RefinementStep(NamedTuple):
+    """The way to another level, which is not yet assembled."""
+
+    model: Model
+    link: ParentCellMap | ParentCellChain
+    degree: int
+
+    def level(self) -> Level:
+        return Level(self.model)
+
+    def unknowns(self, below: Level) -> float:
+        """Roughly how many it has."""
+        dofs, meshes = below.functional.dofs, (self.link.new, self.link.old)
+        new, old = (mesh.topology.index_map(mesh.topology.dim).size_global for mesh in meshes)
+        return dofs.size * new / old * (self.degree / dofs.degree) ** self.link.old.topology.dim
+
+
+def _with_coarser_levels(model: Model) -> FiniteElementFunctional:
+    add_coarser_levels(model, functional := model.functional())
+    return functional

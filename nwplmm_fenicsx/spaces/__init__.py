@@ -1,0 +1,1 @@
+"""Finite element spaces: cells, quadrature rules, unknowns and boundary conditions. Internal."""

@@ -1,0 +1,113 @@
+"""Dirichlet conditions: between facets and unknowns."""
+
+from collections.abc import Sequence
+from functools import reduce
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from numpy.typing import NDArray
+
+from nwplmm_fenicsx.domains import reference_cell
+from nwplmm_fenicsx.domains.local_mesh import cell_vertices
+from nwplmm_fenicsx.errors import InputError
+from nwplmm_fenicsx.minimax.protocol import Array
+from nwplmm_fenicsx.parallel import Exchange, global_numbers
+from nwplmm_fenicsx.spaces.cells import exterior_facets
+from nwplmm_fenicsx.spaces.dofs import Dofs, scalar_parts
+from nwplmm_fenicsx.spaces.quadrature import CHUNK
+
+MIXER = np.uint64(0x9E3779B97F4A7C15)
+
+
+def boundary_vertices(mesh: Mesh) -> NDArray[np.int32]:
+    """Those of this rank, found in a fraction of the time that numbering the facets takes.
+
+    Each facet gets a pseudo-random key from its vertices. Inner facets come twice, so around an
+    inner vertex the exclusive or of all keys is 0. Collective.
+    """
+    vertex_map, topology = mesh.topology.index_map(0), mesh.topology
+    numbers = global_numbers(vertex_map)
+    keys = (numbers.astype(np.uint64) + np.uint64(1)) * MIXER
+    keys = (keys ^ keys >> np.uint64(31)) * MIXER
+    keys = keys ^ keys >> np.uint64(29) | np.uint64(1)
+    cells, sums = cell_vertices(mesh)[: topology.index_map(topology.dim).size_local], 0 * keys
+    facets = reference_cell.facets(topology.cell_name())
+    around = [np.flatnonzero((facets == corner).any(axis=1)) for corner in range(cells.shape[1])]
+    for first in range(0, len(cells), CHUNK):
+        corners = np.ascontiguousarray(cells[first : first + CHUNK].T, np.intp)
+        own = keys[corners]
+        of_facets = [reduce(np.multiply, (own[k] for k in facet)) for facet in facets]
+        for vertices, sides in zip(corners, around, strict=True):
+            np.bitwise_xor.at(sums, vertices, reduce(np.bitwise_xor, (of_facets[k] for k in sides)))
+    count, route = vertex_map.size_local, Exchange(mesh.comm, vertex_map.owners)
+    shared = route.forth(vertex_map.ghosts) - vertex_map.local_range[0]
+    np.bitwise_xor.at(sums, shared, route.forth(sums[count:]))
+    sums[count:] = route.back(sums[shared])
+    return np.flatnonzero(sums).astype(np.int32)
+
+
+def dirichlet_conditions(
+    space: fem.FunctionSpace, facets: Sequence[NDArray[np.int32]]
+) -> list[fem.DirichletBC]:
+    """Each component is 0 on its facets. Collective."""
+    dimension, conditions = space.mesh.topology.dim - 1, []
+    for part, own in zip(scalar_parts(space), facets, strict=True):
+        if space.mesh.comm.allreduce(len(own)):
+            space.mesh.topology.create_connectivity(dimension, dimension + 1)
+            dofs = fem.locate_dofs_topological(part, dimension, own)
+            conditions.append(fem.dirichletbc(np.float64(0), dofs, part))
+    return conditions
+
+
+def fixed_facets(dofs: Dofs) -> list[NDArray[np.int32]] | None:
+    """The converse: each component's facets; None if single nodes are fixed too. Collective."""
+    facets = exterior_facets(dofs.space.mesh)
+    held, explained = held_on(dofs, facets)
+    if not explained:
+        inner = dofs.space.mesh.topology.index_map(dofs.space.mesh.topology.dim - 1)
+        facets = np.arange(inner.size_local + inner.num_ghosts, dtype=np.int32)
+        held, explained = held_on(dofs, facets)
+    return [facets[each] for each in held] if explained else None
+
+
+def held_on(dofs: Dofs, facets: NDArray[np.int32]) -> tuple[NDArray[np.bool_], bool]:
+    """For each component, which facets have only fixed unknowns; and whether no others are fixed.
+
+    Collective.
+    """
+    fixed = dofs.local(dofs.vector(dofs.zeros() + 1)) == 0
+    held, touched = np.zeros((len(dofs.components), len(facets)), bool), dofs.zeros()
+    for row, component in zip(held, dofs.components, strict=True):
+        places = np.arange(len(fixed))[component.positions][component.on_facets(facets)[1]]
+        row[:] = fixed[places].all(axis=1)
+        touched[places[row]] = 1
+    explained = bool(dofs.spread(dofs.accumulated(touched))[dofs.held].all())
+    return held, dofs.comm.allreduce(explained, MPI.LAND)
+
+
+def given_values(dofs: Dofs, bcs: Sequence[fem.DirichletBC]) -> Array | None:
+    """The conditions' values as a local array; None if all are zero. Collective."""
+    values, counts = dofs.zeros(), dofs.zeros()
+    for bc in bcs:
+        bc.set(values)
+        counts[bc.dof_indices()[0]] = 1
+    if not dofs.comm.allreduce(int(values.any())):
+        return None
+    if dofs.comm.allreduce(int(not np.isfinite(values).all())):
+        raise InputError("a Dirichlet value is infinite or undefined")
+    return dofs.mean(values, counts)
+
+
+def with_values(
+    bcs: Sequence[fem.DirichletBC], values: fem.Function | None
+) -> Sequence[fem.DirichletBC]:
+    """The same unknowns, held at a function's values."""
+    if values is None:
+        return bcs
+    held = np.unique(np.concatenate([np.zeros(0, np.int32), *(bc.dof_indices()[0] for bc in bcs)]))
+    space = values.function_space
+    # This form of the call takes single unknowns of a vector's space, and not whole nodes.
+    return [fem.dirichletbc(values, [held, held], space)]

@@ -1,0 +1,122 @@
+"""A quadrature rule on this rank's cells or facets, for work that needs no compiled form."""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+
+import basix
+import numpy as np
+from dolfinx.mesh import Mesh
+from numpy.typing import NDArray
+
+from nwplmm_fenicsx.minimax.protocol import Array
+from nwplmm_fenicsx.spaces.cells import cell_facets, cell_nodes, sides_of
+
+# Points in one piece of work: NumPy's temporaries then stay in the processor's cache.
+CHUNK = 1 << 15
+
+
+class Quadrature:
+    """The rule that a UFL measure of this degree uses. Nothing here communicates."""
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        degree: int,
+        *,
+        cells: NDArray | None = None,
+        side: int | None = None,
+        like: "Quadrature | None" = None,
+    ) -> None:
+        """On all own cells or on these; with `side`, on their facets of that number.
+
+        `like` is another rule on the same cells. If they are affine, it has the same Jacobians.
+        """
+        self._mesh, self._like, cell = mesh, like, mesh.basix_cell()
+        own = mesh.topology.index_map(mesh.topology.dim).size_local
+        self.chosen = slice(own) if cells is None else cells
+        self._geometry = mesh.ufl_domain().ufl_coordinate_element().basix_element
+        self._nodes = cell_nodes(mesh)[self.chosen]
+        self.cells = len(self._nodes)
+        if side is None:
+            self.reference_points, self.weights = basix.make_quadrature(cell, degree)
+            self._edges = np.eye(mesh.topology.dim)
+        else:
+            self.reference_points, self.weights, self._edges = _on_side(cell, side, degree)
+
+    @property
+    def affine(self) -> bool:
+        return bool(self._mesh.ufl_domain().is_piecewise_linear_simplex_domain())
+
+    def table(self, element: basix.ufl._ElementBase, axis: int | None = None) -> Array:
+        """A scalar element's basis functions (rows) at the points, or their slopes on an axis."""
+        values = element.basix_element.tabulate(1, self.reference_points)
+        return np.ascontiguousarray(values[0 if axis is None else 1 + axis, :, :, 0].T)
+
+    def evaluate(self, function: Callable[..., Array], /, **by_cell: Array) -> Array:
+        """A function of the coordinates [x, y, z] and of named columns; a row for each cell."""
+        shapes = self._geometry.tabulate(0, self.reference_points)[0, :, :, 0].T
+        values = np.empty((self.cells, len(self.weights)))
+        for cells, corners in self._chunks(len(self.weights)):
+            more = {name: column[cells] for name, column in by_cell.items()}
+            values[cells] = function([axis @ shapes for axis in corners], **more)
+        return values
+
+    @cached_property
+    def jacobians(self) -> Array:
+        """|det J|, with a row for each cell: one entry if it is affine, else one for each point."""
+        if self.affine and self._like:
+            return self._like.jacobians
+        slopes = np.tensordot(self._edges, self._slopes, 1)
+        values = np.ones((self.cells, self._slopes.shape[1]))
+        for cells, corners in self._chunks(values.shape[1]) if len(slopes) else ():
+            values[cells] = _volume([[axis @ slope.T for axis in corners] for slope in slopes])
+        return values
+
+    @cached_property
+    def inverse_jacobians(self) -> Array:
+        """∂ξ_j/∂x_i, as (j, i, cells, one or all points)."""
+        values = np.empty((len(self._slopes), 3, self.cells, self._slopes.shape[1]))
+        for cells, corners in self._chunks(values.shape[-1]):
+            tangents = np.einsum("jpn,icn->cpji", self._slopes, corners, optimize=True)
+            inverse = np.linalg.solve(tangents @ tangents.swapaxes(2, 3), tangents)
+            values[:, :, cells] = inverse.transpose(2, 3, 0, 1)
+        return values
+
+    @cached_property
+    def _slopes(self) -> Array:
+        points = self.reference_points[:1] if self.affine else self.reference_points
+        return self._geometry.tabulate(1, points)[1:, :, :, 0]
+
+    def _chunks(self, points: int) -> Iterator[tuple[slice, list[Array]]]:
+        axes, size = np.ascontiguousarray(self._mesh.geometry.x.T), max(CHUNK // points, 1)
+        for first in range(0, self.cells, size):
+            nodes = self._nodes[first : first + size].astype(np.intp)
+            yield slice(first, first + size), [axis[nodes] for axis in axes]
+
+
+def rules_on(mesh: Mesh, facets: NDArray[np.int32], degree: int) -> list[Quadrature]:
+    """One for each side that a facet may be of its cell. Collective."""
+    cells, sides = sides_of(mesh, facets)
+    numbers = range(cell_facets(mesh).shape[1])
+    return [Quadrature(mesh, degree, cells=cells[sides == side], side=side) for side in numbers]
+
+
+def _on_side(cell: basix.CellType, side: int, degree: int) -> tuple[Array, Array, Array]:
+    """The points in the reference cell, the weights, and the edges that span the facet."""
+    corners = basix.geometry(cell)[basix.topology(cell)[-2][side]]
+    edges = corners[1 : corners.shape[1]] - corners[0]
+    if not len(edges):
+        return corners, np.ones(1), edges
+    points, weights = basix.make_quadrature(basix.cell.subentity_types(cell)[-2][side], degree)
+    return corners[0] + points @ edges, weights, edges
+
+
+def _volume(edges: list[list[Array]]) -> Array:
+    """The length, area or volume that one, two or three vectors span."""
+    a = edges[0]
+    if len(edges) > 1:
+        b = edges[1]
+        a = [a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]]
+    c = edges[2] if len(edges) == 3 else a
+    product = a[0] * c[0] + a[1] * c[1] + a[2] * c[2]
+    return np.abs(product) if len(edges) == 3 else np.sqrt(product)

@@ -1,0 +1,1 @@
+"""The lowest eigenvalues of an energy's Hessian, and bounds on their errors. Internal."""
