@@ -18,9 +18,10 @@ from dolfinx.fem.petsc import LinearProblem
 from petsc4py import PETSc
 
 from nwplmm_fenicsx import Problem, Search, Shape, solve, timing
+from nwplmm_fenicsx.assessing.error_bar import with_error_bar
+from nwplmm_fenicsx.assessing.morse_index import with_morse_index
 from nwplmm_fenicsx.facade import implementation_of
 from nwplmm_fenicsx.levels.hierarchy import Level
-from nwplmm_fenicsx.searching.diagnosis import with_error_bar, with_morse_index
 from nwplmm_fenicsx.searching.seeds import source_in_regions
 
 COMM = MPI.COMM_WORLD
@@ -95,15 +96,13 @@ def search(problem: Problem, ground_state: Search, kind: str) -> dict:
     }
     if kind != "search":
         record["search_memory"], started = peak_memory(), time.perf_counter()
-        record["morse_index"] = with_morse_index(
-            u, implementation_of(problem).functional()
-        ).morse_index
+        indexed, _ = with_morse_index(u, implementation_of(problem).functional())
+        record["morse_index"] = indexed.morse_index
         record["morse_seconds"] = time.perf_counter() - started
     if kind == "error":
         record["memory_before"], started = peak_memory(), time.perf_counter()
-        record["energy_error"] = with_error_bar(u, Level(implementation_of(problem)))[
-            0
-        ].energy_error
+        with_bar, _ = with_error_bar(u, Level(implementation_of(problem)))
+        record["energy_error"] = with_bar.energy_error
         record["error_seconds"] = time.perf_counter() - started
     return record
 

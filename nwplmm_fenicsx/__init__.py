@@ -13,6 +13,7 @@ from nwplmm_fenicsx.api.taylor import taylor_check
 from nwplmm_fenicsx.api.trace import trace
 from nwplmm_fenicsx.branches.diagram import Diagram
 from nwplmm_fenicsx.display import notebook as _notebook  # noqa: F401
+from nwplmm_fenicsx.display import notices as _notices  # noqa: F401
 from nwplmm_fenicsx.errors import Error, InputError, SolverError, StorageError
 from nwplmm_fenicsx.minimax.directions import LBFGS, ConjugateGradient, SteepestDescent
 from nwplmm_fenicsx.minimax.methods import Method

@@ -12,23 +12,20 @@ import tomli_w
 
 from nwplmm_fenicsx.api.problems import AnyProblem, admitted, model_of
 from nwplmm_fenicsx.api.run import Folder, Run
-from nwplmm_fenicsx.assessing.adaptive_refinement import UNRESOLVED, continued
+from nwplmm_fenicsx.assessing.assessor import Assessor
+from nwplmm_fenicsx.assessing.enrichment import continued
+from nwplmm_fenicsx.assessing.morse_index import with_expected_index
 from nwplmm_fenicsx.display.wording import DROPPED, INCOMPLETE, index_sum_text
 from nwplmm_fenicsx.errors import InputError
 from nwplmm_fenicsx.levels.hierarchy import Level
 from nwplmm_fenicsx.minimax.methods import Method
 from nwplmm_fenicsx.minimax.record import Status
+from nwplmm_fenicsx.notices import Kind, has_notice
 from nwplmm_fenicsx.parallel import on_root
 from nwplmm_fenicsx.problem.search import Search
 from nwplmm_fenicsx.problem.settings import SolverSettings
-from nwplmm_fenicsx.searching.diagnosis import (
-    with_estimated_resolution,
-    with_expected_index,
-    with_morse_index,
-    without_notices,
-)
 from nwplmm_fenicsx.searching.searcher import Searcher
-from nwplmm_fenicsx.searching.solution import Results, Solution, is_credible
+from nwplmm_fenicsx.searching.solution import Results, Solution, without_notices
 from nwplmm_fenicsx.storage import safe_io
 
 if TYPE_CHECKING:
@@ -68,7 +65,6 @@ def explore(
     arguments are those of `solve`. The list is never known to be complete.
     """
     # These load SciPy, which is slow, and which `solve` can do without.
-    from nwplmm_fenicsx.exploring.confirmation import UNCONFIRMED
     from nwplmm_fenicsx.exploring.examiner import Examiner
     from nwplmm_fenicsx.exploring.exploration import MOST_ITERATIONS, Exploration, Limits
 
@@ -80,36 +76,30 @@ def explore(
     )
     if settings.method in FAST_METHODS and max_iterations == SolverSettings.max_iterations:
         settings = replace(settings, max_iterations=MOST_ITERATIONS)
-    run = Run(admitted(model_of(problem)), verbose=verbose, callback=None)
+    run = Run(admitted(model_of(problem)), verbose=verbose, error=error)
     with run.open("explore", settings, out, resume=resume, plots=plots), run.clock("solve"):
         _check_start(run)
-        level, searcher, replica = _workplace(run, settings)
-        examiner = Examiner(level, searcher, settings, run.clock, confirm=confirm, error=error)
+        assessor, replica = _where_to_search(run, error=error)
+        examiner = Examiner(assessor, confirm=confirm)
         deadline = run.clock.started + (limits.seconds or math.inf)
 
-        def in_time() -> bool:
+        def has_time() -> bool:
             return bool(run.comm.allreduce(time.perf_counter() < deadline, MPI.LAND))
 
         def keep(solution: Solution) -> Solution:
             shared = replace(solution, u=replica.distributed(solution.u)) if replica else solution
-            if run.resolver:
-                return run.save(_refined(run, shared, in_time))
-            if not error and shared.energy_error is None:  # else the bar's estimate judged the mesh
-                shared = with_estimated_resolution(shared, run.level)
-            # Where the confirmation did not reach a richer space, a second try would not either.
-            unconfirmed = any(notice.startswith(UNCONFIRMED) for notice in shared.notices)
-            go_on = (lambda: False) if unconfirmed else in_time
-            return run.save(run.with_index_range(shared, run.level, error=error, go_on=go_on))
+            return run.save(_assessed(run, shared, has_time))
 
         known = []
         for stored in list(run.solutions.values()):
-            rough = _on_first_mesh(run, stored)
-            rough = replace(rough, u=replica.gathered(rough.u)) if replica else rough
-            known.append(rough if run.is_refined(stored) else examiner.completed(rough))
-            lacking = run.resolver and not run.resolver.accepts(stored)
+            first = _on_first_mesh(run, stored)
+            first = replace(first, u=replica.gathered(first.u)) if replica else first
+            is_refined = run.is_refined(stored)
+            known.append(first if is_refined else examiner.completed(first))
             # The time may have been up before a range could be narrowed.
-            unsettled = stored.morse_index_range != (stored.morse_index, stored.morse_index)
-            if lacking or (unsettled and not run.is_refined(stored)) or known[-1] is not rough:
+            is_open = stored.morse_index_range != (stored.morse_index, stored.morse_index)
+            has_changed = known[-1] is not first
+            if run.assessor.misses_accuracy(stored) or (is_open and not is_refined) or has_changed:
                 keep(known[-1])
         state = (run.folder.state() if run.folder else None) or {"tries": {}}
         team = run.comm if replica else MPI.COMM_SELF
@@ -144,22 +134,23 @@ def _check_start(run: Run) -> None:
         )
 
 
-def _workplace(run: Run, settings: SolverSettings) -> tuple[Level, Searcher, "Replica | None"]:
-    """Where the searches run: on a copy of the problem for each rank, if that pays."""
+def _where_to_search(run: Run, *, error: bool) -> tuple[Assessor, "Replica | None"]:
+    """The assessor of the level to search on: a copy of the problem for each rank, if that pays."""
     from nwplmm_fenicsx.exploring.replica import Replica
 
-    dofs = run.level.functional.dofs
-    small = run.comm.size > 1 and dofs.size <= LARGEST_REPLICA
-    if small and (copy := run.model.on(MPI.COMM_SELF)):
+    dofs, settings = run.level.functional.dofs, run.assessor.settings
+    is_small = run.comm.size > 1 and dofs.size <= LARGEST_REPLICA
+    if is_small and (copy := run.model.on(MPI.COMM_SELF)):
         level = Level(copy)
         if replica := Replica.match(dofs, level.functional.dofs):
-            return level, Searcher(level.functional, settings), replica
-    return run.level, run.searcher, None
+            searcher = Searcher(level.functional, settings)
+            return Assessor(level, searcher, settings, run.clock, error=error), replica
+    return run.assessor, None
 
 
 def _on_first_mesh(run: Run, stored: Solution) -> Solution:
     """A stored class as the exploration found it, before any refinement."""
-    stored = replace(without_notices(stored, UNRESOLVED), status=Status.CONVERGED)
+    stored = replace(without_notices(stored, Kind.UNRESOLVED), status=Status.CONVERGED)
     if not run.is_refined(stored):
         return stored
     found = run.searcher.follow(stored.name, stored.u, lambda *_: None)
@@ -168,15 +159,14 @@ def _on_first_mesh(run: Run, stored: Solution) -> Solution:
     return continued(stored, found)
 
 
-def _refined(run: Run, found: Solution, in_time: Callable[[], bool]) -> Solution:
-    # Should Newton's method lose it, the search that found it is taken up again.
+def _assessed(run: Run, found: Solution, has_time: Callable[[], bool]) -> Solution:
+    """A listed class with the rest of its assessment: the accuracy and the range of its index."""
+    callbacks = replace(run.callbacks(found.name), has_time=has_time)
+    if has_notice(found.notices, Kind.UNCONFIRMED) and not run.assessor.refines:
+        # The confirmation did not reach an enriched space, so a second try would not either.
+        callbacks = replace(callbacks, has_time=lambda: False)
     keys = {key: found.search[key] for key in ("support", "base") if key in found.search}
-    search = Search(found.name, **keys)
-    solution, level = run.refine(found, search, run.solutions, in_time)
-    if run.is_refined(solution) and is_credible(solution):
-        with run.clock("morse"):
-            solution = with_morse_index(solution, level.functional)
-    solution = run.with_index_range(solution, level, error=True, go_on=in_time)
+    solution = run.assessor.assess(found, Search(found.name, **keys), run.solutions, callbacks)
     return with_expected_index(solution, found) if run.is_refined(solution) else solution
 
 

@@ -1,7 +1,7 @@
 """What the commands share: the mesh, the output folder, the console and the clock."""
 
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import fields, replace
 from functools import partial
@@ -10,16 +10,15 @@ from typing import Any
 from dolfinx import fem
 from petsc4py import PETSc
 
-from nwplmm_fenicsx.assessing.adaptive_refinement import AdaptiveRefinement
-from nwplmm_fenicsx.assessing.index_range import IndexRanges
+from nwplmm_fenicsx.assessing.assessor import Assessor, Callbacks
 from nwplmm_fenicsx.display.console import Console
 from nwplmm_fenicsx.energies.functional import FiniteElementFunctional
 from nwplmm_fenicsx.energies.models import Model
 from nwplmm_fenicsx.errors import InputError, SolverError, StorageError
 from nwplmm_fenicsx.levels.hierarchy import Level
 from nwplmm_fenicsx.minimax.record import Iteration
+from nwplmm_fenicsx.notices import Kind, Notice
 from nwplmm_fenicsx.parallel import all_or_none
-from nwplmm_fenicsx.problem.search import Search
 from nwplmm_fenicsx.problem.settings import SolverSettings
 from nwplmm_fenicsx.searching.searcher import Searcher
 from nwplmm_fenicsx.searching.solution import Results, Solution, is_critical
@@ -35,8 +34,16 @@ type Folder = str | os.PathLike[str] | None
 class Run:
     """One call of `solve`, `explore` or `trace`. Collective throughout."""
 
-    def __init__(self, model: Model, *, verbose: bool, callback: Callback | None) -> None:
-        self.model = model
+    def __init__(
+        self,
+        model: Model,
+        *,
+        verbose: bool,
+        callback: Callback | None = None,
+        morse: bool = True,
+        error: bool = True,
+    ) -> None:
+        self.model, self._morse, self._error = model, morse, error
         self.comm, self._callback = self.model.comm, callback
         self.console = Console(self.comm, quiet=not verbose)
         self.solutions: dict[str, Solution] = {}
@@ -83,45 +90,22 @@ class Run:
         """Whether it lies in another space than the problem's."""
         return solution.dofs not in (None, self.level.functional.dofs.size)
 
-    def refine(
-        self,
-        solution: Solution,
-        search: Search,
-        known: Mapping[str, Solution],
-        go_on: Callable[[], bool] = lambda: True,
-    ) -> tuple[Solution, Level]:
-        """Follow a solution to the `accuracy`, and save its progress on the way."""
-        assert self.resolver is not None
-        name, before = solution.name, self.solutions.get(solution.name)
-        kept = before.dofs or 0 if before and is_critical(before) else 0
-        stages = self.resolver.stages(solution, search, known, partial(self.observer, name))
-        with self.clock("solve"):
-            for stage in stages:
-                if stage.last or not go_on():
-                    break
-                if (stage.solution.dofs or 0) > kept:
-                    self.save(stage.solution)
-                self.console.refining(stage.solution)
-        self.clock.move(stage.seconds, "solve", "error")  # that estimate drove no refinement
-        return stage.solution, stage.level
+    def callbacks(self, name: str) -> Callbacks:
+        """The callbacks by which the assessment of this solution shows and saves its refinement."""
+        before = self.solutions.get(name)
+        stored_dofs = (before.dofs or 0) if before and is_critical(before) else 0
 
-    def with_index_range(
-        self,
-        solution: Solution,
-        level: Level,
-        *,
-        error: bool,
-        go_on: Callable[[], bool] = lambda: True,
-    ) -> Solution:
-        """Adds `morse_index_range`. With an `accuracy`, that may refine the solution further."""
-        ranges = self._ranges if level is self.level else IndexRanges(level, self._settings)
-        accepts = self.resolver.accepts if self.resolver else None
-        with self.clock("morse"):
-            return ranges.with_range(solution, error=error, accepts=accepts, go_on=go_on)
+        def on_refining(solution: Solution) -> None:
+            if (solution.dofs or 0) > stored_dofs:  # a resumed run must not lose a finer solution
+                self.save(solution)
+            self.console.refining(solution)
+
+        return Callbacks(partial(self.observer, name), on_refining)
 
     def save(self, solution: Solution) -> Solution:
         """Keep the solution, with the notices of its mesh file, and return it so."""
-        notices = dict.fromkeys((*solution.notices, *self._mesh_notices))
+        own = [each for each in solution.notices if each not in self._mesh_notices]
+        notices = dict.fromkeys((*own, *self._mesh_notices))
         solution = self.solutions[solution.name] = replace(solution, notices=tuple(notices))
         if self.folder:
             with phase("files"), self.clock(None):
@@ -147,16 +131,16 @@ class Run:
             domain = model.domain(
                 lambda: folder.stored_domain(self.description) if folder else None
             )
-        self._mesh_notices = domain.notices
+        self._mesh_notices = [Notice(Kind.MESH_FILE, detail=each) for each in domain.notices]
         for notice in domain.notices:
             self.console.notice(notice)
         with self.clock("solve"):
             self.level = Level(model)
             self.searcher = Searcher(self.level.functional, settings)
-        self._settings, self._ranges = settings, IndexRanges(self.level, settings)
-        self.resolver = None
-        if model.discretization.accuracy:
-            self.resolver = AdaptiveRefinement(self.level, self.searcher, settings)
+        self.assessor = Assessor(
+            self.level, self.searcher, settings, self.clock, morse=self._morse, error=self._error
+        )
+        self.resolver = self.assessor.refines or None  # ALIAS
         dofs, topology = self.searcher.functional.dofs, domain.mesh.topology
         self.console.message(
             f"{topology.index_map(topology.dim).size_global:,} cells, {dofs.size:,} unknowns, "

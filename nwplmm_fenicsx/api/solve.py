@@ -5,13 +5,13 @@ from dataclasses import replace
 
 from nwplmm_fenicsx.api.problems import AnyProblem, admitted, model_of
 from nwplmm_fenicsx.api.run import Callback, Folder, Run
+from nwplmm_fenicsx.assessing.morse_index import with_expected_index
 from nwplmm_fenicsx.errors import InputError, unknown
-from nwplmm_fenicsx.levels.hierarchy import Level
 from nwplmm_fenicsx.minimax.methods import Method
 from nwplmm_fenicsx.problem.search import Search, references, wanted_index
 from nwplmm_fenicsx.problem.settings import SolverSettings
-from nwplmm_fenicsx.searching import diagnosis
-from nwplmm_fenicsx.searching.solution import Results, Solution, is_credible
+from nwplmm_fenicsx.searching.diagnosis import with_causes_of_failure
+from nwplmm_fenicsx.searching.solution import Results, Solution
 
 
 def solve(
@@ -45,71 +45,43 @@ def solve(
         method, tolerance, residual_tolerance, max_iterations, symmetry, petsc or {}
     )
     searches = checked(searches) or [Search()]
-    run = Run(admitted(model_of(problem)), verbose=verbose, callback=callback)
+    run = Run(
+        admitted(model_of(problem)), verbose=verbose, callback=callback, morse=morse, error=error
+    )
     done: dict[str, Solution] = {}
     with run.open("solve", settings, out, resume=resume, plots=plots):
         stored = {each.name: _reusable(run, each, morse=morse) for each in searches}
         for search in searches:
             run.console.begin(search.name)
-            solution, level = _find(run, search, stored[search.name], done, error=error)
-            start = done[search.start] if isinstance(search.start, str) else search.start
-            assessed = _assessed(run, solution, level, morse=morse, error=error)
-            if assessed is not solution:
-                assessed = diagnosis.with_expected_index(
-                    assessed, start if isinstance(start, Solution) else None, wanted_index(search)
-                )
-                solution = run.save(assessed)
-            run.console.solution(solution)
-            done[search.name] = solution
+            done[search.name] = _solved(run, search, stored[search.name], done)
+            run.console.solution(done[search.name])
     return run.results(list(done.values()))
 
 
-def _assessed(run: Run, found: Solution, level: Level, *, morse: bool, error: bool) -> Solution:
-    """The solution with the index, the bar and the index's range that it lacks."""
-    solution = found
-    # An index that was stored without a nullity may count neutral modes.
-    if morse and is_credible(solution) and solution.nullity is None:
-        with run.clock("morse"):
-            solution = diagnosis.with_morse_index(solution, level.functional)
-    # A stored solution that was refined has no level to work on.
-    if solution.dofs != level.functional.dofs.size:
-        return solution
-    if error and solution.converged and solution.energy_error is None:
-        if solution is not found:
-            solution = run.save(solution)
-        with run.clock("error"):
-            solution = diagnosis.with_error_bar(solution, level)[0]
-    span = solution.morse_index_range
-    lacking = span is None or (run.resolver is not None and span[0] < span[1])
-    if solution is not found or (morse and lacking):
-        solution = run.with_index_range(solution, level, error=error)
-    return solution
-
-
-def _find(
-    run: Run, search: Search, stored: Solution | None, done: Mapping[str, Solution], *, error: bool
-) -> tuple[Solution, Level]:
-    """The saved solution, and its level unless that is no longer needed."""
-    searcher, level, resolver = run.searcher, run.level, run.resolver
-    if stored and (resolver is None or resolver.accepts(stored)):
-        return stored, level
+def _solved(
+    run: Run, search: Search, stored: Solution | None, done: Mapping[str, Solution]
+) -> Solution:
+    """Search unless the solution is stored, assess the solution, and save it if it has changed."""
+    searcher, functional = run.searcher, run.level.functional
     with run.clock("solve"):
-        observe = run.observer(search.name, level.functional)
-        solution = stored or searcher.run(search, done, observe)
-    if not solution.converged:
-        landscape = searcher.attempts.landscape
-        solution = diagnosis.with_causes_of_failure(solution, level.functional, landscape)
-        return run.save(solution), level
-    if resolver:
-        solution, level = run.refine(solution, search, done)
-    with run.clock("solve"):
-        brought = {
-            each.name: each for each in (*search.support, search.base) if isinstance(each, Solution)
-        }
-        solution = replace(solution, same_as=searcher.equal(solution, {**brought, **done}))
-        if not (error or resolver):  # else the bar's estimate judges the mesh
-            solution = diagnosis.with_estimated_resolution(solution, level)
-    return run.save(solution), level
+        found = stored or searcher.run(search, done, run.observer(search.name, functional))
+    if not found.converged:
+        return run.save(with_causes_of_failure(found, functional, searcher.attempts.landscape))
+    brought = [each for each in (*search.support, search.base) if isinstance(each, Solution)]
+    earlier = {each.name: each for each in brought} | dict(done)
+
+    def save(solution: Solution) -> Solution:
+        with run.clock("solve"):
+            same_as = searcher.equal(solution, earlier)
+        return run.save(replace(solution, same_as=same_as))
+
+    callbacks = replace(run.callbacks(search.name), save=save)
+    solution = run.assessor.assess(found, search, done, callbacks, is_stored=found is stored)
+    if solution is stored:
+        return stored
+    start = done[search.start] if isinstance(search.start, str) else search.start
+    start = start if isinstance(start, Solution) else None
+    return save(with_expected_index(solution, start, wanted_index(search)))
 
 
 def checked(given: Search | Sequence[Search]) -> list[Search]:
@@ -145,7 +117,7 @@ def _reusable(run: Run, search: Search, *, morse: bool) -> Solution | None:
         fault = f"{name} ended as {stored.status} before"
     elif not run.searcher.accepts(stored):
         fault = f"the stored {name} misses the tolerance"
-    elif refined and run.resolver and not run.resolver.accepts(stored):
+    elif refined and run.assessor.misses_accuracy(stored):
         fault = f"the stored {name} misses the accuracy"
     elif refined and morse and stored.nullity is None:
         fault = f"the stored {name} has no Morse index"

@@ -65,7 +65,7 @@ def trace(
     )
     searches = checked(searches)
     with _varying(model_of(problem), parameter, plan) as (model, given, value):
-        run = Run(admitted(model), verbose=verbose, callback=None)
+        run = Run(admitted(model), verbose=verbose)
         name = parameter if isinstance(parameter, str) else "parameter"
         run.tables = {"trace": {"parameter": name, **plan.describe()}}
         if given != value:

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from nwplmm_fenicsx.branches.diagram import Branch, Diagram, Event, by_index
+from nwplmm_fenicsx.display.notices import heading_of
 from nwplmm_fenicsx.display.wording import (
     ABSENT,
     bar_text,
@@ -145,8 +146,8 @@ def _filled(table: list[Column]) -> list[Column]:
 
 
 def _cautions(solution: Solution | Event | Branch) -> str:
-    """The headings of the notices that have one: a few words before a colon."""
-    headings = (notice.partition(": ")[0] for notice in solution.notices if ": " in notice[:20])
+    """The headings of the notices that put a number in doubt."""
+    headings = dict.fromkeys(filter(None, map(heading_of, solution.notices)))
     return printable(", ".join(headings)) or ABSENT
 
 

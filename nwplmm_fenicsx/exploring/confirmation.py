@@ -1,144 +1,137 @@
-"""Tells a solution from an artefact of the mesh, by following it to a richer space and back."""
+"""Tells a solution from an artefact of the mesh, by following it to an enriched space and back."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
-from dolfinx import fem
-
+from nwplmm_fenicsx.assessing.enrichment import EnrichedLevel, energy_change
+from nwplmm_fenicsx.assessing.morse_index import with_morse_index
 from nwplmm_fenicsx.errors import SolverError
 from nwplmm_fenicsx.exploring.catalogue import Catalogue
-from nwplmm_fenicsx.levels.hierarchy import Level, RefinementStep
+from nwplmm_fenicsx.levels.hierarchy import Level
+from nwplmm_fenicsx.notices import Kind, Notice
 from nwplmm_fenicsx.problem.settings import SolverSettings
-from nwplmm_fenicsx.searching.diagnosis import (
-    NEARLY_DEGENERATE,
-    noted,
-    with_spectrum,
-    without_notices,
-)
 from nwplmm_fenicsx.searching.searcher import Searcher
-from nwplmm_fenicsx.searching.solution import Solution
+from nwplmm_fenicsx.searching.solution import Solution, with_notice, without_notices
 from nwplmm_fenicsx.spectra.lobpcg import Eigenpair
 from nwplmm_fenicsx.spectra.resolution import roughness
 from nwplmm_fenicsx.timing import phase
 
-UNCONFIRMED, OTHER_INDEX = "unconfirmed: ", "index uncertain: "
-# An eigenvalue that falls to this share of itself came from the mesh.
-FADED = 0.3
-# The relative precision that a solution is followed to, and that of an eigenvalue there.
-PLACE, ROUGH_EIGENVALUE = 2e-3, 0.2
-# A peak that falls by this share from one node to the next may be as narrow as any mesh allows.
-# It is believed if a second richer space changes its energy by this share of what the first did.
-NEEDLE, SETTLING = 0.7, 0.25
+
+@dataclass(frozen=True)
+class ConfirmationThresholds:
+    """How precisely a solution is followed, and what marks it as an artefact of the mesh."""
+
+    precision: float = 2e-3
+    """The relative precision to which u is computed in the enriched space."""
+    eigenvalue_precision: float = 0.2
+    """The relative precision of the eigenvalue nearest zero there."""
+    faded: float = 0.3
+    """That eigenvalue came from the mesh if it falls to this fraction of itself,"""
+    nearly_degenerate: float = 1e-3
+    """and below this size."""
+    spike: float = 0.7
+    """A spike is unresolved if u changes by this fraction of max abs(u) between two nodes."""
+    settling: float = 0.25
+    """It is believed if a second enrichment changes its energy by this fraction of the first."""
+
+
+THRESHOLDS = ConfirmationThresholds()
 
 
 class Confirmer:
-    """Collective throughout."""
+    """Confirms the solutions of one level. All methods are collective."""
 
     def __init__(
         self, level: Level, searcher: Searcher, settings: SolverSettings, catalogue: Catalogue
     ) -> None:
-        self._level, self._searcher, self._catalogue = level, searcher, catalogue
-        self._settings = replace(settings, method="auto", residual_tolerance=None)
+        self._level, self._searcher = level, searcher
+        self._settings, self._catalogue = settings, catalogue
 
     def confirmed(
-        self, solution: Solution, pairs: Sequence[Eigenpair], pause: Callable[[], None]
+        self, solution: Solution, pairs: Sequence[Eigenpair], check_interrupt: Callable[[], None]
     ) -> Solution | None:
-        """None for an artefact, and with a notice if in doubt. `pause` is called now and then."""
-        solution = without_notices(solution, UNCONFIRMED, OTHER_INDEX)
-        if obstacle := self._obstacle:
-            return noted(solution, f"{UNCONFIRMED}{obstacle}")
-        name, richer = solution.name, self._richer
-        roughly = 0.0 if solution.nullity else PLACE * abs(solution.nearest_eigenvalue or 0)
+        """The solution, with a notice if it is in doubt; None if it is an artefact.
+
+        `pairs` are its eigenpairs, if they are known.
+        """
+        solution = without_notices(solution, Kind.UNCONFIRMED, Kind.INDEX_UNCERTAIN)
+        if isinstance(enriched := self._enriched, Notice):
+            return with_notice(solution, enriched)
+        nearest = abs(solution.nearest_eigenvalue or 0)
+        tolerance = 0.0 if solution.nullity else THRESHOLDS.precision * nearest
         try:
             with phase("confirmation"):
-                there = back = richer.follow(
-                    name, self._up(solution.u), lambda *_: pause(), roughly
-                )
-                if there.converged:
-                    back = self._searcher.follow(name, there.u, lambda *_: pause(), roughly)
+                fine = back = enriched.follow(solution, tolerance, check_interrupt)
+                if fine.converged:
+                    back = self._searcher.follow(
+                        solution.name, fine.u, lambda *_: check_interrupt(), tolerance
+                    )
         except SolverError as error:
-            return noted(solution, f"{UNCONFIRMED}in a richer space, {error}")
+            notice = Notice(Kind.UNCONFIRMED, reason="solver-failed", detail=str(error))
+            return with_notice(solution, notice)
         if not back.converged:
-            return noted(
-                solution,
-                f"{UNCONFIRMED}it could not be followed to a richer space and back, so it may "
-                "be an artefact. Confirm it on a finer mesh.",
-            )
+            return with_notice(solution, Notice(Kind.UNCONFIRMED, reason="lost"))
         # Where it vanishes or merges, Newton's method ends at another class, and returns to that.
         if not self._catalogue.are_copies(back, solution):
             return None
-        change = _change(solution, there)
-        if self._is_needle(solution) and not self._further.settles(there, change, pause):
+        u, change = self._searcher.vector(solution), energy_change(solution, fine)
+        is_spike = roughness(self._level.functional, u) >= THRESHOLDS.spike
+        if is_spike and not self._energy_settles(fine, change, check_interrupt):
             return None
-        there = replace(there, support_dimension=max((solution.morse_index or 0) - 1, 0))
-        below, above = self._level.functional.dofs, richer.functional.dofs
-        guess = [(value, above.vector(self._up(below.function(x)).x.array)) for value, x in pairs]
-        return _compared(
-            solution, with_spectrum(there, richer.functional, pause, guess, ROUGH_EIGENVALUE)[0]
+        fine, _ = with_morse_index(
+            replace(fine, support_dimension=max((solution.morse_index or 0) - 1, 0)),
+            enriched.level.functional,
+            check_interrupt,
+            enriched.prolong_eigenpairs(pairs),
+            THRESHOLDS.eigenvalue_precision,
         )
+        return _with_spectra_compared(solution, fine)
 
-    def _is_needle(self, solution: Solution) -> bool:
-        return roughness(self._searcher.functional, self._searcher.vector(solution)) >= NEEDLE
-
-    def settles(self, solution: Solution, change: float, pause: Callable[[], None]) -> bool:
-        """Whether the richer space changes its energy by far less than that; yes if unsure."""
-        if self._obstacle:
-            return True
+    def _energy_settles(
+        self, fine: Solution, first_change: float, check_interrupt: Callable[[], None]
+    ) -> bool:
+        """Whether a second enrichment changes the energy far less than the first; yes if unsure."""
         try:
             with phase("confirmation"):
-                there = self._richer.follow(
-                    solution.name, self._up(solution.u), lambda *_: pause(), PLACE
-                )
+                if isinstance(twice := self._enriched_twice, Notice):
+                    return True
+                finer = twice.follow(fine, THRESHOLDS.precision, check_interrupt)
         except SolverError:
             return True
-        return there.converged and _change(solution, there) < SETTLING * change
+        return finer.converged and energy_change(fine, finer) < THRESHOLDS.settling * first_change
 
     @cached_property
-    def _further(self) -> "Confirmer":
-        return Confirmer(self._next_level, self._richer, self._settings, self._catalogue)
+    def _enriched(self) -> EnrichedLevel | Notice:
+        return _level_above(self._level, self._settings)
 
     @cached_property
-    def _next_level(self) -> Level:
-        return self._rung.level()
-
-    def _up(self, u: fem.Function) -> fem.Function:
-        return self._rung.link.function(u, self._richer.functional.dofs.space)
-
-    @cached_property
-    def _obstacle(self) -> str | None:
-        level = self._level
-        if level.no_finer:
-            return f"the problem cannot be posed in a richer space: {level.no_finer}"
-        if self._rung.unknowns(level) > (most := level.model.discretization.max_dofs):
-            return f"a richer space would have more than max_dofs = {most:,} unknowns"
-        return None
-
-    @cached_property
-    def _rung(self) -> RefinementStep:
-        return self._level.richer()
-
-    @cached_property
-    def _richer(self) -> Searcher:
-        return Searcher(self._next_level.functional, self._settings)
+    def _enriched_twice(self) -> EnrichedLevel | Notice:
+        assert isinstance(self._enriched, EnrichedLevel)
+        return _level_above(self._enriched.level, self._settings)
 
 
-def _change(a: Solution, b: Solution) -> float:
-    return abs((a.energy or 0) - (b.energy or 0))
+def _level_above(level: Level, settings: SolverSettings) -> EnrichedLevel | Notice:
+    """The level of the next degree, or the notice that says why it cannot be built."""
+    if level.no_finer:
+        return Notice(Kind.UNCONFIRMED, reason="unavailable", detail=level.no_finer)
+    step, max_dofs = level.richer(), level.model.discretization.max_dofs
+    if step.unknowns(level) > max_dofs:
+        return Notice(Kind.UNCONFIRMED, reason="max-dofs", max_dofs=max_dofs)
+    return EnrichedLevel(level, step, settings)
 
 
-def _compared(solution: Solution, richer: Solution) -> Solution:
-    """Adds what the two Hessians leave in doubt."""
+def _with_spectra_compared(solution: Solution, fine: Solution) -> Solution:
+    """Add notices where the Hessian in the enriched space disagrees with the solution's own."""
     if solution.morse_index is None:
         return solution
-    if (index := richer.morse_index) != solution.morse_index:
-        found = "could not be found" if index is None else f"is {index}"
-        solution = noted(solution, f"{OTHER_INDEX}in a richer space the Morse index {found}")
-    before, after = (abs(each.nearest_eigenvalue or 0) for each in (solution, richer))
-    if index is None or after >= min(FADED * before, NEARLY_DEGENERATE):
+    if fine.morse_index is None:
+        return with_notice(solution, Notice(Kind.INDEX_UNCERTAIN, reason="not-found"))
+    if fine.morse_index != solution.morse_index:
+        notice = Notice(Kind.INDEX_UNCERTAIN, reason="differs", index=fine.morse_index)
+        solution = with_notice(solution, notice)
+    before, after = abs(solution.nearest_eigenvalue or 0), abs(fine.nearest_eigenvalue or 0)
+    if after >= min(THRESHOLDS.faded * before, THRESHOLDS.nearly_degenerate):
         return solution
-    return noted(
-        solution,
-        f"{UNCONFIRMED}the mesh may be what holds it in place, as an eigenvalue falls from "
-        f"{before:.1e} to {after:.1e} in a richer space. Confirm it on a finer mesh.",
-    )
+    notice = Notice(Kind.UNCONFIRMED, reason="held-by-mesh", coarse=before, fine=after)
+    return with_notice(solution, notice)

@@ -1,7 +1,7 @@
 """The outcome of one search, and of a whole run."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from dolfinx import fem
@@ -9,11 +9,12 @@ from dolfinx import fem
 from nwplmm_fenicsx.errors import unknown
 from nwplmm_fenicsx.facade import Displayable
 from nwplmm_fenicsx.minimax.record import Iteration, Status
+from nwplmm_fenicsx.notices import Kind, Notice, kind_of, kinds_of
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Solution(Displayable):
-    """Where one search ended. A number that was not computed is None."""
+    """The result of one search. A number that was not computed is None."""
 
     name: str
     status: Status
@@ -21,12 +22,12 @@ class Solution(Displayable):
     """The last iterate; None if the search could not start."""
     energy: float | None = None
     energy_error: float | None = None
-    """An estimated bound on its distance from the energy of the continuous problem's solution."""
+    """An estimated bound on the distance of `energy` from the continuous problem's energy."""
     dofs: int | None = None
-    """The number of unknowns of the space that it lies in."""
+    """The number of unknowns of the space that `u` lies in."""
     method: str | None = None
     support_dimension: int | None = None
-    """The dimension of L; None if the minimax was not what found it."""
+    """The dimension of the support space L; None unless the local minimax method found u."""
     iterations: int = 0
     linear_solves: int = 0
     gradient_norm: float | None = None
@@ -37,7 +38,7 @@ class Solution(Displayable):
     nullity: int | None = None
     """The number of neutral modes that a continuous symmetry causes; the index leaves them out."""
     nearest_eigenvalue: float | None = None
-    """The Hessian's eigenvalue nearest zero but for those, relative to the inner product."""
+    """The Hessian's eigenvalue nearest zero, relative to the inner product. Neutral modes aside."""
     max: float | None = None
     min: float | None = None
     measures: Mapping[str, float] = field(default_factory=dict)
@@ -46,8 +47,9 @@ class Solution(Displayable):
     same_as: str | None = None
     """The earlier solution that this one equals, up to its sign."""
     notices: tuple[str, ...] = ()
+    """Warnings to read. `notice_kinds` has the kind of each."""
     search: Mapping[str, Any] = field(default_factory=dict, repr=False)
-    """How it was found, in the keys of a problem file's [[search]]."""
+    """How the solution was found, in the keys of a problem file's [[search]]."""
     history: tuple[Iteration, ...] = field(default=(), repr=False)
 
     # Only exploration fills these.
@@ -57,7 +59,7 @@ class Solution(Displayable):
     nodal_domains: int | None = None
     parent: str | None = None
 
-    # Only tracing fills these, and the first three of the above.
+    # Only tracing fills these. It also fills `symmetry`, `copies` and `nodal_domains`.
     parameter: float | None = None
     branch: str | None = None
 
@@ -65,14 +67,28 @@ class Solution(Displayable):
     def converged(self) -> bool:
         return self.status is Status.CONVERGED
 
+    @property
+    def notice_kinds(self) -> tuple[str, ...]:
+        """The kind of each notice, such as "mesh-too-coarse", for scripts to test."""
+        return kinds_of(self.notices)
+
+
+def with_notice(solution: Solution, *notices: Notice | str) -> Solution:
+    return replace(solution, notices=(*solution.notices, *notices))
+
+
+def without_notices(solution: Solution, *kinds: Kind) -> Solution:
+    kept = (notice for notice in solution.notices if kind_of(notice) not in kinds)
+    return replace(solution, notices=tuple(kept))
+
 
 def is_critical(solution: Solution) -> bool:
-    """Whether it solves the discrete problem, however accurate that is."""
+    """Whether the solution solves the discrete problem, however accurate that is."""
     return solution.status in (Status.CONVERGED, Status.UNRESOLVED)
 
 
 def is_credible(solution: Solution) -> bool:
-    """Whether it is taken to stand for a solution of the continuous problem."""
+    """Whether the solution is taken to approximate a solution of the continuous problem."""
     return solution.converged or (is_critical(solution) and solution.energy_error is not None)
 
 

@@ -27,6 +27,7 @@ from nwplmm_fenicsx.storage.records import format_of
 from nwplmm_fenicsx.storage.shared_rows import Selection
 from nwplmm_fenicsx.storage.store import RUN, Store, holds_run, solution_file
 from nwplmm_fenicsx.storage.stored_mesh import read_boundaries, read_mesh
+from nwplmm_fenicsx.storage.stored_notices import with_notice_kinds
 from nwplmm_fenicsx.storage.summary import NO_SECONDS, SUMMARY, Summary
 
 
@@ -143,16 +144,15 @@ class RunFolder:
         live = self._begun()
         ledger.tidy()
         new = {key: function(each) for key, each in ledger.places.items() if key not in live.points}
-        traces.write_ledger(live.store, self._plain(ledger.table()), new, live.rows)
+        table = self._plain(traces.with_notice_data(ledger.table()))
+        traces.write_ledger(live.store, table, new, live.rows)
         live.points = set(ledger.places)
-        findings: dict[str, list[Any]] = {
-            "branches": [each.branch() for each in ledger.tracks],
-            "events": ledger.events,
-            "failed_checks": ledger.failed_checks,
+        findings = {
+            "branches": [with_notice_kinds(asdict(each.branch())) for each in ledger.tracks],
+            "events": [with_notice_kinds(asdict(each)) for each in ledger.events],
+            "failed_checks": [asdict(each) for each in ledger.failed_checks],
         }
-        live.summary.findings = self._plain(
-            {key: [*map(asdict, records)] for key, records in findings.items()}
-        )
+        live.summary.findings = self._plain(findings)
         on_root(self._comm, lambda: live.summary.write(self._folder))
 
     def ledger(self, place: Callable[[fem.Function, float], Point]) -> ContinuationState:

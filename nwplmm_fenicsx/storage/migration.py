@@ -5,7 +5,38 @@ from typing import Any
 
 import numpy as np
 
+from nwplmm_fenicsx.notices import Kind, Notice
+
 type Table = dict[str, Any]
+
+# Releases 0.1.0 and 0.2.0 stored only the sentence of a notice. These are all its beginnings.
+_BEGINNINGS = {
+    "dropped ": Kind.DEPENDENT_SUPPORT,
+    "the energy has no peak along the seed": Kind.BEGAN_DOWNHILL,
+    "the minimum is u = 0": Kind.REACHED_ZERO,
+    "the pass is u = 0": Kind.REACHED_ZERO,
+    "No solution was found": Kind.MAYBE_NO_SOLUTION,
+    "f overflows or is undefined": Kind.UNDEFINED_NEARBY,
+    "mesh too coarse: ": Kind.MESH_TOO_COARSE,
+    "no error bar: ": Kind.NO_ERROR_BAR,
+    "unresolved: ": Kind.UNRESOLVED,
+    "moved: ": Kind.MOVED,
+    "no Morse index: ": Kind.NO_MORSE_INDEX,
+    "nearly degenerate: ": Kind.NEARLY_DEGENERATE,
+    "degenerate: ": Kind.NEARLY_DEGENERATE,
+    "the Morse index ": Kind.UNEXPECTED_INDEX,
+    "unconfirmed: ": Kind.UNCONFIRMED,
+    "index uncertain: ": Kind.INDEX_UNCERTAIN,
+    "symmetry changes: ": Kind.SYMMETRY_CHANGES,
+}
+_OUT_OF_TIME = "unconfirmed: the time was up. Resume the run."
+
+
+def notice_from_sentence(sentence: str) -> Notice:
+    """A notice that was stored without its kind. It gets only the field that resuming needs."""
+    kinds = (kind for beginning, kind in _BEGINNINGS.items() if sentence.startswith(beginning))
+    fields = {"reason": "out-of-time"} if sentence == _OUT_OF_TIME else {}
+    return Notice.with_sentence(sentence, next(kinds, Kind.OTHER), fields)
 
 
 def trace_table(table: Table) -> Table:

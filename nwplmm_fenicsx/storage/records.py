@@ -8,6 +8,7 @@ from typing import Any, get_args
 from nwplmm_fenicsx.minimax.record import Iteration, Status
 from nwplmm_fenicsx.searching.solution import Solution
 from nwplmm_fenicsx.storage.safe_io import FIRST_FORMAT, expect, plain
+from nwplmm_fenicsx.storage.stored_notices import notice_data, read_notices, with_notice_kinds
 
 _NOT_SCALAR = ("u", "notices", "search", "history", "measures", "morse_index_range")
 
@@ -21,12 +22,13 @@ def format_of(solution: Solution, *, own_mesh: bool) -> int:
 def summarize(solution: Solution) -> dict[str, Any]:
     """What results.json says of a solution."""
     names = [field.name for field in fields(solution) if field.name not in ("u", "history")]
-    return plain({name: getattr(solution, name) for name in names})
+    return plain(with_notice_kinds({name: getattr(solution, name) for name in names}))
 
 
 def to_record(solution: Solution) -> dict[str, Any]:
     return {
         **summarize(solution),
+        **notice_data(solution.notices),
         "history": plain([vars(iteration) for iteration in solution.history]),
         "has_coefficients": solution.u is not None,
     }
@@ -35,12 +37,11 @@ def to_record(solution: Solution) -> dict[str, Any]:
 def from_record(record: dict[str, Any]) -> Solution:
     """Raises one of Python's own errors if the table is not a solution."""
     history = expect(record["history"], list, "history")
-    notices = expect(record["notices"], list, "notices")
     measures = expect(record.get("measures", {}), dict, "measures")
     return Solution(
         measures={name: _scalar(value, float, name) for name, value in measures.items()},
         morse_index_range=_index_range(record.get("morse_index_range")),
-        notices=tuple(expect(notice, str, "a notice") for notice in notices),
+        notices=read_notices(record),
         search=expect(record["search"], dict, "search"),
         history=tuple(Iteration(**_scalars(Iteration, row)) for row in history),
         **_scalars(Solution, record),

@@ -1,6 +1,6 @@
 """A trace's ledger in stored/: its tables in trace.json, and a file for each function."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from dolfinx import fem
@@ -10,6 +10,7 @@ from nwplmm_fenicsx.parallel import on_root
 from nwplmm_fenicsx.storage import hdf5, migration, safe_io
 from nwplmm_fenicsx.storage.shared_rows import Selection
 from nwplmm_fenicsx.storage.store import STORED, Store, own_rows, read_function
+from nwplmm_fenicsx.storage.stored_notices import DATA_KEYS, notice_data, read_notices
 
 TABLE, TABLE_FORMAT, POINT_FORMAT = "trace", 3, 2
 _REMEDY = "trace again without --resume"
@@ -41,7 +42,8 @@ def read_ledger(store: Store) -> tuple[ContinuationState, dict[int, float]]:
         return ContinuationState(), {}
     with safe_io.reading(store.folder / STORED / f"{TABLE}.json", _REMEDY):
         values = {int(number): float(value) for number, value in table["places"].items()}
-        return ContinuationState.parse(migration.trace_table(table)), values
+        table = _with_records(migration.trace_table(table), _with_notices_read)
+        return ContinuationState.parse(table), values
 
 
 def read_point(
@@ -52,6 +54,23 @@ def read_point(
         store.folder / _file(number), store.comm, store.description.run, _REMEDY
     ) as file:
         return read_function(file, space, rows)
+
+
+def with_notice_data(table: Mapping[str, Any]) -> dict[str, Any]:
+    """The table of a continuation state, with the kinds and fields of all its notices."""
+    return _with_records(table, lambda record: {**record, **notice_data(record["notices"])})
+
+
+def _with_notices_read(record: Mapping[str, Any]) -> dict[str, Any]:
+    rest = {key: value for key, value in record.items() if key not in DATA_KEYS}
+    return rest | {"notices": list(read_notices(record))}
+
+
+def _with_records(
+    table: Mapping[str, Any], change: Callable[[Mapping[str, Any]], dict[str, Any]]
+) -> dict[str, Any]:
+    """The table with a change applied to each record that has notices."""
+    return {**table, **{key: [*map(change, table[key])] for key in ("tracks", "events")}}
 
 
 def _file(number: int) -> str:

@@ -12,7 +12,7 @@ from scipy.optimize import brentq
 from scipy.special import jnp_zeros
 
 import nwplmm_fenicsx as lmm
-from nwplmm_fenicsx.assessing.index_range import IndexRanges
+from nwplmm_fenicsx.assessing import index_range
 
 from reference import demo
 from support import ROOT, run_python
@@ -143,7 +143,7 @@ def test_a_solution_that_is_not_isolated_has_no_certain_index():
 
 
 def test_a_clear_index_takes_no_richer_space(monkeypatch):
-    monkeypatch.setattr(IndexRanges, "_narrowed", lambda *_: pytest.fail("it was narrowed"))
+    monkeypatch.setattr(index_range, "_narrowed", lambda *_: pytest.fail("it was narrowed"))
     problem = lmm.Problem(lmm.Shape("square"), f="u^3")
     dipole = lmm.Search("u2", support=["u1"], positive="x > y", negative="x < y")
     found = lmm.solve(problem, [lmm.Search(), dipole])
@@ -151,9 +151,8 @@ def test_a_clear_index_takes_no_richer_space(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 def test_the_modes_residuals_spare_the_richer_space(monkeypatch):
-    monkeypatch.setattr(IndexRanges, "_narrowed", lambda *_: pytest.fail("it was narrowed"))
+    monkeypatch.setattr(index_range, "_narrowed", lambda *_: pytest.fail("it was narrowed"))
     (solution,) = lmm.solve(lmm.Problem(lmm.Shape("ball"), f="u^3"))
     assert solution.morse_index_range == (1, 1)
 

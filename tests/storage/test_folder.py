@@ -92,7 +92,7 @@ def test_results_json(folder, space):
     assert written == {"format": 1, "cells": 18, "dofs": 49, "ranks": 1, "seconds": no_seconds}
     assert (first["name"], first["energy"], first["min"], second["name"]) == ("u2", 3, None, "u1")
     names = {field.name for field in dataclasses.fields(Solution)}
-    assert set(first) == names - {"u", "history"} | {"file"}
+    assert set(first) == names - {"u", "history"} | {"file", "notice_kinds"}
     folder.finish({"mesh": 0.5, "total": 2.0})
     loaded = load(folder.path)
     assert loaded.seconds == table(folder.path)["seconds"] == no_seconds | {"mesh": 0.5, "total": 2}

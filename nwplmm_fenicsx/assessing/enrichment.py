@@ -1,0 +1,90 @@
+"""Follows a solution into an enriched space: one of a higher degree, or on a finer mesh.
+
+Adaptive refinement, the range of the Morse index and the confirmation of an explored solution all
+take this step.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+from dolfinx import fem
+from petsc4py import PETSc
+
+from nwplmm_fenicsx.levels.hierarchy import Level, RefinementStep
+from nwplmm_fenicsx.minimax.subspace import norm
+from nwplmm_fenicsx.problem.settings import SolverSettings
+from nwplmm_fenicsx.searching.searcher import Searcher
+from nwplmm_fenicsx.searching.single_level import later
+from nwplmm_fenicsx.searching.solution import Solution
+from nwplmm_fenicsx.spectra.lobpcg import Eigenpair
+
+# The same solution in an enriched space has an energy within this many of its error bars.
+ERROR_BARS = 1.5
+# It has moved if it is farther from where it was than this fraction of its norm.
+MOVED = 0.5
+
+
+class EnrichedLevel:
+    """A level above a given one, with its own searcher. All methods are collective."""
+
+    def __init__(self, below: Level, step: RefinementStep, settings: SolverSettings) -> None:
+        self.level, self._parent_cells = step.level(), step.link
+        self._dofs_below = below.functional.dofs
+        # In tiny cells, rounding alone would break a bound on the pointwise residual.
+        settings = replace(settings, method="auto", residual_tolerance=None)
+        self.searcher = Searcher(self.level.functional, settings)
+
+    def prolong(self, u: fem.Function) -> fem.Function:
+        """A function of the level below, as a function of this level."""
+        return self._parent_cells.function(u, self.level.functional.dofs.space)
+
+    def prolong_eigenpairs(self, pairs: Sequence[Eigenpair]) -> list[Eigenpair]:
+        """Eigenpairs of the level below, as the eigensolver's initial guess on this level."""
+        dofs = self.level.functional.dofs
+        return [
+            (value, dofs.vector(self.prolong(self._dofs_below.function(x)).x.array))
+            for value, x in pairs
+        ]
+
+    def follow(
+        self,
+        solution: Solution,
+        relative_tolerance: float,
+        check_interrupt: Callable[[], None] = lambda: None,
+    ) -> Solution:
+        """Newton's method on this level, from a solution of the level below.
+
+        It stops once ‖g‖ / ‖u‖ is below `relative_tolerance`; 0 stands for the usual tolerance.
+        """
+        guess = self.prolong(solution.u)
+        found = self.searcher.follow(
+            solution.name, guess, lambda *_: check_interrupt(), relative_tolerance
+        )
+        PETSc.garbage_cleanup(self.level.functional.comm)
+        return found
+
+    def has_moved(self, old: Solution, new: Solution) -> bool:
+        """Whether a solution of this level is far from the old one of the level below."""
+        u, functional = self.searcher.vector(new), self.level.functional
+        difference = u - self.searcher.vector(self.prolong(old.u))
+        return norm(functional, difference) > MOVED * functional.size(u)
+
+
+def energy_change(old: Solution, new: Solution) -> float:
+    return abs((new.energy or 0) - (old.energy or 0))
+
+
+def continued(old: Solution, new: Solution) -> Solution:
+    """The old solution with the function and the numbers of the new one, and both histories."""
+    history = (
+        *old.history,
+        *(later(record, old.history[-1], old.linear_solves) for record in new.history),
+    )
+    measured = ("u", "energy", "dofs", "gradient_norm", "residual", "max", "min", "measures")
+    return replace(
+        old,
+        **{name: getattr(new, name) for name in measured},
+        history=history,
+        iterations=len(history) - 1,
+        linear_solves=old.linear_solves + new.linear_solves,
+    )
