@@ -13,9 +13,9 @@ from nwplmm_fenicsx.assessing.error_bar import with_error_bar
 from nwplmm_fenicsx.assessing.morse_index import without_morse_index
 from nwplmm_fenicsx.energies.functional import FiniteElementFunctional
 from nwplmm_fenicsx.errors import InputError, SolverError
-from nwplmm_fenicsx.levels.adapting import next_refinement_step
 from nwplmm_fenicsx.levels.estimate import LEAST_EIGENVALUE, Estimate
 from nwplmm_fenicsx.levels.hierarchy import Level
+from nwplmm_fenicsx.levels.hp_strategy import next_refinement_step
 from nwplmm_fenicsx.minimax.monitor import Tolerances
 from nwplmm_fenicsx.minimax.record import Iteration, Status
 from nwplmm_fenicsx.notices import Kind, Notice, has_notice
@@ -73,7 +73,7 @@ class AdaptiveRefinement:
     """Refines the solutions of a problem that has an `accuracy`. All methods are collective."""
 
     def __init__(self, level: Level, searcher: Searcher, settings: SolverSettings) -> None:
-        if obstacle := level.no_finer or level.no_estimate:
+        if obstacle := level.why_no_refinement or level.why_no_estimate:
             raise InputError(f"this problem cannot be refined to an accuracy: {obstacle}")
         self._level, self._searcher, self._settings = level, searcher, settings
         discretization = level.model.discretization
@@ -159,7 +159,7 @@ class AdaptiveRefinement:
         PETSc.garbage_cleanup(level.functional.comm)
         stage = _stage(without_morse_index(continued(old, new)), searcher, level)
         # A solution without an error bar had no shape to keep, and rough data may spoil one level.
-        is_spoilt = stage.solution.energy_error is None and level.data.may_be_rough
+        is_spoilt = stage.solution.energy_error is None and level.data.may_be_underresolved
         if old.energy_error and not is_spoilt and finer.has_moved(old, new):
             stage = replace(stage, solution=with_notice(stage.solution, Notice(Kind.MOVED)))
         return stage
@@ -177,7 +177,7 @@ class AdaptiveRefinement:
             raise _OutOfReach("max-levels", levels=THRESHOLDS.max_levels)
         attainable = max(wanted, estimate.rounding)
         tolerance = min(
-            Tolerances(self._settings.tolerance).on_gradient(math.sqrt(estimate.square)),
+            Tolerances(self._settings.tolerance).on_gradient(math.sqrt(estimate.norm_squared)),
             math.sqrt(LEAST_EIGENVALUE * attainable * THRESHOLDS.tolerance_part),
         )
         settings = replace(self._settings, tolerance=tolerance)
@@ -187,8 +187,8 @@ class AdaptiveRefinement:
                 stage.searcher.vector(stage.solution),
                 estimate,
                 stage.searcher.symmetries,
-                gain=estimate.bar / attainable,
-                most_unknowns=self._max_dofs,
+                reduction=estimate.bar / attainable,
+                max_dofs=self._max_dofs,
             )
             finer = EnrichedLevel(stage.level, step, settings) if step else None
         if finer and finer.level.functional.dofs.size <= self._max_dofs:
@@ -240,7 +240,7 @@ def _is_continuation(new: Solution, old: Solution, level: Level) -> bool:
     if not new.converged or excess <= 0:
         return new.converged
     # With rough data a finer mesh may be worse, as when its points happen to fall on a thin layer.
-    if not level.data.is_rough_at(vector_from(level.functional, new.u)):
+    if not level.data.is_underresolved_at(vector_from(level.functional, new.u)):
         return False
     _, estimate = with_error_bar(new, level)
     return estimate is not None and excess <= estimate.bar

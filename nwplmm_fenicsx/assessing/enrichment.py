@@ -28,7 +28,7 @@ class EnrichedLevel:
     """A level above a given one, with its own searcher. All methods are collective."""
 
     def __init__(self, below: Level, step: RefinementStep, settings: SolverSettings) -> None:
-        self.level, self._parent_cells = step.level(), step.link
+        self.level, self._step = step.level(), step
         self._dofs_below = below.functional.dofs
         # In tiny cells, rounding alone would break a bound on the pointwise residual.
         settings = replace(settings, method="auto", residual_tolerance=None)
@@ -36,7 +36,7 @@ class EnrichedLevel:
 
     def prolong(self, u: fem.Function) -> fem.Function:
         """A function of the level below, as a function of this level."""
-        return self._parent_cells.function(u, self.level.functional.dofs.space)
+        return self._step.prolong(u, self.level.functional.dofs.space)
 
     def prolong_eigenpairs(self, pairs: Sequence[Eigenpair]) -> list[Eigenpair]:
         """Eigenpairs of the level below, as the eigensolver's initial guess on this level."""

@@ -56,8 +56,8 @@ def with_resolution_check(solution: Solution, level: Level) -> Solution:
 
 def _estimate(solution: Solution, level: Level) -> tuple[Estimate, fem.Function]:
     """The error estimate and the estimated error of u. Raises `SolverError` if there is none."""
-    if level.no_estimate:
-        raise SolverError(level.no_estimate)
+    if level.why_no_estimate:
+        raise SolverError(level.why_no_estimate)
     u, gradient_norm = vector_from(level.functional, solution.u), solution.gradient_norm or 0.0
     with phase("error estimate"):
         estimate = level.estimator.estimate(u, gradient_norm, solution.nearest_eigenvalue)

@@ -82,7 +82,7 @@ def with_index_range(
 def _error_through_u(solution: Solution, spectra: LevelSpectra, *, bar_was_sought: bool) -> float:
     """A bound on what the error of u does to an eigenvalue, from the energy's error bar."""
     if solution.energy_error is None:  # a bar that was withheld is as bad as any
-        return np.inf if bar_was_sought and not spectra.level.no_estimate else 0.0
+        return np.inf if bar_was_sought and not spectra.level.why_no_estimate else 0.0
     functional = spectra.level.functional
     u = vector_from(functional, solution.u)
     square = spectra.squared_variation(u)
@@ -136,7 +136,7 @@ def _narrowed(
     later_limit = max(THRESHOLDS.max_growth * level.functional.dofs.size, THRESHOLDS.few_unknowns)
     for _ in range(THRESHOLDS.max_spaces):
         step, limit = here.on.step, max_dofs if here is own else min(max_dofs, later_limit)
-        if not (step and step.unknowns(here.on.level) <= limit and has_time()):
+        if not (step and step.estimated_dofs(here.on.level) <= limit and has_time()):
             break
         try:
             there = here.on.on_next_level(here, own.solution)

@@ -70,7 +70,7 @@ class LevelSpectra:
             lambda: None,
             neutral_modes(functional, u, solution.nullity),
             guess,
-            cuts_cells=lambda: bool(self.level.no_estimate) or self.has_rough_cells,
+            cuts_cells=lambda: bool(self.level.why_no_estimate) or self.has_rough_cells,
         )
         if self.has_rough_cells:
             errors = eigenvalues.algebraic_errors + self._errors_from_rough_data(u, eigenvalues)
@@ -80,11 +80,11 @@ class LevelSpectra:
     @cached_property
     def step(self) -> RefinementStep | None:
         """The refinement step to the next level; None if the problem cannot be posed there."""
-        if self.level.no_finer:
+        if self.level.why_no_refinement:
             return None
         # In a cell with a centre of symmetry, the next degree may add nothing, for its parity.
         is_simplex = self.level.domain.mesh.topology.cell_name() in ("triangle", "tetrahedron")
-        return self.level.past_its_data(Level.richer if is_simplex else Level.refined)
+        return self.level.after_resolving_data(Level.enriched if is_simplex else Level.refined)
 
     def on_next_level(self, here: SolutionSpectrum, original: Solution) -> SolutionSpectrum | None:
         """Follow a solution of this level to the next one; None if it is lost on the way.
@@ -115,9 +115,9 @@ class LevelSpectra:
     def has_rough_cells(self) -> bool:
         """Whether the problem's data jump or vary unresolved within some cell."""
         level = self.level
-        if level.no_estimate or not level.data.may_be_rough:
+        if level.why_no_estimate or not level.data.may_be_underresolved:
             return False
-        return bool(level.functional.comm.allreduce(int(level.data.rough_cells().sum())))
+        return bool(level.functional.comm.allreduce(int(level.data.underresolved_cells().sum())))
 
     def squared_variation(self, u: PETSc.Vec) -> float:
         """‖u - constant‖², but no less than its noise."""
@@ -144,7 +144,9 @@ class LevelSpectra:
         size = math.sqrt(self.squared_variation(u)) or 1.0
         tried = np.argsort(abs(eigenvalues.values))[: THRESHOLDS.max_modes].tolist()
         moves = [eigenvalues.spectrum.modes[k][1] * size for k in tried]
-        shifts = np.nan_to_num(2 * self.level.data.hidden_changes(u, moves) / size**2, nan=np.inf)
+        shifts = np.nan_to_num(
+            2 * self.level.data.quadrature_error_bounds(u, moves) / size**2, nan=np.inf
+        )
         errors = np.full(len(eigenvalues.values), shifts.max())
         errors[tried] = shifts
         return errors

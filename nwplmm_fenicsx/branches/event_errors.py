@@ -12,8 +12,7 @@ from nwplmm_fenicsx.branches.parametrized_problem import ParametrizedProblem, Po
 from nwplmm_fenicsx.branches.state import State
 from nwplmm_fenicsx.energies.models import FormModel
 from nwplmm_fenicsx.errors import Error
-from nwplmm_fenicsx.levels.hierarchy import Level
-from nwplmm_fenicsx.levels.parent_cells import ParentCellChain, ParentCellMap
+from nwplmm_fenicsx.levels.hierarchy import Level, RefinementStep
 from nwplmm_fenicsx.searching.diagnosis import NO_BAR
 
 MOST_LEVELS = 8
@@ -35,9 +34,12 @@ class EventErrorEstimator:
     """Keeps its spaces from one event to the next. Collective throughout."""
 
     def __init__(self, family: ParametrizedProblem) -> None:
-        self._families, self._links = [family], list[ParentCellMap | ParentCellChain]()
+        self._families, self._links = [family], list[RefinementStep]()
         level = family.level_at(family.generic)
-        self._goal, self._obstacle = level.model.discretization, level.no_finer or level.no_estimate
+        self._goal, self._obstacle = (
+            level.model.discretization,
+            level.why_no_refinement or level.why_no_estimate,
+        )
         if isinstance(level.model, FormModel) and _moves_its_values(family):
             self._obstacle = (
                 "a Dirichlet condition in UFL cannot take the parameter to other spaces"
@@ -76,10 +78,10 @@ class EventErrorEstimator:
         """How far data that its space does not resolve may move an event's parameter."""
         family, state = self._families[number], event.state
         level, worst = family.level_at(state.place.parameter), 0.0
-        for k in event.kernel if level.data.is_rough_at(state.place.u) else ():
+        for k in event.kernel if level.data.is_underresolved_at(state.place.u) else ():
             amplitude = state.scale.u / family.rms(state.modes[k])
             move = state.modes[k] * amplitude
-            if hidden := level.data.hidden_changes(state.place.u, [move, -move]).sum():
+            if hidden := level.data.quadrature_error_bounds(state.place.u, [move, -move]).sum():
                 # Over the scale, the parameter changes the energy of that move by this much.
                 worst = max(worst, hidden / max(abs(state.slopes[k]) * amplitude**2 / 2, 1e-300))
         return worst * state.scale.parameter
@@ -88,12 +90,14 @@ class EventErrorEstimator:
         if number == len(self._families):
             last = self._families[-1]
             level = last.level_at(value)
-            if (rung := level.past_its_data(Level.richer)).unknowns(level) > self._goal.max_dofs:
+            if (rung := level.after_resolving_data(Level.enriched)).estimated_dofs(
+                level
+            ) > self._goal.max_dofs:
                 return False
             self._families.append(
                 ParametrizedProblem(rung.level(), (last.low, last.high), last.settings)
             )
-            self._links.append(rung.link)
+            self._links.append(rung)
         return True
 
     def _on(self, number: int, event: Singularity) -> Singularity | None:
@@ -101,7 +105,7 @@ class EventErrorEstimator:
         below, family, old = self._families[number - 1], self._families[number], event.corrector
 
         def up(place: Point) -> Point:
-            u = self._links[number - 1].function(below.function(place), family.first.dofs.space)
+            u = self._links[number - 1].prolong(below.function(place), family.first.dofs.space)
             return family.place(u, place.parameter)
 
         state, scale = event.state, event.state.scale

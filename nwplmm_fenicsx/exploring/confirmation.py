@@ -113,10 +113,10 @@ class Confirmer:
 
 def _level_above(level: Level, settings: SolverSettings) -> EnrichedLevel | Notice:
     """The level of the next degree, or the notice that says why it cannot be built."""
-    if level.no_finer:
-        return Notice(Kind.UNCONFIRMED, reason="unavailable", detail=level.no_finer)
-    step, max_dofs = level.richer(), level.model.discretization.max_dofs
-    if step.unknowns(level) > max_dofs:
+    if level.why_no_refinement:
+        return Notice(Kind.UNCONFIRMED, reason="unavailable", detail=level.why_no_refinement)
+    step, max_dofs = level.enriched(), level.model.discretization.max_dofs
+    if step.estimated_dofs(level) > max_dofs:
         return Notice(Kind.UNCONFIRMED, reason="max-dofs", max_dofs=max_dofs)
     return EnrichedLevel(level, step, settings)
 

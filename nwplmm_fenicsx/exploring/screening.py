@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from nwplmm_fenicsx.energies.functional import CoarseLevel
 from nwplmm_fenicsx.errors import Error
-from nwplmm_fenicsx.levels.coarsening import one_level_down
+from nwplmm_fenicsx.levels.coarsening import coarsen
 from nwplmm_fenicsx.levels.hierarchy import Level
 from nwplmm_fenicsx.minimax import start
 from nwplmm_fenicsx.minimax.monitor import Tolerances
@@ -45,7 +45,7 @@ class CoarseScreening:
         self._functional, self._same_energy = level.functional, same_energy + UNCERTAIN
         self._steps: list[CoarseLevel] = level.functional.steps_down()
         if not self._steps and level.functional.dofs.size >= WORTH_SCOUTING:
-            found = one_level_down(level.model, level.functional)
+            found = coarsen(level.model, level.functional)
             self._steps = [found[1]] if found else []
             for step in self._steps:
                 step.functional.solver_choice = level.functional.solver_choice

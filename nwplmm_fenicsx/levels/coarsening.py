@@ -8,9 +8,9 @@ from nwplmm_fenicsx.domains.domain import Blend, Domain
 from nwplmm_fenicsx.energies.functional import CoarseLevel, FiniteElementFunctional
 from nwplmm_fenicsx.energies.models import EquationModel, FormModel, Model
 from nwplmm_fenicsx.errors import InputError
+from nwplmm_fenicsx.levels.form_rewriting import lowered
 from nwplmm_fenicsx.levels.prolongation import prolongation
 from nwplmm_fenicsx.levels.rediscretization import holds_data, on_coarser_space, what_cannot_move
-from nwplmm_fenicsx.levels.rewriting import lowered
 from nwplmm_fenicsx.minimax.protocol import Array
 from nwplmm_fenicsx.problem.settings import usual_quadrature
 from nwplmm_fenicsx.spaces.boundary_conditions import with_values
@@ -29,16 +29,12 @@ def add_coarser_levels(model: Model, functional: FiniteElementFunctional) -> Non
     worth = WORTH_LEVELS[dimension] if model.varying is None else 2 * COARSEST[dimension]
     if functional.coarser or functional.dofs.size < min(worth, WORTH_LEVELS[dimension]):
         return
-    while functional.dofs.size > COARSEST[dimension] and (
-        step := one_level_down(model, functional)
-    ):
+    while functional.dofs.size > COARSEST[dimension] and (step := coarsen(model, functional)):
         model, functional.coarser = step
         functional = functional.coarser.functional
 
 
-def one_level_down(
-    model: Model, functional: FiniteElementFunctional
-) -> tuple[Model, CoarseLevel] | None:
+def coarsen(model: Model, functional: FiniteElementFunctional) -> tuple[Model, CoarseLevel] | None:
     """Half the degree, or with degree 1, the parent mesh. Collective."""
     dofs, domain, blend = functional.dofs, model.domain(), None
     if not dofs.continuous or what_cannot_move(model):

@@ -11,8 +11,8 @@ from nwplmm_fenicsx.energies.splitting import split
 from nwplmm_fenicsx.expressions.calculus import derivative
 from nwplmm_fenicsx.expressions.features import Features
 from nwplmm_fenicsx.expressions.tree import Node
+from nwplmm_fenicsx.levels.form_rewriting import rule_of
 from nwplmm_fenicsx.levels.integrands import Integrand, patches_under
-from nwplmm_fenicsx.levels.rewriting import rule_of
 
 
 class WeakForm:

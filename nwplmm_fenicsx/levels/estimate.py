@@ -18,7 +18,9 @@ from nwplmm_fenicsx.domains.domain import Domain
 from nwplmm_fenicsx.domains.fitting import mean_offsets
 from nwplmm_fenicsx.energies.functional import FiniteElementFunctional
 from nwplmm_fenicsx.errors import SolverError
-from nwplmm_fenicsx.levels.rewriting import (
+from nwplmm_fenicsx.levels.data_oscillation import RoughData
+from nwplmm_fenicsx.levels.enriched_space import RicherSpace
+from nwplmm_fenicsx.levels.form_rewriting import (
     applied,
     by_cells,
     may_have_poles,
@@ -26,8 +28,6 @@ from nwplmm_fenicsx.levels.rewriting import (
     rule_of,
     with_rules,
 )
-from nwplmm_fenicsx.levels.richer_space import RicherSpace
-from nwplmm_fenicsx.levels.rough_data import RoughData
 from nwplmm_fenicsx.minimax.protocol import Array
 from nwplmm_fenicsx.spaces.cells import moved
 from nwplmm_fenicsx.spaces.compilation import compile_form
@@ -65,7 +65,7 @@ class Estimate:
     """The share of the bar that a higher degree would hardly lower."""
     rounding: float
     """The part of the bar that no refinement lowers."""
-    square: float
+    norm_squared: float
     """‖u‖², the scale of the energy."""
 
 

@@ -1,7 +1,6 @@
 """How the cells of one mesh lie in those of another, so that data pass between them exactly."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -90,27 +89,6 @@ class ParentCellMap:
         order = np.argsort(codes, kind="stable")
         groups = np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)
         return [(self.corners[cells[0]], cells) for cells in groups if len(cells)]
-
-
-@dataclass(frozen=True, eq=False)
-class ParentCellChain:
-    """Links through several meshes in a row."""
-
-    links: Sequence["ParentCellMap | ParentCellChain"]
-
-    @property
-    def old(self) -> Mesh:
-        return self.links[0].old
-
-    @property
-    def new(self) -> Mesh:
-        return self.links[-1].new
-
-    def function(self, function: fem.Function, space: fem.FunctionSpace) -> fem.Function:
-        """A Lagrange function in a space of the last mesh. Collective."""
-        for link in self.links[:-1]:
-            function = link.function(function, fem.functionspace(link.new, function.ufl_element()))
-        return self.links[-1].function(function, space)
 
 
 def _marks(mesh: Mesh, facets: NDArray) -> NDArray[np.bool_]:

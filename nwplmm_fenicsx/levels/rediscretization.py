@@ -12,8 +12,8 @@ from dolfinx.mesh import MeshTags, meshtags
 from nwplmm_fenicsx.domains.domain import Domain
 from nwplmm_fenicsx.energies.functional import FiniteElementFunctional
 from nwplmm_fenicsx.energies.models import EquationModel, FormModel, Model
+from nwplmm_fenicsx.levels.form_rewriting import raised, rule_of
 from nwplmm_fenicsx.levels.parent_cells import ParentCellMap
-from nwplmm_fenicsx.levels.rewriting import raised, rule_of
 from nwplmm_fenicsx.levels.transfer import is_lagrange
 from nwplmm_fenicsx.problem.settings import usual_quadrature
 from nwplmm_fenicsx.spaces.boundary_conditions import dirichlet_conditions, with_values

@@ -11,11 +11,10 @@ from mpi4py import MPI
 
 import basix
 import numpy as np
-import ufl
 from petsc4py import PETSc
-from ufl.corealg.traversal import unique_pre_traversal
 
 from nwplmm_fenicsx.energies.functional import FiniteElementFunctional
+from nwplmm_fenicsx.expressions.ufl_queries import has_condition_on_coordinates
 from nwplmm_fenicsx.minimax.protocol import Array
 from nwplmm_fenicsx.spaces.cells import cell_nodes
 from nwplmm_fenicsx.spaces.quadrature import CHUNK
@@ -188,11 +187,5 @@ def _data_may_jump(functional: FiniteElementFunctional) -> bool:
     """Whether the equation holds a comparison of functions of the place."""
     if functional not in _jumping:
         integrands = (each.integrand() for each in functional.forms().derivative.integrals())
-        _jumping[functional] = any(
-            isinstance(operand, ufl.SpatialCoordinate)
-            for integrand in integrands
-            for node in unique_pre_traversal(integrand)
-            if isinstance(node, ufl.classes.Conditional)
-            for operand in unique_pre_traversal(node.ufl_operands[0])
-        )
+        _jumping[functional] = any(map(has_condition_on_coordinates, integrands))
     return _jumping[functional]

@@ -57,9 +57,9 @@ def early(monkeypatch):
 
 PROLONGATIONS = """
     from nwplmm_fenicsx import MeshFile, Problem, Shape, VariationalProblem
-    from nwplmm_fenicsx.facade import behind
+    from nwplmm_fenicsx.facade import implementation_of
     from nwplmm_fenicsx.spaces.boundary_conditions import boundary_vertices
-    from nwplmm_fenicsx.levels.coarsening import one_level_down
+    from nwplmm_fenicsx.levels.coarsening import coarsen
     from dolfinx import fem, mesh
     import basix.ufl, numpy as np, sys, ufl
 
@@ -83,9 +83,9 @@ PROLONGATIONS = """
         Problem(MeshFile(sys.argv[1], refine=1), degree=1, **free),
         system(Shape("square", cells=8).mesh()),
     ):
-        model, steps = behind(problem), 0
+        model, steps = implementation_of(problem), 0
         functional = model.functional()
-        while found := one_level_down(model, functional):
+        while found := coarsen(model, functional):
             (model, step), dofs, steps = found, functional.dofs, steps + 1
             functional = step.functional
             assert functional.dofs.size < dofs.size

@@ -6,10 +6,10 @@ from support import run_python
 
 CLIMB = """
     from nwplmm_fenicsx import Problem, Shape
-    from nwplmm_fenicsx.facade import behind
+    from nwplmm_fenicsx.facade import implementation_of
     from nwplmm_fenicsx.levels.hierarchy import Level
     from nwplmm_fenicsx.levels.parent_cells import own_cells
-    from nwplmm_fenicsx.levels.subdivision import IMBALANCE
+    from nwplmm_fenicsx.levels.mesh_refinement import IMBALANCE
     from dolfinx import fem, mesh
     import numpy as np
 
@@ -24,7 +24,7 @@ CLIMB = """
         ("cube", {"cells": 2, "cell": "hexahedron"}),
     ):
         problem = Problem(Shape(name, **options), f="u^3", boundary={"left": "dirichlet"})
-        level = Level(behind(problem))
+        level = Level(implementation_of(problem))
         u = fem.Function(level.functional.dofs.space)
         u.interpolate(polynomial)
         for step in range(2):
@@ -35,7 +35,7 @@ CLIMB = """
             below, level = level, rung.level()
             dofs = level.functional.dofs
             assert dofs.size > below.functional.dofs.size
-            u, exact = rung.link.function(u, dofs.space), fem.Function(dofs.space)
+            u, exact = rung.prolong(u, dofs.space), fem.Function(dofs.space)
             exact.interpolate(polynomial)
             assert np.allclose(u.x.array, exact.x.array, atol=1e-12), name
             left = dofs.coordinates[0, : dofs.owned] < -1 + 1e-9

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 from nwplmm_fenicsx.levels.estimate import Estimate
 from nwplmm_fenicsx.levels.hierarchy import Level, RefinementStep
 from nwplmm_fenicsx.levels.marking import marked_cells, with_images
-from nwplmm_fenicsx.levels.subdivision import is_local
+from nwplmm_fenicsx.levels.mesh_refinement import is_local
 from nwplmm_fenicsx.problem.settings import HIGHEST_DEGREE
 from nwplmm_fenicsx.symmetry.projection import Symmetries
 
@@ -27,17 +27,17 @@ def next_refinement_step(
     estimate: Estimate,
     symmetries: Symmetries | None,
     *,
-    gain: float,
-    most_unknowns: int,
+    reduction: float,
+    max_dofs: int,
 ) -> RefinementStep | None:
-    """A step towards a bar `gain` times smaller; None if every step is too large. Collective."""
+    """A step towards a bar `reduction` times smaller, or None. Collective."""
     dofs = level.functional.dofs
-    smooth_gain = gain * (1 - estimate.rough)
-    settled = estimate.bar < SETTLED * estimate.square and estimate.rough < NEARLY_ALL
+    smooth_gain = reduction * (1 - estimate.rough)
+    settled = estimate.bar < SETTLED * estimate.norm_squared and estimate.rough < NEARLY_ALL
     smooth = estimate.trusted and (estimate.rough < MOSTLY_ROUGH or (settled and smooth_gain > FAR))
 
     def higher() -> Iterator[RefinementStep]:
-        for degree in range(_degree_for(level, estimate, gain), dofs.degree, -1):
+        for degree in range(_degree_for(level, estimate, reduction), dofs.degree, -1):
             yield level.with_degree(degree)
 
     def finer() -> Iterator[RefinementStep]:
@@ -45,7 +45,7 @@ def next_refinement_step(
             yield level.refined()
             return
         # Near the goal, no more is refined than it takes to get there.
-        most = min(max(1 - 0.5 / gain, BULKS[1]), BULKS[0]) if estimate.trusted else BULKS[1]
+        most = min(max(1 - 0.5 / reduction, BULKS[1]), BULKS[0]) if estimate.trusted else BULKS[1]
         for bulk in (most, *(each for each in BULKS if each < most)):
             marked = marked_cells(dofs.comm, estimate.cells, bulk)
             if symmetries is None:
@@ -55,15 +55,15 @@ def next_refinement_step(
 
     ways = (higher, finer) if smooth else (finer, higher)
     rungs = (rung for way in ways for rung in way())
-    return next((rung for rung in rungs if rung.unknowns(level) <= most_unknowns), None)
+    return next((rung for rung in rungs if rung.estimated_dofs(level) <= max_dofs), None)
 
 
-def _degree_for(level: Level, estimate: Estimate, gain: float) -> int:
+def _degree_for(level: Level, estimate: Estimate, reduction: float) -> int:
     """Each degree lowers a smooth solution's error by about the same factor."""
     degree = level.functional.dofs.degree
     steps = 1
     # In 3D one degree too many would cost more than the step that it saves.
     if estimate.trusted and level.domain.mesh.topology.dim < 3:
-        per_degree = max(math.log(estimate.square / estimate.bar) / degree, 1)
-        steps = max(math.ceil(math.log(gain) / per_degree), 1)
+        per_degree = max(math.log(estimate.norm_squared / estimate.bar) / degree, 1)
+        steps = max(math.ceil(math.log(reduction) / per_degree), 1)
     return min(degree + steps, HIGHEST_DEGREE)

@@ -31,7 +31,7 @@ from nwplmm_fenicsx.levels.integrands import (
 )
 from nwplmm_fenicsx.levels.interface_fitting import Interface
 from nwplmm_fenicsx.levels.parent_cells import own_cells
-from nwplmm_fenicsx.levels.rough_cells import CellErrors, RoughCells
+from nwplmm_fenicsx.levels.underresolved_cells import CellErrors, RoughCells
 from nwplmm_fenicsx.minimax.protocol import Array
 from nwplmm_fenicsx.parallel import shared_errors
 
@@ -76,16 +76,16 @@ class RoughData:
         return [each for each in every if each.features]
 
     @property
-    def may_be_rough(self) -> bool:
+    def may_be_underresolved(self) -> bool:
         return self._unreadable or bool(self._integrands)
 
-    def is_rough_at(self, u: PETSc.Vec) -> bool:
+    def is_underresolved_at(self, u: PETSc.Vec) -> bool:
         """Whether any cell is rough, also through a jump in u."""
         self.forms.u.x.array[:] = self._functional.values(u)
         count = sum(1 for each in self._integrands for _ in each.rough_patches())
         return self._unreadable or bool(self._dofs.comm.allreduce(count))
 
-    def rough_cells(self) -> NDArray[np.bool_]:
+    def underresolved_cells(self) -> NDArray[np.bool_]:
         """For each own cell, whether a rule cannot follow its data, whatever u is."""
         rough = np.zeros(own_cells(self._mesh), bool)
         for each in self._integrands:
@@ -164,7 +164,7 @@ class RoughData:
             gain += min(more, plain / least_eigenvalue)
         return float(gain / 2)
 
-    def hidden_changes(self, u: PETSc.Vec, moves: Sequence[PETSc.Vec]) -> Array:
+    def quadrature_error_bounds(self, u: PETSc.Vec, moves: Sequence[PETSc.Vec]) -> Array:
         """Bounds on what the problem's rules miss of the energy's change from u, for each move."""
         found = []
         for each in (u, *(u + move for move in moves)):

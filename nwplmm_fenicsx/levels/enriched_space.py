@@ -8,7 +8,7 @@ from petsc4py import PETSc
 from nwplmm_fenicsx.domains.domain import Domain
 from nwplmm_fenicsx.energies.functional import FiniteElementFunctional
 from nwplmm_fenicsx.errors import SolverError
-from nwplmm_fenicsx.levels.rewriting import applied, on_space, raised, rule_of, with_rules
+from nwplmm_fenicsx.levels.form_rewriting import applied, on_space, raised, rule_of, with_rules
 from nwplmm_fenicsx.spaces.boundary_conditions import dirichlet_conditions
 from nwplmm_fenicsx.spaces.compilation import compile_form
 from nwplmm_fenicsx.spaces.dofs import Dofs
