@@ -66,7 +66,7 @@ def _solved(
     with run.clock("solve"):
         found = stored or searcher.run(search, done, run.observer(search.name, functional))
     if not found.converged:
-        return run.save(with_causes_of_failure(found, functional, searcher.attempts.landscape))
+        return run.save(with_causes_of_failure(found, functional, searcher.landscape))
     brought = [each for each in (*search.support, search.base) if isinstance(each, Solution)]
     earlier = {each.name: each for each in brought} | dict(done)
 

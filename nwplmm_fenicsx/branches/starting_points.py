@@ -15,9 +15,9 @@ from nwplmm_fenicsx.exploring.examiner import Examiner
 from nwplmm_fenicsx.exploring.exploration import MOST_ITERATIONS, Exploration, Limits
 from nwplmm_fenicsx.minimax.record import Status
 from nwplmm_fenicsx.problem.search import HIGHEST_INDEX, Search
+from nwplmm_fenicsx.searching.diagnosis import NoStartingPoint
 from nwplmm_fenicsx.searching.searcher import Searcher
 from nwplmm_fenicsx.searching.solution import Solution
-from nwplmm_fenicsx.searching.strategies import NothingAlongTheSeed
 from nwplmm_fenicsx.timing import Clock
 
 # An exploration at one value ends after so many seconds, or with so many new classes.
@@ -39,10 +39,10 @@ def searched(
     _: object,
 ) -> Iterator[Point]:
     """The trivial solution if there is one, and the results of the searches. Collective."""
-    land = family.searcher_at(value).attempts.landscape
+    land = family.searcher_at(value).landscape
     zero = Point(land.zero, value)
     trivial = not land.steep if land.zero_solves else _nearly_solves(family, zero)
-    land = family.searcher_at(value).attempts.landscape if family.renewals else land
+    land = family.searcher_at(value).landscape if family.renewals else land
     trivial = trivial and land.is_elliptic(land.zero)
     if unguided := list(searches) in ([], [Search()]):
         solves = trivial or land.zero_solves
@@ -86,7 +86,7 @@ def _results(
             done[search.name] = solution = _settled(family, search, done, value)
             problem = f"search {search.name!r} ended as {solution.status}"
         except InputError as error:
-            if not isinstance(error.__cause__, NothingAlongTheSeed):
+            if not isinstance(error.__cause__, NoStartingPoint):
                 raise
             done[search.name] = solution = Solution(name=search.name, status=Status.COLLAPSED)
             problem = str(error)

@@ -80,7 +80,7 @@ class Exploration:
         self._searcher = searcher = examiner.searcher
         self.catalogue = examiner.catalogue
         self.proposer = Proposer(
-            self.catalogue, searcher.functional.dofs, searcher.attempts.landscape, tries
+            self.catalogue, searcher.functional.dofs, searcher.landscape, tries
         )
         self.reason = ""
         """Why the last run stopped."""
@@ -106,7 +106,7 @@ class Exploration:
         if not limits.selective:
             with suppress(OutOfTime):
                 count = IndexSum(
-                    self._searcher.functional, self._searcher.attempts.landscape, self._check_time
+                    self._searcher.functional, self._searcher.landscape, self._check_time
                 )
         self._count = count if self._team.allreduce(count is not None, MPI.LAND) else None
         # Each round either finds a class or brings giving up nearer, and the limits bound both.
@@ -193,7 +193,7 @@ class Exploration:
                 raise _Pointless
 
         try:
-            outset = self._searcher.outset(search, known)
+            outset = self._searcher.initial_data(search, known)
             if not self._examiner.scout.advises(outset, self._check_time):
                 return None
             solution = self._searcher.run(search, known, observe, outset)

@@ -49,7 +49,7 @@ class CoarseScreening:
             self._steps = [found[1]] if found else []
             for step in self._steps:
                 step.functional.solver_choice = level.functional.solver_choice
-        own = searcher.attempts
+        own = searcher.single_level
         self._levels: list[tuple[SingleLevelSolver, list[_Sighting]]] = [
             (SingleLevelSolver(step.functional, own.method, SCOUTING, own.symmetry), [])
             for step in reversed(self._steps)

@@ -4,6 +4,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from nwplmm_fenicsx.energies.functional import FiniteElementFunctional
+from nwplmm_fenicsx.errors import InputError
 from nwplmm_fenicsx.minimax.record import Status
 from nwplmm_fenicsx.minimax.subspace import Subspace
 from nwplmm_fenicsx.notices import Kind, Notice, kind_of
@@ -34,6 +35,10 @@ NO_PRIMITIVE = (
 )
 LOST = (Status.COLLAPSED, Status.LINE_SEARCH_FAILED)
 NO_BAR = "no error bar: "  # ALIAS
+
+
+class NoStartingPoint(InputError):
+    """The input is valid, but the energy offers the search no point to start from."""
 
 
 def changes_sign(functional: FiniteElementFunctional, u: PETSc.Vec) -> bool:

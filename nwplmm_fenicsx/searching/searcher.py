@@ -52,15 +52,18 @@ class Searcher:
         self._tolerances = Tolerances(
             settings.tolerance, settings.residual_tolerance, settings.max_iterations
         )
-        self.attempts = SingleLevelSolver(functional, method, self._tolerances, settings.symmetry)
-        functional.use_options(settings.petsc, rough=self.attempts.rough)
+        self.single_level = SingleLevelSolver(
+            functional, method, self._tolerances, settings.symmetry
+        )
+        self.landscape = self.single_level.landscape
+        functional.use_options(settings.petsc, rough=self.single_level.rough)
         # The named methods stay the paper's algorithm on the user's mesh.
         nested = self.method_name == "auto" and functional.coarser
-        self._nesting = NestedIteration(self.attempts) if nested else None
+        self._nesting = NestedIteration(self.single_level) if nested else None
 
     @property
     def symmetries(self) -> Symmetries | None:
-        return self.attempts.symmetries
+        return self.single_level.symmetries
 
     def run(
         self,
@@ -78,7 +81,7 @@ class Searcher:
         entries = [_resolve(entry, known) for _, entry in references(search)]
         if all(is_critical(entry) for entry in entries if isinstance(entry, Solution)):
             try:
-                solution = self._search(search, outset or self.outset(search, known), observe)
+                solution = self._search(search, outset or self.initial_data(search, known), observe)
             except InputError as error:
                 raise InputError(f"search {search.name!r}: {error}") from error
         described, seconds = self.describe(search), time.perf_counter() - started
@@ -97,11 +100,11 @@ class Searcher:
         u, limits = self.vector(near), self._tolerances
         if roughly:
             limits = Tolerances(max_iterations=limits.max_iterations, relative=roughly)
-        outcome = self.attempts.follow(u, limits, observe)
-        outcome = outcome if roughly else verified(self.attempts, outcome, None, observe)
+        outcome = self.single_level.follow(u, limits, observe)
+        outcome = outcome if roughly else verified(self.single_level, outcome, None, observe)
         return self._measured(name, outcome)
 
-    def outset(self, search: Search, known: Mapping[str, Solution]) -> InitialData:
+    def initial_data(self, search: Search, known: Mapping[str, Solution]) -> InitialData:
         support = [_resolve(entry, known) for entry in search.support]
         vectors = [self.vector(entry) for entry in support]
         base = None if search.base is None else self.vector(_resolve(search.base, known))
@@ -177,8 +180,8 @@ class Searcher:
         outcome = None
         if self._nesting and outset.kind is not SeedKind.SOLUTION:
             outcome = self._nesting.search(outset, len(space), observe)
-        outcome = outcome or self.attempts.search(outset, space, observe)
-        outcome = verified(self.attempts, outcome, outset.index, observe)
+        outcome = outcome or self.single_level.search(outset, space, observe)
+        outcome = verified(self.single_level, outcome, outset.index, observe)
         point = outcome.point
         if point and functional.positive_only and diagnosis.changes_sign(functional, point.u):
             raise InputError(f"it ended where u < 0, but {diagnosis.UNDEFINED_BELOW_ZERO}")
@@ -192,7 +195,7 @@ class Searcher:
                 return self.vector(origin), SeedKind.SOLUTION
             if search.seed is not None:
                 given = search.seed.u if isinstance(search.seed, Solution) else search.seed
-                seed, land = direction_from(self.functional, given), self.attempts.landscape
+                seed, land = direction_from(self.functional, given), self.landscape
                 if land.is_the_baseline(seed, wanted_index(search)) and search.base is None:
                     return land.zero, SeedKind.SOLUTION
                 return seed, SeedKind.SHAPE

@@ -11,6 +11,7 @@ from nwplmm_fenicsx.minimax import start
 from nwplmm_fenicsx.minimax.record import Status
 from nwplmm_fenicsx.minimax.subspace import Subspace, combination, norm
 from nwplmm_fenicsx.searching import diagnosis
+from nwplmm_fenicsx.searching.diagnosis import NoStartingPoint
 from nwplmm_fenicsx.searching.initial_data import InitialData, SeedKind
 from nwplmm_fenicsx.searching.landscape import SHAPE_ACCURACY, Landscape, unit
 from nwplmm_fenicsx.searching.solver_state import IN_THE_SUPPORT, Ending, SolverState
@@ -29,10 +30,6 @@ FIRST_SHARE = 0.25
 DOWNHILL = "the energy has no peak along the seed, so the search began downhill from u = 0"
 NEVER_LISTED = "That solution is never listed. Another seed or index may lead to another one."
 LOST = (*diagnosis.LOST, Status.STALLED)
-
-
-class NothingAlongTheSeed(InputError):
-    """The input is sound, but the landscape offers the search no start."""
 
 
 def lowest(walk: SolverState, land: Landscape) -> Ending:
@@ -74,7 +71,7 @@ class Route:
         # The routes keep away from 0, but here it stands for a solution like any other.
         try:
             ending = self._by_the_table(space)
-        except NothingAlongTheSeed:
+        except NoStartingPoint:
             if not self._zero_will_do():
                 raise
             return self._walk.newton(self._land.zero)
@@ -208,7 +205,7 @@ class Route:
         if not land.zero_solves:
             ground = self._ground()
             if ground.status is not Status.CONVERGED or ground.point is None:
-                raise NothingAlongTheSeed(f"it has no solution to set out from. {diagnosis.SOURCE}")
+                raise NoStartingPoint(f"it has no solution to set out from. {diagnosis.SOURCE}")
             return self._from(ground.point.u)
         space = self._with_modes(space)
         if land.modes and (peak := self._peak_across(None, space)) is not None:
@@ -249,9 +246,7 @@ class Route:
         peak = self._peak_across(base, space.first(len(modes)))
         if not self._land.bounded:
             if peak is None:
-                raise NothingAlongTheSeed(
-                    "the energy has no peak along the seed, seen from the base"
-                )
+                raise NoStartingPoint("the energy has no peak along the seed, seen from the base")
             return self._minimax(base, peak)
         # Out there a ray's peak may end, and the minimax with it.
         if peak is not None and not self._walk.method.newton:
@@ -360,4 +355,4 @@ class Route:
     def _refusal(self, feature: str) -> InputError:
         ray = Subspace(self._functional).extended(self._seed)
         reason = diagnosis.why_no_peak(ray) if feature == "peak" else diagnosis.why_no_valley(ray)
-        return NothingAlongTheSeed(f"the energy has no {feature} along the seed: {reason}")
+        return NoStartingPoint(f"the energy has no {feature} along the seed: {reason}")
