@@ -15,7 +15,11 @@ from nwplmm_fenicsx.api.run import Folder, Run
 from nwplmm_fenicsx.assessing.assessor import Assessor
 from nwplmm_fenicsx.assessing.enrichment import continued
 from nwplmm_fenicsx.assessing.morse_index import with_expected_index
-from nwplmm_fenicsx.display.wording import DROPPED, INCOMPLETE, index_sum_text
+from nwplmm_fenicsx.display.messages import (
+    ARTEFACTS_LEFT_OUT,
+    LIST_MAY_BE_INCOMPLETE,
+    index_sum_text,
+)
 from nwplmm_fenicsx.errors import InputError
 from nwplmm_fenicsx.levels.hierarchy import Level
 from nwplmm_fenicsx.minimax.methods import Method
@@ -112,10 +116,10 @@ def explore(
         run.solutions = dict(sorted(run.solutions.items(), key=lambda item: item[1].energy or 0))
         searches = exploration.proposer.tries.total()
         run.console.message(
-            f"Stopped after {searches} searches: {exploration.reason}. {INCOMPLETE}"
+            f"Stopped after {searches} searches: {exploration.reason}. {LIST_MAY_BE_INCOMPLETE}"
         )
         if run.comm.allreduce(exploration.catalogue.has_rejected, MPI.LOR):
-            run.console.message(DROPPED)
+            run.console.message(ARTEFACTS_LEFT_OUT)
         if (total := exploration.index_sum) is not None:
             run.console.message(index_sum_text(total))
             if run.folder:

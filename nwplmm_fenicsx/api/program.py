@@ -20,7 +20,7 @@ from nwplmm_fenicsx.api.solve import solve
 from nwplmm_fenicsx.api.trace import trace
 from nwplmm_fenicsx.branches.diagram import Diagram
 from nwplmm_fenicsx.display.console import Console
-from nwplmm_fenicsx.display.wording import NOT_WHOLE
+from nwplmm_fenicsx.display.messages import DIAGRAM_FAILED_CHECKS
 from nwplmm_fenicsx.errors import Error, InputError, SolverError
 from nwplmm_fenicsx.parallel import PATIENCE_SECONDS, all_or_none, end_all_ranks
 from nwplmm_fenicsx.problem.search import Search
@@ -61,7 +61,7 @@ def perform(
         f"solved in {results.seconds['solve']:.2f} s; the results are in {options['out']}"
     )
     if isinstance(results, Diagram) and results.failed_checks:
-        console.message(NOT_WHOLE)
+        console.message(DIAGRAM_FAILED_CHECKS)
     copies = [each.copies for each in results if each.copies is not None]
     if verb == "explore" and 1 < len(copies) == len(results):
         console.message(f"{len(results)} classes hold {sum(copies)} solutions.")

@@ -22,7 +22,7 @@ from nwplmm_fenicsx.branches.recorded_points import RecordedPoints
 from nwplmm_fenicsx.branches.trace_context import TraceContext
 from nwplmm_fenicsx.branches.tracer import StartFinder, Tracer
 from nwplmm_fenicsx.display.exports import write_branches
-from nwplmm_fenicsx.display.wording import branch_text, event_text, failed_check_text
+from nwplmm_fenicsx.display.messages import branch_text, event_text, failed_check_text
 from nwplmm_fenicsx.errors import InputError
 from nwplmm_fenicsx.exploring.examiner import OutOfTime
 from nwplmm_fenicsx.parallel import on_root
@@ -54,7 +54,9 @@ class Tracing:
         self._deadline, self._next_saving = run.clock.started + seconds, 0.0
         self._family = family = ParametrizedProblem(run.level, plan.range, settings)
         self._kinship = SymmetryEquivalence(family)
-        self._ledger = run.folder.ledger(family.place) if run.folder else ContinuationState()
+        self._ledger = (
+            run.folder.read_continuation(family.place) if run.folder else ContinuationState()
+        )
         self._told = len(self._ledger.events)
 
     def follow(self, searches: Sequence[Search]) -> ContinuationState:
@@ -129,7 +131,7 @@ class Tracing:
         ledger.tidy()
         if folder := run.folder:
             with phase("files"), run.clock(None):
-                folder.save_ledger(ledger, self._family.function)
+                folder.save_continuation(ledger, self._family.function)
                 branches = [each.branch() for each in ledger.tracks]
                 on_root(run.comm, lambda: write_branches(folder.path, branches, ledger.events))
         took = time.perf_counter() - started

@@ -13,16 +13,10 @@ from typing import TYPE_CHECKING
 from mpi4py import MPI
 
 from nwplmm_fenicsx.branches.diagram import ComputedPoint
-from nwplmm_fenicsx.display.columns import Column, tables
+from nwplmm_fenicsx.display.formatting import energy_text, main_facts, printable, shortened
+from nwplmm_fenicsx.display.messages import solution_warnings
+from nwplmm_fenicsx.display.tables import Column, tables
 from nwplmm_fenicsx.display.terminal import terminal_width
-from nwplmm_fenicsx.display.wording import (
-    energy_text,
-    energy_with_bar,
-    index_text,
-    printable,
-    remarks,
-    shortened,
-)
 from nwplmm_fenicsx.minimax.record import Iteration
 from nwplmm_fenicsx.searching.solution import Solution
 
@@ -75,21 +69,22 @@ class Console:
 
     def refining(self, solution: Solution) -> None:
         """A level is done, and a finer one follows."""
-        state = f"energy {energy_with_bar(solution)} with {solution.dofs:,} unknowns; refining"
-        self._print(f"{solution.name}: {state}")
+        energy = energy_text(solution.energy, solution.energy_error)
+        self._print(f"{solution.name}: energy {energy} with {solution.dofs:,} unknowns; refining")
 
     def solution(self, solution: Solution) -> None:
         """A search has ended."""
-        facts = [str(solution.status)]
-        if solution.energy is not None:
-            facts.append(f"energy {energy_with_bar(solution)}")
-        facts += index_text(solution)
+        facts = [str(solution.status), *main_facts(solution)]
         if solution.iterations:
             plural = "" if solution.iterations == 1 else "s"
             facts.append(f"{solution.iterations} iteration{plural}, {solution.seconds:.2f} s")
         self._print(
             f"{solution.name}: {', '.join(facts)}",
-            *(f"    {remark}" for remark in remarks(solution) if remark not in self._noticed),
+            *(
+                f"    {remark}"
+                for remark in solution_warnings(solution)
+                if remark not in self._noticed
+            ),
         )
 
     def table(

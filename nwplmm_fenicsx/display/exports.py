@@ -13,10 +13,10 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from nwplmm_fenicsx.branches.diagram import Branch, Event
-from nwplmm_fenicsx.display.nodes import Nodes, exact_degree
+from nwplmm_fenicsx.display.formatting import component_names, index_range_text
+from nwplmm_fenicsx.display.sampling import Nodes, exact_degree
 from nwplmm_fenicsx.display.saving import remove, save
 from nwplmm_fenicsx.display.vtu import vtu_chunks
-from nwplmm_fenicsx.display.wording import component_names, open_range
 from nwplmm_fenicsx.parallel import on_root, shared_errors
 from nwplmm_fenicsx.searching.solution import Solution, is_critical
 
@@ -37,7 +37,7 @@ def write_exports(
     is_refined: Callable[[Solution], bool] = lambda _: False,
 ) -> None:
     """Write results.csv and solutions.vtu. A refined solution has a file of its own. Collective."""
-    rows = [vars(each) | {"morse_index_range": open_range(each)} for each in solutions]
+    rows = [vars(each) | {"morse_index_range": index_range_text(each)} for each in solutions]
     on_root(comm, lambda: save(folder / "results.csv", [_csv(_COLUMNS, rows)]))
     files: dict[Path, dict[str, fem.Function]] = {}
     shared = folder / "solutions.vtu"

@@ -4,8 +4,14 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from nwplmm_fenicsx.branches.diagram import Diagram
-from nwplmm_fenicsx.display.columns import tables
-from nwplmm_fenicsx.display.wording import doubts, failures, index_sum_text, printable, remarks
+from nwplmm_fenicsx.display.formatting import printable
+from nwplmm_fenicsx.display.messages import (
+    diagram_warnings,
+    failed_check_warnings,
+    index_sum_text,
+    solution_warnings,
+)
+from nwplmm_fenicsx.display.tables import tables
 from nwplmm_fenicsx.facade import figure_of, html_of
 from nwplmm_fenicsx.searching.solution import Results, Solution
 
@@ -19,11 +25,13 @@ def _html(result: Solution | Results) -> str:
     from nwplmm_fenicsx.display.templates import template
 
     results = Results([result], {}) if isinstance(result, Solution) else result
-    said = [f"{each.name}: {remark}" for each in results for remark in remarks(each)]
+    said = [f"{each.name}: {remark}" for each in results for remark in solution_warnings(each)]
     said += [] if results.index_sum is None else [index_sum_text(results.index_sum)]
     return template("notebook.html").render(
         tables=tables(results),
-        remarks=map(printable, [*failures(results), *doubts(results), *said]),
+        remarks=map(
+            printable, [*failed_check_warnings(results), *diagram_warnings(results), *said]
+        ),
     )
 
 

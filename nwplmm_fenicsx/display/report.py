@@ -7,25 +7,24 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from nwplmm_fenicsx.display.columns import (
+from nwplmm_fenicsx.display.equation_text import statement
+from nwplmm_fenicsx.display.formatting import copies_text, number_text
+from nwplmm_fenicsx.display.messages import (
+    LIST_MAY_BE_INCOMPLETE,
+    diagram_warnings,
+    failed_check_warnings,
+    index_sum_text,
+    solution_warnings,
+)
+from nwplmm_fenicsx.display.pictures.picture_files import PictureList
+from nwplmm_fenicsx.display.pictures.updating import draw_missing
+from nwplmm_fenicsx.display.saving import save
+from nwplmm_fenicsx.display.stored_run import StoredRun
+from nwplmm_fenicsx.display.tables import (
     history_columns,
     tables,
 )
-from nwplmm_fenicsx.display.pictures.picture_list import PictureList
-from nwplmm_fenicsx.display.pictures.updating import draw_missing
-from nwplmm_fenicsx.display.saving import save
-from nwplmm_fenicsx.display.statement import statement
-from nwplmm_fenicsx.display.stored_run import StoredRun
 from nwplmm_fenicsx.display.templates import template
-from nwplmm_fenicsx.display.wording import (
-    INCOMPLETE,
-    copies_text,
-    doubts,
-    failures,
-    index_sum_text,
-    number,
-    remarks,
-)
 from nwplmm_fenicsx.searching.solution import Solution
 
 _TITLES = {"explore": "Exploration", "trace": "Branches"}
@@ -63,8 +62,8 @@ def _page(album: PictureList, notices: Sequence[str]) -> str:
         title=f"{heading}: {run.folder.resolve().name}",
         summary=_summary(run),
         warnings=[
-            *[INCOMPLETE] * run.explored,
-            *failures(run.solutions),
+            *[LIST_MAY_BE_INCOMPLETE] * run.explored,
+            *failed_check_warnings(run.solutions),
             *([] if total is None else [index_sum_text(total)]),
             *(f"Notice: {notice}" for notice in notices),
         ],
@@ -73,7 +72,7 @@ def _page(album: PictureList, notices: Sequence[str]) -> str:
         diagram=_picture(album, album.diagram),
         equation=statement(run.problem),
         tables=tables(run.solutions),
-        doubts=doubts(run.solutions),
+        doubts=diagram_warnings(run.solutions),
         cards=cards,
         by_name={card.solution.name: card for card in cards},
         wide=run.layout.block_size > 1 or "mixed" in run.layout.element,
@@ -110,14 +109,14 @@ def _card(album: PictureList, row: int, solution: Solution) -> Card:
     if album.run.is_refined(solution):
         facts["unknowns"] = f"{solution.dofs:,}, on its own refined mesh"
     if solution.nearest_eigenvalue is not None:
-        facts["nearest eigenvalue"] = number(solution.nearest_eigenvalue, ".3g")
+        facts["nearest eigenvalue"] = number_text(solution.nearest_eigenvalue, ".3g")
     if album.run.explored:
         facts["symmetry"] = solution.symmetry
         facts["copies"] = copies_text(solution)
         facts["nodal domains"] = solution.nodal_domains
     search = {key: value for key, value in solution.search.items() if key != "name"}
     search["method"] = solution.method
-    return Card(solution, f"solution-{row}", picture, facts, search, remarks(solution))
+    return Card(solution, f"solution-{row}", picture, facts, search, solution_warnings(solution))
 
 
 def _picture(album: PictureList, path: Path | None) -> str | None:

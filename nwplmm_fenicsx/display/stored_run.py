@@ -14,13 +14,13 @@ from nwplmm_fenicsx.branches.diagram import Diagram
 from nwplmm_fenicsx.minimax.record import Status
 from nwplmm_fenicsx.searching.solution import Results, Solution
 from nwplmm_fenicsx.storage import hdf5, safe_io
+from nwplmm_fenicsx.storage.dof_matching import read_space
 from nwplmm_fenicsx.storage.layout import Layout
 from nwplmm_fenicsx.storage.loading import gathered, load, read_problem
-from nwplmm_fenicsx.storage.numbering import read_space
 from nwplmm_fenicsx.storage.records import from_record, to_record
+from nwplmm_fenicsx.storage.results_json import listed_files, position
 from nwplmm_fenicsx.storage.store import Store
-from nwplmm_fenicsx.storage.summary import listed_files, position
-from nwplmm_fenicsx.storage.traces import read_ledger, read_point
+from nwplmm_fenicsx.storage.stored_trace import read_ledger, read_point
 
 LARGEST_DRAWN = 8_000_000
 """The most cells or unknowns that one rank loads in order to draw them."""

@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx import cpp
 from numpy.typing import NDArray
 
-from nwplmm_fenicsx.display.nodes import Nodes
+from nwplmm_fenicsx.display.sampling import Nodes
 from nwplmm_fenicsx.parallel import global_numbers
 
 # VTK's numbers for each cell type: the linear cell, and the Lagrange cell of any degree.

@@ -19,16 +19,16 @@ from nwplmm_fenicsx.errors import StorageError
 from nwplmm_fenicsx.levels.transfer import same_space
 from nwplmm_fenicsx.parallel import on_root, shared_errors
 from nwplmm_fenicsx.searching.solution import Solution
-from nwplmm_fenicsx.storage import lock, previous, safe_io, traces
+from nwplmm_fenicsx.storage import lock, previous, safe_io, stored_trace
 from nwplmm_fenicsx.storage.description import differences, essence
+from nwplmm_fenicsx.storage.distributed_rows import Selection
+from nwplmm_fenicsx.storage.dof_matching import stored_rows
 from nwplmm_fenicsx.storage.layout import Layout
-from nwplmm_fenicsx.storage.numbering import stored_rows
 from nwplmm_fenicsx.storage.records import format_of
-from nwplmm_fenicsx.storage.shared_rows import Selection
+from nwplmm_fenicsx.storage.results_json import NO_SECONDS, SUMMARY, Summary
 from nwplmm_fenicsx.storage.store import RUN, Store, holds_run, solution_file
 from nwplmm_fenicsx.storage.stored_mesh import read_boundaries, read_mesh
 from nwplmm_fenicsx.storage.stored_notices import with_notice_kinds
-from nwplmm_fenicsx.storage.summary import NO_SECONDS, SUMMARY, Summary
 
 
 @dataclass
@@ -137,15 +137,15 @@ class RunFolder:
         live.store.write_table("count", {"index_sum": total})
         live.summary.findings = {"index_sum": total}
 
-    def save_ledger(
+    def save_continuation(
         self, ledger: ContinuationState, function: Callable[[Point], fem.Function]
     ) -> None:
         """Store a trace's progress, atomically."""
         live = self._begun()
         ledger.tidy()
         new = {key: function(each) for key, each in ledger.places.items() if key not in live.points}
-        table = self._plain(traces.with_notice_data(ledger.table()))
-        traces.write_ledger(live.store, table, new, live.rows)
+        table = self._plain(stored_trace.with_notice_data(ledger.table()))
+        stored_trace.write_ledger(live.store, table, new, live.rows)
         live.points = set(ledger.places)
         findings = {
             "branches": [with_notice_kinds(asdict(each.branch())) for each in ledger.tracks],
@@ -155,14 +155,14 @@ class RunFolder:
         live.summary.findings = self._plain(findings)
         on_root(self._comm, lambda: live.summary.write(self._folder))
 
-    def ledger(self, place: Callable[[fem.Function, float], Point]) -> ContinuationState:
+    def read_continuation(self, place: Callable[[fem.Function, float], Point]) -> ContinuationState:
         """What `save_ledger` last stored for this run, or else an empty one."""
         live = self._begun()
-        ledger, values = traces.read_ledger(live.store)
+        ledger, values = stored_trace.read_ledger(live.store)
         for number, value in values.items():
             assert live.rows is not None
             ledger.places[number] = place(
-                traces.read_point(live.store, number, live.space, live.rows), value
+                stored_trace.read_point(live.store, number, live.space, live.rows), value
             )
         live.points = set(values)
         return ledger

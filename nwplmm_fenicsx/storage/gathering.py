@@ -12,8 +12,8 @@ from dolfinx import fem
 
 from nwplmm_fenicsx.domains.domain import Domain
 from nwplmm_fenicsx.storage import hdf5
+from nwplmm_fenicsx.storage.dof_matching import read_space
 from nwplmm_fenicsx.storage.layout import Layout
-from nwplmm_fenicsx.storage.numbering import read_space
 from nwplmm_fenicsx.storage.store import own_rows, read_function
 from nwplmm_fenicsx.storage.stored_mesh import write_mesh
 

@@ -16,7 +16,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from nwplmm_fenicsx.parallel import on_root, shared_errors
 from nwplmm_fenicsx.storage import safe_io
-from nwplmm_fenicsx.storage.shared_rows import even_offsets
+from nwplmm_fenicsx.storage.distributed_rows import even_offsets
 
 # HDF5 leaves this many bytes at the start of the file to us, for the checksum of the rest.
 USER_BLOCK = 512

@@ -8,10 +8,10 @@ from typing import Any
 from mpi4py import MPI
 
 from nwplmm_fenicsx.searching.solution import Results, Solution
-from nwplmm_fenicsx.storage.numbering import read_space
+from nwplmm_fenicsx.storage.dof_matching import read_space
+from nwplmm_fenicsx.storage.results_json import position
 from nwplmm_fenicsx.storage.store import Store
-from nwplmm_fenicsx.storage.summary import position
-from nwplmm_fenicsx.storage.traces import read_ledger
+from nwplmm_fenicsx.storage.stored_trace import read_ledger
 
 
 def load(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Results:

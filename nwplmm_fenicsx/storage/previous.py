@@ -4,8 +4,8 @@ import os
 from pathlib import Path
 
 from nwplmm_fenicsx.storage import safe_io
+from nwplmm_fenicsx.storage.results_json import SUMMARY
 from nwplmm_fenicsx.storage.store import STORED
-from nwplmm_fenicsx.storage.summary import SUMMARY
 
 OUR_NAMES = (
     STORED,

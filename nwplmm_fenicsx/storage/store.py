@@ -19,12 +19,12 @@ from nwplmm_fenicsx.parallel import on_root, shared_errors
 from nwplmm_fenicsx.searching.solution import Solution
 from nwplmm_fenicsx.storage import hdf5, safe_io
 from nwplmm_fenicsx.storage.description import Description, versions
+from nwplmm_fenicsx.storage.distributed_rows import Selection
+from nwplmm_fenicsx.storage.dof_matching import read_space
 from nwplmm_fenicsx.storage.layout import Layout
-from nwplmm_fenicsx.storage.numbering import read_space
 from nwplmm_fenicsx.storage.records import format_of, from_record, to_record
-from nwplmm_fenicsx.storage.shared_rows import Selection
+from nwplmm_fenicsx.storage.results_json import NO_SECONDS, SUMMARY, listed_files
 from nwplmm_fenicsx.storage.stored_mesh import write_mesh
-from nwplmm_fenicsx.storage.summary import NO_SECONDS, SUMMARY, listed_files
 
 STORED = "stored"
 RUN, MESH = f"{STORED}/run.json", f"{STORED}/mesh.h5"

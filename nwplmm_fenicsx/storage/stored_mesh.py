@@ -16,10 +16,10 @@ from nwplmm_fenicsx.domains.domain import Domain
 from nwplmm_fenicsx.parallel import global_numbers
 from nwplmm_fenicsx.spaces.cells import cell_facets, cell_nodes, node_coordinates
 from nwplmm_fenicsx.storage import safe_io
+from nwplmm_fenicsx.storage.distributed_rows import index_type
 from nwplmm_fenicsx.storage.elements import reference_dofs
 from nwplmm_fenicsx.storage.hdf5 import Reader, Writer
 from nwplmm_fenicsx.storage.layout import Layout
-from nwplmm_fenicsx.storage.shared_rows import index_type
 
 
 def write_mesh(file: Writer, domain: Domain, space: fem.FunctionSpace) -> None:

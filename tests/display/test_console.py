@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 from nwplmm_fenicsx.display import console as console_module
 from nwplmm_fenicsx.display.console import Console
-from nwplmm_fenicsx.display.wording import energy_text
+from nwplmm_fenicsx.display.formatting import energy_text
 from nwplmm_fenicsx.minimax.record import Iteration, Status
 from nwplmm_fenicsx.searching.solution import Solution
 

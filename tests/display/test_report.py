@@ -14,7 +14,7 @@ from dolfinx import fem, mesh
 from PIL import Image
 
 from nwplmm_fenicsx.display import stored_run
-from nwplmm_fenicsx.display.pictures import child_process
+from nwplmm_fenicsx.display.pictures import renderer
 from nwplmm_fenicsx.display.pictures.updating import write_pictures
 from nwplmm_fenicsx.display.report import write_report
 from nwplmm_fenicsx.domains.domain import Domain
@@ -179,8 +179,8 @@ def test_only_outdated_and_damaged_pictures_are_made_again(tmp_path):
 )
 def test_a_failing_renderer_is_one_notice(tmp_path, monkeypatch, capfd, program, seconds, cause):
     (tmp_path / "failing.py").write_text(program)
-    monkeypatch.setattr(child_process, "_PROGRAM", tmp_path / "failing.py")
-    monkeypatch.setattr(child_process, "_SECONDS_PER_PICTURE", seconds)
+    monkeypatch.setattr(renderer, "_PROGRAM", tmp_path / "failing.py")
+    monkeypatch.setattr(renderer, "_SECONDS_PER_PICTURE", seconds)
     store_square(tmp_path)
     notices = []
     page = Page(write_report(tmp_path, notices.append))

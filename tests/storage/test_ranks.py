@@ -14,7 +14,7 @@ from dolfinx import fem, mesh
 from nwplmm_fenicsx.domains.domain import Domain
 from nwplmm_fenicsx.errors import StorageError
 from nwplmm_fenicsx.levels.transfer import transfer
-from nwplmm_fenicsx.storage import hdf5, shared_rows
+from nwplmm_fenicsx.storage import distributed_rows, hdf5
 from nwplmm_fenicsx.storage.loading import load
 
 from storage import samples
@@ -73,7 +73,7 @@ def take_turn(root, turn):
     """Check the solutions of the earlier turns in every case, and add one."""
     root, turn = Path(root), int(turn)
     # Small pieces, so that these small meshes take several.
-    hdf5.PIECE_BYTES, shared_rows.BATCH = 16_000, 16
+    hdf5.PIECE_BYTES, distributed_rows.BATCH = 16_000, 16
     for index, (element, options) in enumerate(cases()):
         if turn == 3 and index not in ON_THREE_RANKS:
             continue

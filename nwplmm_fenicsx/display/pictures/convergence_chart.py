@@ -14,8 +14,8 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 from PIL import Image
 
+from nwplmm_fenicsx.display.formatting import shortened
 from nwplmm_fenicsx.display.pictures.style import CHART_DPI, COLOURS, GREY, RED, Look, image_of
-from nwplmm_fenicsx.display.wording import shortened
 from nwplmm_fenicsx.searching.solution import Solution
 
 _NEWTON: Look = {"linestyle": (0, (2, 1.2)), "marker": "o", "markerfacecolor": "white"}

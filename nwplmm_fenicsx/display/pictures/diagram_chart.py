@@ -17,8 +17,8 @@ from nwplmm_fenicsx.branches.diagram import (
     by_index,
     is_logarithmic,
 )
+from nwplmm_fenicsx.display.formatting import measure_names, shortened
 from nwplmm_fenicsx.display.pictures.style import CHART_DPI, COLOURS, Figure, Look, image_of
-from nwplmm_fenicsx.display.wording import measure_names, shortened
 
 _DASHES = ((5, 1.5), (1.2, 1.2), (5, 1.2, 1.2, 1.2), (2.5, 2))
 _EVENTS: dict[str, Look] = {

@@ -7,12 +7,12 @@ import numpy as np
 from PIL import Image
 
 from nwplmm_fenicsx.branches.diagram import Diagram
-from nwplmm_fenicsx.display.pictures.child_process import Renderer
 from nwplmm_fenicsx.display.pictures.diagram_chart import diagram_figure
-from nwplmm_fenicsx.display.pictures.drawing import drawing_of
 from nwplmm_fenicsx.display.pictures.panels import line_figure
-from nwplmm_fenicsx.display.pictures.portraits import contact_sheet, portraits, thumbnail
+from nwplmm_fenicsx.display.pictures.renderer import Renderer
+from nwplmm_fenicsx.display.pictures.solution_pictures import contact_sheet, portraits, thumbnail
 from nwplmm_fenicsx.display.pictures.style import Figure, house_style
+from nwplmm_fenicsx.display.pictures.tessellation import drawing_of
 from nwplmm_fenicsx.display.stored_run import LARGEST_DRAWN
 from nwplmm_fenicsx.errors import InputError
 from nwplmm_fenicsx.parallel import on_root

@@ -12,8 +12,8 @@ from matplotlib.transforms import Bbox
 from numpy.typing import NDArray
 from PIL import Image
 
+from nwplmm_fenicsx.display.formatting import shortened
 from nwplmm_fenicsx.display.pictures.style import BLUE, CHART_DPI, RED, Look, image_of
-from nwplmm_fenicsx.display.wording import shortened
 from nwplmm_fenicsx.searching.solution import Solution
 
 _LINK = "#a0a0a0"

@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 from PIL import Image, ImageChops
 
-from nwplmm_fenicsx.display.pictures.drawing import Drawing
+from nwplmm_fenicsx.display.formatting import main_facts, shortened
 from nwplmm_fenicsx.display.pictures.scene import Field, Ruler, Scene
 from nwplmm_fenicsx.display.pictures.style import (
     BLUE,
@@ -20,7 +20,7 @@ from nwplmm_fenicsx.display.pictures.style import (
     Look,
     image_of,
 )
-from nwplmm_fenicsx.display.wording import energy_with_bar, index_text, shortened
+from nwplmm_fenicsx.display.pictures.tessellation import Drawing
 from nwplmm_fenicsx.searching.solution import Solution
 
 # In inches.
@@ -120,8 +120,7 @@ def line_figure(
 
 
 def _draw_title(figure: Figure, name: str, solution: Solution) -> None:
-    facts = [] if solution.energy is None else [f"energy {energy_with_bar(solution)}"]
-    facts += index_text(solution) + [str(solution.status)] * (not solution.converged)
+    facts = main_facts(solution) + [str(solution.status)] * (not solution.converged)
     inch = 1 / figure.get_figheight()
     common: Look = {"ha": "center", "parse_math": False}
     name += "" if solution.parameter is None else f" at {solution.parameter:.5g}".replace("-", "−")

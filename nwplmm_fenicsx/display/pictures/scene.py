@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from nwplmm_fenicsx.display.pictures.drawing import Drawing
+from nwplmm_fenicsx.display.pictures.tessellation import Drawing
 
 _THINNEST = 0.2
 """A thinner domain is stretched to this share of its length; the axes' numbers show it."""

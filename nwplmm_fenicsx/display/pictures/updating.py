@@ -8,8 +8,8 @@ from mpi4py import MPI
 
 from PIL import Image
 
-from nwplmm_fenicsx.display.pictures.child_process import Renderer
-from nwplmm_fenicsx.display.pictures.picture_list import PictureList
+from nwplmm_fenicsx.display.pictures.picture_files import PictureList
+from nwplmm_fenicsx.display.pictures.renderer import Renderer
 from nwplmm_fenicsx.display.stored_run import LARGEST_DRAWN, StoredRun
 from nwplmm_fenicsx.errors import Error
 from nwplmm_fenicsx.parallel import idle_barrier
@@ -102,7 +102,7 @@ def _begin_portraits(
         return None
     if album.run.layout.ufl_geometry().block_size > 1:
         renderer.start()
-    from nwplmm_fenicsx.display.pictures.portraits import portraits
+    from nwplmm_fenicsx.display.pictures.solution_pictures import portraits
     from nwplmm_fenicsx.display.pictures.style import house_style
 
     with house_style():
@@ -126,7 +126,7 @@ def _draw_charts(album: PictureList) -> None:
 def _draw_sheet(album: PictureList) -> None:
     paths = list(album.portraits.values())
     if paths and album.lacks(album.sheet) and not any(map(album.lacks, paths)):
-        from nwplmm_fenicsx.display.pictures.portraits import contact_sheet, thumbnail
+        from nwplmm_fenicsx.display.pictures.solution_pictures import contact_sheet, thumbnail
 
         thumbnails = []
         for path in paths:

@@ -5,8 +5,8 @@ import ufl
 from dolfinx import fem
 
 import nwplmm_fenicsx as lmm
+from nwplmm_fenicsx.display.equation_text import statement
 from nwplmm_fenicsx.display.report import write_report
-from nwplmm_fenicsx.display.statement import statement
 from nwplmm_fenicsx.facade import implementation_of
 
 SQUARE = lmm.Shape("square", cells=4)

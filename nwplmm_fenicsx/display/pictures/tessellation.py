@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from nwplmm_fenicsx.display.nodes import Nodes, exact_degree
+from nwplmm_fenicsx.display.sampling import Nodes, exact_degree
 from nwplmm_fenicsx.spaces.cells import cell_nodes
 
 # By the cells' dimension: about how many pieces make a smooth picture, and the most per edge.

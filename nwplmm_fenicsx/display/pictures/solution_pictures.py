@@ -6,12 +6,12 @@ from collections.abc import Callable, Container, Iterator, Sequence
 
 from PIL import Image
 
-from nwplmm_fenicsx.display.pictures.child_process import Renderer, Shot
-from nwplmm_fenicsx.display.pictures.drawing import drawing_of
+from nwplmm_fenicsx.display.formatting import component_names
 from nwplmm_fenicsx.display.pictures.panels import Frame, line_figure
+from nwplmm_fenicsx.display.pictures.renderer import Renderer, Shot
 from nwplmm_fenicsx.display.pictures.scene import Scene
 from nwplmm_fenicsx.display.pictures.style import image_of
-from nwplmm_fenicsx.display.wording import component_names
+from nwplmm_fenicsx.display.pictures.tessellation import drawing_of
 from nwplmm_fenicsx.searching.solution import Solution
 
 _MOST_AT_PRINT_SIZE = 30

@@ -9,11 +9,11 @@ from numpy.typing import NDArray
 
 from nwplmm_fenicsx.parallel import Exchange
 from nwplmm_fenicsx.spaces.cells import cell_nodes, node_coordinates
+from nwplmm_fenicsx.storage.distributed_rows import Selection, batches, even_offsets, index_type
 from nwplmm_fenicsx.storage.elements import reference_dofs
 from nwplmm_fenicsx.storage.hdf5 import Reader
 from nwplmm_fenicsx.storage.layout import Layout
 from nwplmm_fenicsx.storage.safe_io import damaged
-from nwplmm_fenicsx.storage.shared_rows import Selection, batches, even_offsets, index_type
 from nwplmm_fenicsx.storage.stored_mesh import read_geometry, read_mesh
 
 # Coordinates agree if they differ by rounding, relative to the largest of them.

@@ -7,8 +7,8 @@ import pytest
 import pyvista
 from dolfinx import fem, mesh
 
-from nwplmm_fenicsx.display.pictures.drawing import clustered, drawing_of
 from nwplmm_fenicsx.display.pictures.scene import Field, Scene
+from nwplmm_fenicsx.display.pictures.tessellation import clustered, drawing_of
 
 
 def drawn(domain, degree, formula):

@@ -4,20 +4,20 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from nwplmm_fenicsx.branches.diagram import Branch, Diagram, Event, by_index
-from nwplmm_fenicsx.display.notices import heading_of
-from nwplmm_fenicsx.display.wording import (
+from nwplmm_fenicsx.display.formatting import (
     ABSENT,
     bar_text,
     copies_text,
     energy_format,
     energy_text,
-    index_or_range,
+    index_text,
     measure_names,
-    number,
+    number_text,
     parameter_text,
     printable,
     shortened,
 )
+from nwplmm_fenicsx.display.notices import heading_of
 from nwplmm_fenicsx.minimax.record import Iteration
 from nwplmm_fenicsx.searching.solution import Solution
 
@@ -56,7 +56,7 @@ def columns(solutions: Sequence[Solution], reference: Mapping[str, float]) -> li
         Column("error", [bar_text(bar) for bar in bars]),
         Column("reference", [_as_printed(reference.get(each.name)) for each in solutions]),
         Column("difference", [_difference(each, reference) for each in solutions]),
-        Column("Morse index", [index_or_range(each) for each in solutions]),
+        Column("Morse index", [index_text(each) for each in solutions]),
         *[_numbers(solutions, "nullity", "nullity")] * any(each.nullity for each in solutions),
         *_measures(solutions),
         _words(solutions, "symmetry", "symmetry"),
@@ -126,7 +126,7 @@ def history_columns(history: Sequence[Iteration]) -> list[Column]:
 
 
 def _numbers(rows: Sequence[object], title: str, attribute: str, spec: str = "") -> Column:
-    return Column(title, [number(getattr(row, attribute), spec) for row in rows])
+    return Column(title, [number_text(getattr(row, attribute), spec) for row in rows])
 
 
 def _words(rows: Sequence[object], title: str, attribute: str) -> Column:
@@ -136,7 +136,7 @@ def _words(rows: Sequence[object], title: str, attribute: str) -> Column:
 
 def _measures(rows: Sequence[Solution] | Sequence[Event]) -> list[Column]:
     return [
-        Column(printable(name), [number(each.measures.get(name), ".8g") for each in rows])
+        Column(printable(name), [number_text(each.measures.get(name), ".8g") for each in rows])
         for name in measure_names(rows)
     ]
 

@@ -8,7 +8,7 @@ from dolfinx import fem
 from nwplmm_fenicsx.branches.continuation_state import ContinuationState
 from nwplmm_fenicsx.parallel import on_root
 from nwplmm_fenicsx.storage import hdf5, migration, safe_io
-from nwplmm_fenicsx.storage.shared_rows import Selection
+from nwplmm_fenicsx.storage.distributed_rows import Selection
 from nwplmm_fenicsx.storage.store import STORED, Store, own_rows, read_function
 from nwplmm_fenicsx.storage.stored_notices import DATA_KEYS, notice_data, read_notices
 
