@@ -20,6 +20,7 @@ from nwplmm_fenicsx.expressions.intervals import Enclosures, Interval
 from nwplmm_fenicsx.expressions.to_numpy import evaluate
 from nwplmm_fenicsx.expressions.tree import Node
 from nwplmm_fenicsx.minimax.protocol import Array
+from nwplmm_fenicsx.root_finding import Bracket
 
 # An interface is nearly flat on a piece if its function is linear there to the first share, as far
 # as samples show, and to the second by interval arithmetic, which overestimates.
@@ -252,22 +253,22 @@ def _roots(
     function: Node, values: Values, edges: Pieces, heights: Array, below: Array, above: Array
 ) -> Array:
     """How far along each edge a function has its height, by the Illinois rule."""
-    low, high, goal = np.zeros_like(below), np.ones_like(below), TOUCHING / 100 * abs(above - below)
-    rows = np.arange(len(below))
+    bracket = Bracket(np.zeros_like(below), below, np.ones_like(below), above)
+    roots, goal, rows = (
+        np.ones_like(below),
+        TOUCHING / 100 * abs(above - below),
+        np.arange(len(below)),
+    )
     for _ in range(MOST_ROOT_STEPS):
-        with np.errstate(all="ignore"):
-            share = (low * above - high * below)[rows] / (above - below)[rows]
-        share = np.where(np.isfinite(share), share, (low + high)[rows] / 2)
+        roots[rows] = share = bracket.next_point()
         cells, ends, origins = edges.chosen(rows)
         points = ends[:, :1] + share[:, None, None] * (ends[:, 1:] - ends[:, :1])
         value = _at(function, values, cells, points)[:, 0] - heights[origins]
-        flips, moved = value * above[rows] < 0, abs(share - high[rows]) > TOUCHING / 100
-        low[rows] = np.where(flips, high[rows], low[rows])
-        below[rows] = np.where(flips, above[rows], below[rows] / 2)
-        high[rows], above[rows] = share, value
-        if not len(rows := rows[moved & (abs(value) > goal[rows])]):
+        going = (abs(share - bracket.newest) > TOUCHING / 100) & (abs(value) > goal[rows])
+        if not len(rows := rows[going]):
             break
-    return high
+        bracket = Bracket(*(each[going] for each in bracket.narrowed(share, value)))
+    return roots
 
 
 def _joined(parts: list[Pieces]) -> Pieces:
