@@ -123,21 +123,21 @@ class Tracing:
         if done:
             lines = f"{done.name}: {branch_text(done.branch())}", *done.notices
             console.message("\n    ".join(lines))
-        elif ledger.fronts:
-            console.following(ledger.tracks[-1].name, ledger.tracks[-1].points)
+        elif ledger.active_ends:
+            console.following(ledger.branches[-1].name, ledger.branches[-1].points)
 
     def _save(self) -> None:
         run, ledger, started = self._run, self._ledger, time.perf_counter()
-        ledger.tidy()
+        ledger.drop_unused_points()
         if folder := run.folder:
             with phase("files"), run.clock(None):
                 folder.save_continuation(ledger, self._family.function)
-                branches = [each.branch() for each in ledger.tracks]
+                branches = [each.branch() for each in ledger.branches]
                 on_root(run.comm, lambda: write_branches(folder.path, branches, ledger.events))
         took = time.perf_counter() - started
         for name, number, branch in self._to_list():
             if name not in run.solutions and not self._family.is_zero(
-                place := ledger.places[number]
+                place := ledger.stored_points[number]
             ):
                 run.save(
                     listed(self._family, self._kinship, name, place, branch, error=self._error)
@@ -148,7 +148,10 @@ class Tracing:
         """Each solution's name, place and branch."""
         ledger = self._ledger
         if self._plan.at or self._plan.where:
-            stations = (each for each in ledger.stations if each.listed)
-            return [(f"u{row}", each.place, each.track) for row, each in enumerate(stations, 1)]
-        done = ledger.tracks[:-1] if ledger.fronts else ledger.tracks
-        return [(each.name, each.samples[1], each.name) for each in done]
+            stations = (each for each in ledger.recorded_points if each.listed)
+            return [
+                (f"u{row}", each.point_key, each.branch_name)
+                for row, each in enumerate(stations, 1)
+            ]
+        done = ledger.branches[:-1] if ledger.active_ends else ledger.branches
+        return [(each.name, each.sample_keys[1], each.name) for each in done]

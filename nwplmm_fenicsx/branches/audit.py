@@ -21,13 +21,17 @@ def failed_checks(
     ledger: ContinuationState, plan: Plan, doubles: Sequence[int]
 ) -> list[FailedCheck]:
     """All signs that a diagram is incomplete or wrong. `doubles` are stations that repeat one."""
-    found = list(ledger.mishaps)
-    for track in ledger.tracks:
+    found = list(ledger.reported_failures)
+    for track in ledger.branches:
         found += [*_of_the_indices(ledger, track), *_of_the_ends(ledger, plan, track)]
-    too_deep = {junction.station for junction in ledger.junctions}
-    for number, station in enumerate(ledger.stations):
+    too_deep = {junction.origin for junction in ledger.pending_branch_points}
+    for number, station in enumerate(ledger.recorded_points):
         if number in doubles:
-            found.append(FailedCheck.of(Check.REPEATED, station.track, ledger.value_at(number)))
+            found.append(
+                FailedCheck.of(
+                    Check.REPEATED, station.branch_name, ledger.point_of(number).parameter
+                )
+            )
         if station.turn != 0:
             found += _of_the_way_through(ledger, plan, number)
         elif number not in too_deep:
@@ -37,7 +41,10 @@ def failed_checks(
 
 def of_the_branch_point(ledger: ContinuationState, number: int) -> list[FailedCheck]:
     """The sum of (-1)^index over the solutions near it is their degree, the same on both sides."""
-    halves, sums = ledger.leaving(number), Counter[int | None]()
+    halves, sums = (
+        [each for each in ledger.half_branches if each.origin == number and not each.merged],
+        Counter[int | None](),
+    )
     if all(half.copies for half in halves):  # they are isolated
         for half in halves:
             sums[half.side] += (half.copies or 0) * (-1) ** (half.index or 0)
@@ -48,13 +55,13 @@ def of_the_branch_point(ledger: ContinuationState, number: int) -> list[FailedCh
         detail = "the Morse index changes there, but no other branch was found to leave it"
     else:
         return []
-    track, value = ledger.stations[number].track, ledger.value_at(number)
+    track, value = ledger.recorded_points[number].branch_name, ledger.point_of(number).parameter
     return [FailedCheck.of(Check.BRANCH_POINT, track, value, detail)]
 
 
 def _of_the_indices(ledger: ContinuationState, track: TracedBranch) -> Iterator[FailedCheck]:
     """The Morse index changes only at an event, and by no more than its multiplicity."""
-    numbers = (k for k, station in enumerate(ledger.stations) if station.turn is not None)
+    numbers = (k for k, station in enumerate(ledger.recorded_points) if station.turn is not None)
     events = list(zip(numbers, ledger.events, strict=True))
     for a, b in pairwise(track.points):
         beside = (e for k, e in events if _lies_at(ledger, k, a) or _lies_at(ledger, k, b))
@@ -71,7 +78,7 @@ def _of_the_ends(
     first, last = track.points[0], track.points[-1]
 
     def meet(*points: ComputedPoint) -> bool:
-        stations = range(len(ledger.stations))
+        stations = range(len(ledger.recorded_points))
         return any(all(_lies_at(ledger, k, point) for point in points) for k in stations)
 
     for reason, point in ((track.begin, first), (track.end, last)):
@@ -93,17 +100,17 @@ def _of_the_ends(
 
 def _of_the_way_through(ledger: ContinuationState, plan: Plan, number: int) -> list[FailedCheck]:
     """Two half-branches leave a fold or a regular point, or one at an end of the range."""
-    value = ledger.value_at(number)
-    halves = [each for each in ledger.half_branches if each.station == number]
+    value = ledger.point_of(number).parameter
+    halves = [each for each in ledger.half_branches if each.origin == number]
     # The two halves of a vertical branch may be mirror images.
     if len(halves) >= 2 - (value in plan.range) or any(each.side == 0 for each in halves):
         return []
-    track = ledger.stations[number].track
+    track = ledger.recorded_points[number].branch_name
     return [FailedCheck.of(Check.END, track, value, "it was followed to one side only")]
 
 
 def _lies_at(ledger: ContinuationState, station: int, point: ComputedPoint) -> bool:
-    exact = ledger.stations[station].uncertainty is not None
+    exact = ledger.recorded_points[station].uncertainty is not None
     return math.isclose(
-        point.parameter, ledger.value_at(station), rel_tol=0 if exact else AGREEMENT
+        point.parameter, ledger.point_of(station).parameter, rel_tol=0 if exact else AGREEMENT
     )

@@ -1,7 +1,8 @@
-"""All that a trace has found and has yet to do, in a form that can be stored.
+"""The continuation state: all that a trace has found and has yet to do, in a form to be stored.
 
-The diagram is a graph. Its nodes are the `stations`, and each of the `half_branches` leaves one.
-Functions are too large for the tables, which hold their numbers in `places` instead.
+The diagram is a graph. Its nodes are the recorded points, and each half-branch leaves one of them.
+Functions are too large for a table, so a field whose name ends in `_key` holds the key of a point
+(u, λ) in `ContinuationState.stored_points`. Records name each other by position in its lists.
 """
 
 from collections.abc import Mapping, Sequence
@@ -12,29 +13,55 @@ from nwplmm_fenicsx.branches.diagram import Branch, ComputedPoint, Diagram, End,
 from nwplmm_fenicsx.branches.parametrized_problem import Point
 from nwplmm_fenicsx.searching.solution import Solution
 
+# The released key in trace.json of each field that has another name in the code.
+_STORED_KEYS = {
+    "branches": "tracks",
+    "recorded_points": "stations",
+    "pending_branch_points": "junctions",
+    "active_ends": "fronts",
+    "reported_failures": "mishaps",
+    "moved_start_values": "marks",
+    "searched_values": "scouted",
+    "last_key": "count",
+    "stored_points": "places",
+    "sample_keys": "samples",
+    "point_key": "place",
+    "direction_key": "direction",
+    "ahead_key": "beside",
+    "behind_key": "behind",
+    "branch_name": "track",
+    "origin": "station",
+    "destination": "other",
+    "points_at_origin": "since",
+}
+_FIELD_NAMES = {key: name for name, key in _STORED_KEYS.items()}
+
 
 @dataclass
 class TracedBranch:
-    """A branch while it grows."""
+    """A branch while it grows. The fields without a docstring are those of the public `Branch`."""
 
     name: str
     parent: str | None
     depth: int
+    """The number of branch switchings between a start and this branch."""
     nullity: int
     symmetry: str | None
-    samples: list[int]
-    """Places near its two ends. The second stands for it in a picture."""
+    sample_keys: list[int]
+    """Two solutions near the ends of the branch. The second stands for the branch in a picture."""
     begin: str = End.UNFINISHED
     end: str = End.UNFINISHED
     points: list[ComputedPoint] = field(default_factory=list)
     notices: list[str] = field(default_factory=list)
 
-    def turn_round(self) -> None:
+    def reverse(self) -> None:
+        """Swap the two ends of the branch. New points are always appended to the second."""
         self.points.reverse()
-        self.samples.reverse()
+        self.sample_keys.reverse()
         self.begin, self.end = self.end, self.begin
 
     def branch(self) -> Branch:
+        """The public, immutable record of this branch."""
         return Branch(
             name=self.name,
             parent=self.parent,
@@ -49,120 +76,128 @@ class TracedBranch:
 
 @dataclass
 class RecordedPoint:
-    """A class of solutions by which a branch is known again: an event, or one at a set value."""
+    """A class of solutions by which a branch is recognized: an event, or one at a target value."""
 
-    place: int
-    track: str
+    point_key: int
+    branch_name: str
     index: int
+    """The Morse index. At an event it leaves out the kernel."""
     turn: int | None = None
-    """That of its `Singularity`, if it is an event."""
+    """The `LocatedEvent.turn` of an event; None for any other point."""
     listed: bool = False
-    """Whether it is among the run's solutions, or is to be."""
+    """Whether the point is among the solutions of the run, or is to be."""
     uncertainty: list[float] | None = None
-    """That of u and that of the parameter. Format 2 has none."""
+    """The uncertainties of u and of the parameter. Format 2 stores none."""
     amplitude: float | None = None
-    """How far along its half-branches one goes to compare their directions."""
+    """How far one goes along the half-branches of this point to compare their directions."""
 
 
 @dataclass
 class HalfBranch:
-    """One class of the ways in which branches leave a station."""
+    """One class of the ways in which branches leave a recorded point."""
 
-    station: int
+    origin: int
+    """The recorded point that the half-branch leaves."""
     side: int | None
     """1 if the parameter rises along it, -1 if it falls, and 0 if it stays; None if not known."""
     index: int | None
-    """The Morse index on it, if that is known."""
-    direction: int | None = None
-    """A place far along its tangent, where the side and the index do not tell it from others."""
+    """The Morse index on the half-branch, if that is known."""
+    direction_key: int | None = None
+    """A point far along the tangent, where the side and the index do not identify the class."""
     copies: int | None = None
-    """How many of its class leave one copy of a branch point; None if they are not isolated."""
-    other: int | None = None
-    """The station to which it leads, if it has reached one."""
+    """How many of this class leave one copy of a branch point; None if they are not isolated."""
+    destination: int | None = None
+    """The recorded point to which the half-branch leads, if it has reached one."""
     merged: bool = False
-    """Whether it has turned out to be an earlier one."""
+    """Whether the half-branch has turned out to be an earlier one."""
 
 
 @dataclass
 class PendingBranchPoint:
-    """A branch point that has yet to be switched at."""
+    """A branch point at which branch switching has yet to be done."""
 
-    station: int
-    beside: int
-    """A place on the tangent of the branch that met it."""
+    origin: int
+    """The recorded point that is this branch point."""
+    ahead_key: int
+    """The branch point plus the tangent of the branch that met it."""
     kernel: list[int]
+    """The start and the stop of `LocatedEvent.kernel`."""
     depth: int
+    """The depth of the branches that will leave the branch point."""
     nullity: int
     from_the_side: bool
     degenerate: bool = False
-    """Whether no eigenvalue goes through zero there at a positive rate."""
+    """`from_the_side` and `degenerate` are those of the `LocatedEvent`."""
     flat: int = 0
-    """The number of flat modes, which the positions of the kernel leave out."""
+    """The number of flat modes, which the positions in `kernel` leave out."""
 
 
 @dataclass
 class ActiveEnd:
-    """One end of the newest track."""
+    """An end of the newest branch that has yet to be followed."""
 
-    place: int
-    behind: int | None
+    point_key: int
+    behind_key: int | None
+    """A point behind the end. The next step leads away from it."""
     heading: int
-    """It goes on away from the place `behind`, or else with λ rising or falling."""
+    """Without a point behind the end, 1 if λ is to rise and -1 if it is to fall (format 2)."""
     length: float
+    """The length of the next step."""
     half_branch: int
-    """The one by which it has left its last station."""
-    since: int | None = None
-    """The number of the track's points up to that station; None until it sets out."""
+    """The half-branch by which the end has left its last recorded point."""
+    points_at_origin: int | None = None
+    """How many points the branch had at that recorded point; None before the first step."""
     scale: list[float] | None = None
-    """What its `length` is relative to. Format 2 has none."""
+    """The `Scale` to which `length` is relative. Format 2 stores none."""
     flat: int = 0
-    """The number of flat modes at its place."""
+    """The number of flat modes at the end."""
 
 
 @dataclass
 class ContinuationState:
-    tracks: list[TracedBranch] = field(default_factory=list)
+    """The progress of a trace, from which it can be resumed. Variables call it `progress`."""
+
+    branches: list[TracedBranch] = field(default_factory=list)
     events: list[Event] = field(default_factory=list)
-    stations: list[RecordedPoint] = field(default_factory=list)
+    """The public record of each recorded point that is an event, in the same order."""
+    recorded_points: list[RecordedPoint] = field(default_factory=list)
     half_branches: list[HalfBranch] = field(default_factory=list)
-    junctions: list[PendingBranchPoint] = field(default_factory=list)
-    fronts: list[ActiveEnd] = field(default_factory=list)
-    mishaps: list[FailedCheck] = field(default_factory=list)
+    pending_branch_points: list[PendingBranchPoint] = field(default_factory=list)
+    active_ends: list[ActiveEnd] = field(default_factory=list)
+    reported_failures: list[FailedCheck] = field(default_factory=list)
     """What went wrong on the way, and cannot be seen in the diagram afterwards."""
     failed_checks: list[FailedCheck] = field(default_factory=list)
     """The findings of the last audit."""
-    marks: list[float] = field(default_factory=list)
-    """The values to which starts have been moved. Each branch gets a station there too."""
-    scouted: list[float] = field(default_factory=list)
-    """The values at which the search for branches is over; the start's comes first."""
-    count: int = 0
-    places: dict[int, Point] = field(default_factory=dict)
+    moved_start_values: list[float] = field(default_factory=list)
+    """The values of λ to which starts have been moved. They are target values too."""
+    searched_values: list[float] = field(default_factory=list)
+    """The values of λ at which the search for starts is over. The user's own value comes first."""
+    last_key: int = 0
+    stored_points: dict[int, Point] = field(default_factory=dict)
 
-    def keep(self, place: Point) -> int:
-        self.count += 1
-        self.places[self.count] = place
-        return self.count
+    def store(self, point: Point) -> int:
+        """Keep a point, and return its key."""
+        self.last_key += 1
+        self.stored_points[self.last_key] = point
+        return self.last_key
 
-    def report(self, mishap: FailedCheck) -> None:
-        """Record a mishap, unless a resumed run has met it before."""
-        if mishap not in self.mishaps:
-            self.mishaps.append(mishap)
+    def report(self, failure: FailedCheck) -> None:
+        """Record a failure, unless a resumed run has met it before."""
+        if failure not in self.reported_failures:
+            self.reported_failures.append(failure)
 
-    def value_at(self, station: int) -> float:
-        """The parameter at a station."""
-        return self.places[self.stations[station].place].parameter
+    def point_of(self, recorded_point: int) -> Point:
+        """The solution (u, λ) at a recorded point."""
+        return self.stored_points[self.recorded_points[recorded_point].point_key]
 
-    def leaving(self, station: int) -> list[HalfBranch]:
-        return [each for each in self.half_branches if each.station == station and not each.merged]
-
-    def tidy(self) -> None:
-        """Forget the places that nothing names."""
-        named: set[int | None] = {number for each in self.tracks for number in each.samples}
-        named |= {each.place for each in self.stations}
-        named |= {each.direction for each in self.half_branches}
-        named |= {each.beside for each in self.junctions}
-        named |= {number for each in self.fronts for number in (each.place, each.behind)}
-        self.places = {number: place for number, place in self.places.items() if number in named}
+    def drop_unused_points(self) -> None:
+        """Forget the stored points whose keys no record holds."""
+        used: set[int | None] = {key for each in self.branches for key in each.sample_keys}
+        used |= {each.point_key for each in self.recorded_points}
+        used |= {each.direction_key for each in self.half_branches}
+        used |= {each.ahead_key for each in self.pending_branch_points}
+        used |= {key for each in self.active_ends for key in (each.point_key, each.behind_key)}
+        self.stored_points = {key: each for key, each in self.stored_points.items() if key in used}
 
     def diagram(
         self,
@@ -171,30 +206,47 @@ class ContinuationState:
         parameter: str,
         bounds: Sequence[float],
     ) -> Diagram:
-        branches = [each.branch() for each in self.tracks]
+        """The public result of the trace, with its listed solutions."""
+        branches = [each.branch() for each in self.branches]
         return Diagram(
             solutions, seconds, parameter, branches, self.events, self.failed_checks, bounds
         )
 
     def table(self) -> dict[str, Any]:
-        values = {str(number): place.parameter for number, place in self.places.items()}
-        return asdict(replace(self, places={})) | {"places": values}
+        """The content of trace.json. Of each stored point it has only the parameter."""
+        values: Any = {str(key): point.parameter for key, point in self.stored_points.items()}
+        return asdict(
+            replace(self, stored_points=values),
+            dict_factory=lambda items: {_STORED_KEYS.get(name, name): each for name, each in items},
+        )
 
     @classmethod
     def parse(cls, table: Mapping[str, Any]) -> Self:
-        """Without its places. Raises one of Python's own errors if the table is no ledger."""
-        tracks = [
-            TracedBranch(**each | {"points": [ComputedPoint(**point) for point in each["points"]]})
-            for each in table["tracks"]
-        ]
+        """The state in a `table`, without its stored points.
+
+        Raises one of Python's own errors if the table is malformed.
+        """
+
+        def rows(name: str) -> list[Any]:
+            return [
+                {_FIELD_NAMES.get(key, key): value for key, value in dict(row).items()}
+                for row in table[_STORED_KEYS.get(name, name)]
+            ]
+
         return cls(
-            tracks,
-            [Event(**each | {"notices": tuple(each["notices"])}) for each in table["events"]],
-            [RecordedPoint(**each) for each in table["stations"]],
-            [HalfBranch(**each) for each in table["half_branches"]],
-            [PendingBranchPoint(**each) for each in table["junctions"]],
-            [ActiveEnd(**each) for each in table["fronts"]],
-            [FailedCheck(**each) for each in table["mishaps"]],
-            [FailedCheck(**each) for each in table["failed_checks"]],
-            *(table[key] for key in ("marks", "scouted", "count")),
+            [
+                TracedBranch(**row | {"points": [ComputedPoint(**each) for each in row["points"]]})
+                for row in rows("branches")
+            ],
+            [Event(**row | {"notices": tuple(row["notices"])}) for row in rows("events")],
+            [RecordedPoint(**row) for row in rows("recorded_points")],
+            [HalfBranch(**row) for row in rows("half_branches")],
+            [PendingBranchPoint(**row) for row in rows("pending_branch_points")],
+            [ActiveEnd(**row) for row in rows("active_ends")],
+            [FailedCheck(**row) for row in rows("reported_failures")],
+            [FailedCheck(**row) for row in rows("failed_checks")],
+            *(
+                table[_STORED_KEYS[name]]
+                for name in ("moved_start_values", "searched_values", "last_key")
+            ),
         )

@@ -1,15 +1,19 @@
-"""A bifurcation diagram as plain data."""
+"""The public result of `trace`: a bifurcation diagram as plain data."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
 from itertools import groupby, pairwise
 
+from nwplmm_fenicsx.notices import kinds_of
 from nwplmm_fenicsx.searching.solution import Results, Solution
+
+# An axis is logarithmic if its ends have one sign and differ by this factor.
+LOGARITHMIC_RATIO = 1e3
 
 
 class End(StrEnum):
-    """Why a branch goes no further."""
+    """The reasons why a branch goes no further. The values are stored, and users test them."""
 
     RANGE = "range"
     MAX_HEIGHT = "max-height"
@@ -24,7 +28,7 @@ class End(StrEnum):
 
 
 class Check(StrEnum):
-    """What the audit of a diagram may find."""
+    """The checks that a diagram may fail in its audit."""
 
     START = "start"
     END = "end"
@@ -48,7 +52,7 @@ _FINDINGS = {
 
 @dataclass(frozen=True, kw_only=True)
 class FailedCheck:
-    """A sign that a diagram is incomplete or wrong, and its place."""
+    """A sign that a diagram is incomplete or wrong, with the branch and the parameter concerned."""
 
     kind: str
     """The value of a `Check`."""
@@ -60,6 +64,7 @@ class FailedCheck:
     def of(
         cls, check: Check, branch: str | None, parameter: float | None, detail: str = ""
     ) -> "FailedCheck":
+        """A failed check with the standard message, to which the `detail` is appended."""
         message = _FINDINGS[check] + f": {detail}" * bool(detail)
         value = None if parameter is None else float(parameter)
         return cls(kind=str(check), branch=branch, parameter=value, message=message)
@@ -67,12 +72,26 @@ class FailedCheck:
 
 def is_logarithmic(low: float, high: float) -> bool:
     """Whether a range spans so many decades that its axis is logarithmic."""
-    return 0 < 1e3 * low <= high or low <= 1e3 * high < 0
+    return 0 < LOGARITHMIC_RATIO * low <= high or low <= LOGARITHMIC_RATIO * high < 0
+
+
+class _Extrema:
+    """Gives max |u| to a record that has the largest and the least value of u."""
+
+    max: float
+    min: float
+
+    @property
+    def max_abs(self) -> float:
+        """The largest value of |u|. `height` is its other name."""
+        return max(self.max, -self.min)
+
+    height = max_abs
 
 
 @dataclass(frozen=True, kw_only=True)
-class ComputedPoint:
-    """One computed solution on a branch. At an event, the index leaves out the kernel."""
+class ComputedPoint(_Extrema):
+    """One computed solution on a branch. At an event, the Morse index leaves out the kernel."""
 
     parameter: float
     energy: float
@@ -81,27 +100,39 @@ class ComputedPoint:
     morse_index: int
     measures: Mapping[str, float]
 
-    @property
-    def height(self) -> float:
-        return max(self.max, -self.min)
+
+BranchPoint = ComputedPoint
+"""The name under which release 0.2.0 had `ComputedPoint`. It does not mean a bifurcation."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Branch:
+    """A curve of solutions, which stands for all its copies under the problem's symmetries."""
+
     name: str
     parent: str | None
-    """The branch that it was switched to from."""
+    """The branch from which this one was reached by branch switching."""
     begin: str
     end: str
-    """Why it goes no further than its first point, and than its last."""
+    """Why the branch goes no further than its first point (`begin`) and its last. See `End`."""
     points: Sequence[ComputedPoint] = field(repr=False)
     symmetry: str | None = None
+    """The name of the symmetry group of its solutions, such as D2."""
     nullity: int = 0
+    """The number of zero eigenvalues that are due to continuous symmetries."""
     notices: Sequence[str] = ()
+
+    @property
+    def notice_kinds(self) -> tuple[str, ...]:
+        """The kind of each notice, such as "symmetry-changes", for scripts to test."""
+        return kinds_of(self.notices)
 
 
 def by_index(branch: Branch) -> Iterator[tuple[int, list[ComputedPoint]]]:
-    """Its stretches of one Morse index. An event has the lower of the two indices beside it."""
+    """The stretches of a branch that have one Morse index, each with that index.
+
+    An event has the lower of the two indices beside it, so a step has the higher of its ends'.
+    """
     steps = pairwise(branch.points) if len(branch.points) > 1 else [(branch.points[0],) * 2]
     for index, group in groupby(steps, lambda ends: max(each.morse_index for each in ends)):
         first, *others = group
@@ -109,13 +140,16 @@ def by_index(branch: Branch) -> Iterator[tuple[int, list[ComputedPoint]]]:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Event:
+class Event(_Extrema):
+    """A fold or a branch point: a solution at which the Hessian has a kernel."""
+
     kind: str
-    """"fold" or "branch-point"."""
+    """Either "fold" or "branch-point"."""
     branch: str
+    """The branch on which the event was found."""
     parameter: float
     parameter_error: float | None
-    """An estimated bound on its distance from the continuous problem's."""
+    """An estimated bound on the distance of `parameter` from that of the continuous problem."""
     multiplicity: int
     """The dimension of the Hessian's kernel, less the nullity."""
     energy: float
@@ -125,8 +159,9 @@ class Event:
     notices: Sequence[str] = ()
 
     @property
-    def height(self) -> float:
-        return max(self.max, -self.min)
+    def notice_kinds(self) -> tuple[str, ...]:
+        """The kind of each notice, such as "no-error-bar", for scripts to test."""
+        return kinds_of(self.notices)
 
 
 class Diagram(Results):
@@ -144,16 +179,16 @@ class Diagram(Results):
     ) -> None:
         super().__init__(solutions, seconds)
         self.parameter = parameter
-        """Its name."""
+        """The name of the parameter."""
         self.branches, self.events = tuple(branches), tuple(events)
         self.failed_checks = tuple(failed_checks)
-        """What its audit has found."""
+        """What the audit of the diagram has found."""
         self.range = range and tuple(range)
 
     @property
     def converged(self) -> bool:
         """Whether there are branches, no check has failed, and every listed solution converged."""
-        # A diagram of format 2 has had no audit.
+        # A diagram of format 2 has had no audit, so the ends of its branches are looked at too.
         ends = {end for each in self.branches for end in (each.begin, each.end)}
         lost = not ends or ends & {End.STALLED, End.STEPS, End.UNFINISHED}
         return not (lost or self.failed_checks) and all(each.converged for each in self)

@@ -59,15 +59,15 @@ class Follower:
                 self.end = self._set_out(state) or (yield from self._walk(state))
 
     def _first_state(self, known: State | None, *, afresh: bool) -> State | None:
-        family, front, places = self._family, self._front, self._ledger.places
-        place, nullity = places[front.place], self._track.nullity
+        family, front, places = self._family, self._front, self._ledger.stored_points
+        place, nullity = places[front.point_key], self._track.nullity
         try:
             (family.renew if afresh else family.fit)(place)
             if afresh or front.scale is None:
                 front.scale, front.length = [*scale_at(family, place)], stepping.FIRST
             scale = Scale(*front.scale)
             guess = Point(0 * place.u, front.heading * scale.parameter)
-            guess = guess if front.behind is None else place - places[front.behind]
+            guess = guess if front.behind_key is None else place - places[front.behind_key]
             within = SYMMETRIC * scale.u * min(family.length(guess, scale), front.length)
             self._corrector = Corrector(family, self._survey.context, place, within, nullity)
             if known and known.renewals == family.renewals:
@@ -83,16 +83,18 @@ class Follower:
     def _set_out(self, state: State) -> End | None:
         """Enter the way from a branch point to the first point beside it."""
         front = self._front
-        if front.since is not None:
+        if front.points_at_origin is not None:
             return None
         passed: list[Passed] = []
-        if front.behind == self._last_station().place:
-            origin = at_the_branch_point(self._family, self._ledger.places[front.behind], state)
+        if front.behind_key == self._last_station().point_key:
+            origin = at_the_branch_point(
+                self._family, self._ledger.stored_points[front.behind_key], state
+            )
             try:
                 passed = self._with_marks(origin, [Stop(state, state)])
             except (Gap, InputError, SolverError):
                 return End.STALLED
-        front.since = len(self._track.points)
+        front.points_at_origin = len(self._track.points)
         return self._recorder.enter(passed)
 
     def _walk(self, state: State) -> Generator[None, None, End]:
@@ -115,7 +117,7 @@ class Follower:
                 return end
             before, failures = state, 0
             state, front.length = stepping.after_step(self._corrector, before, new, front.length)
-            front.behind, front.place = front.place, self._ledger.keep(new.place)
+            front.behind_key, front.point_key = front.point_key, self._ledger.store(new.place)
             front.scale, widest = [*state.scale], Scale(*map(max, widest, state.scale))
             front.flat = state.flat
             asymptote.add(state)
@@ -163,7 +165,9 @@ class Follower:
         return coarseness(self._family, state) > roughest
 
     def _last_station(self) -> RecordedPoint:
-        return self._ledger.stations[self._ledger.half_branches[self._front.half_branch].station]
+        return self._ledger.recorded_points[
+            self._ledger.half_branches[self._front.half_branch].origin
+        ]
 
     def _step(self, before: State | None, state: State) -> tuple[State, list[Passed]]:
         """The next point, and all up to it. It changes nothing, so that it may be cut short."""
@@ -177,7 +181,7 @@ class Follower:
         """The stops and the marks between them, in order, as far as the branch's end."""
         survey, passed = self._survey, list[Passed]()
         # From one event to the next, λ only rises or only falls.
-        behind = self._ledger.places[self._last_station().place].parameter
+        behind = self._ledger.stored_points[self._last_station().point_key].parameter
         for number, stop in enumerate(stops):
             ahead = [each.arriving.place.parameter for each in stops[number:] if each.event][:1]
             marks = marks_between(survey, self._corrector, last, stop.arriving, (behind, *ahead))

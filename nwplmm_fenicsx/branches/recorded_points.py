@@ -121,7 +121,7 @@ class RecordedPoints:
         within = [NEAR_A_LIST.format(each) for each in at if abs(each - there.parameter) <= bar]
         listed = state.place.parameter in at
         number = self._add(state, kernel.start, event.uncertainty, track, listed)
-        ledger.stations[number].turn = event.turn
+        ledger.recorded_points[number].turn = event.turn
         ledger.events.append(
             Event(
                 kind=event.kind,
@@ -133,10 +133,10 @@ class RecordedPoints:
             )
         )
         if not event.turn:
-            ledger.junctions.append(
+            ledger.pending_branch_points.append(
                 PendingBranchPoint(
                     number,
-                    ledger.keep(state.place + state.tangent),
+                    ledger.store(state.place + state.tangent),
                     [kernel.start, kernel.stop],
                     track.depth + 1,
                     event.corrector.nullity,
@@ -159,17 +159,17 @@ class RecordedPoints:
                 None,
                 departure.morse_index,
             )
-            if known.station != station or known.merged or not alike:
+            if known.origin != station or known.merged or not alike:
                 continue
-            if own is None or known.direction is None:
+            if own is None or known.direction_key is None:
                 return number, False
-            other = self._fingerprint(known.direction, blur)
+            other = self._fingerprint(known.direction_key, blur)
             if kinship.are_copies(own, other, SAME_ANGLE * amplitude):
                 return number, False
         new = HalfBranch(station, departure.side, departure.morse_index)
         if direction and own:
-            new.direction = ledger.keep(direction)
-            centre = self._fingerprint(ledger.stations[station].place, uncertainty)
+            new.direction_key = ledger.store(direction)
+            centre = self._fingerprint(ledger.recorded_points[station].point_key, uncertainty)
             (_, many), (_, few) = kinship.symmetry(own), kinship.symmetry(centre)
             new.copies = many // few if departure.side and many and few and not many % few else None
         ledger.half_branches.append(new)
@@ -177,10 +177,10 @@ class RecordedPoints:
 
     def doubles(self) -> list[int]:
         """The stations that are as good as an earlier one, if the uncertainties were too small."""
-        found, stations = [], self._ledger.stations
+        found, stations = [], self._ledger.recorded_points
         for number, station in enumerate(stations):
             place, (of_u, of_parameter) = (
-                self._ledger.places[station.place],
+                self._ledger.stored_points[station.point_key],
                 self.uncertainty(number),
             )
 
@@ -193,10 +193,10 @@ class RecordedPoints:
         return found
 
     def uncertainty(self, station: int) -> Scale:
-        known = self._ledger.stations[station]
+        known = self._ledger.recorded_points[station]
         if known.uncertainty:
             return Scale(*known.uncertainty)
-        place = self._ledger.places[known.place]
+        place = self._ledger.stored_points[known.point_key]
         sizes = self._family.rms(place.u), abs(place.parameter)
         return Scale(*(FORMER_UNCERTAINTY * size for size in sizes))
 
@@ -204,10 +204,12 @@ class RecordedPoints:
         self, state: State, index: int, uncertainty: Scale, track: TracedBranch, listed: bool
     ) -> int:
         ledger, listed = self._ledger, listed and not self._family.is_zero(state.place)
-        ledger.stations.append(
-            RecordedPoint(ledger.keep(state.place), track.name, index, None, listed, [*uncertainty])
+        ledger.recorded_points.append(
+            RecordedPoint(
+                ledger.store(state.place), track.name, index, None, listed, [*uncertainty]
+            )
         )
-        return len(ledger.stations) - 1
+        return len(ledger.recorded_points) - 1
 
     def _find(
         self,
@@ -219,26 +221,29 @@ class RecordedPoints:
     ) -> int | None:
         """The first station that fits and is the same solution. A set value of λ is `exact`."""
         own = None
-        for number, station in enumerate(self._ledger.stations):
+        for number, station in enumerate(self._ledger.recorded_points):
             if not fits(station):
                 continue
-            other, value = self.uncertainty(number), self._ledger.places[station.place].parameter
+            other, value = (
+                self.uncertainty(number),
+                self._ledger.stored_points[station.point_key].parameter,
+            )
             slack = 0.0 if exact else SAFETY * (uncertainty.parameter + other.parameter)
             if abs(value - place.parameter) <= slack:
                 own = own or self._kinship.fingerprint(place, SAFETY * uncertainty.u)
-                if self._kinship.are_copies(own, self._fingerprint(station.place, other.u)):
+                if self._kinship.are_copies(own, self._fingerprint(station.point_key, other.u)):
                     return number
         return None
 
     def _fingerprint(self, place: int, uncertainty: float) -> PointSignature:
         if place not in self._fingerprints:
-            known = self._ledger.places[place]
+            known = self._ledger.stored_points[place]
             self._fingerprints[place] = self._kinship.fingerprint(known, SAFETY * uncertainty)
         return self._fingerprints[place]
 
     def _amplitude(self, station: int, departure: Departure) -> float:
         """About as large as u varies, so that classes differ plainly. The first visit fixes it."""
-        known = self._ledger.stations[station]
+        known = self._ledger.recorded_points[station]
         if known.amplitude is None:
             sizes = departure.scale.u, 0.6 * self._family.variation(departure.place)
             known.amplitude = max(*sizes, 1e4 * self.uncertainty(station).u)

@@ -60,10 +60,10 @@ class Recorder:
         if (known := stations.find_event(event)) is None:
             best = best or EventEstimate(event, None)
             known = stations.add_event(event, best, track, self._survey.plan.at)
-        place = Point(place.u, self._ledger.value_at(known))
+        place = Point(place.u, self._ledger.point_of(known).parameter)
         track.points.append(point_at(self._family, place, min(arriving.index, leaving.index)))
-        for junction in self._ledger.junctions:
-            if junction.station == known:
+        for junction in self._ledger.pending_branch_points:
+            if junction.origin == known:
                 junction.depth = min(junction.depth, track.depth + 1)
         end = self._arrive(known, Departure.of(arriving.reversed(), event), arriving)
         end = end or self._leave(known, Departure.of(leaving, event))
@@ -75,14 +75,14 @@ class Recorder:
         ledger, front = self._ledger, self._front
         number, is_new = self._stations.attach(station, back)
         left_by, came_by = ledger.half_branches[front.half_branch], ledger.half_branches[number]
-        closes = any(number == other.half_branch for other in ledger.fronts[1:])
+        closes = any(number == other.half_branch for other in ledger.active_ends[1:])
         if is_new or closes:
-            left_by.other, came_by.other = station, left_by.station
-            front.half_branch, front.since = number, len(self._track.points)
+            left_by.destination, came_by.destination = station, left_by.origin
+            front.half_branch, front.points_at_origin = number, len(self._track.points)
             return End.CLOSED if closes else None
-        if came_by.other == left_by.station:
+        if came_by.destination == left_by.origin:
             left_by.merged = True
-            del self._track.points[front.since :]
+            del self._track.points[front.points_at_origin :]
         else:
             self._report(Check.REPEATED, state)
         return End.JOINED
@@ -109,4 +109,4 @@ class Recorder:
         k = state.softest
         beside_an_event = abs(state.values[k]) < BESIDE_AN_EVENT * min(abs(state.slopes[k]), 1)
         if not beside_an_event or state.place.parameter in self._survey.plan.range:
-            track.samples[1] = self._ledger.keep(state.place)
+            track.sample_keys[1] = self._ledger.store(state.place)

@@ -28,7 +28,9 @@ class TraceContext:
     @property
     def marks(self) -> list[float]:
         """The values of the parameter at which each branch gets a station."""
-        return sorted({*self.plan.range, *self.plan.at, *self.start_values, *self.ledger.marks})
+        return sorted(
+            {*self.plan.range, *self.plan.at, *self.start_values, *self.ledger.moved_start_values}
+        )
 
     def leaves_the_range(self, value: float, heading: int) -> bool:
         low, high = self.plan.range

@@ -38,19 +38,24 @@ class Tracer:
         """A resumed trace does its last piece of work again, and drops what it knows already."""
         yield from self._follow()
         for number, (value, scout) in enumerate(rounds):
-            if number >= len(self._ledger.scouted):
-                places = (self._ledger.places[each.place] for each in self._ledger.stations)
+            if number >= len(self._ledger.searched_values):
+                places = (
+                    self._ledger.stored_points[each.point_key]
+                    for each in self._ledger.recorded_points
+                )
                 found = scout(value, [each for each in places if each.parameter == value])
                 # A start may move off its value, and every branch needs a station there too.
                 for start in [*filter(None, map(self._prepared, found))]:
                     yield from self._start_at(start)
-                self._ledger.scouted.append(value)
+                self._ledger.searched_values.append(value)
             # Each adds finitely many, one level deeper.
             while junctions := [
-                each for each in self._ledger.junctions if each.depth <= self._plan.depth
+                each
+                for each in self._ledger.pending_branch_points
+                if each.depth <= self._plan.depth
             ]:
                 yield from self._switch_at(junction := min(junctions, key=lambda each: each.depth))
-                self._ledger.junctions.remove(junction)
+                self._ledger.pending_branch_points.remove(junction)
                 yield None
 
     def _prepared(self, place: Point) -> Start | None:
@@ -66,12 +71,12 @@ class Tracer:
                 FailedCheck.of(Check.START, None, value, "no branch was found through it")
             )
         elif not start.fold and start.state.place.parameter not in self._survey.marks:
-            ledger.marks.append(start.state.place.parameter)
+            ledger.moved_start_values.append(start.state.place.parameter)
         return start
 
     def _is_too_high(self, place: Point) -> bool:
         too_high = point_at(self._family, place, 0).height > (self._plan.max_height or math.inf)
-        if too_high and not self._ledger.scouted:
+        if too_high and not self._ledger.searched_values:
             self._notify(
                 f"a solution at {place.parameter:g} is above the greatest height, and is left out"
             )
@@ -90,12 +95,12 @@ class Tracer:
         track.points.append(point_at(self._family, state.place, state.index))
         station = stations.add(state, track, listed=state.place.parameter in self._plan.at)
         for way in (state, state.reversed())[:: -1 if state.heading > 0 else 1]:
-            behind = ledger.keep(way.place - way.tangent * stepping.FIRST)
+            behind = ledger.store(way.place - way.tangent * stepping.FIRST)
             half, _ = stations.attach(station, Departure.of(way))
             self._first_states[half] = way
-            ledger.fronts.append(
+            ledger.active_ends.append(
                 ActiveEnd(
-                    track.samples[0],
+                    track.sample_keys[0],
                     behind,
                     0,
                     stepping.FIRST,
@@ -127,12 +132,15 @@ class Tracer:
     def _switch_at(self, junction: PendingBranchPoint) -> Iterator[TracedBranch | None]:
         """Follow the branches that leave a branch point, and look harder if some are missing."""
         family, ledger = self._family, self._ledger
-        place = ledger.places[ledger.stations[junction.station].place]
-        uncertainty = self._stations.uncertainty(junction.station).u
+        place = ledger.stored_points[ledger.recorded_points[junction.origin].point_key]
+        uncertainty = self._stations.uncertainty(junction.origin).u
         try:
             family.fit(place)
             corrector = Corrector(family, self._survey.context, place, 0.0, junction.nullity)
-            tangent, scale = ledger.places[junction.beside] - place, scale_at(family, place)
+            tangent, scale = (
+                ledger.stored_points[junction.ahead_key] - place,
+                scale_at(family, place),
+            )
             state = corrector.state(
                 place, tangent, scale, stepping.FIRST, guess=(), flat=junction.flat
             )
@@ -142,7 +150,7 @@ class Tracer:
             switch = Switch(self._survey, state, kernel, uncertainty, sideways=sideways)
             for exits in list(switch.exits()):
                 yield from self._leave(junction, exits)
-            if junction.degenerate or audit.of_the_branch_point(ledger, junction.station):
+            if junction.degenerate or audit.of_the_branch_point(ledger, junction.origin):
                 family.fit(place)
                 for exits in list(switch.all_around()):
                     yield from self._leave(junction, exits)
@@ -153,10 +161,10 @@ class Tracer:
         self, junction: PendingBranchPoint, exits: list[Exit]
     ) -> Iterator[TracedBranch | None]:
         """Follow the halves of a branch through a branch point, as far as they are new."""
-        ledger, station = self._ledger, self._ledger.stations[junction.station]
-        place, begin, taken = ledger.places[station.place], End.BRANCH_POINT, []
+        ledger, station = self._ledger, self._ledger.recorded_points[junction.origin]
+        place, begin, taken = ledger.stored_points[station.point_key], End.BRANCH_POINT, []
         for each in exits:
-            half, is_new = self._stations.attach(junction.station, each.departure)
+            half, is_new = self._stations.attach(junction.origin, each.departure)
             if self._survey.leaves_the_range(place.parameter, each.first.heading):
                 begin = End.RANGE
             elif is_new:
@@ -165,17 +173,22 @@ class Tracer:
             return
         lead = taken[0][1]
         track = self._track(
-            station.track, junction.depth, lead.nullity, lead.first.place, lead.marked, lead.blur
+            station.branch_name,
+            junction.depth,
+            lead.nullity,
+            lead.first.place,
+            lead.marked,
+            lead.blur,
         )
         track.points.append(point_at(self._family, place, station.index))
         track.begin = begin if len(taken) == 1 else End.UNFINISHED
         for half, (first, *_) in taken:
             self._first_states[half] = first
             length = stepping.GROWTH * self._family.length(first.place - place, first.scale)
-            ledger.fronts.append(
+            ledger.active_ends.append(
                 ActiveEnd(
-                    ledger.keep(first.place),
-                    station.place,
+                    ledger.store(first.place),
+                    station.point_key,
                     0,
                     length,
                     half,
@@ -198,39 +211,41 @@ class Tracer:
         """A new track, which has the symmetry of the `marked` place."""
         ledger, kinship = self._ledger, self._survey.kinship
         symmetry, _ = kinship.symmetry(kinship.fingerprint(marked, uncertainty))
-        name = f"b{len(ledger.tracks) + 1}"
-        ledger.tracks.append(
-            TracedBranch(name, parent, depth, nullity, symmetry, [ledger.keep(first)] * 2)
+        name = f"b{len(ledger.branches) + 1}"
+        ledger.branches.append(
+            TracedBranch(name, parent, depth, nullity, symmetry, [ledger.store(first)] * 2)
         )
-        return ledger.tracks[-1]
+        return ledger.branches[-1]
 
     def _follow(self) -> Iterator[TracedBranch | None]:
         """Follow both ends of the newest track."""
         ledger = self._ledger
-        while ledger.fronts:
-            follower = Follower(self._survey, track := ledger.tracks[-1], ledger.fronts[0])
-            yield from follower.steps(self._first_states.pop(ledger.fronts[0].half_branch, None))
+        while ledger.active_ends:
+            follower = Follower(self._survey, track := ledger.branches[-1], ledger.active_ends[0])
+            yield from follower.steps(
+                self._first_states.pop(ledger.active_ends[0].half_branch, None)
+            )
             track.end = follower.end or End.STALLED
-            del ledger.fronts[0]
+            del ledger.active_ends[0]
             self._check_the_symmetry(track)
             if track.end == End.CLOSED:
-                track.begin, ledger.fronts = End.CLOSED, []
-            if ledger.fronts or (
+                track.begin, ledger.active_ends = End.CLOSED, []
+            if ledger.active_ends or (
                 track.end == End.RANGE and track.begin not in (End.RANGE, End.BRANCH_POINT)
             ):
-                track.turn_round()
+                track.reverse()
             known = (
                 track.parent and len(track.points) == 1 and End.JOINED in (track.begin, track.end)
             )
-            if not ledger.fronts and known:
-                ledger.tracks.pop()
-            elif not ledger.fronts:
+            if not ledger.active_ends and known:
+                ledger.branches.pop()
+            elif not ledger.active_ends:
                 yield track
 
     def _check_the_symmetry(self, track: TracedBranch) -> None:
         """A mesh that lacks a symmetry turns a branch point into a bend, where no index changes."""
-        kinship, place = self._survey.kinship, self._ledger.places[track.samples[1]]
-        if kinship.exact or track.notices or track.samples[0] == track.samples[1]:
+        kinship, place = self._survey.kinship, self._ledger.stored_points[track.sample_keys[1]]
+        if kinship.exact or track.notices or track.sample_keys[0] == track.sample_keys[1]:
             return
         name, _ = kinship.symmetry(kinship.fingerprint(place, 0.0))
         if name not in (None, track.symmetry):

@@ -91,12 +91,15 @@ def _samples(
     solutions: Sequence[Solution],
 ) -> dict[str, Solution]:
     samples = {each.name: each for each in solutions if each.name == each.branch}
-    shown = [each for each in ledger.tracks if any(point.height for point in each.points)]
+    shown = [each for each in ledger.branches if any(point.max_abs for point in each.points)]
     if missing := [each for each in shown if each.name not in samples]:
         with store.mesh_file() as file:
             space, rows = read_space(file, store.description.layout, store.comm)
         for each in missing:
-            u, value = read_point(store, each.samples[1], space, rows), values[each.samples[1]]
+            u, value = (
+                read_point(store, each.sample_keys[1], space, rows),
+                values[each.sample_keys[1]],
+            )
             samples[each.name] = Solution(
                 name=each.name, status=Status.CONVERGED, u=u, parameter=value
             )

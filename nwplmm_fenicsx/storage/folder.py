@@ -142,13 +142,17 @@ class RunFolder:
     ) -> None:
         """Store a trace's progress, atomically."""
         live = self._begun()
-        ledger.tidy()
-        new = {key: function(each) for key, each in ledger.places.items() if key not in live.points}
+        ledger.drop_unused_points()
+        new = {
+            key: function(each)
+            for key, each in ledger.stored_points.items()
+            if key not in live.points
+        }
         table = self._plain(stored_trace.with_notice_data(ledger.table()))
         stored_trace.write_ledger(live.store, table, new, live.rows)
-        live.points = set(ledger.places)
+        live.points = set(ledger.stored_points)
         findings = {
-            "branches": [with_notice_kinds(asdict(each.branch())) for each in ledger.tracks],
+            "branches": [with_notice_kinds(asdict(each.branch())) for each in ledger.branches],
             "events": [with_notice_kinds(asdict(each)) for each in ledger.events],
             "failed_checks": [asdict(each) for each in ledger.failed_checks],
         }
@@ -161,7 +165,7 @@ class RunFolder:
         ledger, values = stored_trace.read_ledger(live.store)
         for number, value in values.items():
             assert live.rows is not None
-            ledger.places[number] = place(
+            ledger.stored_points[number] = place(
                 stored_trace.read_point(live.store, number, live.space, live.rows), value
             )
         live.points = set(values)

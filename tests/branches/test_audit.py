@@ -73,7 +73,7 @@ def test_a_stretch_that_is_there_twice(monkeypatch):
 def test_a_damaged_branch_is_noticed(damage, kind, monkeypatch):
     checks = audit.failed_checks
     monkeypatch.setattr(
-        audit, "failed_checks", lambda *given: damage(given[0].tracks[0]) or checks(*given)
+        audit, "failed_checks", lambda *given: damage(given[0].branches[0]) or checks(*given)
     )
     assert {each[:2] for each in failures(pitchfork(depth=0))} == {(kind, "b1")}
 
