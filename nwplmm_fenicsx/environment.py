@@ -1,4 +1,7 @@
-"""Internal. Checks the installation, and loads MPI before PETSc and DOLFINx, as they need."""
+"""Internal. Checks the installation, and loads MPI before PETSc and DOLFINx, which need that.
+
+On several ranks, it also installs an exception hook, so that an error on one rank ends them all.
+"""
 
 import re
 import sys
@@ -21,7 +24,7 @@ try:
     from petsc4py import PETSc
 
     from nwplmm_fenicsx.parallel import end_all_ranks
-except (ImportError, RuntimeError) as error:  # mpi4py raises the second if it finds no MPI
+except (ImportError, RuntimeError) as error:  # mpi4py raises RuntimeError if it finds no MPI
     raise ImportError(f"{error}. {HOW_TO_INSTALL}") from None
 
 if PETSc.ScalarType.__name__ != "float64":
@@ -36,6 +39,7 @@ _print_exception = sys.excepthook
 
 
 def _report_and_end(kind: type, error: BaseException, traceback: TracebackType | None) -> None:
+    """The exception hook for several ranks: print the traceback, and end the whole job."""
     if MPI.COMM_WORLD.rank > 0:
         time.sleep(1)  # if rank 0 has the same error, it is printed only once
     _print_exception(kind, error, traceback)

@@ -1,11 +1,11 @@
-"""The errors that users are meant to see. Each is raised on all ranks at once."""
+"""The exceptions that users are meant to see. Each is raised on all ranks at once."""
 
 import difflib
 from collections.abc import Iterable
 
 
 class Error(Exception):
-    """A fault whose message names the cause, so that no traceback is needed."""
+    """The base of this package's errors. The message names the cause, and needs no traceback."""
 
 
 class InputError(Error, ValueError):
@@ -21,7 +21,7 @@ class StorageError(Error):
 
 
 def unknown(what: str, name: object, valid: Iterable[str]) -> InputError:
-    """The error for a misspelt name, with the nearest valid one."""
+    """The error for a misspelt name. Its message suggests the nearest valid name."""
     names = list(valid)
     message = f"unknown {what} {str(name)[:80]!r}"
     if not names:

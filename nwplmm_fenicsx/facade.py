@@ -1,4 +1,4 @@
-"""Internal. What public classes are built on: an inner object, and a way to be shown."""
+"""Internal. The base classes of the public classes: `Facade` and `Displayable`."""
 
 from functools import singledispatch
 from typing import TYPE_CHECKING
@@ -8,22 +8,26 @@ if TYPE_CHECKING:
 
 
 class Facade[T]:
-    """Shows only its documented members, and works through an inner object."""
+    """A public class that shows only its documented members. An inner object does the work."""
 
     def __init__(self, inner: T) -> None:
         self._inner = inner
 
 
-def implementation_of[T](front: Facade[T]) -> T:
-    """The object that does a public one's work."""
-    return front._inner  # noqa: SLF001
+def implementation_of[T](facade: Facade[T]) -> T:
+    """The inner object that does the work of a public object."""
+    return facade._inner  # noqa: SLF001
 
 
 class Displayable:
-    """A result. The parts that make results know nothing of display/, which registers below."""
+    """A result that can be plotted, and that shows as a table in a notebook.
+
+    The parts that make results must not import display/. So display/ registers its implementations
+    with `figure_of` and `html_of`.
+    """
 
     def plot(self) -> "Figure":
-        """Its picture, as a Matplotlib figure. Collective."""
+        """Draw this result, and return the Matplotlib figure. Collective."""
         return figure_of(self)
 
     def _repr_html_(self) -> str:
@@ -32,9 +36,11 @@ class Displayable:
 
 @singledispatch
 def figure_of(result: object) -> "Figure":
+    """The Matplotlib figure of a result."""
     raise TypeError(f"a {type(result).__name__} has no picture")
 
 
 @singledispatch
 def html_of(result: object) -> str:
+    """The HTML table of a result."""
     raise TypeError(f"a {type(result).__name__} has no table")

@@ -1,4 +1,4 @@
-"""Internal. Keeps the ranks in step when only some meet an error, and carries data among them."""
+"""Internal. MPI helpers: errors that reach all ranks, and the exchange of array rows."""
 
 import os
 import sys
@@ -20,9 +20,9 @@ PATIENCE_SECONDS = 5
 
 
 def end_all_ranks(status: int) -> NoReturn:
-    """End the job from one rank. If that merely exited, the others might wait for ever."""
+    """End the whole job from one rank. If that rank only exited, the others might wait for ever."""
     if MPI.COMM_WORLD.size > 1:
-        time.sleep(0.2)  # an abort makes the launcher drop the output that it has not yet read
+        time.sleep(0.2)  # after an abort, the launcher drops the output that it has not yet read
         MPI.COMM_WORLD.Abort(status)
     os._exit(status)
 
@@ -55,7 +55,7 @@ def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T:
 
 
 def idle_barrier(comm: MPI.Comm) -> None:
-    """A barrier that leaves the processor to others, where MPI's own would spin."""
+    """A barrier that sleeps while it waits. MPI's own barrier keeps the processor busy."""
     arrived = comm.Ibarrier()
     while not arrived.Test():
         time.sleep(0.002)
@@ -65,7 +65,8 @@ def idle_barrier(comm: MPI.Comm) -> None:
 def all_or_none(comm: MPI.Comm) -> Iterator[None]:
     """Let an exception out of the block only if every rank has one; else end the job.
 
-    Collective. A caller that caught it on one rank would leave the others waiting for ever.
+    Collective. A caller that caught the exception on one rank would
+    leave the others waiting for ever.
     """
     private = comm.Dup()
     try:
@@ -85,7 +86,10 @@ def all_or_none(comm: MPI.Comm) -> Iterator[None]:
 
 
 class Exchange:
-    """Carries each item of this rank to a given rank, and answers back. All is collective."""
+    """An all-to-all exchange: each row of an array goes to a given rank, which may send an answer.
+
+    `destinations` holds the receiving rank of each row. All methods are collective.
+    """
 
     def __init__(self, comm: MPI.Comm, destinations: NDArray) -> None:
         self._comm = comm
@@ -94,9 +98,11 @@ class Exchange:
         self._received = np.array(comm.alltoall(self._sent.tolist()))
 
     def forth(self, items: NDArray) -> NDArray:
+        """Send the rows, and return the rows that this rank receives."""
         return self._swap(items[self._order], self._sent, self._received)
 
     def back(self, answers: NDArray) -> NDArray:
+        """Answer each received row, and return the answers to this rank's rows in their order."""
         arrived = self._swap(answers, self._received, self._sent)
         in_order = np.empty_like(arrived)
         in_order[self._order] = arrived
@@ -112,12 +118,15 @@ class Exchange:
 
 
 def fetched(comm: MPI.Comm, rows: NDArray, numbers: NDArray) -> NDArray:
-    """Rows by their numbers, of an array whose rows the ranks hold in turn. Collective."""
+    """The rows with the given global numbers, of an array that is distributed in blocks of rows.
+
+    `rows` is this rank's block. Collective.
+    """
     offsets = np.cumsum([0, *comm.allgather(len(rows))])
-    route = Exchange(comm, np.searchsorted(offsets, numbers, side="right") - 1)
-    return route.back(rows[route.forth(numbers) - offsets[comm.rank]])
+    exchange = Exchange(comm, np.searchsorted(offsets, numbers, side="right") - 1)
+    return exchange.back(rows[exchange.forth(numbers) - offsets[comm.rank]])
 
 
 def global_numbers(index_map: Any) -> NDArray[np.int64]:
-    """Those of the entries of a DOLFINx index map on this rank, ghosts included."""
+    """The global numbers of this rank's entries in a DOLFINx index map, ghosts included."""
     return np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])

@@ -1,4 +1,8 @@
-"""Internal. A run's clock, and its phases for the benchmarks and for PETSc's -log_view."""
+"""Internal. Time measurement.
+
+A `Clock` measures the times that a run reports to its user. A `phase` is a finer division, for the
+benchmarks and for PETSc's -log_view.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -9,10 +13,10 @@ from time import perf_counter
 from petsc4py import PETSc
 
 seconds: defaultdict[str, float] = defaultdict(float)
-"""The time this rank has spent in each phase, without that of the phases within it."""
+"""The time this rank has spent in each phase, without the time of the phases within it."""
 entries: defaultdict[str, int] = defaultdict(int)
-"""How often it has entered each."""
-# For each open phase: its start, and its inner phases' time.
+"""How often this rank has entered each phase."""
+# For each open phase: its starting time, and the time of its inner phases.
 _open: list[list[float]] = [[0.0, 0.0]]
 
 
@@ -35,12 +39,12 @@ class _Phase:
 
 @cache
 def phase(name: str) -> _Phase:
-    """A context that counts towards this phase."""
+    """A context manager whose time counts towards the phase with this name."""
     return _Phase(name)
 
 
 class Clock:
-    """The times that a run reports. A moment counts once, towards the innermost name."""
+    """Measures a run's times by name. In nested blocks, only the innermost name gets the time."""
 
     def __init__(self, *names: str) -> None:
         self.started = self._since = perf_counter()
@@ -49,7 +53,7 @@ class Clock:
 
     @contextmanager
     def __call__(self, name: str | None) -> Iterator[None]:
-        """With None, the time counts only towards the total."""
+        """Count the block's time towards this name. With None, it counts only towards the total."""
         outer = self._switch(name)
         try:
             yield
@@ -57,6 +61,7 @@ class Clock:
             self._switch(outer)
 
     def move(self, seconds: float, source: str, target: str) -> None:
+        """Count some time that was measured under the name `source` towards `target` instead."""
         self._seconds[source] -= seconds
         self._seconds[target] += seconds
 

@@ -63,7 +63,7 @@ class MeshFile(Facade[FileSource]):
 
 
 def domain_from_table(table: Mapping[str, Any]) -> Shape | MeshFile:
-    """The domain that a table with lower-case keys describes. Reads what `describe` writes."""
+    """The domain of a [domain] table with lower-case keys, from a problem file or a stored run."""
     options = dict(table)
     if ("shape" in options) == ("file" in options):
         raise InputError("[domain] needs either a shape or a file, and not both")

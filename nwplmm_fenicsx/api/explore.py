@@ -1,4 +1,4 @@
-"""Exploration: solutions from the equation and the domain alone."""
+"""The verb `explore`: finds solutions without seeds, from the equation and the domain alone."""
 
 import math
 import time
@@ -36,7 +36,7 @@ if TYPE_CHECKING:
     from nwplmm_fenicsx.exploring.replica import Replica
 
 DEFAULT_SECONDS = 60
-# Up to this many unknowns, ranks do better with a search each than with a share of one search.
+# Up to this many unknowns, it is faster if each rank runs its own searches on a copy of the mesh.
 LARGEST_REPLICA = 100_000
 FAST_METHODS = ("auto", "lbfgs")
 
@@ -61,14 +61,16 @@ def explore(
     plots: bool = True,
     verbose: bool = False,
 ) -> Results:
-    """Find one solution of each class that it can, and return them by rising energy. Collective.
+    """Find one solution of each class, and return them sorted by energy. Collective.
 
-    It stops after `seconds` or at `count` classes, and with no limit at all within a minute.
-    `max_energy` and `max_index` leave out higher solutions, and stop it once new ones have become
-    rare. `confirm` checks each class in a richer space, and drops the mesh's artefacts. The other
-    arguments are those of `solve`. The list is never known to be complete.
+    A class is a set of solutions that the problem's symmetries map to each other. The exploration
+    stops after `seconds`, or when it has `count` classes. Without any limit, it stops within a
+    minute. `max_energy` and `max_index` leave out higher solutions, and the exploration then stops
+    when new solutions have become rare. `confirm` checks each class in a richer space, and drops
+    artefacts of the mesh. The other arguments are those of `solve`. The list is never known to be
+    complete.
     """
-    # These load SciPy, which is slow, and which `solve` can do without.
+    # These modules import SciPy, which takes long, and which `solve` does not need.
     from nwplmm_fenicsx.exploring.examiner import Examiner
     from nwplmm_fenicsx.exploring.exploration import MOST_ITERATIONS, Exploration, Limits
 
@@ -100,7 +102,7 @@ def explore(
             first = replace(first, u=replica.gathered(first.u)) if replica else first
             is_refined = run.is_refined(stored)
             known.append(first if is_refined else examiner.completed(first))
-            # The time may have been up before a range could be narrowed.
+            # The earlier run may have run out of time before it could narrow the index's range.
             is_open = stored.morse_index_range != (stored.morse_index, stored.morse_index)
             has_changed = known[-1] is not first
             if run.assessor.misses_accuracy(stored) or (is_open and not is_refined) or has_changed:
@@ -124,11 +126,12 @@ def explore(
             run.console.message(index_sum_text(total))
             if run.folder:
                 run.folder.save_index_sum(total)
-        _write_recipes(run)
+        _write_repeat_file(run)
     return run.results([each for each in run.solutions.values() if limits.admit(each)], total)
 
 
 def _check_start(run: Run) -> None:
+    """Refuse a problem that cannot be explored, or a stored run that cannot be continued."""
     if not run.level.functional.dofs.components:
         raise InputError("explore needs Lagrange elements")
     if rough := [name for name, each in run.solutions.items() if not run.searcher.accepts(each)]:
@@ -139,7 +142,7 @@ def _check_start(run: Run) -> None:
 
 
 def _where_to_search(run: Run, *, error: bool) -> tuple[Assessor, "Replica | None"]:
-    """The assessor of the level to search on: a copy of the problem for each rank, if that pays."""
+    """The assessor of the level to search on. Each rank gets its own copy of a small problem."""
     from nwplmm_fenicsx.exploring.replica import Replica
 
     dofs, settings = run.level.functional.dofs, run.assessor.settings
@@ -179,8 +182,8 @@ def _save_progress(run: Run, tries: Mapping[str, int]) -> None:
         run.folder.save_state({"tries": dict(tries)})
 
 
-def _write_recipes(run: Run) -> None:
-    """A problem file with the search that found each class, in the order of discovery."""
+def _write_repeat_file(run: Run) -> None:
+    """Write repeat.toml: a problem file with the search that found each class, in that order."""
     if not (run.folder and run.description.get("domain")):
         return
     tables = {
@@ -189,7 +192,7 @@ def _write_recipes(run: Run) -> None:
         if name != "kind"
     }
     if tables["solver"]["method"] == "custom":
-        del tables["solver"]["method"]  # a file cannot name it, so the default has to do
+        del tables["solver"]["method"]  # a file cannot name a custom method
     found = sorted(run.solutions.values(), key=lambda solution: int(solution.name[1:]))
     text = "\n".join([
         "# The searches of an exploration. Repeat them with: nwplmm solve repeat.toml\n",

@@ -1,4 +1,4 @@
-"""The flags that the `nwplmm` command and scripts share, and PETSc's options among them."""
+"""The command-line flags of `nwplmm` and of scripts that call `main`, and PETSc's options."""
 
 import argparse
 import re
@@ -16,14 +16,14 @@ from nwplmm_fenicsx.problem.settings import METHOD_NAMES
 LIMITS = ("seconds", "count", "max_energy", "max_index")
 TRACING = ("parameter", "range", "max_height", "depth", "explore", "at")
 OPTIONAL = ("plots", "morse", "error", "confirm")
-# With one dash, these would go to PETSc, which ignores them.
+# If a user typed one of these flags with a single dash, PETSc would get it and ignore it.
 MISTAKEN = ("out", "method", "resume", "set", "seconds", "count", "help", *TRACING)
 NEGATIVE_NUMBER = re.compile(r"-[\d.]+[eE][-+]?\d+")
 PETSC_OPTION = re.compile(r"-[a-z]\w+")
 
 
 class Parser(argparse.ArgumentParser):
-    """Speaks once however many ranks there are, and passes PETSc its options."""
+    """An argument parser that prints on rank 0 only, and passes single-dash options to PETSc."""
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message} (see {self.prog} --help)")
@@ -33,7 +33,7 @@ class Parser(argparse.ArgumentParser):
             super().print_help(file)
 
     def add_flags(self, verb: str, *, required: bool) -> None:
-        """A script may have its own values for those that are `required` of a command."""
+        """Add a verb's flags. A script sets `required` to False, as it has values of its own."""
         self._add_run_flags()
         if verb == "explore":
             self._add_exploring_flags()
@@ -43,35 +43,54 @@ class Parser(argparse.ArgumentParser):
             self.add_argument("--no-morse", action="store_true", help="compute no Morse indices")
 
     def _add_exploring_flags(self) -> None:
-        self.add_argument("--no-confirm", action="store_true", help="check no class for artefacts")
-        self.add_argument("--seconds", type=float, help="stop then (default: 60 if no limit)")
-        self.add_argument("--count", type=int, help="stop at this many classes")
-        self.add_argument("--max-energy", type=float, metavar="E", help="leave out higher ones")
-        self.add_argument("--max-index", type=int, metavar="N", help="likewise, by Morse index")
+        self.add_argument(
+            "--no-confirm", action="store_true", help="do not check for mesh artefacts"
+        )
+        self.add_argument("--seconds", type=float, help="time limit (default: 60 if no limit)")
+        self.add_argument("--count", type=int, help="stop after this many classes")
+        self.add_argument(
+            "--max-energy", type=float, metavar="E", help="leave out solutions of higher energy"
+        )
+        self.add_argument(
+            "--max-index", type=int, metavar="N", help="leave out solutions of higher Morse index"
+        )
 
     def _add_tracing_flags(self, required: bool) -> None:
         self.add_argument(
             "--no-morse", action="store_true", help="ignored: events need the indices"
         )
-        self.add_argument("--parameter", required=required, metavar="NAME", help="the one to vary")
+        self.add_argument(
+            "--parameter", required=required, metavar="NAME", help="the parameter to vary"
+        )
         self.add_argument("--range", required=required, nargs=2, metavar=("LOW", "HIGH"))
         self.add_argument(
-            "--max-height", type=float, metavar="H", help="end where max |u| passes H"
-        )
-        self.add_argument("--depth", type=int, metavar="N", help="switch N times over (default: 2)")
-        self.add_argument(
-            "--explore", action="store_true", default=None, help="seek isolated branches"
+            "--max-height", type=float, metavar="H", help="end a branch where max |u| exceeds H"
         )
         self.add_argument(
-            "--at", nargs="+", action="extend", metavar="V", help="list the solutions at V"
+            "--depth",
+            type=int,
+            metavar="N",
+            help="switch branches up to N times in a row (default: 2)",
         )
-        self.add_argument("--seconds", type=float, help="stop then")
+        self.add_argument(
+            "--explore", action="store_true", default=None, help="also look for isolated branches"
+        )
+        self.add_argument(
+            "--at",
+            nargs="+",
+            action="extend",
+            metavar="V",
+            help="list the solutions at the value V",
+        )
+        self.add_argument("--seconds", type=float, help="time limit")
 
     def _add_run_flags(self) -> None:
         self.epilog = "Options with one dash, such as -ksp_monitor, go to PETSc. Put them last."
-        self.add_argument("--out", type=Path, metavar="DIR", help="default: out/ and the name")
+        self.add_argument(
+            "--out", type=Path, metavar="DIR", help="the output folder (default: out/NAME)"
+        )
         self.add_argument("--method", metavar="NAME", help=", ".join(METHOD_NAMES))
-        self.add_argument("--resume", action="store_true", help="go on with the run in DIR")
+        self.add_argument("--resume", action="store_true", help="continue the run in DIR")
         self.add_argument("--no-error", action="store_true", help="compute no error bars")
         self.add_argument("--no-plots", action="store_true", help="make no pictures")
         self.add_argument(
@@ -83,6 +102,7 @@ class Parser(argparse.ArgumentParser):
         )
 
     def read(self, arguments: Sequence[str]) -> argparse.Namespace:
+        """Put PETSc's options into its database, and parse the other arguments."""
         ours, database, option = [], PETSc.Options(), None
         for word in arguments:
             if word[:1] == "-" and word[1:] in MISTAKEN:
@@ -92,7 +112,7 @@ class Parser(argparse.ArgumentParser):
             elif option and not word.startswith("--"):
                 database[option], option = word, None
             else:
-                # argparse would take it for a flag.
+                # Without the space, argparse would take a number such as -1e-3 for a flag.
                 ours.append(f" {word}" if NEGATIVE_NUMBER.fullmatch(word) else word)
                 option = None
         if "log_view" in database:

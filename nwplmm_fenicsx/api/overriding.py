@@ -1,4 +1,4 @@
-"""`--set` for a problem that is stated in Python."""
+"""Applies `--set KEY=VALUE` to a problem that is stated in a Python script."""
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
@@ -15,23 +15,23 @@ from nwplmm_fenicsx.problem.keys import KEYS
 from nwplmm_fenicsx.problem.overrides import apply_override, key_and_value
 from nwplmm_fenicsx.problem.search import Search
 
-type Recipe = Callable[..., AnyProblem]
-"""Makes a problem. Its arguments all have defaults, and are the keys that `--set` knows."""
+type ProblemFactory = Callable[..., AnyProblem]
+"""A function that makes a problem. `--set` changes its arguments, which all have defaults."""
 
 
 @dataclass(frozen=True)
 class Task:
-    """What a script hands to `solve` or `explore`."""
+    """The problem, the searches and the settings that a script gives to `main`."""
 
     problem: AnyProblem
     searches: Sequence[Search]
     settings: Mapping[str, Any]
     altered: bool = False
-    """Whether the problem or a search is no longer the script's own."""
+    """Whether `--set` has changed the problem or a search."""
 
 
 def overridden(
-    problem: AnyProblem | Recipe,
+    problem: AnyProblem | ProblemFactory,
     searches: Sequence[Search],
     settings: Mapping[str, Any],
     overrides: Sequence[str],
@@ -51,8 +51,9 @@ def overridden(
     return _through_tables(problem, task, overrides)
 
 
-def _changed_arguments(recipe: Recipe, overrides: Sequence[str]) -> dict[str, Any]:
-    defaults = {name: each.default for name, each in inspect.signature(recipe).parameters.items()}
+def _changed_arguments(factory: ProblemFactory, overrides: Sequence[str]) -> dict[str, Any]:
+    """The arguments of the function that `--set` gives other values than their defaults."""
+    defaults = {name: each.default for name, each in inspect.signature(factory).parameters.items()}
     arguments = {}
     for key, value in map(key_and_value, overrides):
         if key not in defaults:
@@ -69,7 +70,7 @@ def _through_tables(problem: Problem, task: Task, overrides: Sequence[str]) -> T
     """Write the task as a problem file's tables, override those, and read it back."""
     model, solver = implementation_of(problem), KEYS["solver"]
     source, equation = model.source, asdict(model.equation)
-    # A shape's other options are listed, so that their bare names are known, but left to default.
+    # All options of a shape are listed, so that --set knows them. None stands for the default.
     options = dict.fromkeys(on_root(model.comm, source.describe)) if source else {}
     tables: dict[str, Any] = {
         "domain": options | dict(source.given if source else {}),

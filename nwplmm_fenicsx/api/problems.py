@@ -21,7 +21,7 @@ from nwplmm_fenicsx.problem.settings import Condition, Discretization, Equation,
 
 
 class Problem(Facade[EquationModel]):
-    """-div(diffusion grad u) + potential u = f on a domain.
+    """The equation -div(diffusion grad u) + potential u = f on a domain.
 
     The arguments are the keys of a problem file. `domain` is a `Shape`, a `MeshFile`, the path of
     a mesh file, or a DOLFINx mesh, which brings its own communicator. The mesh, the matrix and
@@ -125,13 +125,14 @@ type AnyProblem = Problem | VariationalProblem
 
 
 def model_of(problem: AnyProblem) -> Model:
+    """The internal model of a public problem."""
     if not isinstance(problem, Problem | VariationalProblem):
         raise InputError(f"expected a Problem or a VariationalProblem, not {problem!r}")
     return implementation_of(cast(Facade[Model], problem))
 
 
 def admitted(model: Model) -> Model:
-    """The model, unless the method cannot solve it with the data that it has now. Collective."""
+    """Return the model, or refuse a UFL energy that the method cannot solve. Collective."""
     if isinstance(model, FormModel):
         require_admissible(model.energy, model.u)
     return model

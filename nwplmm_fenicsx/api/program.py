@@ -1,4 +1,4 @@
-"""What makes a call a command: signals, errors, the final table and the exit status."""
+"""Runs `solve`, `explore` or `trace` as a program: signals, errors, tables and the exit status."""
 
 import argparse
 import gc
@@ -14,7 +14,7 @@ from mpi4py import MPI
 
 from nwplmm_fenicsx.api.explore import explore
 from nwplmm_fenicsx.api.flags import LIMITS, Parser, run_options
-from nwplmm_fenicsx.api.overriding import Recipe, overridden
+from nwplmm_fenicsx.api.overriding import ProblemFactory, overridden
 from nwplmm_fenicsx.api.problems import AnyProblem
 from nwplmm_fenicsx.api.solve import solve
 from nwplmm_fenicsx.api.trace import trace
@@ -27,8 +27,8 @@ from nwplmm_fenicsx.problem.search import Search
 
 
 def run_command(command: Callable[[], int]) -> NoReturn:
-    """Exit with the command's status, or with one message for an error or a signal."""
-    gc.freeze()  # or the collector walks all that the imports made, again and again
+    """Run a command and exit with its status. An error or a signal prints one message."""
+    gc.freeze()  # otherwise each garbage collection visits all objects of the imports
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, _stop)
     try:
@@ -51,7 +51,7 @@ def perform(
     """Solve, explore or trace, print the tables, and return the exit status."""
     if verb == "explore":
         results = explore(problem, **options)
-    elif verb == "trace":  # its events need the Morse indices, whatever the flags say
+    elif verb == "trace":  # events need the Morse indices, whatever the flags say
         results = trace(problem, searches, **{k: v for k, v in options.items() if k != "morse"})
     else:
         results = solve(problem, searches, **options)
@@ -69,7 +69,7 @@ def perform(
 
 
 def main(
-    problem: AnyProblem | Recipe,
+    problem: AnyProblem | ProblemFactory,
     searches: Search | Sequence[Search] = (),
     *,
     reference: Mapping[str, float] | None = None,
@@ -108,17 +108,19 @@ def main(
 
 
 def _stop(number: int, _: object) -> None:
+    """The handler of SIGINT and SIGTERM. It prints one message and ends all ranks."""
+
     def leave(*_: object) -> NoReturn:
         # Every file is written atomically, so there is nothing to tidy.
         name = signal.Signals(number).name
         with suppress(OSError):
             os.write(2, f"\nstopped by {name}; add --resume to go on from what is saved\n".encode())
-            os.close(2)  # or MPI reports its abort as if it were a fault
+            os.close(2)  # otherwise MPI reports its abort as if it were a fault
         end_all_ranks(128 + number)
 
     if MPI.COMM_WORLD.rank == 0:
         leave()
-    # Python handles no signal inside MPI, where rank 0 may be waiting for this rank. So this one
-    # works on, and speaks for itself only if rank 0 does not.
+    # Python handles no signal inside MPI, where rank 0 may be waiting for this rank. So this rank
+    # continues, and ends the job itself only if rank 0 has not done so in time.
     signal.signal(signal.SIGALRM, leave)
     signal.alarm(PATIENCE_SECONDS)

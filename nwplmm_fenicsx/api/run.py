@@ -1,9 +1,9 @@
-"""What the commands share: the mesh, the output folder, the console and the clock."""
+"""What `solve`, `explore` and `trace` have in common: the mesh, the folder and the console."""
 
 import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import fields, replace
+from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any
 
@@ -31,8 +31,26 @@ type Callback = Callable[[str, Iteration, fem.Function], object]
 type Folder = str | os.PathLike[str] | None
 
 
+@dataclass(frozen=True)
+class ResumeThresholds:
+    """The thresholds of the test that a stored solution belongs to the problem being resumed."""
+
+    same_problem: float = 1e-8
+    """A relative change of the energy or the gradient that other ranks or libraries may cause."""
+    gradient_growth: float = 2
+    """The factor by which the gradient's norm may exceed the stored norm, which is approximate."""
+    riesz_tolerance: float = 1e-3
+    """The relative tolerance of the linear solve for that norm."""
+
+
+THRESHOLDS = ResumeThresholds()
+
+
 class Run:
-    """One call of `solve`, `explore` or `trace`. Collective throughout."""
+    """The state of one call of `solve`, `explore` or `trace`. All methods are collective.
+
+    `open` builds the first `level` with its `searcher` and `assessor`, and opens the output folder.
+    """
 
     def __init__(
         self,
@@ -47,17 +65,17 @@ class Run:
         self.comm, self._callback = self.model.comm, callback
         self.console = Console(self.comm, quiet=not verbose)
         self.solutions: dict[str, Solution] = {}
-        """Those of this run, by name: at first, those that it resumes."""
+        """The run's solutions by name. A resumed run begins with the stored solutions."""
         self.folder: RunFolder | None = None
         self.tables: dict[str, Any] = {}
-        """What its description holds besides the problem and the solver."""
+        """Further tables for the run's stored description, besides the problem and the solver."""
         self.clock = Clock("mesh", "solve", "morse", "error")
 
     @contextmanager
     def open(
         self, kind: str, settings: SolverSettings, out: Folder, *, resume: bool, plots: bool
     ) -> Iterator[None]:
-        """Prepare everything, and on leaving write the files that are derived from the rest."""
+        """Prepare the run. At the end of the block, write the tables, exports and pictures."""
         if resume and out is None:
             raise InputError("resume needs the folder to resume: give out")
         with ExitStack() as stack:
@@ -79,6 +97,8 @@ class Run:
             self._export(plots=plots)
 
     def observer(self, name: str, functional: FiniteElementFunctional) -> Observer:
+        """A function that shows each iterate of a search, and calls the user's callback."""
+
         def observe(record: Iteration, u: Callable[[], PETSc.Vec]) -> None:
             self.console.iteration(name, record)
             if self._callback:
@@ -87,7 +107,7 @@ class Run:
         return observe
 
     def is_refined(self, solution: Solution) -> bool:
-        """Whether it lies in another space than the problem's."""
+        """Whether adaptive refinement has moved the solution to another space than the problem's."""
         return solution.dofs not in (None, self.level.functional.dofs.size)
 
     def callbacks(self, name: str) -> Callbacks:
@@ -103,13 +123,13 @@ class Run:
         return Callbacks(partial(self.observer, name), on_refining)
 
     def save(self, solution: Solution) -> Solution:
-        """Keep the solution, with the notices of its mesh file, and return it so."""
+        """Add the mesh file's notices to a solution, store the solution, and return it."""
         own = [each for each in solution.notices if each not in self._mesh_notices]
         notices = dict.fromkeys((*own, *self._mesh_notices))
         solution = self.solutions[solution.name] = replace(solution, notices=tuple(notices))
         if self.folder:
             with phase("files"), self.clock(None):
-                check = self._check(solution) if self.is_refined(solution) else None
+                check = self._checksum(solution) if self.is_refined(solution) else None
                 self.folder.save(solution, check)
         return solution
 
@@ -117,11 +137,12 @@ class Run:
         return Results(solutions, self.clock.read(), index_sum)
 
     def cannot_resume(self, reason: str) -> StorageError:
-        """`reason` is a relative clause about the folder."""
+        """The error for a folder that cannot be resumed. `reason` is a clause about the folder."""
         assert self.folder is not None
         return StorageError(f"cannot resume {self.folder.path}, {reason}")
 
     def _prepare(self, kind: str, settings: SolverSettings) -> None:
+        """Build the mesh, the searcher and the assessor, and read the solutions to resume."""
         model, folder = self.model, self.folder
         solver = {field.name: getattr(settings, field.name) for field in fields(settings)}
         if not isinstance(settings.method, str):
@@ -157,7 +178,7 @@ class Run:
                     )
             self.solutions = {solution.name: solution for solution in stored}
 
-    def _check(self, solution: Solution) -> float:
+    def _checksum(self, solution: Solution) -> float:
         """The energy of a refined solution's interpolant, which changes if the problem does."""
         return float(self._functional_for(solution).energy(self.searcher.vector(solution)))
 
@@ -167,19 +188,26 @@ class Run:
         return self.level.functional
 
     def _is_of_this_problem(self, solution: Solution, check: float | None) -> bool:
-        """No description shows every change to a UFL problem's data, or to a mesh file's names."""
+        """Whether a stored solution solves this run's problem.
+
+        Comparing the descriptions is not enough: they do not show every change to a UFL problem's
+        data, or to the names in a mesh file. `check` is the stored checksum of a refined solution.
+        """
         functional, u = self._functional_for(solution), self.searcher.vector(solution)
         size = functional.size(u) ** 2
         if check is None and not functional.has_its_values(solution.u):
             return False
         if check is not None:
-            return bool(abs(self._check(solution) - check) <= 1e-8 * size)
+            return bool(abs(self._checksum(solution) - check) <= THRESHOLDS.same_problem * size)
         derivative = functional.derivative(u)
-        square = derivative.dot(functional.riesz(derivative, 1e-3))
-        most = 2 * (solution.gradient_norm or 0) + rounding(functional, u, stored=True)
-        return bool(square <= most**2 + 1e-16 * size)
+        square = derivative.dot(functional.riesz(derivative, THRESHOLDS.riesz_tolerance))
+        most = THRESHOLDS.gradient_growth * (solution.gradient_norm or 0) + rounding(
+            functional, u, stored=True
+        )
+        return bool(square <= most**2 + THRESHOLDS.same_problem**2 * size)
 
     def _export(self, *, plots: bool) -> None:
+        """Write the files that are derived from the stored solutions."""
         if not (folder := self.folder):
             return
         from nwplmm_fenicsx.display.exports import write_exports

@@ -1,4 +1,4 @@
-"""A listed sequence of searches."""
+"""The verb `solve`: runs the user's searches in order, and assesses and saves each solution."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -67,8 +67,8 @@ def _solved(
         found = stored or searcher.run(search, done, run.observer(search.name, functional))
     if not found.converged:
         return run.save(with_causes_of_failure(found, functional, searcher.landscape))
-    brought = [each for each in (*search.support, search.base) if isinstance(each, Solution)]
-    earlier = {each.name: each for each in brought} | dict(done)
+    given = [each for each in (*search.support, search.base) if isinstance(each, Solution)]
+    earlier = {each.name: each for each in given} | dict(done)
 
     def save(solution: Solution) -> Solution:
         with run.clock("solve"):
@@ -85,6 +85,7 @@ def _solved(
 
 
 def checked(given: Search | Sequence[Search]) -> list[Search]:
+    """The searches as a list. Their names must differ, and they may name only earlier searches."""
     searches = [given] if isinstance(given, Search) else list(given)
     names: list[str] = []
     for search in searches:
@@ -102,7 +103,7 @@ def checked(given: Search | Sequence[Search]) -> list[Search]:
 
 
 def _reusable(run: Run, search: Search, *, morse: bool) -> Solution | None:
-    """This search's solution in the resumed folder, if it spares the search."""
+    """The search's solution in the resumed folder, or None if the search has to be run again."""
     name = search.name
     if (stored := run.solutions.get(name)) is None:
         return None
@@ -111,7 +112,7 @@ def _reusable(run: Run, search: Search, *, morse: bool) -> Solution | None:
             f"which holds another search named {name!r}: "
             f"{dict(stored.search)}. Rename the new one, or choose another output folder."
         )
-    # A refined mesh is stored for looking at. To work on it, the way there is gone again.
+    # A stored refined mesh has no hierarchy, so further work on it must repeat the refinement.
     refined = run.is_refined(stored)
     if not stored.converged:
         fault = f"{name} ended as {stored.status} before"

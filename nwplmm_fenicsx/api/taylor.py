@@ -1,4 +1,4 @@
-"""A check that an energy and its derivatives belong together."""
+"""The Taylor test, which checks an energy against its first and second derivatives."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -14,22 +14,44 @@ from nwplmm_fenicsx.minimax.subspace import norm
 from nwplmm_fenicsx.searching.seeds import source_in_regions, vector_from
 from nwplmm_fenicsx.searching.solution import Solution
 
-STEPS = 0.05 / 2.0 ** np.arange(8)
-ROUNDING = 1e-12
+
+@dataclass(frozen=True)
+class TaylorThresholds:
+    """The thresholds of the Taylor test."""
+
+    first_step: float = 0.05
+    """The longest step, relative to the norm of u. It is halved from one step to the next."""
+    steps: int = 8
+    """With more steps, the remainder of third order would fall below the rounding errors."""
+    rounding: float = 1e-12
+    """A remainder below this fraction of the squared norm of u is taken for zero."""
+    gradient_order: float = 1.8
+    """A wrong gradient gives the order 1, and a right one gives 2."""
+    hessian_order: float = 2.2
+    """A wrong Hessian gives the order 2. A right one gives more, even if E‴ does not exist."""
+    riesz_tolerance: float = 1e-4
+    """The default direction is any smooth function, so a rough linear solve is enough."""
+
+
+THRESHOLDS = TaylorThresholds()
 
 
 @dataclass(frozen=True)
 class TaylorCheck:
-    """The orders at which the remainders of E(u + h d) fall; infinite if they vanish."""
+    """The orders in h of the Taylor remainders of E(u + h d). A zero remainder has order inf."""
 
     gradient_order: float
-    """After the linear term. It should be 2."""
+    """The order of the remainder after the linear term. It should be 2."""
     hessian_order: float
-    """After the quadratic term. It should be 3, and exceeds 2 wherever E″ is right."""
+    """The order after the quadratic term. It should be 3, and it exceeds 2 if E″ is right."""
 
     @property
     def passed(self) -> bool:
-        return self.gradient_order > 1.8 and self.hessian_order > 2.2
+        """Whether both derivatives agree with the energy."""
+        return (
+            self.gradient_order > THRESHOLDS.gradient_order
+            and self.hessian_order > THRESHOLDS.hessian_order
+        )
 
 
 def taylor_check(problem: AnyProblem, u: Any = None, direction: Any = None) -> TaylorCheck:
@@ -40,7 +62,9 @@ def taylor_check(problem: AnyProblem, u: Any = None, direction: Any = None) -> T
     functional = model_of(problem).functional()
     u, direction = (each.u if isinstance(each, Solution) else each for each in (u, direction))
     if u is None or direction is None:
-        bump = functional.riesz(source_in_regions(functional, True, None), 1e-4)
+        bump = functional.riesz(
+            source_in_regions(functional, True, None), THRESHOLDS.riesz_tolerance
+        )
         bump /= bump.norm(PETSc.NormType.INFINITY)
     if u is None:
         base = bump * (ray_maximum(Evaluator(functional, 0), bump) or 1.0)
@@ -51,15 +75,17 @@ def taylor_check(problem: AnyProblem, u: Any = None, direction: Any = None) -> T
         raise InputError("the direction is zero or undefined")
     size = norm(functional, base) or 1.0
     along *= size / norm(functional, along)
-    changes = np.array([functional.energy(base + step * along) for step in STEPS.tolist()])
-    linear = changes - functional.energy(base) - STEPS * functional.derivative(base).dot(along)
-    quadratic = linear - STEPS**2 / 2 * along.dot(functional.hessian(base) @ along)
+    steps = THRESHOLDS.first_step / 2.0 ** np.arange(THRESHOLDS.steps)
+    energies = np.array([functional.energy(base + step * along) for step in steps.tolist()])
+    linear = energies - functional.energy(base) - steps * functional.derivative(base).dot(along)
+    quadratic = linear - steps**2 / 2 * along.dot(functional.hessian(base) @ along)
     return TaylorCheck(_order(linear / size**2), _order(quadratic / size**2))
 
 
 def _order(remainders: np.ndarray) -> float:
+    """The observed order of convergence of remainders at steps that halve."""
     if not np.isfinite(remainders).all():
         return float("nan")
-    visible = np.abs(remainders[np.abs(remainders) > ROUNDING])
+    visible = np.abs(remainders[np.abs(remainders) > THRESHOLDS.rounding])
     # A wrong derivative shows at the shortest steps.
     return float(np.median(-np.diff(np.log2(visible))[-3:])) if len(visible) > 1 else float("inf")
