@@ -107,7 +107,7 @@ class Run:
         return observe
 
     def is_refined(self, solution: Solution) -> bool:
-        """Whether adaptive refinement has moved the solution to another space than the problem's."""
+        """Whether the solution was refined, and so lies in another space than the problem's."""
         return solution.dofs not in (None, self.level.functional.dofs.size)
 
     def callbacks(self, name: str) -> Callbacks:

@@ -8,7 +8,12 @@ from dataclasses import dataclass, replace
 
 from petsc4py import PETSc
 
-from nwplmm_fenicsx.assessing.enrichment import ERROR_BARS, EnrichedLevel, continued, energy_change
+from nwplmm_fenicsx.assessing.enrichment import (
+    EnrichedLevel,
+    allowed_energy_change,
+    continued,
+    energy_change,
+)
 from nwplmm_fenicsx.assessing.error_bar import with_error_bar
 from nwplmm_fenicsx.assessing.morse_index import without_morse_index
 from nwplmm_fenicsx.energies.functional import FiniteElementFunctional
@@ -31,17 +36,22 @@ from nwplmm_fenicsx.timing import phase
 
 @dataclass(frozen=True)
 class RefinementThresholds:
-    """When adaptive refinement gives up. A peak that shrinks with the mesh has no limit."""
+    """When adaptive refinement gives up.
+
+    Most fields serve to recognize a peak of u that gets narrower and higher with each refinement.
+    Such a sequence of discrete solutions has no limit.
+    """
 
     max_levels: int = 80
+    """The bound on the number of refinements. A pole in the data needs dozens."""
     rise: float = 1.08
     """The peak has risen on a level if max abs(u) has grown by this factor."""
     rises: int = 4
-    """The peak shrinks with the mesh only if it has risen on so many levels in a row,"""
+    """A peak without a limit has risen on at least this many levels in a row."""
     total_rise: float = 3.0
-    """by this factor in all,"""
+    """A peak without a limit has risen by at least this factor over those levels."""
     pace: float = 0.6
-    """and on the last level at no less than this fraction of its mean rate."""
+    """A peak without a limit still rises at this fraction of its mean rate on the last level."""
     tolerance_part: float = 0.1
     """The fraction of the wanted error bar that the solver's tolerance may take."""
 
@@ -114,7 +124,8 @@ class AdaptiveRefinement:
         return self._accuracy * abs(solution.energy or 0)
 
     def _is_done(self, solution: Solution, peaks: list[float]) -> bool:
-        # The error of u may be large somewhere, however small that of the energy is.
+        """Whether the solution meets the accuracy, is resolved, and has stopped growing."""
+        # The error of u may be large somewhere, however small the error of the energy is.
         too_coarse = has_notice(solution.notices, Kind.MESH_TOO_COARSE)
         return self.meets_accuracy(solution) and not (too_coarse or _rises(peaks))
 
@@ -158,7 +169,8 @@ class AdaptiveRefinement:
             raise _OutOfReach("peak-shrinks" if _rises(peaks) >= THRESHOLDS.rises else "lost")
         PETSc.garbage_cleanup(level.functional.comm)
         stage = _stage(without_morse_index(continued(old, new)), searcher, level)
-        # A solution without an error bar had no shape to keep, and rough data may spoil one level.
+        # Only resolved solutions can be compared: the old one must have an error bar, and the new
+        # one must not have lost its bar to under-resolved data.
         is_spoilt = stage.solution.energy_error is None and level.data.may_be_underresolved
         if old.energy_error and not is_spoilt and finer.has_moved(old, new):
             stage = replace(stage, solution=with_notice(stage.solution, Notice(Kind.MOVED)))
@@ -236,10 +248,10 @@ def _shrinks(peaks: list[float]) -> bool:
 
 def _is_continuation(new: Solution, old: Solution, level: Level) -> bool:
     """Whether a solution on the next level continues the old one, judged by their energies."""
-    excess = energy_change(old, new) - ERROR_BARS * (old.energy_error or math.inf)
+    excess = energy_change(old, new) - allowed_energy_change(old.energy_error or math.inf)
     if not new.converged or excess <= 0:
         return new.converged
-    # With rough data a finer mesh may be worse, as when its points happen to fall on a thin layer.
+    # With under-resolved data a finer mesh may be worse, if its points fall on a thin layer.
     if not level.data.is_underresolved_at(vector_from(level.functional, new.u)):
         return False
     _, estimate = with_error_bar(new, level)

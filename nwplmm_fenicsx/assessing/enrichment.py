@@ -1,11 +1,11 @@
-"""Follows a solution into an enriched space: one of a higher degree, or on a finer mesh.
+"""Finds a solution again in an enriched space, which has a higher degree or a finer mesh.
 
 Adaptive refinement, the range of the Morse index and the confirmation of an explored solution all
 take this step.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from dolfinx import fem
 from petsc4py import PETSc
@@ -18,10 +18,18 @@ from nwplmm_fenicsx.searching.single_level import later
 from nwplmm_fenicsx.searching.solution import Solution
 from nwplmm_fenicsx.spectra.lobpcg import Eigenpair
 
-# The same solution in an enriched space has an energy within this many of its error bars.
-ERROR_BARS = 1.5
-# It has moved if it is farther from where it was than this fraction of its norm.
-MOVED = 0.5
+
+@dataclass(frozen=True)
+class EnrichmentThresholds:
+    """When a solution in an enriched space counts as the continuation of the old solution."""
+
+    error_bars: float = 1.5
+    """The energy may change by this many error bars. More than 1 allows for the new error."""
+    moved: float = 0.5
+    """A solution has moved if it has changed by this fraction of its norm."""
+
+
+THRESHOLDS = EnrichmentThresholds()
 
 
 class EnrichedLevel:
@@ -67,11 +75,16 @@ class EnrichedLevel:
         """Whether a solution of this level is far from the old one of the level below."""
         u, functional = self.searcher.vector(new), self.level.functional
         difference = u - self.searcher.vector(self.prolong(old.u))
-        return norm(functional, difference) > MOVED * functional.size(u)
+        return norm(functional, difference) > THRESHOLDS.moved * functional.size(u)
 
 
 def energy_change(old: Solution, new: Solution) -> float:
     return abs((new.energy or 0) - (old.energy or 0))
+
+
+def allowed_energy_change(error_bar: float) -> float:
+    """How far enrichment may change the energy of a solution that has this error bar."""
+    return THRESHOLDS.error_bars * error_bar
 
 
 def continued(old: Solution, new: Solution) -> Solution:

@@ -1,6 +1,6 @@
 """Adds the energy's error bar to a solution, and checks whether the mesh resolves the solution."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from mpi4py import MPI
 
@@ -17,10 +17,18 @@ from nwplmm_fenicsx.searching.solution import Solution, with_notice, without_not
 from nwplmm_fenicsx.spectra.resolution import amplitude, short_wave_ratio, steepness
 from nwplmm_fenicsx.timing import phase
 
-# A solution may be an artefact of the mesh if its error anywhere is this fraction of its amplitude.
-LARGE_ERROR = 0.04
-# The error is smaller than that if no two neighbouring nodes differ by this fraction of it.
-STEEP = 0.3
+
+@dataclass(frozen=True)
+class CoarseMeshThresholds:
+    """When a solution gets the notice "mesh too coarse". Both are fractions of its amplitude."""
+
+    large_error: float = 0.04
+    """A solution may be an artefact of the mesh if its error is this large anywhere."""
+    steep: float = 0.3
+    """If no two neighbouring nodes differ by this much, the error is taken to be small."""
+
+
+THRESHOLDS = CoarseMeshThresholds()
 
 
 def with_error_bar(solution: Solution, level: Level) -> tuple[Solution, Estimate | None]:
@@ -81,7 +89,7 @@ def _coarse_mesh_notice(
     the next has to stand for the error.
     """
     u, gradient_norm = vector_from(functional, solution.u), solution.gradient_norm or 0.0
-    if (step := steepness(functional, u, gradient_norm)) <= STEEP:
+    if (step := steepness(functional, u, gradient_norm)) <= THRESHOLDS.steep:
         return None
     if correction is None:
         return Notice(Kind.MESH_TOO_COARSE, reason="steep", fraction=step)
@@ -91,6 +99,6 @@ def _coarse_mesh_notice(
         ratio = short_wave_ratio(functional, functional.hessian(u))
         error /= ratio if 0 < ratio < 1 else 1
     fraction = float(error / amplitude(functional, u, gradient_norm))
-    if fraction > LARGE_ERROR:
+    if fraction > THRESHOLDS.large_error:
         return Notice(Kind.MESH_TOO_COARSE, reason="large-error", fraction=fraction)
     return None

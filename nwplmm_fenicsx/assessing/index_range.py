@@ -29,16 +29,17 @@ class IndexRangeThresholds:
     """The safety factors of the eigenvalues' errors, and the limits on the work to lower them."""
 
     bar_factor: float = 10.0
-    """Through u, an eigenvalue errs by at most so many energy error bars over ‖u - constant‖²."""
+    """The error of u moves an eigenvalue by at most this times the bar over ‖u - constant‖²."""
     remaining: float = 2.0
-    """The error that is left in an enriched space, over the change on the way there."""
+    """An eigenvalue's error after an enrichment is taken as this multiple of its change."""
     max_residuals: int = 6
     """The residuals of more modes would cost as much as an enriched space."""
     max_spaces: int = 4
+    """The bound on the number of enriched spaces for one solution."""
     max_growth: int = 20
-    """After the first enriched space, the unknowns stay below this multiple of the solution's,"""
+    """The enriched spaces after the first have at most this multiple of the solution's unknowns."""
     few_unknowns: int = 20_000
-    """or below this number."""
+    """A space with no more unknowns than this is cheap, and is allowed whatever its growth."""
     promising: float = 0.2
     """Without an `accuracy`, a further space needs an eigenvalue of this fraction of its error."""
     least_signed: float = SLACK * ZERO
@@ -68,20 +69,20 @@ def with_index_range(
     through_u = _error_through_u(solution, spectra, bar_was_sought=bar_was_sought)
     is_closed = solution.morse_index_range == (index, index)
     is_clear = abs(solution.nearest_eigenvalue or 0) > through_u
-    if is_closed and is_clear and not spectra.has_rough_cells:
+    if is_closed and is_clear and not spectra.has_underresolved_cells:
         return solution
     try:
         with phase("Morse index"):
             if known and not is_closed and _residuals_settle(solution, spectra, known, through_u):
                 return replace(solution, morse_index_range=(index, index))
             return _narrowed(spectra.spectrum_of(solution), through_u, meets_accuracy, has_time)
-    except SolverError as error:  # the solution is good without an index
+    except SolverError as error:  # the solution is valid without an index
         return without_morse_index(solution, error)
 
 
 def _error_through_u(solution: Solution, spectra: LevelSpectra, *, bar_was_sought: bool) -> float:
     """A bound on what the error of u does to an eigenvalue, from the energy's error bar."""
-    if solution.energy_error is None:  # a bar that was withheld is as bad as any
+    if solution.energy_error is None:  # if no bar could be given, the error may be of any size
         return np.inf if bar_was_sought and not spectra.level.why_no_estimate else 0.0
     functional = spectra.level.functional
     u = vector_from(functional, solution.u)
@@ -96,7 +97,7 @@ def _residuals_settle(
 ) -> bool:
     """Whether the error bar and the residuals of a few modes make the Morse index certain."""
     functional, closed = spectra.level.functional, (solution.morse_index,) * 2
-    if not (known.complete and solution.energy_error) or spectra.has_rough_cells:
+    if not (known.complete and solution.energy_error) or spectra.has_underresolved_cells:
         return False
     u = vector_from(functional, solution.u)
     if functional.principal or functional.normed_at(u) is not functional:
@@ -124,7 +125,7 @@ def _narrowed(
     has_time: Callable[[], bool],
 ) -> Solution:
     """The solution with the range that its eigenvalues in enriched spaces allow."""
-    # A withheld bar says nothing of the eigenvalues, but that they need a closer look.
+    # A missing error bar gives no bound, but it means that an enriched space is needed.
     is_withheld = not np.isfinite(through_u)
     through_u = 0.0 if is_withheld else through_u
     allowed = own.eigenvalues.index_range(own.eigenvalues.discretization_errors + through_u)

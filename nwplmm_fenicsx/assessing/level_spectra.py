@@ -8,7 +8,12 @@ from functools import cached_property
 import numpy as np
 from petsc4py import PETSc
 
-from nwplmm_fenicsx.assessing.enrichment import ERROR_BARS, EnrichedLevel, continued, energy_change
+from nwplmm_fenicsx.assessing.enrichment import (
+    EnrichedLevel,
+    allowed_energy_change,
+    continued,
+    energy_change,
+)
 from nwplmm_fenicsx.assessing.error_bar import with_error_bar
 from nwplmm_fenicsx.levels.hierarchy import Level, RefinementStep
 from nwplmm_fenicsx.linear_algebra.assembly import action_of
@@ -26,16 +31,16 @@ from nwplmm_fenicsx.symmetry.motions import neutral_modes
 
 @dataclass(frozen=True)
 class LevelSpectraThresholds:
-    """How precisely a solution is followed to an enriched space, and rough data are probed."""
+    """The tolerances for a solution in an enriched space, and the limits on measuring errors."""
 
     tolerance: float = 1e-3
-    """In the enriched space, ‖g‖ / ‖u‖ is this fraction of the eigenvalue nearest zero,"""
+    """In the enriched space, ‖g‖ / ‖u‖ is this fraction of the eigenvalue nearest zero."""
     least_tolerance: float = 1e-11
-    """but no less than this, which rounding allows."""
+    """The least tolerance for ‖g‖ / ‖u‖ that rounding errors allow."""
     least_variation: float = 1e-3
     """Below this fraction of the norm of u, the variation of u is taken for noise."""
     max_modes: int = 3
-    """The effect of rough data is measured on so many modes, those nearest zero."""
+    """The effect of under-resolved data is measured on this many modes, those nearest zero."""
 
 
 THRESHOLDS = LevelSpectraThresholds()
@@ -60,6 +65,7 @@ class LevelSpectra:
         self.level, self._searcher, self._settings = level, searcher, settings
 
     def spectrum_of(self, solution: Solution, guess: Sequence[Eigenpair] = ()) -> SolutionSpectrum:
+        """The eigenvalues of a solution of this level. `guess` starts the eigensolver."""
         functional = self.level.functional
         u = vector_from(functional, solution.u)
         eigenvalues = bounded_spectrum(
@@ -70,19 +76,19 @@ class LevelSpectra:
             lambda: None,
             neutral_modes(functional, u, solution.nullity),
             guess,
-            cuts_cells=lambda: bool(self.level.why_no_estimate) or self.has_rough_cells,
+            cuts_cells=lambda: bool(self.level.why_no_estimate) or self.has_underresolved_cells,
         )
-        if self.has_rough_cells:
-            errors = eigenvalues.algebraic_errors + self._errors_from_rough_data(u, eigenvalues)
+        if self.has_underresolved_cells:
+            errors = eigenvalues.algebraic_errors + self._errors_from_quadrature(u, eigenvalues)
             eigenvalues = replace(eigenvalues, algebraic_errors=errors)
         return SolutionSpectrum(solution, eigenvalues, self)
 
     @cached_property
     def step(self) -> RefinementStep | None:
-        """The refinement step to the next level; None if the problem cannot be posed there."""
+        """The refinement step to the next level; None if the problem cannot be refined."""
         if self.level.why_no_refinement:
             return None
-        # In a cell with a centre of symmetry, the next degree may add nothing, for its parity.
+        # In a cell with a centre of symmetry, parity may make the next degree add nothing.
         is_simplex = self.level.domain.mesh.topology.cell_name() in ("triangle", "tetrahedron")
         return self.level.after_resolving_data(Level.enriched if is_simplex else Level.refined)
 
@@ -97,8 +103,8 @@ class LevelSpectra:
         if not new.converged:
             return None
         # A peak may slide far at no cost in energy.
-        keeps_energy = energy_change(original, new) <= ERROR_BARS * (original.energy_error or 0)
-        if not keeps_energy and enriched.has_moved(old, new):
+        allowed = allowed_energy_change(original.energy_error or 0)
+        if energy_change(original, new) > allowed and enriched.has_moved(old, new):
             return None
         # A space that may lack a mode gives no start for the eigensolver.
         pairs = here.eigenvalues.spectrum.pairs if here.eigenvalues.complete else ()
@@ -112,15 +118,15 @@ class LevelSpectra:
         return replace(here, solution=solution)
 
     @cached_property
-    def has_rough_cells(self) -> bool:
-        """Whether the problem's data jump or vary unresolved within some cell."""
+    def has_underresolved_cells(self) -> bool:
+        """Whether the problem's data jump inside some cell, or vary on a shorter scale."""
         level = self.level
         if level.why_no_estimate or not level.data.may_be_underresolved:
             return False
         return bool(level.functional.comm.allreduce(int(level.data.underresolved_cells().sum())))
 
     def squared_variation(self, u: PETSc.Vec) -> float:
-        """‖u - constant‖², but no less than its noise."""
+        """The squared norm of u without its constant part, but no less than the noise in u."""
         functional = self.level.functional
         dofs, values = functional.dofs, variation(functional, u)
         if functional.given is None:
@@ -136,10 +142,10 @@ class LevelSpectra:
         enriched = EnrichedLevel(self.level, self.step, self._settings)
         return enriched, LevelSpectra(enriched.level, enriched.searcher, self._settings)
 
-    def _errors_from_rough_data(self, u: PETSc.Vec, eigenvalues: BoundedSpectrum) -> Array:
+    def _errors_from_quadrature(self, u: PETSc.Vec, eigenvalues: BoundedSpectrum) -> Array:
         """How far data that the quadrature rule misses may move each eigenvalue.
 
-        A mode may feel data that u does not, so the energy's error bar does not cover this.
+        A mode may be large where u is small, so the energy's error bar does not cover this.
         """
         size = math.sqrt(self.squared_variation(u)) or 1.0
         tried = np.argsort(abs(eigenvalues.values))[: THRESHOLDS.max_modes].tolist()

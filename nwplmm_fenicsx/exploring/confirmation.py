@@ -1,4 +1,4 @@
-"""Tells a solution from an artefact of the mesh, by following it to an enriched space and back."""
+"""Detects artefacts of the mesh: follows a solution to an enriched space and back."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -25,15 +25,15 @@ class ConfirmationThresholds:
     precision: float = 2e-3
     """The relative precision to which u is computed in the enriched space."""
     eigenvalue_precision: float = 0.2
-    """The relative precision of the eigenvalue nearest zero there."""
+    """The relative precision of the eigenvalue nearest zero in the enriched space."""
     faded: float = 0.3
-    """That eigenvalue came from the mesh if it falls to this fraction of itself,"""
+    """The mesh may have caused an eigenvalue that enrichment reduces to this fraction of itself."""
     nearly_degenerate: float = 1e-3
-    """and below this size."""
+    """Only an eigenvalue that ends below this size is suspected of being caused by the mesh."""
     spike: float = 0.7
     """A spike is unresolved if u changes by this fraction of max abs(u) between two nodes."""
     settling: float = 0.25
-    """It is believed if a second enrichment changes its energy by this fraction of the first."""
+    """A spike is kept if its energy's second change is below this fraction of the first change."""
 
 
 THRESHOLDS = ConfirmationThresholds()
@@ -72,7 +72,7 @@ class Confirmer:
             return with_notice(solution, notice)
         if not back.converged:
             return with_notice(solution, Notice(Kind.UNCONFIRMED, reason="lost"))
-        # Where it vanishes or merges, Newton's method ends at another class, and returns to that.
+        # If the class vanishes or merges in the enriched space, the way back ends at another class.
         if not self._catalogue.are_copies(back, solution):
             return None
         u, change = self._searcher.vector(solution), energy_change(solution, fine)

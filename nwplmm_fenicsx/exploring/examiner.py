@@ -53,7 +53,7 @@ class Examiner:
         return self.assessor.with_error_bar(solution)
 
     def completed(self, stored: Solution) -> Solution:
-        """A stored class with all that it lacks. An artefact stays, since it was handed out."""
+        """Add all that a stored class lacks. An artefact is kept, since it was listed before."""
         if stored.nullity is None:  # then its index may count neutral modes
             stored, _ = self.assessor.with_morse_index(stored)
         was_cut_short = has_notice(stored.notices, Kind.UNCONFIRMED, "out-of-time")
