@@ -195,7 +195,7 @@ class Run:
         """
         functional, u = self._functional_for(solution), self.searcher.vector(solution)
         size = functional.size(u) ** 2
-        if check is None and not functional.has_its_values(solution.u):
+        if check is None and not functional.has_boundary_values(solution.u):
             return False
         if check is not None:
             return bool(abs(self._checksum(solution) - check) <= THRESHOLDS.same_problem * size)

@@ -129,7 +129,7 @@ class LevelSpectra:
         """The squared norm of u without its constant part, but no less than the noise in u."""
         functional = self.level.functional
         dofs, values = functional.dofs, variation(functional, u)
-        if functional.given is None:
+        if functional.boundary_values is None:
             square = norm(functional, dofs.vector(values)) ** 2
         else:
             dual = action_of(functional.forms().inner_product, dofs)(values)

@@ -159,4 +159,4 @@ def _is_like(found: Singularity | None, event: Singularity) -> TypeGuard[Singula
 
 def _moves_its_values(family: ParametrizedProblem) -> bool:
     lift = family.function(Point(0 * next(family.first.dofs.noise()), family.generic))
-    return not family.at((family.low + family.high) / 2).has_its_values(lift)
+    return not family.at((family.low + family.high) / 2).has_boundary_values(lift)

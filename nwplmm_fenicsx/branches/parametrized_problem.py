@@ -250,9 +250,11 @@ class ParametrizedProblem:
         return Point(self.at(value).vector(u.x.array), value)
 
     def is_zero(self, place: Point) -> bool:
-        return self.at(place.parameter).given is None and not place.u.norm() > 0
+        return self.at(place.parameter).boundary_values is None and not place.u.norm() > 0
 
     def without_noise(self, place: Point, uncertainty: float) -> Point:
         """The place, or u = 0 if it is that within its uncertainty."""
-        vanishes = self.at(place.parameter).given is None and self.rms(place.u) <= uncertainty
+        vanishes = (
+            self.at(place.parameter).boundary_values is None and self.rms(place.u) <= uncertainty
+        )
         return Point(0 * place.u, place.parameter) if vanishes else place

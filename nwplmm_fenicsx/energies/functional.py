@@ -146,7 +146,7 @@ class FiniteElementFunctional(LiftedSpace):
 
     def use_options(self, options: Mapping[str, Any], *, rough: bool = False) -> RieszSolver:
         """Set up the linear solver, unless it is so already. `rough` says that most solves are."""
-        for each in (self, *(step.functional for step in self.steps_down())):
+        for each in (self, *(step.functional for step in self.coarse_levels())):
             each.solver_choice = SolverChoice(dict(options), rough and each.coarser is not None)
         return self.solver
 
@@ -162,9 +162,9 @@ class FiniteElementFunctional(LiftedSpace):
         except InputError:  # the coarse mesh misses what makes the inner product definite
             return None
 
-    def steps_down(self) -> list[CoarseLevel]:
+    def coarse_levels(self) -> list[CoarseLevel]:
         """To each coarser level in turn."""
-        return [self.coarser, *self.coarser.functional.steps_down()] if self.coarser else []
+        return [self.coarser, *self.coarser.functional.coarse_levels()] if self.coarser else []
 
     @cached_property
     def _times_quadratic(self) -> Callable[[Array], Array]:
@@ -300,14 +300,14 @@ class FiniteElementFunctional(LiftedSpace):
         return [(u, self.derivative(u)) for u in (noise * size, noise * (size / 30))]
 
     @abstractmethod
-    def shares(self, move: Isometry, sign: int) -> bool | None:
+    def is_invariant_under(self, move: Isometry, sign: int) -> bool | None:
         """Whether the problem's data are unchanged by u ↦ sign u ∘ move⁻¹; None if it cannot tell.
 
         The move has to map the domain onto itself.
         """
 
     @abstractmethod
-    def changes(self, move: Isometry) -> Array:
+    def data_changes(self, move: Isometry) -> Array:
         """This rank's samples of how the data change, relatively, under such a map.
 
         They are smooth in the map where the data are.

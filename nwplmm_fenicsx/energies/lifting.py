@@ -69,15 +69,17 @@ class LiftedSpace(ABC):
     def riesz(self, functional: PETSc.Vec, accuracy: float) -> PETSc.Vec: ...
 
     def _give(self, given: Array | None) -> None:
-        self.given = given if given is not None and self.comm.allreduce(int(given.any())) else None
+        self.boundary_values = (
+            given if given is not None and self.comm.allreduce(int(given.any())) else None
+        )
 
     @abstractmethod
     def _given_values(self) -> Array | None: ...
 
     def _read_the_values_again(self) -> None:
-        before = self.given
+        before = self.boundary_values
         self._give(self._given_values())
-        if not self.comm.allreduce(np.array_equal(before, self.given), MPI.LAND):  # type: ignore[arg-type]
+        if not self.comm.allreduce(np.array_equal(before, self.boundary_values), MPI.LAND):  # type: ignore[arg-type]
             for stale in ("excess", "lift", "offset", "has_jumps"):
                 vars(self).pop(stale, None)
 
@@ -97,11 +99,11 @@ class LiftedSpace(ABC):
     @cached_property
     def excess(self) -> Array | None:
         """The local array of the Dirichlet values less the baseline; None if that is 0."""
-        if self.given is None or not self.baseline.value:
-            return self.given
+        if self.boundary_values is None or not self.baseline.value:
+            return self.boundary_values
         constant = self._baseline_values
         is_held = self.dofs.local(self.dofs.vector(self.dofs.zeros() + 1)) == 0
-        excess = np.where(is_held, self.given - constant, 0.0)
+        excess = np.where(is_held, self.boundary_values - constant, 0.0)
         excess[np.abs(excess) <= 8 * np.spacing(np.abs(constant))] = 0.0  # a node's mean is rounded
         return excess if self.comm.allreduce(int(excess.any())) else None
 
@@ -136,7 +138,7 @@ class LiftedSpace(ABC):
     def _times_product(self) -> Callable[[Array], Array]:
         return action_of(self._product, self.dofs)
 
-    def harmonic(self) -> PETSc.Vec:
+    def harmonic_extension(self) -> PETSc.Vec:
         """The function of least gradient that has the Dirichlet values, which must not all be 0."""
         assert self.excess is not None
         trial, test = ufl.TrialFunction(self.dofs.space), ufl.TestFunction(self.dofs.space)
@@ -194,9 +196,12 @@ class LiftedSpace(ABC):
     def _without_the_lift(self, values: Array) -> PETSc.Vec:
         return self.dofs.vector(values if self.lift is None else values - self.lift)
 
-    def has_its_values(self, u: fem.Function) -> bool:
+    def has_boundary_values(self, u: fem.Function) -> bool:
         """Whether a function on the space has the Dirichlet values."""
-        given, held = self.dofs.zeros() if self.given is None else self.given, self.dofs.held
+        given, held = (
+            self.dofs.zeros() if self.boundary_values is None else self.boundary_values,
+            self.dofs.held,
+        )
         ends = np.array([abs(each[held]).max(initial=0) for each in (u.x.array - given, given)])
         self.comm.Allreduce(MPI.IN_PLACE, ends, MPI.MAX)
         return bool(ends[0] <= 1e-9 * ends[1])

@@ -43,7 +43,7 @@ class CoarseScreening:
     def __init__(self, level: Level, searcher: Searcher, same_energy: float) -> None:
         """Energies that differ by less than the share `same_energy` belong to one class."""
         self._functional, self._same_energy = level.functional, same_energy + UNCERTAIN
-        self._steps: list[CoarseLevel] = level.functional.steps_down()
+        self._steps: list[CoarseLevel] = level.functional.coarse_levels()
         if not self._steps and level.functional.dofs.size >= WORTH_SCOUTING:
             found = coarsen(level.model, level.functional)
             self._steps = [found[1]] if found else []

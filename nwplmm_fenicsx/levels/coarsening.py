@@ -86,9 +86,11 @@ def _energy_on(
     for part in scalar_parts(space):
         own = held[np.isin(held, part.dofmap.list)]
         conditions.append(fem.dirichletbc(np.float64(0), own, part))
-    if functional.given is not None:
+    if functional.boundary_values is not None:
         values = fem.Function(space)
-        values.x.array[held] = restricted(functional.given[dofs.held])[held] / shares[held]
+        values.x.array[held] = (
+            restricted(functional.boundary_values[dofs.held])[held] / shares[held]
+        )
     return on_coarser_space(model, domain, space, with_values(conditions, values)), matrix
 
 

@@ -38,7 +38,7 @@ class Level:
     def __init__(self, model: Model) -> None:
         functional = _with_coarser_levels(model)
         if isinstance(model, FormModel) and model.inner_product is None and not model.shift:
-            coarsest = [functional, *(step.functional for step in functional.steps_down())][-1]
+            coarsest = [functional, *(step.functional for step in functional.coarse_levels())][-1]
             if shift := needed_shift(coarsest):
                 functional = _with_coarser_levels(model := replace(model, shift=shift))
         self.model, self.domain, self.functional = model, model.domain(), functional
@@ -96,7 +96,9 @@ class Level:
         # A UFL energy's own functions and marked regions would move with the vertices.
         if (interfaces := self.data.interfaces()) and not holds_data(self.model):
             parts = [link.facets(each) for each in self.functional.dirichlet_facets() or ()]
-            has_values = isinstance(self.model, FormModel) and self.functional.given is not None
+            has_values = (
+                isinstance(self.model, FormModel) and self.functional.boundary_values is not None
+            )
             cells = link.inherited(self.data.underresolved_cells())
             fit_to_interfaces(domain, interfaces, cells, None if has_values else parts)
         return self._rung(domain, link, dofs.degree)

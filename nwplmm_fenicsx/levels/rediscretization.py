@@ -35,7 +35,7 @@ def posed(
     u = fem.Function(fem.functionspace(link.new, element))
     facets = [link.facets(each) for each in functional.dirichlet_facets() or ()]
     values = None
-    if functional.given is not None:
+    if functional.boundary_values is not None:
         lift = functional.function(functional.dofs.vector(functional.dofs.zeros()))
         values = link.function(lift, u.function_space)
     conditions = with_values(dirichlet_conditions(u.function_space, facets), values)

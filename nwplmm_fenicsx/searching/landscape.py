@@ -58,7 +58,7 @@ class Landscape:
 
     @cached_property
     def zero_solves(self) -> bool:
-        return self._functional.excess is None and not self.source.norm() > 0
+        return self._functional.lift is None and not self.source.norm() > 0
 
     @property
     def lists_zero(self) -> bool:

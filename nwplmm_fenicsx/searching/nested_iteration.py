@@ -63,7 +63,7 @@ class NestedIteration:
         # A bound on the pointwise residual means something else on each mesh.
         limits = finest.tolerances
         coarse = Tolerances(limits.gradient, None, min(limits.max_iterations, MOST_ITERATIONS))
-        below = [step.functional for step in finest.functional.steps_down()]
+        below = [step.functional for step in finest.functional.coarse_levels()]
         self._functionals = [*reversed(below), finest.functional]
         self._levels = [
             *(
@@ -79,7 +79,7 @@ class NestedIteration:
         if not math.isfinite(outset.seed.norm()):
             return None
         finest = self._functionals[-1]
-        shadows = CoarseProjections(outset, finest, finest.steps_down())
+        shadows = CoarseProjections(outset, finest, finest.coarse_levels())
         for number, level in enumerate(self._functionals):
             below = found
             try:

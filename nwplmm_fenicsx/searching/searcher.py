@@ -144,7 +144,7 @@ class Searcher:
         u = self.vector(solution)
         dual = self.functional.dual(u)
         square = u.dot(dual)
-        lifted = self.functional.given is not None or self.functional.baseline.value
+        lifted = self.functional.boundary_values is not None or self.functional.baseline.value
         scale = square + self.functional.offset**2
         slack = SAME * scale + 1e-12 * abs(solution.energy or 0)
         for name, other in others.items():

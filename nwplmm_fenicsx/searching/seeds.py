@@ -85,7 +85,7 @@ def vector_from(functional: FiniteElementFunctional, given: Any) -> PETSc.Vec:
     if isinstance(given, fem.Function):
         return functional.vector(transfer(given, dofs.space).x.array)
     vector = _interpolated(functional, given)
-    if functional.baseline.value and functional.given is None:
+    if functional.baseline.value and functional.boundary_values is None:
         vector -= functional.baseline_vector()
     return vector
 

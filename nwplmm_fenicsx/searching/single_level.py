@@ -108,7 +108,7 @@ class SingleLevelSolver:
             outset = replace(outset, seed=seed, kind=SeedKind.SHAPE)
         if not math.isfinite(size := seed.norm(PETSc.NormType.NORM_1)):
             raise InputError("the seed is infinite or undefined at a node of the mesh")
-        from_zero = outset.base is None and functional.excess is None
+        from_zero = outset.base is None and functional.lift is None
         is_trivial = from_zero and not functional.baseline.value
         if size == 0 and (is_trivial or outset.kind is SeedKind.SHAPE):
             raise InputError("the seed is zero at every node off the Dirichlet boundary")

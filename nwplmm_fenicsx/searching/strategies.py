@@ -44,9 +44,9 @@ def lowest(walk: SolverState, land: Landscape) -> Ending:
 def _downhill(walk: SolverState, land: Landscape) -> Ending:
     step = walk.valley(None, walk.functional.riesz(land.source, SHAPE_ACCURACY))
     starts = [land.zero if step is None else step]
-    if walk.functional.excess is not None and land.bounded:
+    if walk.functional.lift is not None and land.bounded:
         # Between two wells, the lift may leave u on the ridge, where it would break into domains.
-        starts.append(walk.functional.harmonic())
+        starts.append(walk.functional.harmonic_extension())
     return walk.dynamics(min(starts, key=walk.functional.energy), land.shapes(1))
 
 
@@ -169,7 +169,7 @@ class Route:
         """The paper's minimax from 0, and where the landscape has none, what suits it."""
         land, failure = self._land, None
         # The default seed's symmetry would skip the lowest solution beyond the modes.
-        direct = self._functional.given is None or land.zero_solves
+        direct = self._functional.boundary_values is None or land.zero_solves
         direct = direct and not (self._outset.is_default and land.modes)
         if direct and (found := self._first_peak()):
             branches = self._branches(self._outset.support)

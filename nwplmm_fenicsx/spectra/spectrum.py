@@ -149,7 +149,7 @@ class _Eigenproblem:
     def _coarse_pairs(self, expected: int) -> tuple[list[Eigenpair], bool]:
         """Those of a coarser level, if there is one, and whether that level resolves u."""
         functional, resolving = self._functional, self._resolving_steps()
-        steps = resolving or functional.steps_down()[:1]
+        steps = resolving or functional.coarse_levels()[:1]
         if not steps or steps[-1].functional.dofs.free <= DENSE:
             return [], False
         coarse, dual = steps[-1].functional, functional.dual(self._u)
@@ -180,7 +180,7 @@ class _Eigenproblem:
         if not functional.coarser:
             return steps
         pulled = pull(functional, self._hessian)
-        for step in functional.steps_down():
+        for step in functional.coarse_levels():
             pulled = step.down(pulled)
             if (
                 not (pulled / step.functional.matrix.getDiagonal()).norm(PETSc.NormType.INFINITY)

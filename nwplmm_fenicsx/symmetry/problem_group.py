@@ -122,7 +122,7 @@ def _shared(
         return functional.commutes_with(partial(mesh.apply, Element(position, element.sign)))
 
     def is_symmetry(element: Element) -> bool:
-        shared = functional.shares(moves[element.map], element.sign)
+        shared = functional.is_invariant_under(moves[element.map], element.sign)
         return is_exact(element) if shared is None else shared
 
     # Of neighbouring maps that all nearly fit, the mesh's own and the plainest are the likeliest.

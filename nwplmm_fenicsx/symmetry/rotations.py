@@ -45,7 +45,9 @@ def find_rotations(functional: FiniteElementFunctional, outline: Outline | None)
     def is_symmetry(centre: Array, axis: Array) -> bool:
         matrices = [turn(axis, angle) for angle in TRIED_ANGLES]
         kept = all(outline.keeps(matrix, centre, CHECKED_FACETS) for matrix in matrices)
-        return kept and all(functional.shares(Isometry(matrix, centre), 1) for matrix in matrices)
+        return kept and all(
+            functional.is_invariant_under(Isometry(matrix, centre), 1) for matrix in matrices
+        )
 
     if (spheres := outline.spheres) is None:
         if dofs.axes == 2:
@@ -95,8 +97,8 @@ def _likely_axes(
     """In a ball: a distortion's axes, where the data change least, and where conditions point."""
     yield from _principal_axes(outline)
     slopes = np.array([
-        functional.changes(Isometry(turn(axis, SMALL_ANGLE), centre))
-        - functional.changes(Isometry(turn(axis, -SMALL_ANGLE), centre))
+        functional.data_changes(Isometry(turn(axis, SMALL_ANGLE), centre))
+        - functional.data_changes(Isometry(turn(axis, -SMALL_ANGLE), centre))
         for axis in np.eye(3)
     ])  # fmt: skip
     yield from _plainest(np.linalg.eigh(functional.comm.allreduce(slopes @ slopes.T))[1][:, 0])

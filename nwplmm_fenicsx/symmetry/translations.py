@@ -36,7 +36,9 @@ def find_translations(functional: FiniteElementFunctional, outline: Outline | No
 
     def is_symmetry(shift: Array) -> bool:
         move = Isometry.translation(shift)
-        return outline.slides(partial(move.images, dofs=dofs)) and bool(functional.shares(move, 1))
+        return outline.slides(partial(move.images, dofs=dofs)) and bool(
+            functional.is_invariant_under(move, 1)
+        )
 
     def repeats_so_often(period: Array, count: int) -> bool:
         """A shift by less than a cell may pass where its multiples do not, so all are tested."""

@@ -24,7 +24,7 @@ BARE = {"morse": False, "error": False}
 
 def ladder(problem):
     functional = Level(implementation_of(problem)).functional
-    return [functional, *(step.functional for step in functional.steps_down())]
+    return [functional, *(step.functional for step in functional.coarse_levels())]
 
 
 def both_ways(monkeypatch, make, searches=(), **options):

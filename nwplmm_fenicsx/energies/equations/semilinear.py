@@ -188,13 +188,13 @@ class SemilinearFunctional(FiniteElementFunctional):
         sums = sum(load.numerical_primitive(values) for load in self._loads)
         return list(self.comm.allreduce(sums).tolist())
 
-    def shares(self, move: Isometry, sign: int) -> bool | None:
+    def is_invariant_under(self, move: Isometry, sign: int) -> bool | None:
         same = np.abs(self._data.changes(move, sign)).max() <= UNCHANGED
         if not self.comm.allreduce(bool(same), MPI.LAND):
             return False
         return True if self._regions.are_kept(move) else None
 
-    def changes(self, move: Isometry) -> Array:
+    def data_changes(self, move: Isometry) -> Array:
         return self._data.changes(move, 1)
 
     @cached_property

@@ -165,14 +165,14 @@ class FormFunctional(FiniteElementFunctional):
     def has_measures(self) -> bool:
         return bool(self._ufl.measures)
 
-    def shares(self, move: Isometry, sign: int) -> bool | None:
+    def is_invariant_under(self, move: Isometry, sign: int) -> bool | None:
         if not self._isotropic:
             if not self._data.are_kept(move):
                 return None
-            same = np.abs(self.changes(move)).max(initial=0) <= UNCHANGED
+            same = np.abs(self.data_changes(move)).max(initial=0) <= UNCHANGED
             if not self.comm.allreduce(bool(same), MPI.LAND):
                 return None
-        if self.given is not None:
+        if self.boundary_values is not None:
             return True if sign > 0 and self._lift_data.are_kept(move) else None
         return sign > 0 or self._even
 
@@ -184,7 +184,7 @@ class FormFunctional(FiniteElementFunctional):
             part.x.array[:] = lift.x.array[component.positions]
         return FormData(self.dofs, parts or [lift], [])
 
-    def changes(self, move: Isometry) -> Array:
+    def data_changes(self, move: Isometry) -> Array:
         """Move the mesh with u on it, and see whether the derivative notices."""
         witnesses, mesh = self.witnesses, self.dofs.space.mesh
         with moved(mesh, move.images(mesh.geometry.x)):
