@@ -1,10 +1,11 @@
-"""Reads a scalar UFL expression as a tree."""
+"""Reads a scalar UFL expression as an expression tree."""
 
 from collections.abc import Callable
 from functools import cache
 
-from ufl import classes
-from ufl.algorithms import expand_indices
+from ufl import Form, classes
+from ufl.algorithms import expand_derivatives, expand_indices, strip_variables
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.core.expr import Expr
 
 from nwplmm_fenicsx.expressions.algebra import add, apply, guarded, subtract
@@ -34,17 +35,29 @@ _REVERSED = {classes.GT: "<", classes.GE: "<="}
 
 
 class Untranslatable(Exception):
-    """The expression has a part that a tree cannot hold."""
+    """A UFL expression has a part that an expression tree cannot hold."""
+
+
+def lowered[T: (Expr, Form)](expression: T) -> T:
+    """Apply the derivatives of a UFL expression or form, and write its tensor algebra in indices.
+
+    Raises `Untranslatable` if it is nested too deeply for UFL.
+    """
+    try:
+        return remove_complex_nodes(strip_variables(expand_derivatives(expression)))
+    except RecursionError as error:
+        raise Untranslatable from error
 
 
 def from_ufl(expression: Expr, leaf: Callable[[Expr, tuple[int, ...]], Node]) -> Node:
-    """`leaf` names a component of a terminal or of its gradient, or raises `Untranslatable`.
+    """Read a `lowered` scalar UFL expression as a tree, or raise `Untranslatable`.
 
-    The expression's tensor algebra has to be lowered, and its derivatives applied.
+    `leaf` gives the tree for one entry of a terminal or of its gradient. It too may raise
+    `Untranslatable`.
     """
     try:
-        expression = expand_indices(expression)
-    except (ValueError, NotImplementedError) as error:
+        expanded = expand_indices(expression)
+    except (ValueError, NotImplementedError, RecursionError) as error:
         raise Untranslatable from error
 
     @cache
@@ -58,10 +71,14 @@ def from_ufl(expression: Expr, leaf: Callable[[Expr, tuple[int, ...]], Node]) ->
             return leaf(part, ())
         return _operation(type(part), [read(each) for each in part.ufl_operands])
 
-    return read(expression)
+    try:
+        return read(expanded)
+    except RecursionError as error:
+        raise Untranslatable from error
 
 
 def _operation(kind: type, arguments: list[Node]) -> Node:
+    """Apply the tree operation that corresponds to a class of UFL operators."""
     if kind in _OPERATIONS:
         return apply(_OPERATIONS[kind], *arguments)
     if kind in _REVERSED:

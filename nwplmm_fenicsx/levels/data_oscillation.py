@@ -52,7 +52,7 @@ class RoughData:
             functional.dofs.space.mesh,
         )
         self.forms = forms = functional.forms()
-        self._sampler = sampler = Sampler(self._dofs, forms.u)
+        self._sampler = sampler = Sampler(forms.u, self._dofs.components)
         self._values = [
             Integrand(sampler, patches_of(self._mesh, facets), [sampler.tree(formula)])
             for formula, facets in _dirichlet_formulas(model, functional)

@@ -59,7 +59,11 @@ class Component:
 
     def dofs_on(self, quadrature: Quadrature) -> NDArray[np.int32]:
         """For each cell of the rule, the places of its unknowns in a local array."""
-        own = self.space.dofmap.list[quadrature.chosen]
+        return self.dofs_in(quadrature.chosen)
+
+    def dofs_in(self, cells: NDArray | slice) -> NDArray[np.int32]:
+        """Return a row for each cell, with the indices of its unknowns in a local array."""
+        own = self.space.dofmap.list[cells]
         return own if isinstance(self.positions, slice) else self.positions[own].astype(np.int32)
 
     def on_facets(self, facets: NDArray[np.int32]) -> tuple[NDArray, NDArray]:

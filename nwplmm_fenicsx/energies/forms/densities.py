@@ -1,4 +1,4 @@
-"""The densities of a UFL energy, as trees in the components of u and their partial derivatives."""
+"""Reads the densities of a UFL energy as trees in the components of u and their derivatives."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -6,17 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import MeshTags
 from ufl import classes
-from ufl.algorithms import expand_derivatives, strip_variables
-from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.core.expr import Expr
 from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.multifunction import MultiFunction
 
-from nwplmm_fenicsx.energies.forms.pointwise import Reader
+from nwplmm_fenicsx.energies.forms.sampling import Sampler, marked_entities
 from nwplmm_fenicsx.expressions.algebra import add, multiply
-from nwplmm_fenicsx.expressions.from_ufl import Untranslatable, from_ufl
+from nwplmm_fenicsx.expressions.from_ufl import Untranslatable, from_ufl, lowered
 from nwplmm_fenicsx.expressions.to_numpy import evaluate
 from nwplmm_fenicsx.expressions.tree import ZERO, Node, name
 from nwplmm_fenicsx.minimax.protocol import Array
@@ -24,30 +21,31 @@ from nwplmm_fenicsx.spaces.quadrature import Quadrature
 
 
 class Variable(NamedTuple):
-    """A partial derivative of one scalar component of u; with no `axes`, its value."""
+    """A partial derivative of one scalar component of u, or its value if `axes` is empty."""
 
     component: int
     axes: tuple[int, ...]
 
 
 class Densities:
-    """The sum of an energy's integrands for each kind of integral. Making it is collective.
+    """The sums of an energy's integrands over `cells`, the `boundary` and `inner_facets`, as trees.
 
+    The trees serve to check the energy, so u may have any element and derivatives of any order.
     Data that cannot be evaluated without compiling a form have the value NaN.
     """
 
     def __init__(self, energy: ufl.Form, u: fem.Function) -> None:
-        """Raises `Untranslatable` if an integrand cannot be read."""
+        """Read the energy, or raise `Untranslatable` if no tree can hold it. Collective."""
         self._u, self.mesh = u, u.function_space.mesh
-        self._reader, self._plain = Reader(u, []), _Plain(u)
+        self._sampler, self._simplifier = Sampler(u, []), _Simplifier(u)
         self._data: dict[str, Callable[[Quadrature], Array]] = {}
         self._names: dict[Any, str] = {}
         self._numbers, self.elements = _components(u.ufl_element(), self.mesh.ufl_domain())
         self.variables: dict[str, Variable] = {}
-        """By their names in the trees. On an inner facet, each side has its own names."""
+        """The variables by their names in the trees. The sides of an inner facet have two names."""
         parts: dict[str, list[Node]] = {}
-        for each in remove_complex_nodes(strip_variables(expand_derivatives(energy))).integrals():
-            density = from_ufl(map_expr_dag(self._plain, each.integrand()), self._leaf)
+        for each in lowered(energy).integrals():
+            density = from_ufl(map_expr_dag(self._simplifier, each.integrand()), self._leaf)
             if each.subdomain_id() != "everywhere":
                 density = multiply(self._indicator(each), density)
             parts.setdefault(each.integral_type(), []).append(density)
@@ -56,19 +54,21 @@ class Densities:
         )
 
     def variables_in(self, node: Node) -> dict[str, Variable]:
+        """Return the variables that occur in a tree, by their names."""
         return {key: each for key, each in self.variables.items() if key in node.names}
 
     def orders(self, node: Node) -> dict[int, int]:
-        """For each component in a tree, the order of its highest derivative there."""
+        """Return the order of the highest derivative of each component that occurs in a tree."""
         rising = sorted(self.variables_in(node).values(), key=lambda each: len(each.axes))
         return {each.component: len(each.axes) for each in rising}
 
     def values(self, node: Node, rule: Quadrature) -> Array:
-        """A tree that is free of u at a rule's points, in a shape that broadcasts to theirs."""
-        return evaluate(node, {key: self._data[key](rule) for key in node.names})
+        """Evaluate a tree that is free of u, in a shape that broadcasts to the rule's points."""
+        values = {key: self._data[key](rule) for key in node.names.intersection(self._data)}
+        return evaluate(node, values | self._sampler.on_rule(rule, node.names.difference(values)))
 
     def describe(self, *components: int) -> str:
-        """Names for these components, such as `u[0] and u[2]`."""
+        """Name some components of u for a message, as in `u[0] and u[2]`."""
         indices = (
             np.unravel_index(self._numbers.index(each), self._u.ufl_shape) for each in components
         )
@@ -76,46 +76,51 @@ class Densities:
         return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
     def _leaf(self, terminal: Expr, index: tuple[int, ...]) -> Node:
-        function, rank = terminal, len(index)
+        """Name one entry of a terminal or of its derivatives."""
+        function, tensor_order = terminal, len(index)
         while isinstance(function, classes.Grad):
-            function, rank = function.ufl_operands[0], rank - 1
-        if function is self._u or function is self._plain.other_side:
-            flat = np.ravel_multi_index(index[:rank], function.ufl_shape) if rank else 0
-            variable = Variable(self._numbers[flat], tuple(sorted(index[rank:])))
+            function, tensor_order = function.ufl_operands[0], tensor_order - 1
+        if function is self._u or function is self._simplifier.other_side:
+            entry, axes = index[:tensor_order], index[tensor_order:]
+            flat = np.ravel_multi_index(entry, function.ufl_shape) if entry else 0
+            variable = Variable(self._numbers[flat], tuple(sorted(axes)))
             self.variables[key := self._name((function, variable))] = variable
             return name(key)
         if isinstance(terminal, classes.CellDiameter):
             return self._datum(terminal, self._diameters)
         try:
-            node = self._reader.leaf(terminal, index)
+            return self._sampler.leaf(terminal, index)
         except Untranslatable:
             return self._datum((terminal, index), lambda _: np.array(np.nan))
-        return self._datum((terminal, index), lambda rule: self._reader.values(rule, node))
 
     def _diameters(self, rule: Quadrature) -> Array:
         return self.mesh.h(self.mesh.topology.dim, np.arange(rule.cells, dtype=np.int32))[:, None]
 
     def _indicator(self, integral: ufl.Integral) -> Node:
-        tags, region = integral.subdomain_data(), integral.subdomain_id()
+        """Return a name whose value is 1 in the marked cells of an integral, and 0 elsewhere."""
 
         def values(rule: Quadrature) -> Array:
-            if not isinstance(tags, MeshTags):
+            if (marked := marked_entities(integral)) is None:
                 return np.array(np.nan)
-            marked = tags.indices[np.isin(tags.values, region)]
             return np.isin(np.arange(rule.cells), marked)[:, None].astype(float)
 
-        return self._datum((id(tags), region), values)
+        return self._datum((id(integral.subdomain_data()), integral.subdomain_id()), values)
 
     def _datum(self, key: Any, values: Callable[[Quadrature], Array]) -> Node:
+        """Return a name for data that a `Sampler` does not know, and note how to evaluate them."""
         self._data[self._name(key)] = values
         return name(self._name(key))
 
     def _name(self, key: Any) -> str:
-        return self._names.setdefault(key, f"s{len(self._names)}")
+        return self._names.setdefault(key, f"d{len(self._names)}")
 
 
-class _Plain(MultiFunction):
-    """Rewrites what a tree cannot hold, and keeps track of how it depends on u."""
+class _Simplifier(MultiFunction):
+    """Replaces the UFL operators that a tree cannot hold, but keeps how they depend on u.
+
+    On the negative side of an inner facet, u becomes another function. A special function becomes a
+    nonlinear function of the same arguments whose value is unknown.
+    """
 
     def __init__(self, u: fem.Function) -> None:
         super().__init__()
@@ -137,7 +142,7 @@ class _Plain(MultiFunction):
 
 
 def _components(element: Any, domain: ufl.Mesh) -> tuple[list[int], list[Any]]:
-    """The component of each entry of u's value, and each component's element.
+    """Return the component to which each entry of u belongs, and each component's element.
 
     Mirrored entries of a symmetric tensor are one component.
     """
