@@ -25,7 +25,8 @@ def run_demo(name, ranks, folder):
     return {row["name"]: (row["energy"], row["morse_index"]) for row in rows}
 
 
-@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("ranks", [1, 2])
 def test_the_coupled_system(ranks, tmp_path):
     found = run_demo("coupled_schroedinger", ranks, tmp_path)
     assert found["both"] == (pytest.approx(DISK[0] / 2, rel=1e-4), 1)
@@ -33,7 +34,8 @@ def test_the_coupled_system(ranks, tmp_path):
     assert found["one"][1] > 1
 
 
-@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("ranks", [1, 2])
 def test_the_nonlinear_boundary_condition(ranks, tmp_path):
     found = run_demo("nonlinear_boundary", ranks, tmp_path)
     # The modes I_m(r) cos mθ are unstable where I_m′/I_m < 3 I_1/I_0: for m = 0 and 1.
@@ -114,6 +116,39 @@ def test_the_taylor_check_finds_a_wrong_derivative():
     assert not check.passed
 
 
+def test_the_taylor_check_fails_where_the_energy_is_undefined():
+    problem = lmm.Problem(lmm.Shape("interval"), F="sqrt(1 - u)")
+    assert not lmm.taylor_check(problem, "1 - x^2").passed
+
+
+def test_a_ufl_problem_shows_its_space_and_its_energy():
+    u, ends = on_the_interval()
+    problem = lmm.VariationalProblem((u.dx(0) ** 2 / 2 - u**4 / 4) * ufl.dx, u, bcs=ends)
+    one = fem.Function(problem.space)
+    one.x.array[:] = 1
+    assert fem.assemble_scalar(fem.form(problem.energy(one))) == pytest.approx(-1 / 2)
+
+
+def test_arguments_of_the_wrong_kind_are_refused():
+    problem, (u, _) = lmm.Problem(lmm.Shape("interval"), f="u^3"), on_the_interval()
+    for message, call in {
+        "must be a Shape": lambda: lmm.Problem(3, f="u^3"),
+        "without test or trial": lambda: lmm.VariationalProblem("u^4", u),
+        "expected a Problem": lambda: lmm.solve("problem.toml"),
+        "expected a Search": lambda: lmm.solve(problem, ["u1"]),
+        "two searches are named": lambda: lmm.solve(problem, [lmm.Search(), lmm.Search()]),
+        "unknown earlier search": lambda: lmm.solve(problem, lmm.Search(support=["u0"])),
+        "give out": lambda: lmm.solve(problem, resume=True),
+    }.items():
+        with pytest.raises(lmm.InputError, match=message):
+            call()
+
+
+def test_a_mesh_file_shows_the_arguments_that_it_was_given():
+    path = ROOT / "geometry" / "square.geo"
+    assert repr(lmm.MeshFile(path, refine=1)).startswith(f"MeshFile({str(path)!r}, refine=1")
+
+
 def test_easy_slips_are_explained():
     with pytest.raises(lmm.InputError, match="callable seed"):
         lmm.solve(lmm.Problem(lmm.Shape("interval"), f="u^3"), lmm.Search(seed=lambda x: 1.0))
@@ -121,6 +156,7 @@ def test_easy_slips_are_explained():
         lmm.Method(lmm.SteepestDescent, lmm.Armijo)
 
 
+@pytest.mark.slow
 def test_a_new_parameter_value_compiles_nothing(tmp_path, monkeypatch):
     monkeypatch.setattr(compilation, "cache_folder", lambda: tmp_path)
 
@@ -136,6 +172,7 @@ def test_a_new_parameter_value_compiles_nothing(tmp_path, monkeypatch):
     assert set(tmp_path.iterdir()) == before
 
 
+@pytest.mark.slow
 def test_stored_solutions_start_a_run_on_a_finer_mesh(tmp_path):
     equation = {"f": "u^3", "potential": "8 * r^2"}
     coarse = lmm.Problem(lmm.Shape("square", cells=20), degree=1, **equation)
@@ -183,7 +220,7 @@ def test_a_peak_of_a_few_cells_brings_a_notice():
     def notices(cells):
         shape = lmm.Shape("interval", cells=cells)
         problem = lmm.Problem(shape, diffusion=1e-3, potential=1, f="u^3")
-        return " ".join(lmm.solve(problem, lmm.Search(positive="r < 0.1"))[0].notices)
+        return lmm.solve(problem, lmm.Search(positive="r < 0.1"))[0].notice_kinds
 
-    assert "mesh too coarse" in notices(20)
-    assert "mesh too coarse" not in notices(200)
+    assert "mesh-too-coarse" in notices(20)
+    assert "mesh-too-coarse" not in notices(200)
