@@ -1,4 +1,4 @@
-"""Options, errors, memory and Python operators in PETSc."""
+"""Helpers for petsc4py: temporary options, readable errors, freeing memory, Python operators."""
 
 import re
 import weakref
@@ -39,7 +39,7 @@ def free_after(owner: object, comm: MPI.Comm) -> None:
 
 @contextmanager
 def petsc_options(chosen: Mapping[str, Any], defaults: Mapping[str, Any]) -> Iterator[None]:
-    """Add options for a while. The command line wins over `chosen`, and that over `defaults`."""
+    """Set PETSc options within a block. The command line beats `chosen`, which beats `defaults`."""
     database = PETSc.Options()
     merged = {key.lstrip("-"): value for key, value in {**defaults, **chosen}.items()}
     # PETSc takes the value of a monitor or a viewer for the name of a file, even "true" or "false".
@@ -56,6 +56,7 @@ def petsc_options(chosen: Mapping[str, Any], defaults: Mapping[str, Any]) -> Ite
 
 @contextmanager
 def petsc_errors(what: str) -> Iterator[None]:
+    """Turn an error of PETSc within a block into a `SolverError` that says `what` has failed."""
     try:
         yield
     except (PETSc.Error, SystemError) as error:  # slepc4py wraps the first in the second
@@ -63,13 +64,13 @@ def petsc_errors(what: str) -> Iterator[None]:
         while isinstance(cause, PETSc.Error | SystemError) and cause.__cause__:
             cause = cause.__cause__
         if not isinstance(cause, PETSc.Error):
-            raise cause from None  # it came from Python code that PETSc called
+            raise cause from None  # the error came from Python code that PETSc called
         lines = [line.split("] ", 1)[-1] for line in str(cause).splitlines() if " at /" not in line]
         raise SolverError(f"{what} failed in PETSc: {'; '.join(lines)}") from error
 
 
 class Operator:
-    """A function that writes its result into a vector, as the context of a matrix or a PC."""
+    """Makes a function `action(x, result)` the Python context of a matrix or a preconditioner."""
 
     def __init__(self, action: Action) -> None:
         self._action = action
@@ -81,5 +82,6 @@ class Operator:
 
 
 def precondition_with(ksp: PETSc.KSP, action: Action) -> None:
+    """Make a function `action(x, result)` the preconditioner of a Krylov method."""
     ksp.getPC().setType("python")
     ksp.getPC().setPythonContext(Operator(action))

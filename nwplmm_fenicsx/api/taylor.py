@@ -9,7 +9,7 @@ from petsc4py import PETSc
 from nwplmm_fenicsx.api.problems import AnyProblem, model_of
 from nwplmm_fenicsx.errors import InputError
 from nwplmm_fenicsx.minimax.iterate import Evaluator
-from nwplmm_fenicsx.minimax.start import ray_maximum
+from nwplmm_fenicsx.minimax.rays import ray_maximum
 from nwplmm_fenicsx.minimax.subspace import norm
 from nwplmm_fenicsx.searching.seeds import source_in_regions, vector_from
 from nwplmm_fenicsx.searching.solution import Solution

@@ -9,7 +9,6 @@ from petsc4py import PETSc
 
 from nwplmm_fenicsx.branches.parametrized_problem import EPSILON, ParametrizedProblem, Point, Scale
 from nwplmm_fenicsx.branches.state import UNKNOWN, Conditioning, State
-from nwplmm_fenicsx.linear_algebra.bordered import solve_updated
 from nwplmm_fenicsx.minimax.protocol import Array
 from nwplmm_fenicsx.minimax.subspace import Subspace, dots
 from nwplmm_fenicsx.spectra.lobpcg import Eigenpair
@@ -365,7 +364,9 @@ class Corrector:
         # A rougher solve would overlook the softest mode.
         accuracy = min(accuracy, near.softness / 10) * (QUASILINEAR if family.quasilinear else 1)
         right = self._project(right) if self._project else right
-        x = solve_updated(functional, hessian, additions, right, max(accuracy, FINEST_ACCURACY))
+        x = functional.solver.solve_updated(
+            hessian, additions, right, max(accuracy, FINEST_ACCURACY)
+        )
         if x is None:
             return None
         step = self.in_class(Point(x, 0.0))

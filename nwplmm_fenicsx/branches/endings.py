@@ -7,7 +7,7 @@ from petsc4py import PETSc
 
 from nwplmm_fenicsx.branches.parametrized_problem import ParametrizedProblem, Point
 from nwplmm_fenicsx.branches.state import State
-from nwplmm_fenicsx.spectra.resolution import pull, roughness
+from nwplmm_fenicsx.spectra.resolution import reaction_strength, roughness
 
 # A mesh no longer resolves u where it changes by this share of its variation from one node to the
 # next, or where a node is pulled by this share of its stiffness.
@@ -33,7 +33,9 @@ def relative_jump(family: ParametrizedProblem, state: State) -> float:
 def coarseness(family: ParametrizedProblem, state: State) -> float:
     """Above 1, the mesh no longer resolves the solution. Collective."""
     functional = family.at(state.place.parameter)
-    pulled = pull(functional, family.hessian(state.place)) / functional.matrix.getDiagonal()
+    pulled = (
+        reaction_strength(functional, family.hessian(state.place)) / functional.matrix.getDiagonal()
+    )
     # For a quasilinear energy, the inner product says nothing of a node's stiffness.
     strongest = 0.0 if functional.principal else pulled.norm(PETSc.NormType.INFINITY)
     return max(relative_jump(family, state) / NEEDLE, strongest / PULLED)

@@ -19,7 +19,6 @@ from nwplmm_fenicsx.branches.scales import LARGEST_CHANGE, natural_scale
 from nwplmm_fenicsx.branches.state import State
 from nwplmm_fenicsx.branches.trace_context import TraceContext
 from nwplmm_fenicsx.errors import SolverError
-from nwplmm_fenicsx.linear_algebra.bordered import solve_updated
 from nwplmm_fenicsx.minimax.protocol import Array
 from nwplmm_fenicsx.minimax.subspace import combination, dots
 from nwplmm_fenicsx.symmetry.motions import neutral_modes
@@ -266,7 +265,9 @@ class Switch:
         modes = [*modes, *self._state.flat_modes]
         duals = [functional.dual(x) for x in modes]
         additions = [(dual, dual) for dual in duals]
-        drift = solve_updated(functional, functional.hessian(place.u), additions, -slope, 1e-6)
+        drift = functional.solver.solve_updated(
+            functional.hessian(place.u), additions, -slope, 1e-6
+        )
         if drift is None:
             raise SolverError("the Hessian is singular across its kernel")
         return drift - combination(dots(drift, duals), modes)

@@ -24,10 +24,10 @@ from nwplmm_fenicsx.energies.principal_part import PrincipalPart
 from nwplmm_fenicsx.energies.terms import Action, LiftedTerm, LinearTerm, Term
 from nwplmm_fenicsx.errors import Error, InputError
 from nwplmm_fenicsx.linear_algebra.assembly import action_of, assembled, assembler
-from nwplmm_fenicsx.linear_algebra.linear_solvers import Below, RieszSolver, SolverChoice
+from nwplmm_fenicsx.linear_algebra.linear_solvers import CoarseSolver, RieszSolver, SolverChoice
 from nwplmm_fenicsx.minimax.iterate import Evaluator
 from nwplmm_fenicsx.minimax.protocol import Array, Basis, Expansion
-from nwplmm_fenicsx.minimax.start import ray_maximum
+from nwplmm_fenicsx.minimax.rays import ray_maximum
 from nwplmm_fenicsx.minimax.subspace import Subspace, dots, norm
 from nwplmm_fenicsx.petsc_support import Operator
 from nwplmm_fenicsx.spaces.compilation import compile_form
@@ -156,9 +156,11 @@ class FiniteElementFunctional(LiftedSpace):
             self._solver = RieszSolver(self.matrix, self.dofs, self.solver_choice, self._below)
         return self._solver
 
-    def _below(self) -> Below | None:
+    def _below(self) -> CoarseSolver | None:
         try:
-            return self.coarser and Below(self.coarser.functional.solver, self.coarser.prolongation)
+            return self.coarser and CoarseSolver(
+                self.coarser.functional.solver, self.coarser.prolongation
+            )
         except InputError:  # the coarse mesh misses what makes the inner product definite
             return None
 
@@ -269,9 +271,6 @@ class FiniteElementFunctional(LiftedSpace):
         for add_load in loads:
             add_load(shares, local)
         self.dofs.subtract(shares, result)
-
-    def solve_hessian(self, u: PETSc.Vec, right: PETSc.Vec, accuracy: float) -> PETSc.Vec | None:
-        return self.solver.solve_indefinite(self.hessian(u), right, accuracy)
 
     def energy(self, u: PETSc.Vec) -> float:
         """E(u) as it is reported."""

@@ -159,7 +159,7 @@ class RoughData:
         if size:
             # The flux's gain in the inner product is part of the change; the Hessian may add to it.
             plain = load.dot(functional.riesz(load, 1e-4))
-            step = functional.solve_hessian(u, load / size, 1e-4)
+            step = functional.solver.solve_symmetric(functional.hessian(u), load / size, 1e-4)
             more = np.inf if step is None else abs(size * load.dot(step) - plain)
             gain += min(more, plain / least_eigenvalue)
         return float(gain / 2)

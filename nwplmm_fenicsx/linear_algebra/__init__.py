@@ -1,1 +1,1 @@
-"""Matrix assembly, and the linear solvers for inner products, Hessians and borders. Internal."""
+"""Matrix assembly, and the linear solvers for inner products and Hessians. Internal."""

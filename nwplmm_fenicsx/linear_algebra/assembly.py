@@ -1,4 +1,4 @@
-"""The matrix of a bilinear form."""
+"""Assembles the matrix of a bilinear form, or applies the form without a matrix."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -19,22 +19,25 @@ from nwplmm_fenicsx.spaces.dofs import Dofs
 from nwplmm_fenicsx.spaces.periodic import tied_matrix
 from nwplmm_fenicsx.timing import phase
 
-# An entry below this share of its row's largest is a rounding error.
+# An entry below this fraction of its row's largest entry is a rounding error.
 NOISE = 4 * np.finfo(float).eps
 
 
 def assembled(form: ufl.Form, dofs: Dofs, bcs: Sequence[fem.DirichletBC]) -> PETSc.Mat:
-    """With the identity on fixed unknowns. Collective."""
+    """Assemble a bilinear form, with the identity on fixed unknowns. Collective."""
     return assembler(form, dofs, bcs)()
 
 
 def assembler(
     form: ufl.Form, dofs: Dofs, bcs: Sequence[fem.DirichletBC]
 ) -> Callable[[], PETSc.Mat]:
-    """The same, as often as the form's constants change."""
+    """Compile a bilinear form, and return a function that assembles it. Both are collective.
+
+    Each call of that function uses the current values of the form's constants.
+    """
     measures = {(each.integral_type(), each.subdomain_id()) for each in form.integrals()}
     if ("cell", "everywhere") not in measures:
-        # This gives every unknown its row.
+        # A term of value zero gives every unknown its row in the sparsity pattern.
         space = dofs.space
         mass = ufl.inner(ufl.TrialFunction(space), ufl.TestFunction(space))
         form = fem.Constant(space.mesh, np.float64(0)) * mass * ufl.dx(degree=1) + form
@@ -53,25 +56,25 @@ def _matrix(compiled: fem.Form, dofs: Dofs, bcs: Sequence[fem.DirichletBC]) -> P
 
 
 def action_of(form: ufl.Form, dofs: Dofs) -> Callable[[Array], Array]:
-    """This rank's shares of a bilinear form, with a local array for one argument.
+    """Compile a bilinear form, and return a function that applies it to a local array.
 
-    Only making it is collective.
+    That function gives this rank's contributions to the result. Only the compilation is collective.
     """
     function = fem.Function(dofs.space)
     with phase("compilation"):
         compiled = compile_form(ufl.action(form, function), dofs.comm) if form.integrals() else None
 
     def applied(values: Array) -> Array:
-        function.x.array[:], shares = values, dofs.zeros()
+        function.x.array[:], result = values, dofs.zeros()
         if compiled:
-            fem.assemble_vector(shares, compiled)
-        return shares
+            fem.assemble_vector(result, compiled)
+        return result
 
     return applied
 
 
 def _without_zeros(form: fem.Form, dofs: Dofs, bcs: Sequence[fem.DirichletBC]) -> PETSc.Mat:
-    """Right angles leave degree 1 many zeros, which every product would pay for."""
+    """Assemble a matrix of degree 1 without its zeros, of which right angles make many."""
     whole = fem.assemble_matrix(form, list(bcs))
     whole.scatter_reverse()
     starts, column_map = whole.indptr[: dofs.owned + 1], whole.index_map(1)
@@ -88,8 +91,11 @@ def _without_zeros(form: fem.Form, dofs: Dofs, bcs: Sequence[fem.DirichletBC]) -
     return PETSc.Mat().createAIJ([(dofs.owned, dofs.size)] * 2, csr=rows, comm=dofs.comm)
 
 
-def mend_pattern(matrix: PETSc.Mat, comm: MPI.Comm) -> None:
-    """Rounding may spare one of a pair of zeros, and then PETSc's orderings hang. Collective."""
+def symmetrize_pattern(matrix: PETSc.Mat, comm: MPI.Comm) -> None:
+    """Give a symmetric matrix a symmetric sparsity pattern, in place. Collective.
+
+    Rounding may keep one of a pair of zeros in the pattern, and then PETSc's orderings hang.
+    """
     if has_symmetric_pattern(matrix, comm):
         return
     # PETSc does not transpose in place what it takes to be symmetric.
@@ -102,7 +108,7 @@ def mend_pattern(matrix: PETSc.Mat, comm: MPI.Comm) -> None:
 
 
 def has_symmetric_pattern(matrix: PETSc.Mat, comm: MPI.Comm) -> bool:
-    """By a checksum in which the entries (i, j) and (j, i) cancel."""
+    """Test a pattern by a checksum in which the entries (i, j) and (j, i) cancel. Collective."""
     starts, columns, _ = matrix.getValuesCSR()
     rows = np.repeat(np.arange(*matrix.getOwnershipRange()), np.diff(starts))
     return bool(comm.allreduce(int((rows - columns) @ (rows + columns) ** 2)) % 2**64 == 0)

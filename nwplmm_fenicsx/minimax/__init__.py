@@ -1,1 +1,6 @@
-"""The paper's method, on PETSc vectors; it knows nothing of finite elements. Internal."""
+"""Methods that find critical points of an energy on a Hilbert space. Internal.
+
+They work on PETSc vectors behind `protocol.py`, and know nothing of finite elements. Start at
+`algorithm.py`. "The paper" is W. Liu, Z. Xie and W. Yi, Normalized Wolfe-Powell-type local minimax
+method for finding multiple unstable solutions of nonlinear elliptic PDEs.
+"""

@@ -1,4 +1,9 @@
-"""Algorithm 3.1 of the paper: the normalized Wolfe-Powell-type local minimax method."""
+"""The normalized Wolfe-Powell-type local minimax method: Algorithm 3.1 of Liu, Xie and Yi.
+
+Like the local minimax method of Li and Zhou, it minimizes E(p(v)) over unit vectors v, where the
+peak selection p(v) is a local maximum of E on the half space [L, v], and the support space L is
+spanned by known solutions.
+"""
 
 from collections.abc import Callable
 
@@ -13,9 +18,12 @@ from nwplmm_fenicsx.minimax.views import Line, Point
 def local_minimax(
     point: Iterate, method: Method, stop: Callable[[Iterate], Status | None]
 ) -> tuple[Iterate, Status]:
-    """Descend from w_0 = p(v_0), which is Step 1, until `stop` gives a status. Collective.
+    """Descend until `stop` gives a status, and return the last iterate with it. Collective.
 
-    `stop` sees each later iterate once, and bounds their number.
+    Args:
+        point: The first iterate w_0 = p(v_0), which is the result of Step 1.
+        method: The descent direction and the step rule.
+        stop: The stopping test. It sees each later iterate once, and bounds their number.
     """
     direction_memory: Memory = {}
     step_memory: Memory = {}

@@ -1,21 +1,32 @@
 """The curve φ(α) = E(p(v(α))) that a step rule searches along."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 from petsc4py import PETSc
 
+from nwplmm_fenicsx.minimax import peak as peak_selection
 from nwplmm_fenicsx.minimax.iterate import Iterate, Step
-from nwplmm_fenicsx.minimax.peak import LAST_STEP, Peak, climb, predicted
+from nwplmm_fenicsx.minimax.peak import Peak, predict_peak, select_peak
 from nwplmm_fenicsx.minimax.subspace import combination
 
-# The peak is followed in turns of v by at most this angle, to keep it on one branch.
-WIDEST_TURN = 0.4
-PEAK_ERROR = 1e-3
+
+@dataclass(frozen=True)
+class CurveThresholds:
+    """How the peak is followed along the curve."""
+
+    max_turn: float = 0.4
+    """The vector v turns by at most this angle at a time, which keeps the peak on one branch."""
+    peak_error: float = 1e-3
+    """A method with rough gradients can bear an error in the peak of this fraction of ‖g‖."""
+
+
+THRESHOLDS = CurveThresholds()
 
 
 class Curve:
-    """φ(α) = E(p(v(α))) with v(α) = (v + α d) / ‖v + α d‖.
+    """The function φ(α) = E(p(v(α))), with v(α) = (v + α d) / ‖v + α d‖.
 
     The whole curve lies in span(L, v, d), so no trial needs a linear solve. Trials are
     collective, and are remembered.
@@ -29,13 +40,12 @@ class Curve:
         self._peaks: dict[float, Peak | None] = {
             0.0: Peak(here, self._evaluator.expand(self._subspace, here))
         }
-        # A rough method can bear an error in the peak that is small beside the gradient.
-        error = PEAK_ERROR * point.gradient_norm / point.norm if self._evaluator.rough else 0.0
-        self._last_step = max(LAST_STEP, math.sqrt(error))
+        error = THRESHOLDS.peak_error * point.gradient_norm if self._evaluator.rough else 0.0
+        self._last_step = max(peak_selection.THRESHOLDS.last_step, math.sqrt(error / point.norm))
         self.natural_step = 1 / max(point.t, self._length)
 
     def change(self, step: float) -> float:
-        """φ(α) - φ(0); infinite where the peak is lost.
+        """Return φ(α) - φ(0), which is infinite where the peak is lost.
 
         Near a solution this difference sinks below the rounding of E. There it is taken from
         the slopes, by the trapezoidal rule, which gives Hager and Zhang's approximate conditions.
@@ -50,19 +60,19 @@ class Curve:
         return float(by_slopes if abs(change - by_slopes) <= noise else change)
 
     def slope(self, step: float) -> float:
-        """φ′(α) = t̂ ⟨E′(p(v(α))), d⟩; NaN where the peak is lost."""
+        """Return φ′(α) = t̂ ⟨E′(p(v(α))), d⟩, which is NaN where the peak is lost."""
         peak = self._peak(step)
         if peak is None:
             return math.nan
         return float(peak.coefficients[-2] * peak.expansion.gradient[-1])
 
     def _peak(self, step: float) -> Peak | None:
-        """p(v(α)) in the basis (L, v, d), where the coefficient of v is the paper's t̂."""
+        """Return p(v(α)) in the basis (L, v, d), where the coefficient of v is the paper's t̂."""
         if step not in self._peaks:
             reached = {known: peak for known, peak in self._peaks.items() if peak is not None}
             last = max(known for known in reached if known < step) if step > 0 else 0.0
             first_angle, angle = math.atan(last * self._length), math.atan(step * self._length)
-            turns = math.ceil((angle - first_angle) / WIDEST_TURN)
+            turns = math.ceil((angle - first_angle) / THRESHOLDS.max_turn)
             angles = (first_angle + (angle - first_angle) * k / turns for k in range(1, turns))
             peak: Peak | None = reached[last]
             for stage in [*(math.tan(each) / self._length for each in angles), step]:
@@ -72,25 +82,25 @@ class Curve:
         return self._peaks[step]
 
     def _follow(self, peak: Peak, last: float, step: float) -> Peak | None:
-        """Climb from the paper's guess t v(α) + w^L, with t and w^L from the peak at `last`."""
+        """Ascend from the paper's guess t v(α) + w^L, with t and w^L from the peak at `last`."""
         span = np.eye(len(self._subspace))[:, :-1]
         span[-1, -1] = step
         guess = peak.coefficients[:-1].copy()
         guess[-1] *= self._stretch(last) / self._stretch(step)
-        return climb(
+        return select_peak(
             lambda coefficients: self._evaluator.expand(self._subspace, coefficients),
             self._subspace.gram,
             span,
-            predicted(peak, self._subspace.gram, span, span @ guess),
+            predict_peak(peak, self._subspace.gram, span, span @ guess),
             last_step=self._last_step,
         )
 
     def _stretch(self, step: float) -> float:
-        """‖v + α d‖."""
+        """Return ‖v + α d‖."""
         return math.sqrt(self._subspace.gram[-2, -2] + (step * self._length) ** 2)
 
     def advance(self, step: float) -> Iterate | None:
-        """The iterate p(v(α)); None if the peak is lost there."""
+        """Return the next iterate p(v(α)); None if the peak is lost there."""
         peak = self._peak(step)
         if peak is None:
             return None

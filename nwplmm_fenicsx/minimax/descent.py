@@ -1,44 +1,61 @@
-"""One whole search: the descent, its restarts, and the Newton finish."""
+"""One whole search by the local minimax method: the descent, its restarts, and a Newton finish."""
+
+from dataclasses import dataclass
 
 from nwplmm_fenicsx.minimax.algorithm import local_minimax
 from nwplmm_fenicsx.minimax.iterate import Evaluator, Iterate
 from nwplmm_fenicsx.minimax.methods import Method
 from nwplmm_fenicsx.minimax.monitor import Monitor
-from nwplmm_fenicsx.minimax.newton import newton
+from nwplmm_fenicsx.minimax.newton_search import newton_search
 from nwplmm_fenicsx.minimax.record import Status
 
-# An iterate with ‖g‖ below this fraction of ‖w‖ is near a critical point.
-NEAR = 2e-3
-# From there, a local minimax point lies about NEAR² lower. A fall this deep has left it behind.
-DRIFT = 1e-2
-# Iterations without halving ‖g‖, near a critical point, before Newton's method takes over.
-PATIENCE = 4
-# ‖g‖ / ‖w‖ at which rounding may stop all progress, and the iterations to wait there.
-ROUNDING, ROUNDING_PATIENCE = 1e-11, 30
-# w has fallen into L when its height above L is this fraction of ‖w‖, and to zero when ‖w‖ is
-# this fraction of the first iterate's.
-INTO_SUPPORT, TO_ZERO = 1e-4, 1e-9
+
+@dataclass(frozen=True)
+class DescentThresholds:
+    """When a descent has failed, and when Newton's method takes over from it."""
+
+    near: float = 2e-3
+    """An iterate with ‖g‖ / ‖w‖ below this is near a critical point."""
+    nearer: float = 0.1
+    """After Newton's method has failed, ‖g‖ / ‖w‖ must fall by this factor before it runs again."""
+    drift: float = 1e-2
+    """A minimax point lies about near² ‖w‖² below a near iterate. A fall of drift ‖w‖² left it."""
+    patience: int = 4
+    """Newton's method takes over after so many near iterations that do not halve ‖g‖."""
+    rounding: float = 1e-11
+    """Below this ‖g‖ / ‖w‖, rounding may stop all progress."""
+    rounding_patience: int = 30
+    """The search ends after so many iterations at that level that do not halve ‖g‖."""
+    in_support: float = 1e-4
+    """The iterate has fallen into L when its distance from L is this fraction of ‖w‖."""
+    zero: float = 1e-9
+    """The iterate has fallen to zero when ‖w‖ is this fraction of the first iterate's norm."""
+
+
+THRESHOLDS = DescentThresholds()
+
+
+def is_at_rounding(point: Iterate) -> bool:
+    """Whether an iterate's gradient is so small that rounding may stop all further progress."""
+    return point.gradient_norm <= THRESHOLDS.rounding * point.norm
 
 
 class _Progress:
-    """Watches a descent for what the stopping tests cannot see."""
+    """The stopping test of a descent. It also sees a descent collapse, drift away or stall."""
 
     def __init__(self, start: Iterate, monitor: Monitor, newton: bool) -> None:
         self._monitor, self._newton = monitor, newton
-        self._least_norm = TO_ZERO * start.norm
-        self.near = NEAR
+        self._least_norm = THRESHOLDS.zero * start.norm
+        self.near = THRESHOLDS.near
         self.start_over(start)
 
     def start_over(self, point: Iterate) -> None:
         self.best, self._goal, self._idle = point, point.gradient_norm / 2, 0
 
-    @property
-    def is_near(self) -> bool:
-        return self.best.gradient_norm <= self.near * self.best.norm
-
     def __call__(self, point: Iterate) -> Status | None:
         status = self._monitor.check(point, "minimax")
-        if point.height < INTO_SUPPORT * point.norm or point.norm < self._least_norm:
+        in_support = point.distance_from_support < THRESHOLDS.in_support * point.norm
+        if in_support or point.norm < self._least_norm:
             return Status.COLLAPSED
         if status:
             return status
@@ -47,18 +64,26 @@ class _Progress:
         self._idle += 1
         if point.gradient_norm < self._goal:
             self._goal, self._idle = point.gradient_norm / 2, 0
-        if self.is_near and self.best.energy - point.energy > DRIFT * self.best.norm**2:
+        is_near = self.best.gradient_norm <= self.near * self.best.norm
+        if is_near and self.best.energy - point.energy > THRESHOLDS.drift * self.best.norm**2:
             return Status.DRIFTED
-        if self._newton and self.is_near and self._idle >= PATIENCE:
+        if self._newton and is_near and self._idle >= THRESHOLDS.patience:
             return Status.STALLED
-        at_rounding = self.best.gradient_norm <= ROUNDING * self.best.norm
-        return Status.STALLED if at_rounding and self._idle >= ROUNDING_PATIENCE else None
+        is_stuck = is_at_rounding(self.best) and self._idle >= THRESHOLDS.rounding_patience
+        return Status.STALLED if is_stuck else None
 
 
 def descend(
     point: Iterate, method: Method, evaluator: Evaluator, monitor: Monitor
 ) -> tuple[Iterate, Status]:
-    """Run a method from the first peak. Collective."""
+    """Run the local minimax method, and return the last iterate and the status. Collective.
+
+    Args:
+        point: The first peak w_0 = p(v_0).
+        method: The direction and the step rule, and whether Newton's method may finish.
+        evaluator: The energy, and the symmetry class that the search keeps to.
+        monitor: Records each iterate, and applies the stopping tests.
+    """
     if status := monitor.check(point, "minimax"):
         return point, status
     progress = _Progress(point, monitor, method.newton)
@@ -72,11 +97,11 @@ def descend(
             continue
         if not method.newton:
             return (last if status is Status.LINE_SEARCH_FAILED else progress.best), status
-        finish, outcome = newton(progress.best, evaluator, monitor)
+        finish, outcome = newton_search(progress.best, evaluator, monitor)
         if outcome is not Status.STALLED:
             return finish, outcome
-        if status is Status.LINE_SEARCH_FAILED or finish.gradient_norm <= ROUNDING * finish.norm:
+        if status is Status.LINE_SEARCH_FAILED or is_at_rounding(finish):
             return finish, status
-        # No critical point lies here after all. Go on, and ask for more before the next attempt.
-        progress.near = progress.best.gradient_norm / progress.best.norm / 10
+        # No critical point lies here after all, so the descent goes on.
+        progress.near = THRESHOLDS.nearer * progress.best.gradient_norm / progress.best.norm
         progress.start_over(point := last)

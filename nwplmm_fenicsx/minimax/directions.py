@@ -1,4 +1,4 @@
-"""Descent directions (section 5 of the paper, and L-BFGS).
+"""The descent directions of the local minimax method: those of Liu, Xie and Yi, and L-BFGS.
 
 A direction is any callable `direction(point, memory)` that returns a new vector. `memory` is a
 dict that is empty when a search starts or restarts. The loop applies Π_k to the result.
@@ -22,8 +22,9 @@ BETAS = ("fletcher-reeves", "polak-ribiere", "hestenes-stiefel", "dai-yuan")
 
 @dataclass(frozen=True)
 class SteepestDescent:
-    """d = -T g, where `preconditioner(point, g)` applies T; by default T is the identity.
+    """The preconditioned steepest descent direction d = -T g.
 
+    `preconditioner(point, g)` applies T; by default T is the identity.
     T has to be self-adjoint and positive definite in the inner product of H.
     """
 
@@ -37,7 +38,10 @@ class SteepestDescent:
 
 @dataclass(frozen=True)
 class ConjugateGradient:
-    """d_k = -g_k + β_k Π_k d_(k-1). The default β is the paper's FR-like one."""
+    """The conjugate-gradient-type direction d_k = -g_k + β_k Π_k d_(k-1) of Liu, Xie and Yi.
+
+    `beta` names the formula for β_k. The default is their Fletcher-Reeves-like one.
+    """
 
     beta: str = "fletcher-reeves"
 
@@ -99,6 +103,7 @@ class _Pairs:
 
     def add(self, s: PETSc.Vec, y: PETSc.Vec, y_dual: PETSc.Vec) -> None:
         sy, yy = dots(y_dual, [*self.s, s, *self.y, y]).reshape(2, -1)
+        # A pair without positive curvature would make the inverse Hessian indefinite.
         if sy[-1] > 0 and yy[-1] > 0:
             self.s, self.y = [*self.s, s], [*self.y, y]
             grown = np.zeros((2, len(sy), len(sy)))

@@ -1,179 +1,220 @@
-"""Saddle dynamics: up along the Hessian's k lowest modes, and down along all others.
+"""High-index saddle dynamics: go up along the Hessian's k lowest modes, and down along all others.
 
-The stable points of this flow are the critical points of Morse index k; for k = 0 it is a descent.
-Unlike the minimax it needs no peak along a ray, so it serves where the energy is bounded below.
-Each step is made on a subspace that holds the modes, their corrections, the gradient and the last
-step. That improves the modes as LOBPCG does, and the point as conjugate gradients do.
+The flow is that of Yin, Zhang and Zhang. Its stable points are the critical points of Morse index
+k, and for k = 0 it is a descent. Unlike the local minimax method it needs no peak along a ray, so
+it serves where the energy is bounded below. Each step is a trust-region step on a subspace that
+holds the modes, their corrections, the gradient and the last step. That improves the modes as
+LOBPCG does, and the point as conjugate gradients do.
 """
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
 from petsc4py import PETSc
 
-from nwplmm_fenicsx.minimax.descent import NEAR, ROUNDING
-from nwplmm_fenicsx.minimax.iterate import Evaluator, Iterate, Step
+from nwplmm_fenicsx.minimax import descent
+from nwplmm_fenicsx.minimax.iterate import Evaluator, Iterate, Step, iterate_at
 from nwplmm_fenicsx.minimax.monitor import Monitor
-from nwplmm_fenicsx.minimax.newton import newton, point_at
-from nwplmm_fenicsx.minimax.protocol import Array
+from nwplmm_fenicsx.minimax.newton_search import newton_search
+from nwplmm_fenicsx.minimax.protocol import TINY, Array
+from nwplmm_fenicsx.minimax.rayleigh_ritz import rayleigh_ritz
 from nwplmm_fenicsx.minimax.record import Status
 from nwplmm_fenicsx.minimax.subspace import Subspace, combination
 
-# Lengths are relative to the largest ‖w‖ so far: the first step, the longest of a descent and of
-# a climb, and the push off a critical point of another index.
-FIRST, DOWN, UP, PUSH = 0.2, 2.0, 0.3, 0.05
-# A step may miss the gradient that its Taylor model predicts by this share; at less it may grow.
-MISS, GOOD = 0.5, 0.2
-MOST_SHRINKINGS = 60
-# The residual below which the modes are good enough, and the rounds that they get before a start.
-SETTLED, WARM_UP = 0.05, 12
-# A mesh may have given a smaller curvature either sign.
-FLAT = 1e-3
-CORRECTION_ACCURACY, DEPENDENT = 0.25, 1e-10
-# The steps that turn back in energy or hardly change it, without halving ‖g‖ / ‖w‖.
-PATIENCE, IDLE = 25, 1e-9
-# The search has run away once ‖w‖ has grown so much, or ‖g‖ / ‖w‖ beyond the first curvatures.
-FARTHEST, STEEPEST, TO_ZERO = 1e20, 1e8, 1e-6
+
+@dataclass(frozen=True)
+class DynamicsThresholds:
+    """The trust region of saddle dynamics, and its tests. Lengths are relative to max ‖w‖."""
+
+    first_radius: float = 0.2
+    """The trust region starts with this radius."""
+    descent_radius: float = 2.0
+    """A descent, which cannot overshoot far, has at most this radius."""
+    climb_radius: float = 0.3
+    """A search for a saddle point has at most this radius, since the modes turn along a step."""
+    push: float = 0.05
+    """A step off a critical point of another index has at least this length."""
+    max_model_error: float = 0.5
+    """A step is rejected if the gradient misses the quadratic model's by this fraction."""
+    small_model_error: float = 0.2
+    """The radius doubles after a step whose gradient misses the model's by less than this."""
+    max_rejections: int = 60
+    """Each rejection divides the radius by 3, so after so many a step is below rounding."""
+    mode_residual: float = 0.05
+    """The modes count as converged once their residuals are below this."""
+    max_warm_up: int = 12
+    """The modes get at most so many iterations before the first step."""
+    correction_accuracy: float = 0.25
+    """The Riesz solve for a mode's correction is only a preconditioner, and has this accuracy."""
+    flat: float = 1e-3
+    """The mesh may have given a curvature below this either sign."""
+    idle: float = 1e-9
+    """A step is idle if it turns back in energy, or changes the energy by less than this."""
+    patience: int = 25
+    """The search has stalled after so many idle steps without halving ‖g‖ / ‖w‖."""
+    max_growth: float = 1e20
+    """The search has run away once ‖w‖ has grown by this factor."""
+    max_steepness: float = 1e8
+    """The search has run away once ‖g‖ / ‖w‖ is this many times the first curvatures."""
+    negligible: float = 1e-6
+    """An iterate or a step below this length counts as zero."""
+    flat_ray: float = 1e-4
+    """The energy is flat along the ray of w if its curvature there is below this."""
+    long_ray_step: float = 1e-2
+    """A flat ray holds no solution at w if Newton's step along it is this fraction of ‖w‖."""
 
 
-class _Model:
-    """The energy near a point, on a subspace, along the eigenvectors of its Hessian there."""
+THRESHOLDS = DynamicsThresholds()
+
+
+class _QuadraticModel:
+    """The energy near a point to second order, on a subspace, in the basis of its Ritz vectors."""
 
     def __init__(self, point: Iterate, vectors: Sequence[PETSc.Vec]) -> None:
         self._evaluator = point.evaluator
         self._space = space = reduce(Subspace.extended, vectors, point.half_space)
         self._here = np.eye(len(space))[0]
         here = self._evaluator.expand(space, self._here)
-        squares = space.gram.diagonal()
-        scales = np.where(squares > 0, squares, np.inf) ** -0.5
-        sizes, axes = np.linalg.eigh(space.gram * np.outer(scales, scales))
-        frame = scales[:, None] * axes[:, sizes > DEPENDENT] / np.sqrt(sizes[sizes > DEPENDENT])
         # Where the second derivative is undefined, the inner product stands in for it.
         hessian = here.hessian if here.finite else space.gram
-        self.curvatures, mixes = np.linalg.eigh(frame.T @ hessian @ frame)
-        self._axes = frame @ mixes
+        self.curvatures, self._axes = rayleigh_ritz(hessian, space.gram)
         self.slopes = here.gradient @ self._axes
 
     def vector(self, step: Array) -> PETSc.Vec:
+        """Return the combination of the Ritz vectors with the coefficients `step`."""
         return combination(self._axes @ step, self._space.vectors)
 
     def modes(self, count: int) -> list[PETSc.Vec]:
+        """Return the Ritz vectors of the lowest curvatures."""
         return [self.vector(axis) for axis in np.eye(len(self.slopes))[:count]]
 
-    def miss(self, step: Array) -> float:
-        """How far the gradient after a step is from the model's, relatively; NaN if undefined."""
+    def error(self, step: Array) -> float:
+        """Return the relative error of the model's gradient after a step; NaN if E is undefined."""
         there = self._evaluator.expand(self._space, self._here + self._axes @ step)
         if not there.finite:
             return math.nan
         change = self.curvatures * step
         gap = there.gradient @ self._axes - self.slopes - change
-        scale = max(math.hypot(*self.slopes), math.hypot(*change), 1e-300)
-        return math.hypot(*gap) / scale
+        return math.hypot(*gap) / max(math.hypot(*self.slopes), math.hypot(*change), TINY)
 
 
-class Dynamics:
-    """One search. `guesses` are vectors to start the modes from: one more than the index."""
+class SaddleDynamics:
+    """One search by high-index saddle dynamics. All methods are collective.
+
+    Args:
+        evaluator: The energy, and the symmetry class that the search keeps to.
+        monitor: Records each iterate, and applies the stopping tests.
+        guesses: Guesses at the Hessian's lowest modes: one more than the Morse index sought.
+    """
 
     def __init__(
         self, evaluator: Evaluator, monitor: Monitor, guesses: Sequence[PETSc.Vec]
     ) -> None:
         self._evaluator, self._monitor, self._index = evaluator, monitor, len(guesses) - 1
-        self._modes, self._witness = [*map(self._in_class, guesses)], guesses[0]
-        self._settled, self._radius, self._reach = False, 0.0, 0.0
+        self._modes, self._orientation = [*map(evaluator.in_class, guesses)], guesses[0]
+        self._modes_converged, self._radius, self._max_norm = False, 0.0, 0.0
 
     def run(self, point: Iterate) -> tuple[Iterate, Status]:
-        """From an iterate of `point_at`. Collective."""
-        for _ in range(WARM_UP):
-            model = self._model(point)
-            if self._settled:
+        """Search from an iterate that `iterate_at` has made, and finish by Newton's method."""
+        for _ in range(THRESHOLDS.max_warm_up):
+            model = self._next_model(point)
+            if self._modes_converged:
                 break
-        first = self._reach = point.norm or point.gradient_norm
-        steepest = STEEPEST * max(1, *abs(model.curvatures), point.gradient_norm / first)
-        self._radius, near, idle, best, rise = FIRST * first, NEAR, 0, math.inf, 0.0
+        first = self._max_norm = point.norm or point.gradient_norm
+        first_steepness = max(1, *abs(model.curvatures), point.gradient_norm / first)
+        self._radius, near = THRESHOLDS.first_radius * first, descent.THRESHOLDS.near
+        idle_steps, goal, rise = 0, math.inf, 0.0
         # The monitor bounds the steps.
         while (status := self._monitor.check(point, "dynamics")) is not Status.MAX_ITERATIONS:
             slope = point.gradient_norm / (point.norm or first)
             wrong = self._wrong_axis(model) if status or slope <= near else None
             if wrong is None and status:
                 return point, _verdict(point)
-            if wrong is None and slope <= near and self._settled:
-                finish, outcome = newton(point, self._evaluator, self._monitor)
-                if outcome is not Status.STALLED or finish.gradient_norm <= ROUNDING * finish.norm:
+            if wrong is None and slope <= near and self._modes_converged:
+                finish, outcome = newton_search(point, self._evaluator, self._monitor)
+                if outcome is not Status.STALLED or descent.is_at_rounding(finish):
                     return finish, _verdict(finish) if outcome is Status.CONVERGED else outcome
-                near = slope / 10
-            if slope < best:
-                best, idle = slope / 2, 0
-            if point.norm > FARTHEST * first or slope > steepest:
+                near = slope * descent.THRESHOLDS.nearer
+            if slope < goal:
+                goal, idle_steps = slope / 2, 0
+            too_steep = slope > THRESHOLDS.max_steepness * first_steepness
+            if too_steep or point.norm > THRESHOLDS.max_growth * first:
                 return point, Status.UNBOUNDED
-            if point.norm < TO_ZERO * self._reach and self._solves_zero(point):
+            if point.norm < THRESHOLDS.negligible * self._max_norm and self._zero_solves(point):
                 return point, Status.COLLAPSED
-            if idle > PATIENCE or (moved := self._moved(point, model, wrong)) is None:
+            moved = None if idle_steps > THRESHOLDS.patience else self._step(point, model, wrong)
+            if moved is None:
                 return point, Status.STALLED
             before, rise = rise, moved.energy - point.energy
-            idle += math.copysign(1, before) * rise <= IDLE * abs(point.energy)
-            point, model = moved, self._model(moved)
+            idle_steps += math.copysign(1, before) * rise <= THRESHOLDS.idle * abs(point.energy)
+            point, model = moved, self._next_model(moved)
         return point, status
 
-    def _model(self, point: Iterate) -> _Model:
-        """It also improves the modes."""
-        functional, corrections, squares = self._evaluator.functional, [], [0.0]
-        hessian = functional.hessian(point.u)
+    def _next_model(self, point: Iterate) -> _QuadraticModel:
+        """Build the quadratic model at a point, and replace the modes by its Ritz vectors."""
+        evaluator, corrections, squares = self._evaluator, [], [0.0]
+        hessian = evaluator.functional.hessian(point.u)
         for mode in self._modes:
-            image, dual = hessian @ mode, functional.dual(mode)
+            residual, dual = hessian @ mode, evaluator.functional.dual(mode)
             square = mode.dot(dual) or 1.0
-            image.axpy(-(curvature := mode.dot(image) / square), dual)
+            residual.axpy(-(curvature := mode.dot(residual) / square), dual)
             if math.isfinite(curvature):
-                self._evaluator.linear_solves += 1
-                corrections.append(self._in_class(functional.riesz(image, CORRECTION_ACCURACY)))
-                squares.append(corrections[-1].dot(image) / square / max(1, curvature**2))
+                correction = evaluator.riesz(residual, THRESHOLDS.correction_accuracy)
+                corrections.append(evaluator.in_class(correction))
+                squares.append(corrections[-1].dot(residual) / square / max(1, curvature**2))
         last = [point.step.direction] if point.step else []
-        model = _Model(point, [*self._modes, *corrections, point.gradient, *last])
-        self._modes, self._settled = model.modes(self._index + 1), max(squares) <= SETTLED**2
+        model = _QuadraticModel(point, [*self._modes, *corrections, point.gradient, *last])
+        self._modes = model.modes(self._index + 1)
+        self._modes_converged = max(squares) <= THRESHOLDS.mode_residual**2
         return model
 
-    def _wrong_axis(self, model: _Model) -> int | None:
-        """One whose curvature has another sign than the index calls for."""
+    def _wrong_axis(self, model: _QuadraticModel) -> int | None:
+        """Return a Ritz vector whose curvature has another sign than the Morse index calls for."""
         index, curvatures = self._index, model.curvatures
-        if (curvatures[:index] > FLAT).any():
+        if (curvatures[:index] > THRESHOLDS.flat).any():
             return min(index, len(curvatures)) - 1
-        return index if (curvatures[index:] < -FLAT).any() else None
+        return index if (curvatures[index:] < -THRESHOLDS.flat).any() else None
 
-    def _moved(self, point: Iterate, model: _Model, wrong: int | None) -> Iterate | None:
-        ways = np.where(np.arange(len(model.slopes)) < self._index, 1.0, -1.0) * model.slopes
-        self._reach = max(self._reach, point.norm)
-        self._radius = min(self._radius, (UP if self._index else DOWN) * self._reach)
-        for _ in range(MOST_SHRINKINGS):
-            # The damping bounds the step, and vanishes fast enough to leave Newton's.
-            step = ways / np.hypot(model.curvatures, math.hypot(*ways) / self._radius + 1e-300)
+    def _step(self, point: Iterate, model: _QuadraticModel, wrong: int | None) -> Iterate | None:
+        """Take one step, with a push along the `wrong` axis; None if every step is rejected."""
+        flow = np.where(np.arange(len(model.slopes)) < self._index, 1.0, -1.0) * model.slopes
+        self._max_norm = max(self._max_norm, point.norm)
+        largest = THRESHOLDS.climb_radius if self._index else THRESHOLDS.descent_radius
+        self._radius = min(self._radius, largest * self._max_norm)
+        for _ in range(THRESHOLDS.max_rejections):
+            # The damping bounds the step, and vanishes fast enough to leave Newton's step.
+            step = flow / np.hypot(model.curvatures, math.hypot(*flow) / self._radius + TINY)
             if wrong is not None:
                 step[wrong] = self._push(wrong, step[wrong])
-            if (miss := model.miss(step)) <= MISS:
-                self._radius *= 2 if miss <= GOOD else 1
+            if (error := model.error(step)) <= THRESHOLDS.max_model_error:
+                self._radius *= 2 if error <= THRESHOLDS.small_model_error else 1
                 direction = model.vector(step)
-                return point_at(self._evaluator, point.u + direction, Step(1.0, direction, 1.0))
+                return iterate_at(self._evaluator, point.u + direction, Step(1.0, direction, 1.0))
             self._radius = min(self._radius, math.hypot(*step)) / 3 or self._radius
         return None
 
     def _push(self, axis: int, step: float) -> float:
-        """Off a critical point, by a way that rounding does not choose."""
-        way = step if abs(step) > TO_ZERO * self._reach else self._modes[axis].dot(self._witness)
-        return math.copysign(min(max(abs(step), PUSH * self._reach), self._radius), way)
+        """Lengthen a step off a critical point, with a sign that rounding does not choose."""
+        has_sign = abs(step) > THRESHOLDS.negligible * self._max_norm
+        sign = step if has_sign else self._modes[axis].dot(self._orientation)
+        length = min(max(abs(step), THRESHOLDS.push * self._max_norm), self._radius)
+        return math.copysign(length, sign)
 
-    def _in_class(self, vector: PETSc.Vec) -> PETSc.Vec:
-        return self._evaluator.symmetrize(vector) if self._evaluator.symmetrize else vector
-
-    def _solves_zero(self, point: Iterate) -> bool:
+    def _zero_solves(self, point: Iterate) -> bool:
         return not self._evaluator.functional.derivative(0 * point.u).norm() > 0
 
 
 def _verdict(point: Iterate) -> Status:
-    """‖g‖ / ‖w‖ also becomes small on the way to a degenerate zero, or down a steady slope.
+    """Tell whether an iterate that passes the stopping test is a critical point.
 
-    Then the energy is flat along the ray, and Newton's step along it is not short.
+    ‖g‖ / ‖w‖ also becomes small on the way to a degenerate zero, or down a steady slope. Then the
+    energy is flat along the ray of w, and Newton's step along that ray is not short.
     """
     _, (slope,), ((curvature,),) = point.evaluator.expand(point.half_space, np.ones(1))
-    if abs(slope) > 1e-2 * abs(curvature) and abs(curvature) < 1e-4 * point.half_space.gram[0, 0]:
+    is_flat = abs(curvature) < THRESHOLDS.flat_ray * point.half_space.gram[0, 0]
+    if is_flat and abs(slope) > THRESHOLDS.long_ray_step * abs(curvature):
         return Status.UNBOUNDED if slope < 0 else Status.COLLAPSED
     return Status.CONVERGED

@@ -1,4 +1,4 @@
-"""An iterate w = p(v), with its gradient."""
+"""An iterate w = p(v) with its gradient, and the evaluator that counts the work of a search."""
 
 import math
 from collections.abc import Callable
@@ -13,36 +13,60 @@ from nwplmm_fenicsx.minimax.subspace import Subspace, combination, dots
 
 type Symmetrize = Callable[[PETSc.Vec], PETSc.Vec]
 
-SHARP = 1e-2  # conjugate gradients leave the square of their accuracy as the error of a norm
+
+@dataclass(frozen=True)
+class GradientThresholds:
+    """When the norm of a gradient is precise, and when a symmetry class is given up."""
+
+    precise_solve: float = 1e-2
+    """A Riesz solve of this accuracy gives ‖g‖ to its square, as conjugate gradients do."""
+    outside_class: float = 0.1
+    """The class holds no solution here if less than this fraction of ‖g‖ lies within it."""
+
+
+THRESHOLDS = GradientThresholds()
+
+
+def is_rough(accuracy: float) -> bool:
+    """Whether a Riesz solve of this relative accuracy may noticeably underestimate ‖g‖."""
+    return accuracy > THRESHOLDS.precise_solve
 
 
 @dataclass
 class Evaluator:
-    """Evaluates the energy for one search, and counts the work."""
+    """Evaluates the energy for one search, and counts the work. All methods are collective."""
 
     functional: Functional
     accuracy: float
     """The relative accuracy of each Riesz solve."""
     rough: bool = False
-    """Whether the method makes do with rough gradients, even if these are exact."""
+    """Whether the method needs only rough gradients, even if the solver gives exact ones."""
     symmetrize: Symmetrize | None = None
     """The projection onto the symmetry class that the search keeps to."""
     evaluations: int = 0
     linear_solves: int = 0
 
     def expand(self, subspace: Subspace, coefficients: Array) -> Expansion:
+        """Return the energy to second order at a point of a subspace."""
         self.evaluations += 1
         return subspace.expand(coefficients)
 
-    def gradient(self, derivative: PETSc.Vec, accuracy: float) -> tuple[PETSc.Vec, float]:
-        """The gradient within the symmetry class, and the norm of the whole gradient."""
+    def riesz(self, dual: PETSc.Vec, accuracy: float) -> PETSc.Vec:
+        """Return the Riesz representative of a functional, to a relative accuracy."""
         self.linear_solves += 1
-        whole = self.functional.riesz(derivative, accuracy)
+        return self.functional.riesz(dual, accuracy)
+
+    def in_class(self, vector: PETSc.Vec) -> PETSc.Vec:
+        """Project a vector onto the symmetry class of the search, if it has one."""
+        return self.symmetrize(vector) if self.symmetrize else vector
+
+    def gradient(self, derivative: PETSc.Vec, accuracy: float) -> tuple[PETSc.Vec, float]:
+        """Return the gradient within the symmetry class, and the norm of the whole gradient."""
+        whole = self.riesz(derivative, accuracy)
         gradients = [whole, self.symmetrize(whole)] if self.symmetrize else [whole]
         squares = dots(derivative, gradients)
         length = float(np.sqrt(max(squares[0], 0.0)))
-        if squares[-1] < 1e-2 * squares[0]:
-            # What is left points out of the class, so the class holds no solution here.
+        if squares[-1] < THRESHOLDS.outside_class**2 * squares[0]:
             self.symmetrize = None
             return whole, length
         return gradients[-1], length
@@ -53,15 +77,19 @@ class Step:
     """How an iterate came from the one before."""
 
     size: float
-    """α."""
+    """The step size α."""
     direction: PETSc.Vec
-    """d."""
+    """The direction d."""
     t_hat: float
     """The t after the step, over √(1 + α²‖d‖²): the iterate moved by t̂ α d across [L, v]."""
 
 
 class Iterate:
-    """w = p(v), given by its coefficients in the half space [L, v]. `Point` explains the names."""
+    """An iterate w = p(v), given by its coefficients in the half space [L, v].
+
+    Making one is collective. `views.Point` explains the attributes. With `precise`, ‖g‖ is computed
+    precisely at once, which spares a second solve where the iterate is likely to be the last.
+    """
 
     def __init__(
         self,
@@ -71,37 +99,44 @@ class Iterate:
         energy: float,
         step: Step | None = None,
         *,
-        sharp: bool = False,
+        precise: bool = False,
     ) -> None:
-        """`sharp` spares a second solve where the iterate is likely to be the last."""
         self.evaluator, self.half_space, self.coefficients = evaluator, half_space, coefficients
         self.u = combination(coefficients, half_space.vectors)
         self.v, self.t = half_space.vectors[-1], float(coefficients[-1])
         self.energy, self.step = float(energy), step
         self.derivative = evaluator.functional.derivative(self.u)
-        accuracy = min(evaluator.accuracy, SHARP) if sharp else evaluator.accuracy
+        accuracy = min(evaluator.accuracy, THRESHOLDS.precise_solve if precise else math.inf)
         self.gradient, self.gradient_norm = evaluator.gradient(self.derivative, accuracy)
-        self._sharp = accuracy <= SHARP
+        self._norm_is_rough = is_rough(accuracy)
 
     @cached_property
     def norm(self) -> float:
-        """‖w‖."""
+        """‖w‖, with the functional's offset."""
         return math.hypot(self.half_space.norm(self.coefficients), self.evaluator.functional.offset)
 
     @cached_property
-    def height(self) -> float:
-        """The distance of w from L."""
+    def distance_from_support(self) -> float:
+        """The distance of w from the support space L."""
         return self.t / float(np.sqrt(np.linalg.inv(self.half_space.gram)[-1, -1]))
 
-    def sharpen(self) -> None:
-        """Make `gradient_norm` good to three digits; a rough Riesz solve underestimates it."""
-        if not self._sharp:
-            self.evaluator.linear_solves += 1
-            gradient = self.evaluator.functional.riesz(self.derivative, SHARP)
+    def refine_gradient_norm(self) -> None:
+        """Make `gradient_norm` good to three digits; a rough solve underestimates. Collective."""
+        if self._norm_is_rough:
+            gradient = self.evaluator.riesz(self.derivative, THRESHOLDS.precise_solve)
             self.gradient_norm = float(np.sqrt(max(self.derivative.dot(gradient), 0.0)))
-            self._sharp = True
+            self._norm_is_rough = False
 
     @cached_property
     def residual(self) -> float:
-        """The largest pointwise residual of the equation. Collective on first use."""
+        """The largest pointwise residual of the equation. The first use is collective."""
         return self.evaluator.functional.residual(self.derivative)
+
+
+def iterate_at(
+    evaluator: Evaluator, u: PETSc.Vec, step: Step | None = None, *, precise: bool = False
+) -> Iterate | None:
+    """Make u an iterate without peak selection; None if E is undefined there. Collective."""
+    ray, one = Subspace(evaluator.functional).extended(u), np.ones(1)
+    here = evaluator.expand(ray, one)
+    return Iterate(evaluator, ray, one, here.energy, step, precise=precise) if here.finite else None

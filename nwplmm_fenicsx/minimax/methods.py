@@ -1,4 +1,4 @@
-"""A method is a direction and a step rule. These are the named ones."""
+"""The class `Method`, which joins a direction and a step rule, and the methods that have names."""
 
 from dataclasses import dataclass
 
@@ -16,7 +16,7 @@ from nwplmm_fenicsx.minimax.step_rules import (
 
 @dataclass(frozen=True)
 class Method:
-    """A `direction(point, memory)` and a `step_rule(line, memory)`."""
+    """A local minimax method: a `direction(point, memory)` and a `step_rule(line, memory)`."""
 
     direction: Direction
     step_rule: StepRule

@@ -9,27 +9,38 @@ from petsc4py import PETSc
 from nwplmm_fenicsx.minimax.iterate import Evaluator, Iterate
 from nwplmm_fenicsx.minimax.record import Iteration, Status
 
-RELATIVE_TOLERANCE = 1e-8
-# Whatever the tolerance, ‖g‖ has to be small beside ‖w‖. Any small enough w would pass otherwise.
-LOOSEST = 1e-3
-# Iterations between two collections of the PETSc vectors that Python has dropped.
-CLEANUP_PERIOD = 2
+
+@dataclass(frozen=True)
+class MonitorThresholds:
+    """What the monitor applies whatever the user's tolerances are."""
+
+    loosest: float = 1e-3
+    """A solution has ‖g‖ / ‖w‖ below this. Any small enough w would pass otherwise."""
+    cleanup_period: int = 2
+    """After so many iterations, the PETSc vectors that Python has dropped are freed."""
+
+
+THRESHOLDS = MonitorThresholds()
 
 
 @dataclass(frozen=True)
 class Tolerances:
+    """The stopping tests of a search."""
+
     gradient: float | None = None
-    """On ‖g‖; None stands for the `relative` share of ‖w‖, which is free of units."""
+    """The tolerance on ‖g‖. None stands for `relative` × ‖w‖, which is free of units."""
     residual: float | None = None
+    """The tolerance on the largest pointwise residual, if there is one."""
     max_iterations: int = 1000
-    relative: float = RELATIVE_TOLERANCE
+    relative: float = 1e-8
 
     def on_gradient(self, norm: float) -> float:
-        return min(self.gradient or self.relative * norm, LOOSEST * norm)
+        """Return the tolerance on ‖g‖ at an iterate of this norm."""
+        return min(self.gradient or self.relative * norm, THRESHOLDS.loosest * norm)
 
 
 class Monitor:
-    """The paper's two stopping tests and the limit on iterations, for all phases of a search."""
+    """Applies the paper's two stopping tests and the limit on iterations, in all phases."""
 
     def __init__(
         self,
@@ -46,7 +57,7 @@ class Monitor:
         limits = self.tolerances
         tolerance = limits.on_gradient(point.norm)
         if point.gradient_norm <= tolerance:
-            point.sharpen()
+            point.refine_gradient_norm()
         small = point.gradient_norm <= tolerance
         record = Iteration(
             index=len(self.history),
@@ -61,7 +72,7 @@ class Monitor:
         )
         self.history.append(record)
         self._observe(record, point)
-        if record.index % CLEANUP_PERIOD == 0:
+        if record.index % THRESHOLDS.cleanup_period == 0:
             # On several ranks petsc4py frees nothing until all of them agree to.
             PETSc.garbage_cleanup(point.u.getComm())
         if small and (limits.residual is None or point.residual <= limits.residual):

@@ -1,76 +1,104 @@
-"""The peak selection p(v): a local maximum of E on the half space [L, v].
+"""The peak selection p(v) of Li and Zhou: a local maximum of E on the half space [L, v].
 
-The space has only a few dimensions, so this is Newton's method on small NumPy arrays.
+The half space has only a few dimensions, so this is a trust-region ascent on small NumPy arrays.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from nwplmm_fenicsx.minimax.protocol import Array, Expansion
+from nwplmm_fenicsx.minimax.protocol import TINY, Array, Expansion
 
-type Expand = Callable[[Array], Expansion]
 
-# Lengths are relative to the norm of the current point.
-LONGEST_STEP = 0.25  # a longer step may land on another branch of peaks
-LAST_STEP = 1e-5  # the error after such a step is its square, and a sliver of the gradient
-TRUSTED = 0.05  # how far a Taylor model is followed without a look at the energy
-SAFE_STEP = 1e-3  # the energy cannot judge much shorter steps, and the model is good for them
-COLLAPSED, UNBOUNDED = 1e-6, 1e4
-LONGEST_PATH = 25
-MAX_DOUBLINGS = 250  # 1e75, whose fourth power is about the largest number
-LEAP, MAX_NARROWINGS = 12, 30
+@dataclass(frozen=True)
+class PeakThresholds:
+    """The steps of the ascent to a peak. Lengths are relative to the norm of the current point."""
+
+    max_step: float = 0.25
+    """A longer step than this may land on another branch of peaks."""
+    last_step: float = 1e-5
+    """The ascent ends with a step below this, which leaves the square of it as the error."""
+    safe_step: float = 1e-3
+    """The energy cannot judge much shorter steps than this, and the model is good for them."""
+    escape_step: float = 1e-2
+    """The ascent leaves a saddle point of the half space by a step of this length."""
+    max_prediction: float = 0.05
+    """A Taylor model is followed at most this far without a look at the energy."""
+    max_path: float = 25.0
+    """The ascent gives up when its steps could have covered this length."""
+    max_approach: float = 0.75
+    """One step covers at most this fraction of the distance to L, and so stays in [L, v]."""
+    collapsed: float = 1e-6
+    """The ascent has fallen into L at this distance from it."""
+    unbounded: float = 1e4
+    """The energy has no maximum that way once the norm has grown by this factor."""
+    flat: float = 1e-9
+    """A curvature below this fraction of the most negative one is rounding, and not convex."""
+    clear_entry: float = 0.1
+    """An entry of a unit vector above this has a sign that rounding does not change."""
+
+
+THRESHOLDS = PeakThresholds()
 
 
 class Peak(NamedTuple):
+    """A local maximum on a half space, and the energy there to second order."""
+
     coefficients: Array
     expansion: Expansion
 
 
-def climb(
-    expand: Expand,
+def select_peak(
+    expand: Callable[[Array], Expansion],
     gram: Array,
     span: Array,
     guess: Array,
-    stride: float = LONGEST_STEP,
-    last_step: float = LAST_STEP,
+    max_step: float = THRESHOLDS.max_step,
+    last_step: float = THRESHOLDS.last_step,
 ) -> Peak | None:
-    """Ascend from `guess` to a local maximum on a half space; None if there is none that way.
+    """Ascend to a local maximum on a half space; None if there is none that way. Collective.
 
-    The columns of `span` are the basis (L, v) of the half space, and `guess` is a point of it.
-    Both are written in the basis that `expand` and `gram` use, as is the result.
-    The shorter the `stride`, the closer the ascent keeps to the flow of the gradient. A step
-    below `last_step` is taken on the Taylor model alone.
+    All points, also the result, are coefficients in one basis, which may span more than [L, v].
+
+    Args:
+        expand: Gives the energy to second order at a point.
+        gram: The inner products of the basis.
+        span: Its columns are the basis (L, v) of the half space.
+        guess: The point of the half space where the ascent starts.
+        max_step: The shorter this is, the closer the ascent keeps to the flow of the gradient.
+        last_step: A step below this is taken on the Taylor model alone, and ends the ascent.
     """
-    frame = _orthonormal_frame(gram, span)
+    # Gram-Schmidt on the columns makes the last coordinate the distance from L.
+    frame = span @ np.linalg.inv(np.linalg.cholesky(span.T @ gram @ span)).T
     position = frame.T @ (gram @ guess)
     first_size = _length(position)
     here = expand(frame @ position)
-    for _ in range(round(LONGEST_PATH / stride)):
+    for _ in range(round(THRESHOLDS.max_path / max_step)):
         size = _length(position)
-        collapsed = position[-1] <= COLLAPSED * max(size, first_size)
-        if collapsed or size > UNBOUNDED * first_size or not here.finite:
+        collapsed = position[-1] <= THRESHOLDS.collapsed * max(size, first_size)
+        if collapsed or size > THRESHOLDS.unbounded * first_size or not here.finite:
             return None
         gradient, hessian = here.gradient @ frame, frame.T @ here.hessian @ frame
-        step, concave = _ascent(gradient, hessian, size, stride)
+        step, concave = _ascent_step(gradient, hessian, size, max_step)
         if concave and _length(step) <= last_step * size:
-            return Peak(frame @ (position + step), _shifted(here, frame @ step))
-        if step[-1] < -0.75 * position[-1]:
-            step *= -0.75 * position[-1] / step[-1]
+            return Peak(frame @ (position + step), _recentred(here, frame @ step))
+        if step[-1] < (lowest := -THRESHOLDS.max_approach * position[-1]):
+            step *= lowest / step[-1]
         there = expand(frame @ (position + step))
-        while _length(step) > SAFE_STEP * size and not there.energy > here.energy:
+        while _length(step) > THRESHOLDS.safe_step * size and not there.energy > here.energy:
             step /= 4
             there = expand(frame @ (position + step))
         position, here = position + step, there
     return None
 
 
-def predicted(peak: Peak, gram: Array, span: Array, guess: Array) -> Array:
-    """A better guess for the peak on a half space next to that of a known one.
+def predict_peak(peak: Peak, gram: Array, span: Array, guess: Array) -> Array:
+    """Improve a guess for the peak on a half space that lies next to that of a known peak.
 
-    It is where the known peak's Taylor model has its maximum, if that is near the guess.
+    The result is the maximum of the known peak's Taylor model, if that is near the guess.
     """
     model = peak.expansion
     gradient = (model.gradient + model.hessian @ (guess - peak.coefficients)) @ span
@@ -78,86 +106,34 @@ def predicted(peak: Peak, gram: Array, span: Array, guess: Array) -> Array:
         correction = span @ np.linalg.solve(span.T @ model.hessian @ span, -gradient)
     except np.linalg.LinAlgError:
         return guess
-    near = correction @ gram @ correction <= TRUSTED**2 * (guess @ gram @ guess)
+    near = correction @ gram @ correction <= THRESHOLDS.max_prediction**2 * (guess @ gram @ guess)
     return guess + correction if near else guess
-
-
-def _orthonormal_frame(gram: Array, span: Array) -> Array:
-    """Gram-Schmidt on the columns. In this frame, the last coordinate is the height above L."""
-    return span @ np.linalg.inv(np.linalg.cholesky(span.T @ gram @ span)).T
 
 
 def _length(vector: Array) -> float:
     return math.hypot(*vector.tolist())
 
 
-def _ascent(gradient: Array, hessian: Array, size: float, stride: float) -> tuple[Array, bool]:
-    """Newton's step with each curvature made negative, and whether they all were."""
+def _ascent_step(
+    gradient: Array, hessian: Array, size: float, max_step: float
+) -> tuple[Array, bool]:
+    """Return Newton's step with each curvature made negative, and whether all were negative."""
     curvatures, axes = np.linalg.eigh(hessian)
     slopes = gradient @ axes
     # This damping bounds the step, and vanishes fast enough to keep the convergence quadratic.
-    step = slopes / np.hypot(curvatures, _length(slopes) / (stride * size) + 1e-300)
-    concave = bool(curvatures[-1] < 1e-9 * abs(curvatures[0]))
-    if not concave and _length(step) < SAFE_STEP * size:
-        # At a saddle of the half space, leave by a way that rounding does not choose.
+    step = slopes / np.hypot(curvatures, _length(slopes) / (max_step * size) + TINY)
+    concave = bool(curvatures[-1] < THRESHOLDS.flat * abs(curvatures[0]))
+    if not concave and _length(step) < THRESHOLDS.safe_step * size:
+        # The point is a saddle of the half space. Rounding must not choose the way off it.
         axis = axes[:, -1]
-        leading = axis[np.flatnonzero(np.abs(axis) > 0.1)[0]]
-        way = slopes[-1] if abs(step[-1]) > 1e-5 * size else leading
-        step[-1] = math.copysign(10 * SAFE_STEP * size, way)
+        leading = axis[np.flatnonzero(np.abs(axis) > THRESHOLDS.clear_entry)[0]]
+        sign = slopes[-1] if abs(step[-1]) > THRESHOLDS.last_step * size else leading
+        step[-1] = math.copysign(THRESHOLDS.escape_step * size, sign)
     return axes @ step, concave
 
 
-def _shifted(at: Expansion, step: Array) -> Expansion:
-    bend = at.hessian @ step
-    gain = (at.gradient + bend / 2) @ step
-    return Expansion(at.energy + float(gain), at.gradient + bend, at.hessian)
-
-
-def ray_peak(pull: Callable[[float], float], guess: float) -> float | None:
-    """A t near a maximum along a ray, however far off the guess is.
-
-    `pull(t)` is the share of the quadratic term's slope that the rest of the energy cancels.
-    It rises through 1 at a peak, often as a power of t.
-    """
-    first = pull(guess)
-    least = (math.inf if math.isnan(first) else first, guess)
-    for factor in (2.0, 0.5) if first < 1 else (0.5, 2.0):
-        for t, before, after in _doublings(pull, guess, first, factor):
-            inner, outer = (before, after) if factor > 1 else (after, before)
-            if inner < 1 <= outer:
-                share = math.log(inner) / math.log(inner / outer) if 1e-9 * outer < inner else 0.5
-                return min(t, t * factor) * 2**share
-            least = min(least, (after, t * factor))
-    return _narrow_peak(pull, least[1]) if least[0] >= 1 else None
-
-
-def _doublings(
-    pull: Callable[[float], float], t: float, before: float, factor: float
-) -> Iterator[tuple[float, float, float]]:
-    """Each t, with the pull there and at the next. It leaps where nothing happens."""
-    done = wait = 0
-    while done < MAX_DOUBLINGS:
-        yield t, before, (after := pull(t * factor))
-        t, done, wait = t * factor, done + 1, wait - 1
-        while wait <= 0 and done < MAX_DOUBLINGS and _alike(before, after):
-            if _alike(after, far := pull(t * factor**LEAP)):
-                t, done, before, after = t * factor**LEAP, done + LEAP, after, far
-            else:
-                wait = LEAP
-        before = after
-
-
-def _alike(a: float, b: float) -> bool:
-    """Whether two pulls are the same, or both far beyond any peak."""
-    return abs(a - b) < 1e-9 or not (abs(a) < 1e20 or abs(b) < 1e20 or a * b < 0)
-
-
-def _narrow_peak(pull: Callable[[float], float], t: float) -> float | None:
-    """Near a fold the energy rises only where the pull is least, which doubling may miss."""
-    low, high = t / 2, 2 * t
-    for _ in range(MAX_NARROWINGS):
-        inner, outer = (2 * low + high) / 3, (low + 2 * high) / 3
-        if (at_outer := pull(outer)) < 1:
-            return outer if pull(2 * t) >= 1 else None
-        low, high = (low, outer) if pull(inner) < at_outer else (inner, high)
-    return None
+def _recentred(model: Expansion, step: Array) -> Expansion:
+    """Return the same quadratic model, expanded about the point after a step."""
+    change = model.hessian @ step
+    gain = (model.gradient + change / 2) @ step
+    return Expansion(model.energy + float(gain), model.gradient + change, model.hessian)

@@ -1,6 +1,7 @@
-"""All that the method asks of an energy."""
+"""The interface of an energy: all that the methods of this folder ask of it."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -8,6 +9,11 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 type Array = NDArray[np.float64]
+type RankOne = tuple[PETSc.Vec, PETSc.Vec]
+"""The pair (a, b) stands for the operator a bᵀ."""
+
+TINY = 1e-300
+"""A positive number that keeps a denominator from being zero, and changes no other number."""
 
 
 class Expansion(NamedTuple):
@@ -37,6 +43,20 @@ class Basis(Protocol):
     def gram(self) -> Array: ...
 
 
+class HessianSolver(Protocol):
+    """Solves with an indefinite Hessian to a relative accuracy, or returns None. Collective."""
+
+    def solve_symmetric(
+        self, hessian: PETSc.Mat, right: PETSc.Vec, accuracy: float
+    ) -> PETSc.Vec | None:
+        """Solve with the Hessian itself, for a right-hand side whose dual norm is about 1."""
+
+    def solve_updated(
+        self, hessian: PETSc.Mat, updates: Sequence[RankOne], right: PETSc.Vec, accuracy: float
+    ) -> PETSc.Vec | None:
+        """Solve with the Hessian plus operators of rank one, as borders make them."""
+
+
 class Functional(Protocol):
     """An energy E on a Hilbert space H. Every method is collective and returns new vectors.
 
@@ -52,26 +72,27 @@ class Functional(Protocol):
     def offset(self) -> float:
         """The size of what u = 0 stands for, such as boundary values. It adds to every ‖w‖."""
 
+    @property
+    def solver(self) -> HessianSolver:
+        """The solver for the linear systems of Newton's method."""
+
     def dual(self, u: PETSc.Vec) -> PETSc.Vec:
-        """The functional (u, ·)."""
+        """Return the functional (u, ·)."""
 
     def riesz(self, functional: PETSc.Vec, accuracy: float) -> PETSc.Vec:
-        """The inverse of `dual`, to a relative accuracy."""
+        """Return the Riesz representative of a functional, to a relative accuracy."""
 
     def derivative(self, u: PETSc.Vec) -> PETSc.Vec:
-        """E′(u)."""
+        """Return E′(u)."""
 
     def residual(self, derivative: PETSc.Vec) -> float:
-        """The largest pointwise residual of the differential equation."""
+        """Return the largest pointwise residual of the differential equation."""
 
     def sample(self, u: PETSc.Vec) -> Any:
-        """Whatever `expand` wants to have kept for a basis vector."""
+        """Return the data of a basis vector that `expand` needs, so that they are computed once."""
 
     def expand(self, basis: Basis, coefficients: Array) -> Expansion:
-        """The energy near a combination of the basis; NaN where it is undefined."""
+        """Return the energy near a combination of the basis, or NaN where it is undefined."""
 
     def hessian(self, u: PETSc.Vec) -> PETSc.Mat:
-        """E″(u), which takes a vector to a functional."""
-
-    def solve_hessian(self, u: PETSc.Vec, right: PETSc.Vec, accuracy: float) -> PETSc.Vec | None:
-        """The x with E″(u) x = right, whose norm is about 1; None if E″(u) is nearly singular."""
+        """Return E″(u), which takes a vector to a functional."""

@@ -16,7 +16,7 @@ class Status(StrEnum):
     UNBOUNDED = "unbounded"
     SUPPORT_FAILED = "support-failed"
     UNRESOLVED = "unresolved"
-    """It solves the discrete problem, but misses the `accuracy`."""
+    """The result solves the discrete problem, but misses the `accuracy`."""
 
 
 @dataclass(frozen=True)
@@ -25,16 +25,16 @@ class Iteration:
 
     index: int
     phase: str
-    """"minimax", "dynamics" or "newton"."""
+    """The method that made this iterate: "minimax", "dynamics" or "newton"."""
     energy: float
     gradient_norm: float
     residual: float | None
-    """The paper's second stopping measure; None where it was not computed."""
+    """The largest pointwise residual of the equation; None where it was not computed."""
     step: float | None
     """The step size that led here; None at the start."""
     evaluations: int
-    """Evaluations of the energy so far."""
+    """The number of evaluations of the energy so far."""
     linear_solves: int
-    """Linear solves so far."""
+    """The number of linear solves so far."""
     seconds: float
-    """Time since the search began."""
+    """The time since the search began."""

@@ -1,4 +1,4 @@
-"""The energy as seen from another point than 0, so that the minimax can set out from there."""
+"""The energy with its origin moved to a base point, from which the minimax method then starts."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -7,18 +7,20 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from petsc4py import PETSc
 
-from nwplmm_fenicsx.minimax.protocol import Array, Basis, Expansion, Functional
+from nwplmm_fenicsx.minimax.protocol import Array, Basis, Expansion, Functional, HessianSolver
 
 
 @dataclass(frozen=True, eq=False)
 class _Basis:
+    """A `Basis` with the base point as its last vector."""
+
     vectors: tuple[PETSc.Vec, ...]
     samples: tuple[Any, ...]
     gram: Array
 
 
 class Shifted:
-    """The `Functional` u ↦ E(base + u)."""
+    """The `Functional` u ↦ E(base + u). All methods are collective."""
 
     offset = 0.0
 
@@ -28,6 +30,10 @@ class Shifted:
         self._sample, self._dual = functional.sample(base), functional.dual(base)
         self._square = base.dot(self._dual)
         self._bases: WeakKeyDictionary[Basis, _Basis] = WeakKeyDictionary()
+
+    @property
+    def solver(self) -> HessianSolver:
+        return self._functional.solver
 
     def dual(self, u: PETSc.Vec) -> PETSc.Vec:
         return self._functional.dual(u)
@@ -57,6 +63,3 @@ class Shifted:
 
     def hessian(self, u: PETSc.Vec) -> PETSc.Mat:
         return self._functional.hessian(self._base + u)
-
-    def solve_hessian(self, u: PETSc.Vec, right: PETSc.Vec, accuracy: float) -> PETSc.Vec | None:
-        return self._functional.solve_hessian(self._base + u, right, accuracy)

@@ -1,30 +1,44 @@
-"""Step 1 of Algorithm 3.1: the support space and the first peak."""
+"""Step 1 of Algorithm 3.1: the support space and the first peak. All functions are collective."""
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 from petsc4py import PETSc
 
+from nwplmm_fenicsx.minimax import peak
 from nwplmm_fenicsx.minimax.iterate import Evaluator, Iterate
-from nwplmm_fenicsx.minimax.peak import LONGEST_STEP, climb, ray_peak
 from nwplmm_fenicsx.minimax.protocol import Functional
+from nwplmm_fenicsx.minimax.rays import ray_maximum
 from nwplmm_fenicsx.minimax.subspace import Subspace, norm
 
-# The paper's guess has t = 1, which depends on the units. On its examples that is about this
-# fraction of the t at which the energy peaks along v.
-FIRST_T = 1 / 32
-# The first ascent chooses the branch, so it follows the gradient closely.
-STRIDE = 0.07
-DOWNHILL_STEPS = 16
-TINY_T = 2.0**-16
+
+@dataclass(frozen=True)
+class StartThresholds:
+    """How the first peak of a search is found."""
+
+    first_t: float = 1 / 32
+    """The paper's guess t = 1 has units. On its examples it is this fraction of the peak's t."""
+    max_step: float = 0.07
+    """The first ascent chooses the branch of peaks, so its relative steps are this short."""
+    nearly_in_support: float = 0.99
+    """A seed with this fraction of its squared norm in L gives a nearly singular Gram matrix."""
+    downhill_steps: int = 16
+    """At most so many gradient steps lead from u = 0 towards the minimum below it."""
+    downhill_accuracy: float = 1e-3
+    """Those steps only choose a ray, so their Riesz solves need no more than this accuracy."""
+    overflow: float = 1e150
+    """A derivative whose norm is beyond this cannot be squared."""
+
+
+THRESHOLDS = StartThresholds()
 
 
 def support_space(
     functional: Functional, vectors: Sequence[PETSc.Vec]
 ) -> tuple[Subspace, list[int]]:
-    """An orthonormal basis of L, and the positions of the vectors that added nothing to it."""
+    """Return an orthonormal basis of L, and the positions of the vectors that add nothing to it."""
     support, dependent = Subspace(functional), []
     for position, vector in enumerate(vectors):
         if (unit := support.new_direction(vector)) is None:
@@ -35,76 +49,46 @@ def support_space(
 
 
 def half_space(support: Subspace, seed: PETSc.Vec) -> Subspace | None:
-    """[L, v_0] with v_0 the normalized seed; None if the seed lies in L."""
+    """Return [L, v_0], where v_0 is the normalized seed; None if the seed lies in L."""
     across = support.new_direction(seed)
     if across is None:
         return None
     v = seed / norm(support.functional, seed)
     inside = support.coordinates(v)
-    # `across` spans the same half space, and spares a nearly singular Gram matrix.
-    return support.extended(v if inside @ inside < 0.99 else across)
-
-
-def ray_maximum(evaluator: Evaluator, seed: PETSc.Vec, least: float = 0.0) -> float | None:
-    """Roughly the t at which E(t seed) peaks; None if it has no peak with a norm above `least`."""
-    return ray_peak(pull_along(evaluator, seed, least), 1.0)
-
-
-def ray_minimum(evaluator: Evaluator, seed: PETSc.Vec, least: float = 0.0) -> float | None:
-    """The same for a valley. Of several, it takes the first beyond a tiny t."""
-    pull = pull_along(evaluator, seed, least)
-    return ray_peak(lambda t: 2 - pull(t), TINY_T)
-
-
-def pull_along(
-    evaluator: Evaluator, seed: PETSc.Vec, least: float = 0.0
-) -> Callable[[float], float]:
-    """The share of the quadratic term's slope that the rest of the energy cancels at t seed."""
-    ray = Subspace(evaluator.functional).extended(seed)
-    square = float(ray.gram[0, 0])
-
-    def pull(t: float) -> float:
-        if not t * math.sqrt(square) > least:
-            return math.nan
-        return 1 - float(evaluator.expand(ray, np.array([t])).gradient[0]) / square / t
-
-    return pull
+    # `across` spans the same half space as v, and is orthogonal to L.
+    return support.extended(v if inside @ inside < THRESHOLDS.nearly_in_support else across)
 
 
 def downhill_peak(evaluator: Evaluator, zero: PETSc.Vec) -> PETSc.Vec | None:
-    """Where u = 0 is no solution: the peak on the ray through a point downhill from it.
+    """Return the peak on the ray through a point downhill from u = 0, if 0 is no solution.
 
     Near a fold only the rays close to the minimum down there have a peak.
     """
-    functional, u = evaluator.functional, zero
-    for step in range(1, DOWNHILL_STEPS + 1):
-        derivative = functional.derivative(u)
-        if not 0 < derivative.norm() < 1e150:
+    u = zero
+    for step in range(1, THRESHOLDS.downhill_steps + 1):
+        derivative = evaluator.functional.derivative(u)
+        if not 0 < derivative.norm() < THRESHOLDS.overflow:
             return None
-        evaluator.linear_solves += 1
-        u = u - functional.riesz(derivative, 1e-3)
+        u = u - evaluator.riesz(derivative, THRESHOLDS.downhill_accuracy)
         if step.bit_count() == 1 and (t := ray_maximum(evaluator, u)):
             return t * u
     return None
 
 
 def first_point(
-    evaluator: Evaluator,
-    space: Subspace,
-    seed: PETSc.Vec,
-    branches: Sequence[PETSc.Vec],
+    evaluator: Evaluator, space: Subspace, seed: PETSc.Vec, branches: Sequence[PETSc.Vec]
 ) -> Iterate | None:
-    """w_0 = p(v_0), for a seed of about the size at which it peaks.
+    """Return w_0 = p(v_0) on the half space, for a seed of about the size at which it peaks.
 
     The ascent starts from a point of L in `branches` plus a small multiple of the seed, or else
     plus the whole seed. The first start that leads to a peak is taken; the last is the seed alone.
     """
     alone = space.coordinates(seed)
     insides = [space.coordinates(branch) for branch in branches]
-    guesses = [inside + share * alone for inside in insides for share in (FIRST_T, 1.0)] + [alone]
+    guesses = [inside + t * alone for inside in insides for t in (THRESHOLDS.first_t, 1.0)]
     expand, span = partial(evaluator.expand, space), np.eye(len(space))
-    for guess in guesses:
-        peak = climb(expand, space.gram, span, guess, STRIDE if len(space) > 1 else LONGEST_STEP)
-        if peak is not None:
-            return Iterate(evaluator, space, peak.coefficients, peak.expansion.energy)
+    max_step = THRESHOLDS.max_step if len(space) > 1 else peak.THRESHOLDS.max_step
+    for guess in [*guesses, alone]:
+        if found := peak.select_peak(expand, space.gram, span, guess, max_step):
+            return Iterate(evaluator, space, found.coefficients, found.expansion.energy)
     return None

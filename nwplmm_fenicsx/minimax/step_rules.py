@@ -1,4 +1,4 @@
-"""Normalized step-size rules (section 3 of the paper, and Barzilai-Borwein).
+"""The normalized step-size rules of the local minimax method.
 
 A rule is any callable `rule(line, memory)` that returns α > 0, or None if it finds no step.
 `memory` is a dict that is empty when a search starts or restarts.
@@ -13,9 +13,26 @@ from nwplmm_fenicsx.minimax.views import Line
 
 type StepRule = Callable[[Line, Memory], float | None]
 
-MAX_TRIALS = 60
-# More are needed only where the branch of peaks ends, and do not help there.
-MAX_INTERPOLATIONS = 20
+
+@dataclass(frozen=True)
+class LineSearchThresholds:
+    """The safeguards of the line searches. The rules' own parameters are the user's to choose."""
+
+    max_trials: int = 60
+    """After so many halvings, a step is below rounding."""
+    max_interpolations: int = 20
+    """More interpolations are needed only where the branch of peaks ends, and do not help there."""
+    margin: float = 0.1
+    """A trial keeps this fraction of its bracket from both ends, so that the bracket shrinks."""
+    max_extrapolation: float = 4.0
+    """Until there is a bracket, each trial is at most this many times the last."""
+    exact_slopes: tuple[float, ...] = (1e-6, 1e-4, 1e-2)
+    """An exact search asks for each |φ′(α) / φ′(0)| in turn, since rounding may forbid one."""
+    max_secant: float = 1e3
+    """A Barzilai-Borwein step is at most this many times the natural step."""
+
+
+THRESHOLDS = LineSearchThresholds()
 
 
 def _require(condition: bool, requirement: str) -> None:
@@ -24,7 +41,8 @@ def _require(condition: bool, requirement: str) -> None:
 
 
 def _backtrack(line: Line, step: float, shrink: float, sigma: float, slack: float) -> float | None:
-    for _ in range(MAX_TRIALS):
+    """Shrink a step until φ(α) ≤ φ(0) + slack + σ α φ′(0); None if that never holds."""
+    for _ in range(THRESHOLDS.max_trials):
         if line.change(step) <= slack + sigma * step * line.slope(0.0):
             return step
         step *= shrink
@@ -33,7 +51,10 @@ def _backtrack(line: Line, step: float, shrink: float, sigma: float, slack: floa
 
 @dataclass(frozen=True, kw_only=True)
 class Armijo:
-    """The largest α = λ ρ^m with φ(α) ≤ φ(0) + σ α φ′(0); λ is `first` and ρ is `shrink`."""
+    """The normalized Armijo rule: the largest α = λ ρ^m with φ(α) ≤ φ(0) + σ α φ′(0).
+
+    λ is `first`, and ρ is `shrink`.
+    """
 
     sigma: float = 1e-4
     first: float = 0.1
@@ -49,7 +70,7 @@ class Armijo:
 
 @dataclass(frozen=True, kw_only=True)
 class Goldstein:
-    """An α with σ2 α φ′(0) ≤ φ(α) - φ(0) ≤ σ1 α φ′(0)."""
+    """The normalized Goldstein rule: an α with σ2 α φ′(0) ≤ φ(α) - φ(0) ≤ σ1 α φ′(0)."""
 
     sigma1: float = 0.2
     sigma2: float = 0.8
@@ -59,11 +80,11 @@ class Goldstein:
 
     def __call__(self, line: Line, memory: Memory) -> float | None:
         short, long, step = 0.0, math.inf, line.natural_step
-        for _ in range(MAX_TRIALS):
-            share = line.change(step) / (step * line.slope(0.0))
-            if share < self.sigma1:
+        for _ in range(THRESHOLDS.max_trials):
+            ratio = line.change(step) / (step * line.slope(0.0))
+            if ratio < self.sigma1:
                 long = step
-            elif share > self.sigma2:
+            elif ratio > self.sigma2:
                 short = step
             else:
                 return step
@@ -73,7 +94,10 @@ class Goldstein:
 
 @dataclass(frozen=True, kw_only=True)
 class Wolfe:
-    """An α with φ(α) ≤ φ(0) + σ1 α φ′(0) and φ′(α) ≥ σ2 φ′(0), found by interpolation."""
+    """The normalized Wolfe-Powell rule of Liu, Xie and Yi.
+
+    It finds an α with φ(α) ≤ φ(0) + σ1 α φ′(0) and φ′(α) ≥ σ2 φ′(0), by cubic interpolation.
+    """
 
     sigma1: float = 1e-4
     sigma2: float = 0.4
@@ -85,7 +109,7 @@ class Wolfe:
         initial = line.slope(0.0)
         # `short` decreases enough and slopes down, and an acceptable step lies before `long`.
         before, short, long, step = 0.0, 0.0, math.inf, line.natural_step
-        for _ in range(MAX_INTERPOLATIONS):
+        for _ in range(THRESHOLDS.max_interpolations):
             decreases = line.change(step) <= self.sigma1 * step * initial
             if decreases and self._flat_enough(line.slope(step), initial):
                 return step
@@ -94,13 +118,12 @@ class Wolfe:
             else:
                 long = step
             if long < math.inf:
-                margin = (long - short) * self._margin
+                margin = (long - short) * THRESHOLDS.margin
                 step = _interpolate(line, short, long, short + margin, long - margin)
             else:
-                step = _interpolate(line, before, short, (1 + self._margin) * short, 4 * short)
+                least, most = 1 + THRESHOLDS.margin, THRESHOLDS.max_extrapolation
+                step = _interpolate(line, before, short, least * short, most * short)
         return None
-
-    _margin = 0.1
 
     def _flat_enough(self, slope: float, initial: float) -> bool:
         return slope >= self.sigma2 * initial
@@ -108,7 +131,10 @@ class Wolfe:
 
 @dataclass(frozen=True, kw_only=True)
 class StrongWolfe(Wolfe):
-    """An α with φ(α) ≤ φ(0) + σ1 α φ′(0) and |φ′(α)| ≤ σ2 |φ′(0)|, found by interpolation."""
+    """The normalized strong Wolfe-Powell rule of Liu, Xie and Yi.
+
+    It finds an α with φ(α) ≤ φ(0) + σ1 α φ′(0) and |φ′(α)| ≤ σ2 |φ′(0)|, by cubic interpolation.
+    """
 
     def _flat_enough(self, slope: float, initial: float) -> bool:
         return abs(slope) <= -self.sigma2 * initial
@@ -116,10 +142,10 @@ class StrongWolfe(Wolfe):
 
 @dataclass(frozen=True)
 class Exact:
-    """A local minimizer of φ, to |φ′(α)| ≤ 1e-6 |φ′(0)| or as near as rounding allows."""
+    """The exact line search: a local minimizer of φ, to |φ′(α)| ≤ 1e-6 |φ′(0)| or to rounding."""
 
     def __call__(self, line: Line, memory: Memory) -> float | None:
-        for flatness in (1e-6, 1e-4, 1e-2):
+        for flatness in THRESHOLDS.exact_slopes:
             if step := StrongWolfe(sigma1=flatness / 10, sigma2=flatness)(line, memory):
                 return step
         return None
@@ -127,9 +153,10 @@ class Exact:
 
 @dataclass(frozen=True, kw_only=True)
 class BarzilaiBorwein:
-    """The step (s, s) / (s, y) for steepest descent, under Zhang and Hager's nonmonotone rule.
+    """The Barzilai-Borwein step (s, s) / (s, y), for steepest descent.
 
-    The energy has to fall below an average of the past ones, whose weights decay by `decay`.
+    Zhang and Hager's nonmonotone rule safeguards it: the energy has to fall below an average of
+    the past energies, whose weights decay by `decay`.
     """
 
     sigma: float = 1e-4
@@ -140,7 +167,8 @@ class BarzilaiBorwein:
 
     def __call__(self, line: Line, memory: Memory) -> float | None:
         slack, weight = memory.get("slack", 0.0), memory.get("weight", 1.0)
-        first = min(memory.get("secant", line.natural_step), 1e3 * line.natural_step)
+        longest = THRESHOLDS.max_secant * line.natural_step
+        first = min(memory.get("secant", line.natural_step), longest)
         step = _backtrack(line, first, 0.5, self.sigma, slack)
         if step is not None:
             memory["weight"] = self.decay * weight + 1
@@ -152,10 +180,10 @@ class BarzilaiBorwein:
 
 
 def _interpolate(line: Line, a: float, b: float, least: float, most: float) -> float:
-    """The minimizer of the cubic that matches φ and φ′ at a < b, kept within the bounds."""
+    """Return the minimizer of the cubic that matches φ and φ′ at a < b, kept within the bounds."""
     slope_a, slope_b = line.slope(a), line.slope(b)
     mean = slope_a + slope_b - 3 * (line.change(b) - line.change(a)) / (b - a)
-    # Without units, so that the squares neither overflow nor vanish.
+    # The slopes are made free of units, so that their squares neither overflow nor vanish.
     unit = max(abs(slope_a), abs(slope_b), abs(mean)) or 1.0
     slope_a, slope_b, mean = slope_a / unit, slope_b / unit, mean / unit
     square = mean * mean - slope_a * slope_b

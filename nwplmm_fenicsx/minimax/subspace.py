@@ -1,6 +1,6 @@
-"""The span of a few distributed vectors, and the orthogonal projection off it."""
+"""Linear algebra on a few distributed vectors. All that takes a dot product is collective."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -15,11 +15,18 @@ DEPENDENT = 1e-4
 
 
 def dots(vector: PETSc.Vec, others: Sequence[PETSc.Vec]) -> Array:
-    """Several dot products in one reduction. PETSc goes wrong if `others` repeats a vector."""
+    """Return several dot products from one reduction. `others` must not repeat a vector."""
+    # PETSc's VecMDot gives wrong numbers for a list that holds one vector twice.
     return np.array(vector.mDot(others)) if others else np.zeros(0)
 
 
+def dot_table(rows: Iterable[PETSc.Vec], columns: Sequence[PETSc.Vec]) -> Array:
+    """Return the matrix of the dot products of two lists of vectors, such as a Gram matrix."""
+    return np.array([dots(row, columns) for row in rows])
+
+
 def combination(coefficients: Sequence[float] | Array, vectors: Sequence[PETSc.Vec]) -> PETSc.Vec:
+    """Return a linear combination of vectors, as a new vector."""
     result = vectors[0].duplicate()
     result.maxpy(coefficients, vectors)
     return result
@@ -39,7 +46,7 @@ class Subspace:
         return len(self.vectors)
 
     def extended(self, vector: PETSc.Vec) -> Self:
-        """This subspace with one more basis vector."""
+        """Return this subspace with one more basis vector."""
         vectors, dual = (*self.vectors, vector), self.functional.dual(vector)
         gram = np.empty((len(vectors), len(vectors)))
         gram[:-1, :-1] = self.gram
@@ -48,20 +55,20 @@ class Subspace:
         return type(self)(self.functional, vectors, (*self.duals, dual), samples, gram)
 
     def first(self, count: int) -> Self:
-        """The span of the first few basis vectors."""
+        """Return the span of the first few basis vectors."""
         parts = self.vectors[:count], self.duals[:count], self.samples[:count]
         return type(self)(self.functional, *parts, self.gram[:count, :count])
 
     def coordinates(self, vector: PETSc.Vec) -> Array:
-        """The coefficients of the vector's orthogonal projection onto this subspace."""
+        """Return the coefficients of the vector's orthogonal projection onto this subspace."""
         return np.linalg.solve(self.gram, dots(vector, self.duals))
 
     def project_off(self, vector: PETSc.Vec) -> PETSc.Vec:
-        """The part of the vector that is orthogonal to this subspace: the paper's Π."""
+        """Return the part of the vector that is orthogonal to this subspace: the paper's Π."""
         return combination([1.0, *-self.coordinates(vector)], [vector, *self.vectors])
 
     def new_direction(self, vector: PETSc.Vec) -> PETSc.Vec | None:
-        """The unit vector that Gram-Schmidt makes of this one; None if it is dependent."""
+        """Return the unit vector that Gram-Schmidt makes of a vector; None if it is dependent."""
         # The second projection removes what cancellation left of the first.
         rest = self.project_off(self.project_off(vector))
         length = norm(self.functional, rest)
@@ -75,4 +82,5 @@ class Subspace:
 
 
 def norm(functional: Functional, vector: PETSc.Vec) -> float:
+    """Return the norm of a vector in the inner product of an energy."""
     return float(np.sqrt(max(vector.dot(functional.dual(vector)), 0.0)))

@@ -1,4 +1,4 @@
-"""What a direction and a step rule get to see. Users write their own, so this much is public."""
+"""The public views of an iterate and of a curve, for users who write a direction or a step rule."""
 
 from petsc4py import PETSc
 
@@ -29,15 +29,15 @@ class Point:
 
     @property
     def residual(self) -> float:
-        """The largest pointwise residual of the equation. Collective on first use."""
+        """The largest pointwise residual of the equation. The first use is collective."""
         return self._iterate.residual
 
     def project(self, vector: PETSc.Vec) -> PETSc.Vec:
-        """Π: the part of a vector that is orthogonal to L and v. Collective."""
+        """Return Π of a vector: the part that is orthogonal to L and v. Collective."""
         return self._iterate.half_space.project_off(vector)
 
     def inner_product(self, a: PETSc.Vec, b: PETSc.Vec) -> float:
-        """(a, b) in H. Collective."""
+        """Return the inner product (a, b) in H. Collective."""
         return a.dot(self._iterate.evaluator.functional.dual(b))
 
 
@@ -52,9 +52,9 @@ class Line:
         self._curve, self.natural_step = curve, curve.natural_step
 
     def change(self, step: float) -> float:
-        """φ(α) - φ(0); infinite where the peak is lost."""
+        """Return φ(α) - φ(0), which is infinite where the peak is lost."""
         return self._curve.change(step)
 
     def slope(self, step: float) -> float:
-        """φ′(α); NaN where the peak is lost."""
+        """Return φ′(α), which is NaN where the peak is lost."""
         return self._curve.slope(step)

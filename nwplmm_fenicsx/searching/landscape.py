@@ -11,7 +11,7 @@ from petsc4py import PETSc
 from nwplmm_fenicsx.energies.functional import FiniteElementFunctional
 from nwplmm_fenicsx.errors import SolverError
 from nwplmm_fenicsx.minimax.iterate import Evaluator
-from nwplmm_fenicsx.minimax.start import pull_along, ray_minimum
+from nwplmm_fenicsx.minimax.rays import nehari_quotient, ray_minimum
 from nwplmm_fenicsx.minimax.subspace import Subspace
 from nwplmm_fenicsx.spectra.lobpcg import lobpcg
 from nwplmm_fenicsx.spectra.spectrum import DENSE, MARGIN, spectrum
@@ -92,7 +92,9 @@ class Landscape:
     @cached_property
     def steep(self) -> bool:
         """Whether the energy falls from a solution u = 0 faster than any square, as with f = √u."""
-        rays = (pull_along(Evaluator(self._functional, 0), way * self._bump) for way in (1, -1))
+        rays = (
+            nehari_quotient(Evaluator(self._functional, 0), way * self._bump) for way in (1, -1)
+        )
         return self.zero_solves and any(pull(TINY) > STEEP for pull in rays)
 
     @cached_property

@@ -224,7 +224,7 @@ class Searcher:
         solution = Solution(name=name, status=outcome.status, linear_solves=outcome.linear_solves)
         if (point := outcome.point) is None:
             return solution
-        point.sharpen()
+        point.refine_gradient_norm()
         if math.isnan(energy := self.functional.energy(point.u)) and solution.converged:
             raise InputError(diagnosis.NO_PRIMITIVE)
         least, largest = self.functional.bounds(point.u, with_baseline=True)

@@ -10,10 +10,10 @@ from petsc4py import PETSc
 
 from nwplmm_fenicsx.energies.functional import FiniteElementFunctional
 from nwplmm_fenicsx.errors import InputError
-from nwplmm_fenicsx.minimax.iterate import SHARP, Iterate
+from nwplmm_fenicsx.minimax.iterate import Iterate, is_rough, iterate_at
 from nwplmm_fenicsx.minimax.methods import Method
 from nwplmm_fenicsx.minimax.monitor import Tolerances
-from nwplmm_fenicsx.minimax.newton import BOLD, point_at
+from nwplmm_fenicsx.minimax.newton_search import BOLD
 from nwplmm_fenicsx.minimax.record import Iteration, Status
 from nwplmm_fenicsx.minimax.subspace import Subspace, norm
 from nwplmm_fenicsx.searching import diagnosis
@@ -50,7 +50,7 @@ class SingleLevelSolver:
         symmetry: bool,
     ) -> None:
         self.functional, self.method, self.tolerances = functional, method, tolerances
-        self.symmetry, self.rough = symmetry, method.accuracy > SHARP
+        self.symmetry, self.rough = symmetry, is_rough(method.accuracy)
         self.landscape = Landscape(functional)
         self._lowest: Ending | None = None
 
@@ -87,7 +87,7 @@ class SingleLevelSolver:
             and self.landscape.lists_zero
             and norm(functional, point.u) < AT_THE_BASELINE * functional.offset
         ):
-            point = point_at(walk.evaluator, self.landscape.zero) or point
+            point = iterate_at(walk.evaluator, self.landscape.zero) or point
         history, solves = walk.monitor.history, walk.evaluator.linear_solves
         return Outcome(status, point, history, solves, notices, dimension)
 

@@ -13,11 +13,12 @@ from nwplmm_fenicsx.energies.functional import FiniteElementFunctional
 from nwplmm_fenicsx.errors import InputError
 from nwplmm_fenicsx.minimax import start
 from nwplmm_fenicsx.minimax.descent import descend
-from nwplmm_fenicsx.minimax.dynamics import Dynamics
-from nwplmm_fenicsx.minimax.iterate import SHARP, Evaluator, Iterate
+from nwplmm_fenicsx.minimax.dynamics import SaddleDynamics
+from nwplmm_fenicsx.minimax.iterate import Evaluator, Iterate, is_rough, iterate_at
 from nwplmm_fenicsx.minimax.methods import Method
 from nwplmm_fenicsx.minimax.monitor import Monitor, Tolerances
-from nwplmm_fenicsx.minimax.newton import CAREFUL, Stride, newton, point_at
+from nwplmm_fenicsx.minimax.newton_search import CAREFUL, StepLimits, newton_search
+from nwplmm_fenicsx.minimax.rays import nehari_quotient, ray_maximum, ray_minimum
 from nwplmm_fenicsx.minimax.record import Iteration, Status
 from nwplmm_fenicsx.minimax.shifted import Shifted
 from nwplmm_fenicsx.minimax.subspace import Subspace
@@ -54,7 +55,7 @@ class SolverState:
     ) -> None:
         self.functional, self.method, self._symmetries = functional, method, symmetries
         accuracy = 0 if functional.solver.direct else method.accuracy
-        self.evaluator = Evaluator(functional, accuracy, method.accuracy > SHARP)
+        self.evaluator = Evaluator(functional, accuracy, is_rough(method.accuracy))
         # A list, so that the monitor need not hold the walk, which would keep its vectors alive.
         bases = self._bases = list[PETSc.Vec]()
 
@@ -81,14 +82,14 @@ class SolverState:
 
     def peak(self, base: PETSc.Vec | None, direction: PETSc.Vec) -> PETSc.Vec | None:
         """The multiple of a direction at which the energy peaks, from a base or from 0."""
-        return self._along(start.ray_maximum, base, direction)
+        return self._along(ray_maximum, base, direction)
 
     def valley(self, base: PETSc.Vec | None, direction: PETSc.Vec) -> PETSc.Vec | None:
-        return self._along(start.ray_minimum, base, direction)
+        return self._along(ray_minimum, base, direction)
 
     def shoulder(self, direction: PETSc.Vec) -> PETSc.Vec | None:
         """Where a ray that only rises is flattest. A well may lie beside that."""
-        pull, sizes = start.pull_along(self.evaluator, direction), np.geomspace(1e-40, 1e40, 321)
+        pull, sizes = nehari_quotient(self.evaluator, direction), np.geomspace(1e-40, 1e40, 321)
         pulls = np.nan_to_num([pull(t) for t in sizes.tolist()], nan=-np.inf)
         most = int(pulls.argmax())
         stands_out = pulls[0] + SHOULDER < pulls[most] < 1 and pulls[-1] < pulls[most] - SHOULDER
@@ -122,7 +123,7 @@ class SolverState:
         if ending.point is None:
             return ending
         u, self.evaluator.symmetrize = base + ending.point.u, None
-        point = point_at(self.evaluator, u, sharp=True)
+        point = iterate_at(self.evaluator, u, precise=True)
         # The tolerance was relative to the distance from the base, which may be the greater.
         loose = point and point.gradient_norm > self.monitor.tolerances.on_gradient(point.norm)
         if loose and ending.status is Status.CONVERGED:
@@ -131,16 +132,16 @@ class SolverState:
 
     def dynamics(self, u: PETSc.Vec, guesses: Sequence[PETSc.Vec]) -> Ending:
         """To the Morse index that is one less than the number of guesses at the modes."""
-        if (point := point_at(self.evaluator, u)) is None:
+        if (point := iterate_at(self.evaluator, u)) is None:
             raise InputError("the energy is undefined where the search would begin")
-        return Ending(*Dynamics(self.evaluator, self.monitor, guesses).run(point))
+        return Ending(*SaddleDynamics(self.evaluator, self.monitor, guesses).run(point))
 
-    def newton(self, u: PETSc.Vec, stride: Stride = CAREFUL) -> Ending:
-        if (point := point_at(self.evaluator, u)) is None:
+    def newton(self, u: PETSc.Vec, stride: StepLimits = CAREFUL) -> Ending:
+        if (point := iterate_at(self.evaluator, u)) is None:
             return Ending(None, Status.COLLAPSED)
         if status := self.monitor.check(point, "newton"):
             return Ending(point, status)
-        return Ending(*newton(point, self.evaluator, self.monitor, stride))
+        return Ending(*newton_search(point, self.evaluator, self.monitor, stride))
 
     def keep_symmetric(
         self, seed: PETSc.Vec, space: Subspace | None = None, *, solution: bool = False

@@ -3,6 +3,7 @@
 The bounds are generous, and take no compilation and no solve. docs/morse-index.md explains them.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from weakref import WeakKeyDictionary
@@ -15,21 +16,44 @@ from petsc4py import PETSc
 
 from nwplmm_fenicsx.energies.functional import FiniteElementFunctional
 from nwplmm_fenicsx.expressions.ufl_queries import has_condition_on_coordinates
-from nwplmm_fenicsx.minimax.protocol import Array
+from nwplmm_fenicsx.minimax.protocol import TINY, Array
 from nwplmm_fenicsx.spaces.cells import cell_nodes
 from nwplmm_fenicsx.spaces.quadrature import CHUNK
 from nwplmm_fenicsx.spectra.lobpcg import Eigenpair
-from nwplmm_fenicsx.spectra.resolution import roughness, short_wave_ratio, steepness
+from nwplmm_fenicsx.spectra.resolution import roughness, short_wave_ratio, steepness, unit_constants
 from nwplmm_fenicsx.spectra.spectrum import MARGIN, PRECISION, SLACK, ZERO, Spectrum, spectrum
 
-# An eigenvalue moves by at most this many times the relative change of u.
-SENSITIVITY = 4.0
-# At a degenerate solution, Newton's step is a third of the way, and λ changes by 2/3 of itself.
-NEWTON_SAFETY = 3.0
-# No cell is so long that a node with a smaller pull, relative to its stiffness, could matter.
-NO_PULL = 1e-5
-# The diagonal of a mass matrix is about this share of its row sums.
-DIAGONAL_MASS = 0.7
+
+@dataclass(frozen=True)
+class EigenvalueBoundThresholds:
+    """The constants of the bounds. A step is a function's relative change between two nodes."""
+
+    sensitivity: float = 4.0
+    """An eigenvalue moves by at most this many times the relative change of u."""
+    newton_safety: float = 3.0
+    """At a degenerate solution, Newton's step goes only one part in so many of the way."""
+    corner: float = 1 / 4
+    """At a corner, the relative error is at most this times step² / degree, for any degree."""
+    least_wave_fraction: float = 0.1
+    """At least this fraction of a wave's error is expected, however well a mode is resolved."""
+    parity: float = 1 / 8
+    """That fraction grows by this times (degree × step)⁴. Where one cell holds half a wave, the
+    highest degree may add nothing, for its parity."""
+    jump_bound: float = 1 / 2
+    """Data that jump inside cells add at most this times degree × step, which is of first order."""
+    jump_expected: float = 1 / 20
+    """Such data are expected to add this times degree × step."""
+    pinning: float = 0.5
+    """A mesh that holds a peak in place lifts an eigenvalue by (this + step) step² / degree."""
+    no_reaction: float = 1e-5
+    """No cell is so long that a smaller reaction than this, over the stiffness, could matter."""
+    diagonal_mass: float = 0.7
+    """The diagonal of a mass matrix is about this fraction of its row sums."""
+    least_stiffness: float = 0.1
+    """At least this fraction of the inner product's diagonal is taken to be stiffness."""
+
+
+THRESHOLDS = EigenvalueBoundThresholds()
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,24 +63,24 @@ class BoundedSpectrum:
     spectrum: Spectrum
     values: Array
     algebraic_errors: Array
-    """Those from the eigensolver, from rounding and from the stopping tolerance of u."""
+    """The errors from the eigensolver, from rounding and from the stopping tolerance of u."""
     discretization_errors: Array
-    """Bounds that also hold at singular points."""
+    """Bounds on the discretization errors that also hold at singular points."""
     smooth_errors: Array
     """The discretization errors that are to be expected at best."""
     complete: bool
     """Whether the mesh is fine enough that no further eigenvalue can be negative."""
     pinning: Array
-    """The part of the discretization errors for a mesh that holds a steep peak in place."""
+    """The part of the discretization errors that arises as the mesh holds a steep peak in place."""
     sharpness: float
     """The curvature of the energy's ripple from cell to cell, per relative error of the energy."""
 
     def pinning_given(self, relative_bar: float) -> Array:
-        """That part, if the energy's error is below this share of ‖u‖²."""
+        """Return the `pinning`, given that the energy's error is below this fraction of ‖u‖²."""
         return np.minimum(self.pinning, self.sharpness * relative_bar)
 
     def index_range(self, discretization_errors: Array | float) -> tuple[int, int]:
-        """The least and the largest Morse index, given these errors and the algebraic ones."""
+        """Return the least and largest Morse index that these and the algebraic errors allow."""
         errors = self.algebraic_errors + discretization_errors
         least = int((self.values < -errors).sum())
         largest = len(self.values) - int((self.values > errors).sum())
@@ -76,9 +100,10 @@ def bounded_spectrum(
     precision: float = PRECISION,
     cuts_cells: Callable[[], bool] = lambda: True,
 ) -> BoundedSpectrum:
-    """The `spectrum` at a solution that has this ‖g‖, with its errors. Collective.
+    """Compute the `spectrum` at a solution, and bound the error of each eigenvalue. Collective.
 
-    `cuts_cells` tells whether a jump in the data may lie inside cells, and not only between them.
+    `gradient_norm` is the solution's ‖g‖. `cuts_cells` tells whether a jump in the data may lie
+    inside cells, and not only between them. `spectrum` explains the other arguments.
     """
     normed, dofs = functional.normed_at(u), functional.dofs
     found = spectrum(normed, u, expected, between_runs, neutral, guess, precision, True, ZERO)
@@ -92,39 +117,39 @@ def bounded_spectrum(
     algebraic = max(precision, SLACK) * np.abs(values).clip(ZERO)
     algebraic += [4 * eps * limit * x.dot(diagonal * x) for _, x in modes]
     relative_gradient = gradient_norm / (functional.size(u) or 1.0)
-    algebraic += SENSITIVITY * relative_gradient / MARGIN * distances
+    algebraic += THRESHOLDS.sensitivity * relative_gradient / MARGIN * distances
     algebraic += _changes_by_newton(normed, u, modes)
 
     # A mode varies over the domain at most as slowly as its longest wave does.
-    cells = dofs.space.mesh.topology.index_map(dofs.space.mesh.topology.dim).size_global
-    spacing = cells ** (-1 / dofs.space.mesh.topology.dim) / dofs.degree
+    topology, degree = dofs.space.mesh.topology, dofs.degree
+    spacing = topology.index_map(topology.dim).size_global ** (-1 / topology.dim) / degree
     steps = np.array([roughness(normed, x, direction=True) for _, x in modes]).clip(spacing)
     step_of_u = steepness(functional, u, gradient_norm)
-    # At a corner, the error is like the square of the step for any degree.
-    bounds = steps**2 / (4 * dofs.degree)
+    bounds = THRESHOLDS.corner * steps**2 / degree
     # The nodes may miss the crests of a short wave, and the modes of one eigenvalue are mixed.
-    worst = _wave_error(np.array(_shortest_wave(normed, hessian, limit)), dofs.degree)
+    worst = _wave_error(np.array(_shortest_wave(normed, hessian, limit)), degree)
     bounds = np.maximum(bounds, np.minimum(worst, steps**2 * steps.clip(max=1)))
-    # Where one cell holds half a wave, the highest degree may add nothing, for its parity.
-    shares = 0.1 + (dofs.degree * steps) ** 4 / 8
-    smooth = shares * _wave_error(np.maximum(steps, step_of_u), dofs.degree)
+    fractions = THRESHOLDS.least_wave_fraction + THRESHOLDS.parity * (degree * steps) ** 4
+    smooth = fractions * _wave_error(np.maximum(steps, step_of_u), degree)
     bounds = np.maximum(bounds, 2 * smooth)
-    if _data_may_jump(functional) and cuts_cells():  # that leaves an error of first order
-        bounds, smooth = bounds + dofs.degree * steps / 2, smooth + dofs.degree * steps / 20
+    if _data_may_jump(functional) and cuts_cells():
+        bounds += THRESHOLDS.jump_bound * degree * steps
+        smooth += THRESHOLDS.jump_expected * degree * steps
 
     # The last eigenvalue may have come within the margin on its way up from a coarser level.
     complete = bool(values[-1] > max(worst * distances[-1], MARGIN / 2))
     # A mesh that holds a steep peak in place may lift an eigenvalue from 0 to near the limit.
-    through_u = step_of_u**2 * (0.5 + step_of_u) / dofs.degree
-    pinning, dimension = through_u * distances.clip(limit), dofs.space.mesh.topology.dim
+    pinning = step_of_u**2 * (THRESHOLDS.pinning + step_of_u) / degree * distances.clip(limit)
     # As the peak slides by one cell, the energy's error goes through one period at most.
-    sharpness = limit * 2 * np.pi**2 * dimension / max(dofs.degree * step_of_u, 1e-100) ** 2
+    sharpness = (
+        limit * 2 * np.pi**2 * topology.dim / max((degree * step_of_u) ** 2, math.sqrt(TINY))
+    )
     bounds, smooth = bounds * distances + pinning, smooth * distances
     return BoundedSpectrum(found, values, algebraic, bounds, smooth, complete, pinning, sharpness)
 
 
 def _wave_error(steps: Array, degree: int) -> Array:
-    """The relative error in the eigenvalue of a wave that has this phase between two nodes.
+    """Return the relative error in the eigenvalue of a wave that has this phase between two nodes.
 
     On an interval it is about half of this: step²/12, step⁴/45, step⁶/138 and step⁸/388.
     """
@@ -134,7 +159,7 @@ def _wave_error(steps: Array, degree: int) -> Array:
 def _changes_by_newton(
     functional: FiniteElementFunctional, u: PETSc.Vec, modes: Sequence[Eigenpair]
 ) -> Array:
-    """How far each small eigenvalue may move as the residual along its own mode is removed."""
+    """Return how far each small eigenvalue may move as the residual along its mode is removed."""
     changes, small = np.zeros(len(modes)), [abs(value) < MARGIN for value, _ in modes]
     if not any(small):
         return changes
@@ -144,12 +169,12 @@ def _changes_by_newton(
         step = x * (residual.dot(x) / max(abs(value), PRECISION * ZERO))
         # A straight step leaves the curved valley of a sliding peak, which is no real change.
         ahead, behind = (x.dot(functional.hessian(u + sign * step) @ x) for sign in (1.0, -1.0))
-        changes[k] = NEWTON_SAFETY * abs(ahead - behind) / 2
+        changes[k] = THRESHOLDS.newton_safety * abs(ahead - behind) / 2
     return np.nan_to_num(changes, nan=np.inf)
 
 
 def _shortest_wave(functional: FiniteElementFunctional, hessian: PETSc.Mat, limit: float) -> float:
-    """The largest phase between two nodes that a mode of the eigenvalue 0 can have anywhere.
+    """Return the largest phase between two nodes that a mode of the eigenvalue 0 can have anywhere.
 
     For -Δ - k², the Hessian's row sums are -k² times a node's mass. The stiffness of a node is
     that across its cells' shortest extent, and a wave may run along their longest.
@@ -158,25 +183,23 @@ def _shortest_wave(functional: FiniteElementFunctional, hessian: PETSc.Mat, limi
     mesh, largest = dofs.space.mesh, 0.0
     corners = basix.cell.geometry(mesh.basix_cell())
     edges = np.array(basix.cell.topology(mesh.basix_cell())[1])
-    for component in dofs.components:
-        ones = dofs.zeros()
-        ones[component.positions] = 1.0
-        constant = dofs.vector(ones)
-        pulls, masses = (
+    for component, constant in unit_constants(dofs):
+        reactions, masses = (
             dofs.local(sums / diagonal)[component.positions].clip(0)
             for sums in (hessian @ constant / -limit, functional.dual(constant))
         )
         # On a coarse mesh, the inner product's mass is much of its diagonal.
-        pulls /= (1 - DIAGONAL_MASS * np.minimum(masses, pulls)).clip(0.1)
+        stiffness = 1 - THRESHOLDS.diagonal_mass * np.minimum(masses, reactions)
+        reactions /= stiffness.clip(THRESHOLDS.least_stiffness)
         cells = component.space.dofmap.list
-        if pulls.max(initial=0.0) < NO_PULL:
+        if reactions.max(initial=0.0) < THRESHOLDS.no_reaction:
             continue
         for first in range(0, len(cells), CHUNK):
             chunk = slice(first, first + CHUNK)
             points = mesh.geometry.x[cell_nodes(mesh)[chunk, : len(corners)]]
             squares = ((points[:, edges[:, 0]] - points[:, edges[:, 1]]) ** 2).sum(axis=-1)
             aspects = squares.max(axis=1) / squares.min(axis=1)
-            largest = max(largest, (pulls[cells[chunk]].max(axis=1) * aspects).max())
+            largest = max(largest, (reactions[cells[chunk]].max(axis=1) * aspects).max())
     return float(np.sqrt(2 * dofs.comm.allreduce(largest, MPI.MAX)))
 
 
@@ -184,7 +207,7 @@ _jumping: WeakKeyDictionary[FiniteElementFunctional, bool] = WeakKeyDictionary()
 
 
 def _data_may_jump(functional: FiniteElementFunctional) -> bool:
-    """Whether the equation holds a comparison of functions of the place."""
+    """Whether the equation holds a comparison of functions of the coordinates."""
     if functional not in _jumping:
         integrands = (each.integrand() for each in functional.forms().derivative.integrals())
         _jumping[functional] = any(map(has_condition_on_coordinates, integrands))

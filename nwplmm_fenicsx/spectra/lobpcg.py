@@ -1,6 +1,7 @@
-"""Improves approximate eigenvectors of E″(u) x = λ A x, by Knyazev's LOBPCG.
+"""Improves approximate eigenvectors of E″(u) x = λ A x, by the LOBPCG method of Knyazev.
 
-SLEPc's stops on the Euclidean norm of the residual, which depends on the mesh and on the units.
+A is the inner product's matrix. SLEPc's LOBPCG is not used, because it stops on the Euclidean norm
+of the residual, which depends on the mesh and on the units.
 """
 
 from collections.abc import Callable, Sequence
@@ -11,19 +12,20 @@ from petsc4py import PETSc
 
 from nwplmm_fenicsx.energies.functional import FiniteElementFunctional
 from nwplmm_fenicsx.minimax.protocol import Array
-from nwplmm_fenicsx.minimax.subspace import combination, dots
+from nwplmm_fenicsx.minimax.rayleigh_ritz import rayleigh_ritz
+from nwplmm_fenicsx.minimax.subspace import combination, dot_table
 
 type Eigenpair = tuple[float, PETSc.Vec]
 
-MOST_STEPS = 40
-# A direction that adds less than this to the basis is rounding noise.
-DEPENDENT = 1e-10
+# A good start needs a few steps. After so many, the caller's Krylov method is cheaper.
+MAX_STEPS = 40
 
 
 class _Mode(NamedTuple):
+    """A vector x with its image E″(u) x, so that combinations need no further product."""
+
     x: PETSc.Vec
     image: PETSc.Vec
-    """E″(u) x."""
 
 
 def lobpcg(
@@ -33,29 +35,40 @@ def lobpcg(
     tolerances: Callable[[Array], Array],
     between_steps: Callable[[], None],
 ) -> list[Eigenpair]:
-    """`tolerances` gives each eigenvalue's bound on its residual. No pairs if that is out of reach.
+    """Return the lowest eigenpairs in rising order, or none if they do not converge. Collective.
 
-    Collective.
+    Args:
+        functional: Gives the inner product and its preconditioner.
+        hessian: The operator E″(u).
+        vectors: One start vector for each eigenpair that is wanted.
+        tolerances: Maps the current eigenvalues to a bound on the dual norm of each residual.
+            A pair with an infinite bound gets no correction of its own.
+        between_steps: Is called before each step, and may raise to end the work.
     """
     count, basis = len(vectors), [_Mode(x, hessian @ x) for x in vectors]
-    for _ in range(MOST_STEPS if count else 0):
+    for _ in range(MAX_STEPS if count else 0):
         between_steps()
-        values, mixes = _ritz_pairs(functional, basis, count)
+        vectors = [mode.x for mode in basis]
+        gram = dot_table(map(functional.dual, vectors), vectors)
+        curvatures = dot_table((mode.image for mode in basis), vectors)
+        if not np.isfinite(gram + curvatures).all():
+            break
+        values, columns = rayleigh_ritz(curvatures, gram)
         if len(values) < count:
             break
-        modes, corrections = [_mixed(mix, basis) for mix in mixes], []
-        news, basis = basis[count:], list(modes)
-        for value, mix, mode, tolerance in zip(
-            values, mixes, modes, tolerances(values), strict=True
-        ):
-            if np.isinf(tolerance):
+        values, mixes = values[:count], columns.T[:count].copy()
+        modes, corrections = [_combined(mix, basis) for mix in mixes], []
+        directions, basis = basis[count:], list(modes)
+        for value, mix, mode, bound in zip(values, mixes, modes, tolerances(values), strict=True):
+            if np.isinf(bound):
                 continue
             residual = functional.dual(mode.x)
             residual.aypx(-value, mode.image)
             correction = functional.solver.precondition(residual)
-            if not abs(residual.dot(correction)) <= tolerance**2:
+            if not abs(residual.dot(correction)) <= bound**2:
                 corrections.append(correction)
-                basis += [_mixed(mix[count:], news)] if news else []
+                # The last step's direction makes the method one of conjugate gradients.
+                basis += [_combined(mix[count:], directions)] if directions else []
         if not corrections:
             return [(value, mode.x) for value, mode in zip(values.tolist(), modes, strict=True)]
         basis += [_Mode(x, hessian @ x) for x in corrections]
@@ -63,21 +76,5 @@ def lobpcg(
     return []
 
 
-def _ritz_pairs(
-    functional: FiniteElementFunctional, basis: Sequence[_Mode], count: int
-) -> tuple[Array, Array]:
-    """The lowest eigenvalues on the span of the basis, and a row of coefficients for each."""
-    vectors = [mode.x for mode in basis]
-    gram = np.array([dots(functional.dual(x), vectors) for x in vectors])
-    curvature = np.array([dots(mode.image, vectors) for mode in basis])
-    if not np.isfinite(gram + curvature).all():
-        return np.zeros(0), np.zeros(0)
-    scales = 1 / np.sqrt(gram.diagonal().clip(1e-300))
-    squares, axes = np.linalg.eigh(gram * np.outer(scales, scales))
-    frame = scales[:, None] * axes[:, squares > DEPENDENT] / np.sqrt(squares[squares > DEPENDENT])
-    values, mixes = np.linalg.eigh(frame.T @ curvature @ frame)
-    return values[:count], (frame @ mixes[:, :count]).T.copy()
-
-
-def _mixed(mix: Array, modes: Sequence[_Mode]) -> _Mode:
+def _combined(mix: Array, modes: Sequence[_Mode]) -> _Mode:
     return _Mode(*(combination(mix, parts) for parts in zip(*modes, strict=True)))

@@ -1,4 +1,7 @@
-"""How well a mesh resolves a function."""
+"""Measures how well a mesh resolves a function, or the modes of a Hessian."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 from mpi4py import MPI
 
@@ -8,40 +11,54 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from nwplmm_fenicsx.energies.functional import FiniteElementFunctional
-from nwplmm_fenicsx.minimax.protocol import Array
-from nwplmm_fenicsx.spaces.dofs import Dofs
+from nwplmm_fenicsx.minimax.protocol import TINY, Array
+from nwplmm_fenicsx.spaces.dofs import Component, Dofs
 from nwplmm_fenicsx.spaces.quadrature import CHUNK
 
-# A constant solution may vary by this many times its relative ‖g‖, or its rounding errors,
-# up to this share of its value.
-NOISE, ROUNDING, MOST_NOISE = 100.0, 1e-12, 1e-3
+
+@dataclass(frozen=True)
+class AmplitudeThresholds:
+    """How much a computed solution may vary if the exact one is constant, relative to its value."""
+
+    per_gradient: float = 100.0
+    """The variation may be this many times ‖g‖ / ‖u‖, as the Hessian may be soft."""
+    least_gradient: float = 1e-12
+    """Rounding leaves an error in u as if ‖g‖ / ‖u‖ were at least this."""
+    max_noise: float = 1e-3
+    """A larger variation than this is never taken for noise."""
+
+
+THRESHOLDS = AmplitudeThresholds()
 
 
 def roughness(
     functional: FiniteElementFunctional, u: PETSc.Vec, *, direction: bool = False
 ) -> float:
-    """The largest change between neighbouring nodes, relative to the largest value. Collective."""
+    """Return the largest change between neighbouring nodes, over max abs(u). Collective.
+
+    A `direction`, such as a mode, is taken as it is, without the boundary values of a solution.
+    """
     has_jumps, dofs = functional.has_jumps, functional.dofs
     local = dofs.local(u) if direction else functional.values(u)
-    height = np.abs(local).max(initial=1e-300)
-    if has_jumps:  # no mesh resolves those, and they are all in the lift
+    max_abs = np.abs(local).max(initial=TINY)
+    if has_jumps:  # no mesh resolves jumps of the boundary values, which are all in the lift
         local = dofs.local(u)
-    largest = np.array([_largest_step(dofs, local), height])
+    largest = np.array([_largest_step(dofs, local), max_abs])
     dofs.comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
     return float(largest[0] / largest[1])
 
 
 def steepness(functional: FiniteElementFunctional, u: PETSc.Vec, gradient_norm: float) -> float:
-    """The largest change between neighbouring nodes, relative to the `amplitude`. Collective."""
+    """Return the largest change between neighbouring nodes, over the `amplitude`. Collective."""
     dofs, scale = functional.dofs, amplitude(functional, u, gradient_norm)
     local = dofs.local(u) if functional.has_jumps else functional.values(u)
     return float(dofs.comm.allreduce(_largest_step(dofs, local), MPI.MAX) / scale)
 
 
 def variation(functional: FiniteElementFunctional, u: PETSc.Vec) -> Array:
-    """The local array of u, less each component's mean on its Dirichlet boundary or overall.
+    """Return the local array of u, less each component's mean on its Dirichlet boundary or overall.
 
-    A constant that is added to u does not change it. Collective.
+    A constant that is added to u does not change the result. Collective.
     """
     values, components = functional.values(u).copy(), functional.dofs.components
     constants = functional.constants_in(values) if components else ()
@@ -51,16 +68,17 @@ def variation(functional: FiniteElementFunctional, u: PETSc.Vec) -> Array:
 
 
 def amplitude(functional: FiniteElementFunctional, u: PETSc.Vec, gradient_norm: float) -> float:
-    """The largest size of the `variation` of u, but no less than the solver's noise. Collective."""
+    """Return max abs of the `variation` of u, but no less than the solver's noise. Collective."""
     relative_gradient = gradient_norm / (functional.size(u) or 1.0)
-    noise = min(NOISE * max(relative_gradient, ROUNDING), MOST_NOISE)
-    own = np.abs(variation(functional, u)).max(initial=1e-300)
+    noise = THRESHOLDS.per_gradient * max(relative_gradient, THRESHOLDS.least_gradient)
+    noise = min(noise, THRESHOLDS.max_noise)
+    own = np.abs(variation(functional, u)).max(initial=TINY)
     own = max(own, noise * np.abs(functional.values(u)).max(initial=0.0))
     return float(functional.comm.allreduce(own, MPI.MAX))
 
 
 def _largest_step(dofs: Dofs, local: Array) -> float:
-    """The largest change between neighbouring nodes of this rank."""
+    """Return the largest change between neighbouring nodes of this rank."""
     jump = 0.0
     for component in dofs.components:
         values, cells = local[component.positions], component.space.dofmap.list
@@ -71,27 +89,34 @@ def _largest_step(dofs: Dofs, local: Array) -> float:
     return jump
 
 
-def pull(functional: FiniteElementFunctional, hessian: PETSc.Mat) -> PETSc.Vec:
-    """How strongly the energy beside the inner product pulls on each node. Collective.
-
-    Once that is comparable with the matrix's diagonal, a mode fits between two nodes.
-    """
-    dofs, total = functional.dofs, functional.dofs.vector(functional.dofs.zeros())
+def unit_constants(dofs: Dofs) -> Iterator[tuple[Component, PETSc.Vec]]:
+    """Yield each component with the vector that is 1 on its free unknowns, and 0 elsewhere."""
     for component in dofs.components:
         ones = dofs.zeros()
         ones[component.positions] = 1.0
-        total += abs(functional.dual(constant := dofs.vector(ones)) - hessian @ constant)
+        yield component, dofs.vector(ones)
+
+
+def reaction_strength(functional: FiniteElementFunctional, hessian: PETSc.Mat) -> PETSc.Vec:
+    """Return the absolute row sums of the inner product less the Hessian. Collective.
+
+    For a semilinear equation, they are abs(f′(u)) times each node's mass. Once that is comparable
+    with the diagonal of the inner product's matrix, a mode fits between two nodes.
+    """
+    total = functional.dofs.vector(functional.dofs.zeros())
+    for _, constant in unit_constants(functional.dofs):
+        total += abs(functional.dual(constant) - hessian @ constant)
     return total
 
 
 def short_wave_ratio(functional: FiniteElementFunctional, hessian: PETSc.Mat) -> float:
-    """The size of the Hessian on the mesh's short waves, over the inner product's. Collective."""
+    """Return the size of the Hessian over the inner product on the shortest waves. Collective."""
     noise = next(functional.dofs.noise())
     return abs(float(noise.dot(hessian @ noise) / noise.dot(functional.dual(noise))))
 
 
 def neighbours(element: basix.ufl._ElementBase) -> NDArray[np.intp]:
-    """The pairs of an element's nodes that are one step apart in its lattice."""
+    """Return the pairs of an element's nodes that are one step apart in its lattice."""
     lattice = np.round(element.basix_element.points * element.degree)
     steps = lattice[:, None] - lattice
     if element.cell_type in (basix.CellType.quadrilateral, basix.CellType.hexahedron):

@@ -1,54 +1,78 @@
-"""The Morse index: the number of negative λ with E″(u) x = λ A x, A being the inner product.
+"""The Morse index: the number of negative λ with E″(u) x = λ A x, where A is the inner product.
 
-SLEPc finds the largest μ = 1 - λ. For a semilinear equation the μ fall off to 0 as those of a
-compact operator do, so the number of Krylov steps does not grow with the mesh. Where there are
-coarser levels, it works on one of those, and the eigenvectors are then improved.
+On a small space, a Krylov method finds the lowest eigenpairs. Where there are coarser levels, it
+works on one of those, and LOBPCG then improves the eigenvectors on the finest.
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from dataclasses import dataclass
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
-from slepc4py import SLEPc
 
 from nwplmm_fenicsx.energies.functional import CoarseLevel, FiniteElementFunctional
 from nwplmm_fenicsx.errors import Error, SolverError
 from nwplmm_fenicsx.minimax.protocol import Array
-from nwplmm_fenicsx.minimax.subspace import combination, dots
-from nwplmm_fenicsx.petsc_support import Operator, petsc_errors, petsc_options, precondition_with
+from nwplmm_fenicsx.minimax.rayleigh_ritz import rayleigh_ritz
+from nwplmm_fenicsx.minimax.subspace import combination, dot_table
+from nwplmm_fenicsx.spectra.krylov import KrylovEigensolver
 from nwplmm_fenicsx.spectra.lobpcg import Eigenpair, lobpcg
-from nwplmm_fenicsx.spectra.resolution import pull
+from nwplmm_fenicsx.spectra.resolution import reaction_strength
 
-# An eigenvalue this small has no sign that can be trusted, and is not counted.
-ZERO = 1e-8
-# The first accuracy of the Riesz solves and of the eigenpairs. A small λ calls for finer ones.
-ROUGH, TOLERANCE = 1e-2, 3e-3
-# Every eigenvalue below this is computed. Beside a nearer one, a negative one could hide.
+# These five numbers define what `spectrum` returns, so its callers rely on them.
 MARGIN = 0.12
-# The relative error of the eigenvalue nearest zero, and of another's distance from that.
-PRECISION, SLACK = 0.01, 0.1
-# The residual of a start from a level that is too coarse, whose basis is likely to lack a mode.
-FIRST_TOLERANCE = 0.03
-SHIFT = 1.001  # not quite 1, or the operator would vanish where f′ does
-KRYLOV_VECTORS = 6
-MAX_RESTARTS = 300
-MOST_EIGENVALUES = 1000
-FITTED = 0.5  # the share of a neutral mode's square that shows it to lie in a subspace
-# Up to this share of the matrix's diagonal, a level has the eigenvalues to half the margin.
-PULL = 0.15
-DENSE = 40  # unknowns up to which the whole space is the basis
+"""Every eigenvalue below this is computed. Beside a nearer one, a negative one could hide."""
+ZERO = 1e-8
+"""An eigenvalue this small has no sign that can be trusted, and is not counted."""
+PRECISION = 0.01
+"""The default relative error of the eigenvalue nearest zero."""
+SLACK = 0.1
+"""Any other eigenvalue may be wrong by this fraction of its distance from the nearest."""
+DENSE = 40
+"""Up to so many unknowns, all eigenvalues come from a dense solver, and there are no `pairs`."""
+
+
+@dataclass(frozen=True)
+class SpectrumThresholds:
+    """The accuracies of the eigensolvers, and the use of coarser levels."""
+
+    residual: float = 3e-3
+    """The first Krylov runs have this residual. A small eigenvalue then calls for a finer one."""
+    riesz_accuracy: float = 1e-2
+    """The Riesz solves of those first runs have this relative accuracy."""
+    rough_residual: float = 0.03
+    """A start from too coarse a level may lack a mode, so it is improved only to this residual."""
+    max_error: float = MARGIN / 10
+    """No eigenvalue gets a larger error than this. Two that are closer may be in either order."""
+    max_move: float = MARGIN / 2
+    """If LOBPCG moves a guess by more, an eigenvalue from beyond the margin may have crossed 0."""
+    far_negative: float = -2 * MARGIN
+    """An eigenvalue below this is far from zero, and is not computed again more precisely."""
+    coarse_margin: float = 4 * MARGIN
+    """Too coarse a level has its eigenvalues too high, so its pairs up to this make the start."""
+    max_reaction: float = 0.15
+    """Up to this reaction strength over the diagonal, a level has λ to half the margin."""
+    restriction_accuracy: float = 1e-6
+    """The solution is projected onto a coarser level with this relative accuracy."""
+    in_subspace: float = 0.5
+    """A neutral mode lies in a subspace if that holds this fraction of its squared norm."""
+
+
+THRESHOLDS = SpectrumThresholds()
 
 
 class Spectrum(NamedTuple):
+    """The lower end of a Hessian's spectrum."""
+
     morse_index: int
     nearest: float
-    """The eigenvalue nearest zero, good to about the share `precision`."""
+    """The eigenvalue nearest zero, with about the relative error `precision`."""
     pairs: Sequence[Eigenpair]
     """Rough eigenpairs, as a start for the same solution on a finer level."""
     modes: Sequence[Eigenpair] = ()
-    """If asked for: orthonormal ones in rising order, without the neutral modes."""
+    """Orthonormal eigenpairs in rising order and without the neutral modes, if asked for."""
 
 
 def spectrum(
@@ -62,40 +86,54 @@ def spectrum(
     with_modes: bool = False,
     zero: float | None = None,
 ) -> Spectrum:
-    """The spectrum without the `neutral` modes, which a symmetry puts at zero. Collective.
+    """Compute the Morse index of u, and the Hessian's eigenvalues up to the margin. Collective.
 
-    `expected` is a guess at the index, which affects only the speed. `guess` holds the `pairs`
-    of a coarser level that resolves u. A caller that has fitted the inner product to u itself
-    passes `zero`, the size below which the sign of an eigenvalue is of no interest to it.
+    Args:
+        functional: The energy.
+        u: The point at which the Hessian is taken.
+        expected: A guess at the Morse index, which affects only the speed.
+        between_runs: Is called now and then, and may raise to end the work.
+        neutral: The modes that a continuous symmetry puts at zero. They are left out.
+        guess: The `pairs` of a coarser level that resolves u, or those of a nearby point.
+        precision: The relative error of the eigenvalue nearest zero.
+        with_modes: Whether the result gets its `modes`.
+        zero: The size below which the sign of an eigenvalue is of no interest. A caller that
+            passes it has fitted the inner product to u itself.
     """
     if zero is None:
         functional, zero = functional.normed_at(u), ZERO
+    dofs = functional.dofs
     problem = _Eigenproblem(functional, u, between_runs, neutral, precision, zero)
-    if functional.dofs.free <= DENSE:
-        pairs: list[Eigenpair] = []
-        basis = [next(problem.noise) for _ in range(functional.dofs.free)]
-        values = problem.ritz_pairs(basis)[0]
+    pairs, are_ritz_pairs = ([], False) if dofs.free <= DENSE else problem.solve(expected, guess)
+    if are_ritz_pairs and not neutral:
+        values, modes = _values_of(pairs), pairs if with_modes else []
     else:
-        pairs, values = problem.solve(expected + len(neutral), guess)
-        basis = [vector for _, vector in pairs]
-    modes = pairs if with_modes else []
-    if with_modes and not (problem.settled and pairs):
+        basis = _vectors_of(pairs) or list(islice(dofs.noise(), dofs.free))
         values, mixes = problem.ritz_pairs(basis)
-        modes = [
-            (value, combination(mix, basis))
-            for value, mix in zip(values.tolist(), mixes, strict=True)
-        ]
+        vectors = (combination(mix, basis) for mix in mixes)
+        modes = list(zip(values.tolist(), vectors, strict=True)) if with_modes else []
     nearest = float(values[np.abs(values).argmin()])
     return Spectrum(int((values < -zero).sum()), nearest, pairs, modes)
 
 
+def _values_of(pairs: Sequence[Eigenpair]) -> Array:
+    return np.array([value for value, _ in pairs])
+
+
+def _vectors_of(pairs: Sequence[Eigenpair]) -> list[PETSc.Vec]:
+    return [vector for _, vector in pairs]
+
+
 def _needed(pairs: Sequence[Eigenpair]) -> list[Eigenpair]:
-    """In rising order. Beyond the margin, only those matter that might be the nearest to zero."""
-    last = min((value for value, _ in pairs if value > MARGIN), default=np.inf) + MARGIN / 10
-    return sorted((pair for pair in pairs if pair[0] <= last), key=lambda pair: pair[0])
+    """Sort eigenpairs. Beyond the margin, keep only those that might be the nearest to zero."""
+    first_beyond = min((value for value, _ in pairs if value > MARGIN), default=np.inf)
+    kept = (pair for pair in pairs if pair[0] <= first_beyond + THRESHOLDS.max_error)
+    return sorted(kept, key=lambda pair: pair[0])
 
 
 class _Eigenproblem:
+    """The eigenproblem of one Hessian, with the arguments of `spectrum`. All is collective."""
+
     def __init__(
         self,
         functional: FiniteElementFunctional,
@@ -107,168 +145,118 @@ class _Eigenproblem:
     ) -> None:
         self._functional, self._between_runs, self._zero = functional, between_runs, zero
         self._u, self._neutral, self._precision = u, neutral, precision
-        self._hessian, self._work = functional.hessian(u), u.duplicate()
-        self.noise = functional.dofs.noise()
-        self.settled = False
-        """Whether the pairs of `solve` are already the Ritz pairs on their span."""
+        self._hessian = functional.hessian(u)
 
-    def solve(self, expected: int, guess: Sequence[Eigenpair]) -> tuple[list[Eigenpair], Array]:
-        """The pairs up to the margin, and the eigenvalues without the neutral modes."""
+    def solve(self, expected: int, guess: Sequence[Eigenpair]) -> tuple[list[Eigenpair], bool]:
+        """Return the eigenpairs up to the margin, and whether they are Ritz pairs already."""
+        expected += len(self._neutral)
         guess, resolved = (_needed(guess), True) if guess else self._coarse_pairs(expected)
-        pairs = self._improved(guess, 0.0 if resolved else FIRST_TOLERANCE)
-        before, after = (np.array([value for value, _ in each]) for each in (guess, pairs))
-        # Had the eigenvalues moved much, one from beyond the margin might have crossed zero.
-        if resolved and pairs and (abs(after - before) <= MARGIN / 2 * (1 - after).clip(1)).all():
-            self.settled = not self._neutral
-            return pairs, self._values(pairs) if self._neutral else after
-        started, tolerance = bool(pairs), TOLERANCE
-        pairs = self.lowest(pairs, expected, FIRST_TOLERANCE / 2 if started else tolerance, ROUGH)
-        rough = started or self._residual_for(self._values(pairs)) < tolerance
-        if rough and (better := self._improved(_needed(pairs))):
-            return better, self._values(better)
-        tolerance = np.inf if started else tolerance
-        while (needed := self._residual_for(values := self._values(pairs))) < tolerance:
-            tolerance, far = needed / 3, [pair for pair in pairs if pair[0] < -2 * MARGIN]
-            pairs = self.lowest(far, len(pairs) - 1, tolerance, tolerance)
-        return pairs, values
-
-    def _residual_for(self, values: Array) -> float:
-        """An eigenvalue's error is the square of the residual over the gap to those left out."""
-        return float(np.sqrt(MARGIN * max(np.abs(values).min(), self._zero) * self._precision))
-
-    def _values(self, pairs: Sequence[Eigenpair]) -> Array:
-        return self.ritz_pairs([vector for _, vector in pairs])[0]
-
-    def _improved(self, guess: Sequence[Eigenpair], least: float = 0.0) -> list[Eigenpair]:
-        def tolerances(values: Array) -> Array:
-            return self._tolerances(values).clip(least)
-
-        vectors = [vector for _, vector in guess]
-        return lobpcg(self._functional, self._hessian, vectors, tolerances, self._between_runs)
-
-    def _coarse_pairs(self, expected: int) -> tuple[list[Eigenpair], bool]:
-        """Those of a coarser level, if there is one, and whether that level resolves u."""
-        functional, resolving = self._functional, self._resolving_steps()
-        steps = resolving or functional.coarse_levels()[:1]
-        if not steps or steps[-1].functional.dofs.free <= DENSE:
-            return [], False
-        coarse, dual = steps[-1].functional, functional.dual(self._u)
-        for step in steps:
-            dual = step.down(dual)
-        try:
-            pairs = spectrum(coarse, coarse.riesz(dual, 1e-6), expected, self._between_runs).pairs
-        except Error:
-            return [], False
-        # A level that is too coarse has its eigenvalues too high.
-        pairs = _needed(pairs) if resolving else [pair for pair in pairs if pair[0] < 4 * MARGIN]
-        for step in reversed(steps):
-            pairs = [(value, step.up(vector)) for value, vector in pairs]
-        return pairs, bool(resolving)
-
-    def _tolerances(self, values: Array) -> Array:
-        """Only the nearest eigenvalue has to be precise. The others must not be nearer still."""
-        sizes = np.abs(values)
-        nearest = np.sort(sizes)[min(len(self._neutral), len(values) - 1)]
-        slack = np.maximum(self._precision * max(nearest, self._zero), SLACK * (sizes - nearest))
-        # A rough index can do with the upper bounds that the vectors give as they are.
-        settled = (sizes > MARGIN / 2) & (self._precision > PRECISION)
-        return np.where(settled, np.inf, np.sqrt(MARGIN * slack.clip(max=MARGIN / 10)))
-
-    def _resolving_steps(self) -> list[CoarseLevel]:
-        """To the coarsest level on which no mode fits between two nodes."""
-        functional, steps = self._functional, list[CoarseLevel]()
-        if not functional.coarser:
-            return steps
-        pulled = pull(functional, self._hessian)
-        for step in functional.coarse_levels():
-            pulled = step.down(pulled)
-            if (
-                not (pulled / step.functional.matrix.getDiagonal()).norm(PETSc.NormType.INFINITY)
-                <= PULL
-            ):
-                break
-            steps.append(step)
-        return steps
-
-    def lowest(
-        self, known: list[Eigenpair], expected: int, tolerance: float, accuracy: float
-    ) -> list[Eigenpair]:
-        """All eigenpairs up to the margin, and at least one more.
-
-        One Krylov space holds one copy of a multiple eigenvalue, and symmetry makes many of those.
-        So it starts again from a new vector, without what it has found, until it finds no more.
-        """
-        pairs, wanted = list(known), max(expected + 1 - len(known), 1)
-        while len(pairs) <= MOST_EIGENVALUES:
-            self._between_runs()
-            new = self._krylov([vector for _, vector in pairs], wanted, tolerance, accuracy)
-            pairs += new
-            if new[0][0] > MARGIN or len(pairs) >= self._functional.dofs.free:
-                return pairs
-            wanted = min(2 * wanted, 16) if new[-1][0] < 0 else max(wanted // 3, 1)
-        raise SolverError(f"more than {MOST_EIGENVALUES} eigenvalues are negative or small")
+        pairs = self._improved(guess, 0.0 if resolved else THRESHOLDS.rough_residual)
+        if resolved and pairs:
+            before, after = _values_of(guess), _values_of(pairs)
+            if (abs(after - before) <= THRESHOLDS.max_move * (1 - after).clip(1)).all():
+                return pairs, True
+        # A mode may be missing, and only a Krylov method from a random vector finds it.
+        krylov = KrylovEigensolver(self._functional, self._hessian, MARGIN, self._between_runs)
+        had_start = bool(pairs)
+        residual = THRESHOLDS.rough_residual / 2 if had_start else THRESHOLDS.residual
+        pairs = krylov.lowest(pairs, expected, residual, THRESHOLDS.riesz_accuracy)
+        if not had_start and self._residual_needed(pairs) >= residual:
+            return pairs, False
+        if better := self._improved(_needed(pairs)):
+            return better, False
+        # LOBPCG has failed. Each round divides the residual by 3, down to what `zero` calls for.
+        residual = np.inf if had_start else residual
+        while (needed := self._residual_needed(pairs)) < residual:
+            residual, far = needed / 3, [x for x in pairs if x[0] < THRESHOLDS.far_negative]
+            pairs = krylov.lowest(far, len(pairs) - 1, residual, residual)
+        return pairs, False
 
     def ritz_pairs(self, basis: list[PETSc.Vec]) -> tuple[Array, Array]:
-        """The eigenvalues on a subspace, and rows of coefficients. It takes no linear solve."""
-        gram, curvature = (
-            np.array([dots(matrix @ vector, basis) for vector in basis])
-            for matrix in (self._functional.matrix, self._hessian)
-        )
-        if not np.isfinite(curvature).all():
+        """Return the Ritz values across the neutral modes, and a row of coefficients for each."""
+        gram = dot_table(map(self._functional.dual, basis), basis)
+        curvatures = dot_table((self._hessian @ x for x in basis), basis)
+        if not np.isfinite(curvatures).all():
             raise SolverError("the second derivative of the energy is undefined at this solution")
-        inverse = np.linalg.inv(np.linalg.cholesky(gram))
+        # The combination with the least norm may be the lowest mode, so none is left out.
+        values, columns = rayleigh_ritz(curvatures, gram, dependent=0.0)
+        if len(values) < len(basis):
+            raise SolverError("the inner product is singular within rounding on the lowest modes")
         if self._neutral:
-            inverse = self._without_neutral_modes(basis, inverse)
-        values, mixes = np.linalg.eigh(inverse @ curvature @ inverse.T)
-        return values, mixes.T @ inverse
+            across = self._across_neutral_modes(basis, columns)
+            values, rotation = rayleigh_ritz(across.T * values @ across, across.T @ across)
+            columns = columns @ across @ rotation
+        return values, columns.T.copy()
 
-    def _without_neutral_modes(self, basis: list[PETSc.Vec], frame: Array) -> Array:
-        """The part of an orthonormal frame, whose rows combine the basis, that is across them.
+    def _across_neutral_modes(self, basis: list[PETSc.Vec], frame: Array) -> Array:
+        """Return a basis of the complement of the neutral modes, in an orthonormal frame.
 
         A mesh mixes a neutral mode with any other whose eigenvalue is small, so this leaves out a
         direction and not an eigenvalue. The modes are good in L² only, and are fitted there.
         """
-        dofs = self._functional.dofs
-        gram = frame @ np.array([dots(dofs.weighted(each), basis) for each in basis]) @ frame.T
-        overlaps = np.array([dots(dofs.weighted(mode), basis) for mode in self._neutral]) @ frame.T
+        weighted = self._functional.dofs.weighted
+        gram = frame.T @ dot_table(map(weighted, basis), basis) @ frame
+        overlaps = dot_table(map(weighted, self._neutral), basis) @ frame
         fits = np.linalg.solve(gram, overlaps.T)
         # A mode that a coarse mesh has lifted beyond the margin is not in the basis at all.
-        shares, combinations = np.linalg.eigh(overlaps @ fits)
-        inside = (fits @ combinations)[:, shares > FITTED][:, : len(basis) - 1]
-        return np.linalg.svd(inside)[0][:, inside.shape[1] :].T @ frame
+        fractions, combinations = np.linalg.eigh(overlaps @ fits)
+        inside = (fits @ combinations)[:, fractions > THRESHOLDS.in_subspace][:, : len(basis) - 1]
+        return np.linalg.svd(inside)[0][:, inside.shape[1] :]
 
-    def _krylov(
-        self, known: list[PETSc.Vec], wanted: int, tolerance: float, accuracy: float
-    ) -> list[Eigenpair]:
-        """The lowest few eigenpairs that are orthogonal to the known vectors."""
-        functional, matrix, comm = self._functional, self._functional.matrix, self._functional.comm
-        eps = SLEPc.EPS().create(comm)
-        compact = PETSc.Mat().createPython(matrix.getSizes(), Operator(self._compact), comm)
-        eps.setOperators(compact, matrix)
-        eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
-        eps.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
-        eps.setPurify(False)
-        size = min(KRYLOV_VECTORS + 2 * wanted, functional.dofs.free - len(known))
-        eps.setDimensions(max(min(wanted, size - 2), 1), max(size, 2))
-        eps.setTolerances(tolerance, MAX_RESTARTS)
-        eps.setConvergenceTest(SLEPc.EPS.Conv.ABS)
-        precondition_with(eps.getST().getKSP(), partial(functional.solver.solve_into, accuracy))
-        eps.getST().getKSP().setType("preonly")
-        eps.setDeflationSpace(known)
-        eps.setInitialSpace([next(self.noise)])
-        with petsc_errors("the eigensolver"), petsc_options(functional.solver.options, {}):
-            eps.setFromOptions()
-            eps.solve()
-        if eps.getConverged() == 0:
-            raise SolverError(f"the eigensolver failed after {eps.getIterationNumber()} restarts")
-        vectors = [self._work.duplicate() for _ in range(eps.getConverged())]
-        pairs = [(SHIFT - eps.getEigenpair(k, x).real, x) for k, x in enumerate(vectors)]
-        eps.destroy()
-        compact.destroy()
-        PETSc.garbage_cleanup(comm)
-        return sorted(pairs, key=lambda pair: pair[0])
+    def _residual_needed(self, pairs: Sequence[Eigenpair]) -> float:
+        """Return the residual that gives the eigenvalue nearest zero its precision.
 
-    def _compact(self, x: PETSc.Vec, result: PETSc.Vec) -> None:
-        self._functional.matrix.mult(x, result)
-        self._hessian.mult(x, self._work)
-        result.axpby(-1.0, SHIFT, self._work)
+        An eigenvalue's error is the square of the residual over the gap to those left out.
+        """
+        nearest = np.abs(self.ritz_pairs(_vectors_of(pairs))[0]).min()
+        return float(np.sqrt(MARGIN * max(nearest, self._zero) * self._precision))
+
+    def _improved(self, guess: Sequence[Eigenpair], least: float = 0.0) -> list[Eigenpair]:
+        """Run LOBPCG to the residuals that are needed, but to none below `least`."""
+
+        def tolerances(values: Array) -> Array:
+            # Only the eigenvalue nearest zero has to be precise. No other may be nearer still.
+            sizes = np.abs(values)
+            nearest = np.sort(sizes)[min(len(self._neutral), len(values) - 1)]
+            errors = (SLACK * (sizes - nearest)).clip(self._precision * max(nearest, self._zero))
+            residuals = np.sqrt(MARGIN * errors.clip(max=THRESHOLDS.max_error)).clip(least)
+            # For a rough index, the upper bounds that the vectors give as they are will do.
+            good_enough = (sizes > MARGIN / 2) & (self._precision > PRECISION)
+            return np.where(good_enough, np.inf, residuals)
+
+        vectors = _vectors_of(guess)
+        return lobpcg(self._functional, self._hessian, vectors, tolerances, self._between_runs)
+
+    def _coarse_pairs(self, expected: int) -> tuple[list[Eigenpair], bool]:
+        """Return the prolonged eigenpairs of a coarser level, and whether that level resolves u."""
+        functional, resolving = self._functional, self._resolving_levels()
+        levels = resolving or functional.coarse_levels()[:1]
+        if not levels or levels[-1].functional.dofs.free <= DENSE:
+            return [], False
+        coarse, dual = levels[-1].functional, functional.dual(self._u)
+        for level in levels:
+            dual = level.down(dual)
+        try:
+            u = coarse.riesz(dual, THRESHOLDS.restriction_accuracy)
+            pairs = spectrum(coarse, u, expected, self._between_runs).pairs
+        except Error:
+            return [], False
+        low = [pair for pair in pairs if pair[0] < THRESHOLDS.coarse_margin]
+        pairs = _needed(pairs) if resolving else low
+        for level in reversed(levels):
+            pairs = [(value, level.up(vector)) for value, vector in pairs]
+        return pairs, bool(resolving)
+
+    def _resolving_levels(self) -> list[CoarseLevel]:
+        """Return the coarser levels, down to the last on which no mode fits between two nodes."""
+        functional, levels = self._functional, list[CoarseLevel]()
+        if not functional.coarser:
+            return levels
+        strength = reaction_strength(functional, self._hessian)
+        for level in functional.coarse_levels():
+            strength = level.down(strength)
+            relative = strength / level.functional.matrix.getDiagonal()
+            if not relative.norm(PETSc.NormType.INFINITY) <= THRESHOLDS.max_reaction:
+                break
+            levels.append(level)
+        return levels

@@ -1,5 +1,7 @@
 """Coarser levels: their matrices, and that they change the cost and never the result."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import ufl
@@ -10,7 +12,7 @@ from nwplmm_fenicsx import Problem, Search, Shape, solve
 from nwplmm_fenicsx.facade import implementation_of
 from nwplmm_fenicsx.levels import coarsening
 from nwplmm_fenicsx.levels.hierarchy import Level
-from nwplmm_fenicsx.linear_algebra import linear_solvers
+from nwplmm_fenicsx.linear_algebra import preconditioners
 from nwplmm_fenicsx.spaces.boundary_conditions import boundary_vertices
 from nwplmm_fenicsx.spectra.spectrum import spectrum
 
@@ -52,7 +54,8 @@ def early(monkeypatch):
     """Levels also for small problems."""
     monkeypatch.setattr(coarsening, "WORTH_LEVELS", {1: np.inf, 2: 3000, 3: 3000})
     monkeypatch.setattr(coarsening, "COARSEST", {1: np.inf, 2: 500, 3: 500})
-    monkeypatch.setattr(linear_solvers, "ROUGH_DIRECT_LIMIT", {1: np.inf, 2: 500, 3: 500})
+    limits = replace(preconditioners.THRESHOLDS, max_direct_if_rough=(np.inf, 500, 500))
+    monkeypatch.setattr(preconditioners, "THRESHOLDS", limits)
 
 
 PROLONGATIONS = """
@@ -209,7 +212,8 @@ def test_what_a_coarse_level_cannot_hold_is_searched_higher_up(early, monkeypatc
     def make():
         return Problem(Shape("square", cells=96), degree=1, **equation)
 
-    monkeypatch.setattr(linear_solvers, "ROUGH_DIRECT_LIMIT", {2: np.inf})
+    limits = replace(preconditioners.THRESHOLDS, max_direct_if_rough=(np.inf, np.inf, np.inf))
+    monkeypatch.setattr(preconditioners, "THRESHOLDS", limits)
     assert not was_nested(both_ways(monkeypatch, make, search)[0])
 
 

@@ -6,7 +6,7 @@ import pytest
 import nwplmm_fenicsx as lmm
 from nwplmm_fenicsx.minimax.directions import BETAS
 from nwplmm_fenicsx.minimax.methods import METHODS
-from nwplmm_fenicsx.minimax.peak import climb
+from nwplmm_fenicsx.minimax.peak import select_peak
 from nwplmm_fenicsx.minimax.protocol import Expansion
 from nwplmm_fenicsx.problem.settings import METHOD_NAMES
 
@@ -137,7 +137,7 @@ def test_the_peak_selection_ends_on_a_local_maximum(seed):
         return Expansion(c @ gram @ c / 2 - np.sum(u**4) / 4, gram @ c - table.T @ u**3, hessian)
 
     guess = np.append(generator.normal(size=size - 1) / 30, 1.0) * 10.0 ** generator.uniform(-2, 1)
-    peak = climb(expand, gram, np.eye(size), guess)
+    peak = select_peak(expand, gram, np.eye(size), guess)
     if peak is not None:
         found = expand(peak.coefficients)
         assert peak.coefficients[-1] > 0
