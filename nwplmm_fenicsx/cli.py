@@ -1,4 +1,4 @@
-"""Internal. The `nwplmm` command."""
+"""Internal. The `nwplmm` command: it reads the arguments and the problem file, and runs a verb."""
 
 import argparse
 import sys
@@ -32,6 +32,8 @@ VERBS = {
 
 
 def main() -> None:
+    """Run the command that `sys.argv` names, and exit with its status. Collective."""
+
     def command() -> int:
         flags = _parser().read(sys.argv[1:])
         return int(flags.command(flags))
@@ -61,6 +63,7 @@ def _parser() -> Parser:
 
 
 def _perform(verb: str, flags: argparse.Namespace) -> int:
+    """Solve, explore or trace the problem of a file, and return the exit status."""
     file = on_root(COMM, lambda: read_problem_file(flags.problem, flags.set))
     domain = on_root(COMM, lambda: domain_from_table(file.domain))
     problem = Problem(domain, **asdict(file.equation), **asdict(file.discretization))
@@ -94,7 +97,7 @@ def _example(flags: argparse.Namespace) -> int:
 
 
 def _with_stored(file: ProblemFile) -> list[Search]:
-    """The searches, with each "label:name" replaced by that stored solution."""
+    """Give the file's searches, with each "label:name" replaced by that stored solution."""
     if not file.stored:
         return list(file.searches)
     stored = {

@@ -1,14 +1,16 @@
-"""Progress and the final table: a live line in a terminal, plain lines in a batch log."""
+"""Prints a run's progress and its final tables.
 
-import io
+In a terminal, progress is one live line that is overwritten. In a file or a pipe it is a plain
+line from time to time.
+"""
+
 import os
 import signal
 import sys
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from time import monotonic
-from typing import TYPE_CHECKING
 
 from mpi4py import MPI
 
@@ -20,16 +22,14 @@ from nwplmm_fenicsx.display.terminal import terminal_width
 from nwplmm_fenicsx.minimax.record import Iteration
 from nwplmm_fenicsx.searching.solution import Solution
 
-if TYPE_CHECKING:
-    from rich.live import Live
-
+# The shortest pause between two progress lines, in a terminal and in a log.
 _LIVE_SECONDS = 0.1
 _LOG_SECONDS = 10.0
-_NEVER_WRAPPED = 100_000
+_ERASE_LINE = "\r\x1b[2K"
 
 
 class Console:
-    """Prints on rank 0, or nowhere if `quiet`. No call communicates, and none fails."""
+    """Prints on rank 0, or nowhere if `quiet`. No method communicates, and none raises."""
 
     def __init__(self, comm: MPI.Comm, quiet: bool = False) -> None:
         self._silent = quiet or comm.rank != 0 or sys.stdout is None
@@ -37,23 +37,24 @@ class Console:
         self._pause = _LIVE_SECONDS if self._width else _LOG_SECONDS
         self._shown_at = monotonic()
         self._noticed: set[str] = set()
-        self._line: Live | None = None
+        self._has_live_line = False
 
     def message(self, text: str) -> None:
         self._print(*text.split("\n"))
 
     def notice(self, text: str) -> None:
+        """Print a warning. It is not printed again for each solution that carries it."""
         self._noticed.add(text)
         self.message(f"Notice: {text}")
 
     def begin(self, name: str) -> None:
-        """A search starts."""
+        """Show that a search starts."""
         if self._width:
             self._progress(name, "starting")
         self._shown_at = monotonic()
 
     def iteration(self, name: str, record: Iteration) -> None:
-        """Show an iterate, unless one was shown a moment ago."""
+        """Show an iterate, unless progress was shown a moment ago."""
         if self._is_due():
             self._progress(
                 name,
@@ -62,18 +63,18 @@ class Console:
             )
 
     def following(self, name: str, points: Sequence[ComputedPoint]) -> None:
-        """Show a branch's last point, unless one was shown a moment ago."""
+        """Show a branch's last point, unless progress was shown a moment ago."""
         if self._is_due():
-            place, index = points[-1].parameter, points[-1].morse_index
-            self._progress(name, f"following, now at {place:.6g} with Morse index {index}")
+            value, index = points[-1].parameter, points[-1].morse_index
+            self._progress(name, f"following, now at {value:.6g} with Morse index {index}")
 
     def refining(self, solution: Solution) -> None:
-        """A level is done, and a finer one follows."""
+        """Print the result on one level of an adaptive refinement, before the next level."""
         energy = energy_text(solution.energy, solution.energy_error)
         self._print(f"{solution.name}: energy {energy} with {solution.dofs:,} unknowns; refining")
 
     def solution(self, solution: Solution) -> None:
-        """A search has ended."""
+        """Print the outcome of a search, with its warnings."""
         facts = [str(solution.status), *main_facts(solution)]
         if solution.iterations:
             plural = "" if solution.iterations == 1 else "s"
@@ -81,90 +82,71 @@ class Console:
         self._print(
             f"{solution.name}: {', '.join(facts)}",
             *(
-                f"    {remark}"
-                for remark in solution_warnings(solution)
-                if remark not in self._noticed
+                f"    {warning}"
+                for warning in solution_warnings(solution)
+                if warning not in self._noticed
             ),
         )
 
     def table(
         self, solutions: Sequence[Solution], reference: Mapping[str, float] | None = None
     ) -> None:
-        """The final tables. `reference` gives published energies by name."""
+        """Print the final tables. `reference` gives published energies by name."""
         if not self._silent and (shown := tables(solutions, reference).values()):
             self._print(*(line for table in shown for line in ("", *_laid_out(table))), "")
 
     def close(self) -> None:
-        """Remove the live line, so that what follows starts on a clean one."""
-        if line := self._line:
-            self._line = None
-            self._safely(line.stop)
+        """Remove the live line, so that later output starts on an empty line."""
+        if self._has_live_line:
+            self._has_live_line = False
+            self._write(_ERASE_LINE)
 
     def _is_due(self) -> bool:
         return not self._silent and monotonic() - self._shown_at >= self._pause
 
     def _progress(self, name: str, state: str) -> None:
         if self._width:
-            self._safely(lambda: self._show_live(f"{shortened(name, 24)}: {state}"))
+            from rich.cells import set_cell_size
+
+            # A line that is wider than the terminal would wrap, and could not be erased.
+            text = set_cell_size(_encodable(f"{shortened(name, 24)}: {state}"), self._width)
+            self._has_live_line = True
+            self._write(_ERASE_LINE + text.rstrip())
         else:
             self._print(f"{name}: {state}")
         self._shown_at = monotonic()
 
-    def _show_live(self, text: str) -> None:
-        # Rich takes a while to load, and a batch job needs it only for the final table.
-        from rich.console import Console as Screen
-        from rich.live import Live
-        from rich.text import Text
-
-        if self._line is None:
-            screen = Screen(force_terminal=True, force_interactive=True, width=self._width)
-            self._line = Live(
-                console=screen,
-                auto_refresh=False,
-                transient=True,
-                redirect_stdout=False,
-                redirect_stderr=False,
-            )
-            self._line.start()
-            screen.show_cursor()  # a rank that is killed could not bring it back
-        self._line.update(Text(_encodable(text), no_wrap=True, overflow="crop"), refresh=True)
-
     def _print(self, *lines: str) -> None:
         self.close()
-        text = "".join(f"{printable(line)}\n" for line in lines)
-        self._safely(lambda: print(_encodable(text), end="", flush=True))
+        self._write(_encodable("".join(f"{printable(line)}\n" for line in lines)))
 
-    def _safely(self, write: Callable[[], None]) -> None:
+    def _write(self, text: str) -> None:
+        """Write to standard output. If that is closed or full, stay silent from now on."""
         if self._silent:
             return
         _survive_broken_pipes()
         try:
-            write()
-        except (OSError, ValueError, SystemExit):  # Rich exits on a broken pipe
+            print(text, end="", flush=True)
+        except (OSError, ValueError):
             self._silent = True
             _discard_output()
 
 
-def _laid_out(shown: Sequence[Column]) -> list[str]:
-    from rich.console import Console as Screen
-    from rich.rule import Rule
-    from rich.table import Table
-    from rich.text import Text
+def _laid_out(table: Sequence[Column]) -> list[str]:
+    """Lay out a table as lines of text: the titles, a rule and the rows."""
+    from rich.cells import cell_len  # some characters are twice as wide as others
 
-    table = Table(box=None, pad_edge=False)
-    for column in shown:
-        table.add_column(
-            Text(_encodable(column.title)), justify="right" if column.numeric else "left"
-        )
-    table.add_row(*(Rule(characters="-") for _ in shown))
-    for row in zip(*(column.cells for column in shown), strict=True):
-        table.add_row(*(Text(_encodable(cell)) for cell in row))
-    screen = Screen(file=io.StringIO(), width=_NEVER_WRAPPED)
-    lines = screen.render_lines(table, pad=False)
-    return ["".join(segment.text for segment in line).rstrip() for line in lines]
+    padded = []
+    for column in table:
+        title, *cells = map(_encodable, (column.title, *column.cells))
+        width = max(map(cell_len, (title, *cells)))
+        gaps = ((text, " " * (width - cell_len(text))) for text in (title, "-" * width, *cells))
+        padded.append([gap + text if column.numeric else text + gap for text, gap in gaps])
+    return ["  ".join(row).rstrip() for row in zip(*padded, strict=True)]
 
 
 def _encodable(text: str) -> str:
+    """Replace the characters that standard output cannot encode."""
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
     for sign, plain in (("±", "+/-"), ("–", "-")):
         if not sign.encode(encoding, "ignore"):
@@ -173,7 +155,7 @@ def _encodable(text: str) -> str:
 
 
 def _survive_broken_pipes() -> None:
-    # PETSc aborts on this signal, and may set its handler at any time. Only the main thread can
+    # PETSc aborts on SIGPIPE, and may set its handler at any time. Only the main thread can
     # give the signal back to Python, which ignores it.
     with suppress(ValueError):
         signal.signal(signal.SIGPIPE, signal.SIG_IGN)

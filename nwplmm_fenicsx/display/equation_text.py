@@ -1,4 +1,4 @@
-"""A stored problem, written out as the equation that its user had in mind."""
+"""Writes a stored problem in mathematical notation, for the top of the report."""
 
 import re
 from collections.abc import Mapping
@@ -8,8 +8,8 @@ _SIMPLE = re.compile(r"[\w.]+")
 _DEFAULTS = {"dirichlet": {"value": 0}, "neumann": {"flux": 0}}
 
 
-def statement(problem: Mapping[str, Any]) -> list[str]:
-    """The equation or the energy, and then a line each for its boundary and its parameters."""
+def equation_lines(problem: Mapping[str, Any]) -> list[str]:
+    """Write the equation or the energy, then the boundary conditions, then the parameters."""
     if text := problem.get("energy", {}).get("text"):
         return [f"E′(u) = 0,  where E(u) = {text}"]
     equation = problem.get("equation", {})
@@ -23,9 +23,9 @@ def statement(problem: Mapping[str, Any]) -> list[str]:
     right = equation["f"] if "f" in equation else f"∂/∂u ({equation['F']})"
     varying = problem.get("trace", {})
     values = [
-        "{} ≤ {name} ≤ {}".format(*map(_number, varying["range"]), name=name)
+        "{} ≤ {name} ≤ {}".format(*map(_value_text, varying["range"]), name=name)
         if name == varying.get("parameter")
-        else f"{name} = {_number(value)}"
+        else f"{name} = {_value_text(value)}"
         for name, value in problem.get("parameters", {}).items()
     ]
     periodic = problem.get("domain", {}).get("periodic")
@@ -37,6 +37,7 @@ def statement(problem: Mapping[str, Any]) -> list[str]:
 
 
 def _boundary(given: Any, diffusion: str, periodic: Any) -> str:
+    """Write the boundary conditions, including the implied one on the rest of the boundary."""
     parts = dict(given) if isinstance(given, Mapping) else {"default": given}
     conditions = {
         name: next(iter((_DEFAULTS[each] if isinstance(each, str) else each).items()))
@@ -55,13 +56,16 @@ def _boundary(given: Any, diffusion: str, periodic: Any) -> str:
 
 
 def _factor(expression: str | float) -> str:
-    """As it stands before u: nothing for 1."""
-    text = _number(expression).strip()
+    """Write a coefficient as a factor in front of u. The coefficient 1 gives no text."""
+    text = _value_text(expression).strip()
     return "" if text == "1" else f"{text} " if _SIMPLE.fullmatch(text) else f"({text}) "
 
 
-def _number(value: Any) -> str:
+def _value_text(value: Any) -> str:
+    """Write a number, a formula, or a table that has a value for each region."""
     if isinstance(value, Mapping):
-        places = {name: "elsewhere" if name == "default" else f"in {name}" for name in value}
-        return " and ".join(f"{_number(value[name])} {place}" for name, place in places.items())
+        regions = {name: "elsewhere" if name == "default" else f"in {name}" for name in value}
+        return " and ".join(
+            f"{_value_text(value[name])} {where}" for name, where in regions.items()
+        )
     return value if isinstance(value, str) else f"{value:.15g}"

@@ -1,4 +1,4 @@
-"""A run's solutions for other programs: a table for spreadsheets and a file for ParaView."""
+"""Writes a run's results for other programs: CSV tables, and VTU files for ParaView."""
 
 import csv
 import io
@@ -14,11 +14,11 @@ from numpy.typing import NDArray
 
 from nwplmm_fenicsx.branches.diagram import Branch, Event
 from nwplmm_fenicsx.display.formatting import component_names, index_range_text
-from nwplmm_fenicsx.display.sampling import Nodes, exact_degree
-from nwplmm_fenicsx.display.saving import remove, save
+from nwplmm_fenicsx.display.sampling import EquispacedNodes, exact_degree
 from nwplmm_fenicsx.display.vtu import vtu_chunks
 from nwplmm_fenicsx.parallel import on_root, shared_errors
 from nwplmm_fenicsx.searching.solution import Solution, is_critical
+from nwplmm_fenicsx.storage.safe_io import remove, write_file
 
 _COLUMNS = (
     *("name", "status", "energy", "morse_index", "nearest_eigenvalue", "max", "min"),
@@ -38,7 +38,7 @@ def write_exports(
 ) -> None:
     """Write results.csv and solutions.vtu. A refined solution has a file of its own. Collective."""
     rows = [vars(each) | {"morse_index_range": index_range_text(each)} for each in solutions]
-    on_root(comm, lambda: save(folder / "results.csv", [_csv(_COLUMNS, rows)]))
+    on_root(comm, lambda: _write_csv(folder / "results.csv", _COLUMNS, rows))
     files: dict[Path, dict[str, fem.Function]] = {}
     shared = folder / "solutions.vtu"
     for row, each in enumerate(solutions, 1):
@@ -58,14 +58,14 @@ def write_exports(
 def write_branches(folder: Path, branches: Sequence[Branch], events: Sequence[Event]) -> None:
     """Write branches.csv and events.csv. Not collective."""
     points = [{"branch": each.name, **vars(point)} for each in branches for point in each.points]
-    save(folder / "branches.csv", [_csv(("branch", *_AT_A_POINT, "morse_index"), points)])
+    _write_csv(folder / "branches.csv", ("branch", *_AT_A_POINT, "morse_index"), points)
     titles = "branch", "kind", *_AT_A_POINT, "parameter_error", "multiplicity", "notices"
-    save(folder / "events.csv", [_csv(titles, [*map(vars, events)])])
+    _write_csv(folder / "events.csv", titles, [*map(vars, events)])
 
 
 def _write_vtu(path: Path, functions: Mapping[str, fem.Function], comm: MPI.Comm) -> None:
     space = next(iter(functions.values())).function_space
-    nodes = Nodes(space, exact_degree(space))
+    nodes = EquispacedNodes(space, exact_degree(space))
     fields: dict[str, NDArray] = {}
     for name, u in functions.items():
         components = nodes.values(u)
@@ -74,22 +74,25 @@ def _write_vtu(path: Path, functions: Mapping[str, fem.Function], comm: MPI.Comm
     with shared_errors(comm):
         try:
             if comm.rank == 0:
-                save(path, chunks)
+                write_file(path, chunks, derived=True)
         finally:
-            # Also after a failed write, since the other ranks wait until their parts are taken.
+            # The iterator is exhausted also after a failed write, because the other ranks wait
+            # until rank 0 has received their parts.
             deque(chunks, maxlen=0)
 
 
-def _csv(titles: Sequence[str], rows: Sequence[Mapping[str, Any]]) -> bytes:
+def _write_csv(path: Path, titles: Sequence[str], rows: Sequence[Mapping[str, Any]]) -> None:
+    """Write the columns with these titles, and then one column for each measure."""
     text, names = io.StringIO(), dict.fromkeys(name for row in rows for name in row["measures"])
     csv.writer(text).writerow([*titles, *(f"measures.{name}" for name in names)])
     csv.writer(text, quoting=csv.QUOTE_STRINGS).writerows(
         [*(_cell(row[title]) for title in titles), *map(row["measures"].get, names)] for row in rows
     )
-    return text.getvalue().encode(errors="backslashreplace")
+    write_file(path, [text.getvalue().encode(errors="backslashreplace")], derived=True)
 
 
 def _cell(value: object) -> object:
+    """Join a list of notices, and keep a spreadsheet from taking any text for a formula."""
     if isinstance(value, tuple):
         value = " | ".join(value)
     if isinstance(value, str) and value.lstrip().startswith(_FORMULA_SIGNS):

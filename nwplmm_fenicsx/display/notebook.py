@@ -1,4 +1,4 @@
-"""Results as a notebook shows them: as tables, and on request as figures."""
+"""Shows results in a notebook. It registers the functions behind `_repr_html_` and `plot`."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -25,14 +25,11 @@ def _html(result: Solution | Results) -> str:
     from nwplmm_fenicsx.display.templates import template
 
     results = Results([result], {}) if isinstance(result, Solution) else result
-    said = [f"{each.name}: {remark}" for each in results for remark in solution_warnings(each)]
-    said += [] if results.index_sum is None else [index_sum_text(results.index_sum)]
-    return template("notebook.html").render(
-        tables=tables(results),
-        remarks=map(
-            printable, [*failed_check_warnings(results), *diagram_warnings(results), *said]
-        ),
-    )
+    warnings = [*failed_check_warnings(results), *diagram_warnings(results)]
+    warnings += [f"{each.name}: {text}" for each in results for text in solution_warnings(each)]
+    warnings += [] if results.index_sum is None else [index_sum_text(results.index_sum)]
+    page = template("notebook.html")
+    return page.render(tables=tables(results), warnings=map(printable, warnings))
 
 
 @figure_of.register(Solution)

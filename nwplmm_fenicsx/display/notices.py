@@ -1,6 +1,7 @@
-"""The sentence and the heading of each kind of notice.
+"""Holds the sentence and the heading of each kind of notice.
 
-Scripts match these sentences, so a sentence that has been released keeps its beginning.
+To add a notice, add a member to `Kind` in the top-level notices.py, and a template here. Users'
+scripts match these sentences, so a sentence that has been released keeps its beginning.
 """
 
 from collections.abc import Mapping
@@ -159,6 +160,6 @@ def _sentence(kind: Kind, fields: Mapping[str, Any]) -> str:
 
 
 def heading_of(notice: str) -> str | None:
-    """The few words that stand for a notice in a table; None if tables do not show its kind."""
+    """Give the words that stand for a notice in the column "caution", if its kind has any."""
     kind = kind_of(notice)
     return "mesh file" if kind is Kind.MESH_FILE else _HEADINGS.get(kind)

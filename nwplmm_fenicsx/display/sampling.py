@@ -13,17 +13,17 @@ _CONTINUOUS = (basix.SobolevSpace.H1, basix.SobolevSpace.H2, basix.SobolevSpace.
 
 
 def exact_degree(space: fem.FunctionSpace) -> int:
-    """The lowest Lagrange degree that holds both the space's functions and the cells' shapes."""
+    """Give the lowest Lagrange degree that represents both the functions and the cells exactly."""
     geometry = space.mesh.ufl_domain().ufl_coordinate_element()
     return max(space.ufl_element().embedded_superdegree, geometry.embedded_superdegree)
 
 
-class Nodes:
-    """The equally spaced Lagrange nodes of a degree on a space's mesh. All calls are collective."""
+class EquispacedNodes:
+    """The equally spaced Lagrange nodes of one degree on a mesh. All methods are collective."""
 
     def __init__(self, space: fem.FunctionSpace, degree: int) -> None:
         self._source, self._degree = space, degree
-        self._broken = any(
+        self._discontinuous = any(
             part.basix_sobolev_space not in _CONTINUOUS for part in _parts(space.ufl_element())
         )
         self._spaces: dict[tuple[int, ...], fem.FunctionSpace] = {}
@@ -31,7 +31,7 @@ class Nodes:
         """The scalar space that numbers the nodes."""
 
     def values(self, u: fem.Function) -> list[NDArray[np.float64]]:
-        """Each scalar component of `u` at this rank's nodes, the owned ones first."""
+        """Evaluate each scalar component of `u` at this rank's nodes. Owned nodes come first."""
         if u.function_space is self.space:
             return [u.x.array]
         if u.ufl_element().is_mixed:
@@ -54,7 +54,7 @@ class Nodes:
                 mesh.basix_cell(),
                 self._degree,
                 lagrange_variant=basix.LagrangeVariant.equispaced,
-                discontinuous=self._broken,
+                discontinuous=self._discontinuous,
                 shape=shape or None,
             )
             reusable = not shape and _same_nodes(self._source.ufl_element(), element)
@@ -71,7 +71,7 @@ def _parts(element: Any) -> Iterator[Any]:
 
 
 def _same_nodes(element: Any, equispaced: Any) -> bool:
-    # Up to degree 2 the usual variant of the Lagrange element is the equally spaced one.
+    """Tell whether an element has equally spaced nodes already, as is usual up to degree 2."""
     return (
         not element.is_mixed
         and element.reference_value_shape == ()

@@ -1,4 +1,7 @@
-"""The tables of a run, for the console and the report."""
+"""Builds the tables of a run as columns of text. The console, the report and notebooks show them.
+
+To add a column, add one line to the list of its table. A column without any value is left out.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -21,11 +24,13 @@ from nwplmm_fenicsx.display.notices import heading_of
 from nwplmm_fenicsx.minimax.record import Iteration
 from nwplmm_fenicsx.searching.solution import Solution
 
-_MOST_ITERATIONS = 100
+_MOST_HISTORY_ROWS = 100
 
 
 @dataclass(frozen=True)
 class Column:
+    """A column of a table. Numeric columns are aligned on the right."""
+
     title: str
     cells: list[str]
     numeric: bool = True
@@ -34,17 +39,21 @@ class Column:
 def tables(
     results: Sequence[Solution], reference: Mapping[str, float] | None = None
 ) -> dict[str, list[Column]]:
-    """Those that have rows, by their titles."""
+    """Build the tables "branches", "events" and "solutions", as far as they have rows.
+
+    `reference` gives published energies by the names of the solutions.
+    """
     found = {}
     if isinstance(results, Diagram) and results.branches:
-        found["branches"] = branch_columns(results.branches)
+        found["branches"] = _branch_columns(results.branches)
     if isinstance(results, Diagram) and results.events:
-        found["events"] = event_columns(results.events)
-    return found | ({"solutions": columns(results, reference or {})} if results else {})
+        found["events"] = _event_columns(results.events)
+    return found | ({"solutions": _solution_columns(results, reference or {})} if results else {})
 
 
-def columns(solutions: Sequence[Solution], reference: Mapping[str, float]) -> list[Column]:
-    """The columns that hold something. `reference` gives published energies by name."""
+def _solution_columns(
+    solutions: Sequence[Solution], reference: Mapping[str, float]
+) -> list[Column]:
     bars = [each.energy_error for each in solutions]
     digits = energy_format((each.energy for each in solutions), bars)
     refined = len({each.dofs for each in solutions} - {None}) > 1
@@ -54,7 +63,7 @@ def columns(solutions: Sequence[Solution], reference: Mapping[str, float]) -> li
         _numbers(solutions, "parameter", "parameter", ".10g"),
         _numbers(solutions, "energy", "energy", digits),
         Column("error", [bar_text(bar) for bar in bars]),
-        Column("reference", [_as_printed(reference.get(each.name)) for each in solutions]),
+        Column("reference", [_reference_text(reference.get(each.name)) for each in solutions]),
         Column("difference", [_difference(each, reference) for each in solutions]),
         Column("Morse index", [index_text(each) for each in solutions]),
         *[_numbers(solutions, "nullity", "nullity")] * any(each.nullity for each in solutions),
@@ -68,12 +77,12 @@ def columns(solutions: Sequence[Solution], reference: Mapping[str, float]) -> li
         _numbers(solutions, "residual", "residual", ".1e"),
         _words(solutions, "status", "status"),
         _words(solutions, "same as", "same_as"),
-        Column("caution", [_cautions(each) for each in solutions], numeric=False),
+        _cautions(solutions),
     ]
     return _filled(table)
 
 
-def branch_columns(branches: Sequence[Branch]) -> list[Column]:
+def _branch_columns(branches: Sequence[Branch]) -> list[Column]:
     def indices(branch: Branch) -> str:
         return ", ".join(str(index) for index, _ in by_index(branch))
 
@@ -88,12 +97,12 @@ def branch_columns(branches: Sequence[Branch]) -> list[Column]:
         _numbers([each.points[-1] for each in branches], "to", "parameter", ".6g"),
         _words(branches, "begin", "begin"),
         _words(branches, "end", "end"),
-        Column("caution", [_cautions(each) for each in branches], numeric=False),
+        _cautions(branches),
     ]
     return _filled(table)
 
 
-def event_columns(events: Sequence[Event]) -> list[Column]:
+def _event_columns(events: Sequence[Event]) -> list[Column]:
     table = [
         _words(events, "event", "kind"),
         _words(events, "branch", "branch"),
@@ -101,16 +110,16 @@ def event_columns(events: Sequence[Event]) -> list[Column]:
         Column("error", [bar_text(each.parameter_error) for each in events]),
         _numbers(events, "multiplicity", "multiplicity"),
         _numbers(events, "energy", "energy", energy_format(each.energy for each in events)),
-        _numbers(events, "height", "height", ".7g"),
+        _numbers(events, "height", "max_abs", ".7g"),
         *_measures(events),
-        Column("caution", [_cautions(each) for each in events], numeric=False),
+        _cautions(events),
     ]
     return _filled(table)
 
 
 def history_columns(history: Sequence[Iteration]) -> list[Column]:
-    """A search's iterations; of a long search, evenly spaced ones and the last."""
-    shown = [*history[: -1 : 1 + len(history) // _MOST_ITERATIONS], history[-1]]
+    """Build the table of a search's iterations. Of a long search, only every k-th is shown."""
+    shown = [*history[: -1 : 1 + len(history) // _MOST_HISTORY_ROWS], history[-1]]
     table = [
         _numbers(shown, "iteration", "index"),
         _words(shown, "phase", "phase"),
@@ -142,17 +151,18 @@ def _measures(rows: Sequence[Solution] | Sequence[Event]) -> list[Column]:
 
 
 def _filled(table: list[Column]) -> list[Column]:
+    """Keep the first column, and every other column that has a value."""
     return [table[0], *(column for column in table[1:] if set(column.cells) != {ABSENT})]
 
 
-def _cautions(solution: Solution | Event | Branch) -> str:
-    """The headings of the notices that put a number in doubt."""
-    headings = dict.fromkeys(filter(None, map(heading_of, solution.notices)))
-    return printable(", ".join(headings)) or ABSENT
+def _cautions(rows: Sequence[Solution | Event | Branch]) -> Column:
+    """List the headings of those notices that put a number in doubt."""
+    headings = (dict.fromkeys(filter(None, map(heading_of, row.notices))) for row in rows)
+    return Column("caution", [", ".join(each) or ABSENT for each in headings], numeric=False)
 
 
-def _as_printed(energy: float | None) -> str:
-    # The paper prints four decimals, and more would claim digits that it does not give.
+def _reference_text(energy: float | None) -> str:
+    """Write a published energy with the digits that its source gives, which is often four."""
     if energy is not None and round(energy, 4) == energy:
         return f"{energy:.4f}"
     given = energy is not None and float(f"{energy:.12g}") == energy

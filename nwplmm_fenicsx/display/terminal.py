@@ -10,11 +10,11 @@ _USUAL_WIDTH = 80
 
 
 def terminal_width() -> int | None:
-    """The width of the terminal in which a person sees standard output. In doubt, None.
+    """Find the width of the terminal that shows standard output. None means that there is none.
 
     A launcher stands between a rank and the real output: MPICH gives the rank a pipe even in
     a terminal, and Open MPI a pseudo-terminal even in a batch job. So the launcher's own
-    output decides.
+    output decides. If that output cannot be examined, the result is None.
     """
     if os.environ.get("TERM", "dumb") == "dumb":
         return None
@@ -39,7 +39,7 @@ def _width(descriptor: int) -> int:
 
 
 def _outermost_launcher() -> int | None:
-    """The last ancestor in an unbroken line of launcher processes."""
+    """Follow this process's ancestors while they are MPI launchers, and give the last one's id."""
     import psutil
 
     launcher = None

@@ -1,4 +1,4 @@
-"""Writes a distributed mesh with its fields as one VTK file."""
+"""Writes a distributed mesh with its fields as one file in VTK's XML format, with raw data."""
 
 import html
 from collections.abc import Iterator, Mapping
@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx import cpp
 from numpy.typing import NDArray
 
-from nwplmm_fenicsx.display.sampling import Nodes
+from nwplmm_fenicsx.display.sampling import EquispacedNodes
 from nwplmm_fenicsx.parallel import global_numbers
 
 # VTK's numbers for each cell type: the linear cell, and the Lagrange cell of any degree.
@@ -41,17 +41,21 @@ _TAIL = b"\n</AppendedData>\n</VTKFile>\n"
 
 @dataclass(frozen=True)
 class _Array:
+    """One `DataArray` of the file."""
+
     section: str
     name: str
     part: NDArray
-    """This rank's rows."""
+    """The rows that this rank owns."""
 
 
-def vtu_chunks(nodes: Nodes, fields: Mapping[str, NDArray]) -> Iterator[bytes | memoryview]:
-    """The file's bytes on rank 0, and nothing on the others.
+def vtu_chunks(
+    nodes: EquispacedNodes, fields: Mapping[str, NDArray]
+) -> Iterator[bytes | memoryview]:
+    """Yield the file's bytes on rank 0, and nothing on the other ranks.
 
-    Collective: every rank has to exhaust the iterator. Rank 0 holds one rank's part of one array
-    at a time, so its memory stays flat, and only it needs to see the file system.
+    This is collective: every rank has to exhaust the iterator. Rank 0 holds only one rank's part
+    of one array at a time, and no other rank needs to see the file system.
     """
     comm = nodes.space.mesh.comm
     owned = nodes.space.dofmap.index_map.size_local
@@ -75,7 +79,7 @@ def vtu_chunks(nodes: Nodes, fields: Mapping[str, NDArray]) -> Iterator[bytes | 
     yield _TAIL
 
 
-def _mesh_arrays(nodes: Nodes) -> list[_Array]:
+def _mesh_arrays(nodes: EquispacedNodes) -> list[_Array]:
     mesh, dofmap = nodes.space.mesh, nodes.space.dofmap
     cells, points = mesh.topology.index_map(mesh.topology.dim), dofmap.index_map
     per_cell = dofmap.dof_layout.num_dofs
@@ -93,7 +97,8 @@ def _mesh_arrays(nodes: Nodes) -> list[_Array]:
     ]
 
 
-def _head(nodes: Nodes, arrays: list[_Array], totals: NDArray) -> bytes:
+def _head(nodes: EquispacedNodes, arrays: list[_Array], totals: NDArray) -> bytes:
+    """Write the XML that precedes the raw data. `totals` has each array's size in bytes."""
     sections = dict.fromkeys(("Points", "Cells", "PointData"), "")
     offset = 0
     for array, total in zip(arrays, totals, strict=True):

@@ -1,1 +1,5 @@
-"""The output folder: saving a run, resuming it and loading it. Internal."""
+"""Internal. The output folder: saving a run, resuming it and loading it.
+
+Start at folder.py for a run that is being computed, and at loading.py for reading one.
+docs/format.md describes the files.
+"""

@@ -1,4 +1,4 @@
-"""run.json: the problem, the versions and the layout of a stored run."""
+"""Reads run.json, which describes a stored run, and compares a stored problem with a new one."""
 
 import functools
 import importlib
@@ -7,7 +7,7 @@ import json
 import platform
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
@@ -15,20 +15,23 @@ from nwplmm_fenicsx.storage import safe_io
 from nwplmm_fenicsx.storage.layout import Layout
 
 _LIBRARIES = ("dolfinx", "basix", "ufl", "ffcx", "petsc4py", "slepc4py", "mpi4py", "numpy", "h5py")
+# A resumed run may change these keys of a problem, and the whole table `solver`.
 _FREE = {"domain": ("file",), "discretization": ("accuracy", "max_dofs"), "energy": ("text",)}
 
 
 @dataclass(frozen=True)
 class Description:
+    """The content of run.json."""
+
     run: str
-    """A random identifier, which the run's HDF5 files repeat."""
+    """A random identifier. Each HDF5 file repeats it, so a file of another run is noticed."""
     problem: dict[str, Any]
     versions: dict[str, str]
     layout: Layout
 
     @classmethod
     def read(cls, path: Path) -> Self:
-        table = safe_io.read_sealed(path)
+        table = safe_io.read_json(path)
         with safe_io.reading(path):
             return cls(
                 safe_io.expect(table["run"], str, "run"),
@@ -37,12 +40,10 @@ class Description:
                 Layout.parse(safe_io.expect(table["layout"], dict, "layout")),
             )
 
-    def write(self, path: Path) -> None:
-        safe_io.write_sealed(path, asdict(self))
-
 
 @functools.cache
 def versions() -> dict[str, str]:
+    """Find the versions of Python, of this package and of its libraries."""
     found = {"python": platform.python_version()}
     with suppress(importlib.metadata.PackageNotFoundError):
         found["nwplmm-fenicsx"] = importlib.metadata.version("nwplmm-fenicsx")
@@ -53,17 +54,17 @@ def versions() -> dict[str, str]:
 
 
 def differences(stored: Mapping[str, Any], given: Mapping[str, Any]) -> list[str]:
-    """One phrase for each key in which two tables differ."""
+    """Compare two nested tables, and describe each key in which they differ."""
     old, new = dict(_flatten(stored)), dict(_flatten(given))
     return [
-        f"{key} is {_show(old.get(key))} there and {_show(new.get(key))} here"
+        f"{key} is {_show(old.get(key))} in the folder and {_show(new.get(key))} in this run"
         for key in old | new
         if old.get(key) != new.get(key)
     ]
 
 
-def essence(problem: Mapping[str, Any]) -> dict[str, Any]:
-    """A problem without the keys that may change when it is resumed."""
+def fixed_keys(problem: Mapping[str, Any]) -> dict[str, Any]:
+    """Keep those keys of a problem that must stay the same when a run is resumed."""
     return {
         name: {key: value for key, value in table.items() if key not in _FREE.get(name, ())}
         if isinstance(table, Mapping)

@@ -1,4 +1,7 @@
-"""Access by row number to arrays of which each rank holds an even, contiguous share."""
+"""Reads and writes arbitrary rows of an array that is distributed over the ranks.
+
+Each rank holds one contiguous block of rows, and the blocks have nearly equal lengths.
+"""
 
 from collections.abc import Iterator
 
@@ -10,42 +13,44 @@ from numpy.typing import NDArray
 from nwplmm_fenicsx.parallel import Exchange
 
 BATCH = 1 << 16
+"""The number of items that a rank handles at once, which bounds its temporary memory."""
 
 
-def even_offsets(total: int, comm: MPI.Comm) -> NDArray[np.int64]:
-    """The first row of each rank's share, and then the total."""
+def block_offsets(total: int, comm: MPI.Comm) -> NDArray[np.int64]:
+    """Give the first row of each rank's block, and then the total number of rows."""
     return np.arange(comm.size + 1, dtype=np.int64) * total // comm.size
 
 
 def index_type(total: int) -> type[np.signedinteger]:
+    """Choose the smaller integer type that can count up to `total`."""
     return np.int32 if total < 2**31 else np.int64
 
 
 def batches(count: int, comm: MPI.Comm) -> Iterator[slice]:
-    """Cut this rank's items into as many bounded batches as any rank needs. Collective."""
+    """Cut this rank's items into batches. All ranks get equally many batches. Collective."""
     for start in range(0, comm.allreduce(count, op=MPI.MAX), BATCH):
         yield slice(min(start, count), min(start + BATCH, count))
 
 
-class Selection:
-    """The rows that this rank wants of an array with `total` rows. All is collective."""
+class RowSelection:
+    """The rows that this rank selects from an array of `total` rows. All methods are collective."""
 
     def __init__(self, comm: MPI.Comm, total: int, rows: NDArray) -> None:
-        offsets = even_offsets(total, comm)
+        offsets = block_offsets(total, comm)
         self._length = offsets[comm.rank + 1] - offsets[comm.rank]
-        self._route = None
-        self._asked = rows
+        self._exchange = None
+        self._requested = rows
         if comm.size > 1:
-            self._route = Exchange(comm, np.searchsorted(offsets, rows, side="right") - 1)
-            self._asked = self._route.forth(rows) - offsets[comm.rank]
+            self._exchange = Exchange(comm, np.searchsorted(offsets, rows, side="right") - 1)
+            self._requested = self._exchange.forth(rows) - offsets[comm.rank]
 
-    def take(self, share: NDArray) -> NDArray:
-        """The selected rows, from each rank's share."""
-        answers = share.take(self._asked, axis=0)
-        return self._route.back(answers) if self._route else answers
+    def take(self, block: NDArray) -> NDArray:
+        """Fetch the selected rows. Each rank passes its own block of the array."""
+        answers = block.take(self._requested, axis=0)
+        return self._exchange.back(answers) if self._exchange else answers
 
     def put(self, values: NDArray) -> NDArray:
-        """This rank's share of the array that has `values` in the selected rows, else zeros."""
-        share = np.zeros((self._length, *values.shape[1:]), values.dtype)
-        share[self._asked] = self._route.forth(values) if self._route else values
-        return share
+        """Put `values` into the selected rows of an array of zeros. Each rank gets its block."""
+        block = np.zeros((self._length, *values.shape[1:]), values.dtype)
+        block[self._requested] = self._exchange.forth(values) if self._exchange else values
+        return block

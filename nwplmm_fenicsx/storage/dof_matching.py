@@ -1,50 +1,62 @@
-"""Finds the stored row of every dof, for a space on any distribution of the stored mesh."""
+"""Finds the row that each dof of a function space has in the stored files.
+
+The space's mesh may be distributed over other ranks than the stored mesh was, and may list its
+points, its cells and each cell's vertices in another order. First each cell is paired with a
+stored cell. The pairing is then verified by the nodes' coordinates, and gives the dofs' rows.
+"""
+
+from dataclasses import dataclass
 
 from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
-from dolfinx.mesh import GhostMode
 from numpy.typing import NDArray
 
 from nwplmm_fenicsx.parallel import Exchange
 from nwplmm_fenicsx.spaces.cells import cell_nodes, node_coordinates
-from nwplmm_fenicsx.storage.distributed_rows import Selection, batches, even_offsets, index_type
+from nwplmm_fenicsx.storage.distributed_rows import RowSelection, batches, block_offsets, index_type
 from nwplmm_fenicsx.storage.elements import reference_dofs
 from nwplmm_fenicsx.storage.hdf5 import Reader
 from nwplmm_fenicsx.storage.layout import Layout
-from nwplmm_fenicsx.storage.safe_io import damaged
-from nwplmm_fenicsx.storage.stored_mesh import read_geometry, read_mesh
-
-# Coordinates agree if they differ by rounding, relative to the largest of them.
-ROUNDING = 64 * np.finfo(np.float64).eps
+from nwplmm_fenicsx.storage.stored_mesh import read_geometry
 
 
-def read_space(file: Reader, layout: Layout, comm: MPI.Comm) -> tuple[fem.FunctionSpace, Selection]:
-    """The stored space on a new mesh with ghost cells, and its `stored_rows`. Collective."""
-    mesh = read_mesh(file, layout, comm, GhostMode.shared_facet)
-    space = fem.functionspace(mesh, layout.ufl_element())
-    if (rows := stored_rows(file, layout, space)) is None:
-        raise damaged(file.path, "its dofs do not fit its cells")
-    return space, rows
+@dataclass(frozen=True)
+class MatchingThresholds:
+    """When two points count as the same in the comparison of a mesh with a stored mesh."""
+
+    coordinates: float = 64 * float(np.finfo(np.float64).eps)
+    """The largest difference of two nodes, relative to the largest coordinate. It allows only for
+    the rounding errors of building a mesh again. docs/format.md states this value."""
+    reference_points: float = 1e-10
+    """The largest difference of two points on the unit reference cell. It is far above rounding
+    errors, and far below the distance between two Lagrange nodes."""
 
 
-def stored_rows(file: Reader, layout: Layout, space: fem.FunctionSpace) -> Selection | None:
-    """The rows of this rank's own dofs; None if the mesh is not the stored one. Collective."""
+THRESHOLDS = MatchingThresholds()
+# Any direction serves that is not parallel to the lines of a regular grid.
+_SKEW_DIRECTION = np.array([0.7548776662, 0.5698402910, 0.3247179572])
+_SAMPLES_PER_RANK = 100
+
+
+def stored_rows(file: Reader, layout: Layout, space: fem.FunctionSpace) -> RowSelection | None:
+    """Find the rows of this rank's own dofs. Another mesh gives None. Collective."""
     if space.dofmap.index_map.size_global != layout.dof_rows:
         return None
     matcher = _Matcher(file, layout, space)
     origins = np.asarray(space.mesh.topology.original_cell_index)
-    # The mesh was read from this file, or built from the same input, or else in some other way.
+    # The pairings are tried from the cheapest on. The first holds for a mesh that was read from
+    # this file, the second for one that was built from the same input, the third for any mesh.
     return (
-        matcher.dofs(origins)
-        or matcher.dofs(matcher.cells_from(file, origins))
-        or matcher.dofs(matcher.nearest_cells())
+        matcher.dof_rows(origins)
+        or matcher.dof_rows(matcher.cells_by_origin(file, origins))
+        or matcher.dof_rows(matcher.nearest_cells())
     )
 
 
 class _Matcher:
-    """Compares a space with the stored one, cell by cell. All is collective."""
+    """Compares a space with the stored one, cell by cell. All methods are collective."""
 
     def __init__(self, file: Reader, layout: Layout, space: fem.FunctionSpace) -> None:
         self.layout, self.space, self.comm = layout, space, space.mesh.comm
@@ -54,23 +66,29 @@ class _Matcher:
         self.reference_nodes = mesh.ufl_domain().ufl_coordinate_element().basix_element.points
         self.reference_dofs = reference_dofs(space.ufl_element())
 
-        self.stored_nodes = file.small("reference_nodes", np.float64, self.reference_nodes.shape)
-        self.stored_dofs = file.small("reference_dofs", np.float64, self.reference_dofs.shape)
+        self.stored_nodes = file.read_whole(
+            "reference_nodes", np.float64, self.reference_nodes.shape
+        )
+        self.stored_dofs = file.read_whole("reference_dofs", np.float64, self.reference_dofs.shape)
         self.points, self.cells = read_geometry(file, layout)
         shape, total = (layout.cells, len(self.stored_dofs)), layout.dof_rows
-        self.cell_dofs = file.rows("cell_dofs", index_type(total), shape, below=total)
+        self.cell_dofs = file.read_rows("cell_dofs", index_type(total), shape, below=total)
         largest = self.comm.allreduce(np.abs(self.points).max(initial=0), op=MPI.MAX)
-        self.tolerance = ROUNDING * largest
+        self.tolerance = THRESHOLDS.coordinates * largest
 
-    def dofs(self, cell_rows: NDArray) -> Selection | None:
-        """The rows of the own dofs, if each local cell is the stored cell in `cell_rows`."""
+    def dof_rows(self, cell_rows: NDArray) -> RowSelection | None:
+        """Find the rows of the own dofs, given the row of each local cell in the stored mesh.
+
+        The result is None on all ranks if any cell differs from its stored partner, or if the
+        dofs do not correspond one to one.
+        """
         comm, layout, dofmap = self.comm, self.layout, self.space.dofmap
         if not self._are_cells(cell_rows, len(self.nodes)):
             return None
         owned = dofmap.index_map.size_local
         rows = np.full(owned + dofmap.index_map.num_ghosts, -1, self.cell_dofs.dtype)
         for batch in batches(len(cell_rows), comm):
-            cells = Selection(comm, layout.cells, cell_rows[batch])
+            cells = RowSelection(comm, layout.cells, cell_rows[batch])
             stored = self._aligned(
                 self.x[self.nodes[batch]],
                 self._coordinates(cells.take(self.cells)),
@@ -87,38 +105,43 @@ class _Matcher:
                 return None
         if not self._everywhere((rows[:owned] >= 0).all()):
             return None
-        selection = Selection(comm, layout.dof_rows, rows[:owned])
+        selection = RowSelection(comm, layout.dof_rows, rows[:owned])
         return selection if self._everywhere(selection.put(np.ones(owned, bool)).all()) else None
 
-    def cells_from(self, file: Reader, origins: NDArray) -> NDArray:
-        """For each local cell the stored cell with the same original index, or -1."""
+    def cells_by_origin(self, file: Reader, origins: NDArray) -> NDArray:
+        """Pair each local cell with the stored cell of the same original index, or with -1."""
         comm, total = self.comm, self.layout.cells
-        stored = file.rows("original_cells", np.int64, (total, 1))[:, 0]
+        stored = file.read_rows("original_cells", np.int64, (total, 1))[:, 0]
         if not (self._are_cells(stored, len(stored)) and self._are_cells(origins, len(self.nodes))):
             return np.full(len(self.nodes), -1)
-        by_origin = Selection(comm, total, stored).put(self._own_cell_rows())
-        return Selection(comm, total, origins).take(by_origin)
+        by_origin = RowSelection(comm, total, stored).put(self._own_cell_rows())
+        return RowSelection(comm, total, origins).take(by_origin)
 
     def nearest_cells(self) -> NDArray:
-        """For each local cell the stored cell with the same centre, or -1."""
+        """Pair each local cell with the stored cell that has the same centre, or with -1."""
         from scipy.spatial import KDTree
 
         comm, dimension = self.comm, self.x.shape[1]
-        stored, local = (
-            np.empty((len(self.cells), dimension)),
-            np.empty((len(self.nodes), dimension)),
-        )
+        stored = np.empty((len(self.cells), dimension))
+        local = np.empty((len(self.nodes), dimension))
         for batch in batches(len(stored), comm):
             stored[batch] = self._coordinates(self.cells[batch]).mean(axis=1)
         for batch in batches(len(local), comm):
             local[batch] = self.x[self.nodes[batch]].mean(axis=1)
 
-        # Each rank searches one slab across a direction that no grid follows.
-        direction = np.array([0.7548776662, 0.5698402910, 0.3247179572])[:dimension]
-        heights, reach = stored @ direction, 4 * self.tolerance
-        sample = np.concatenate(comm.allgather(heights[:: len(heights) // 100 + 1]))
+        # Space is cut into slabs with equally many centres, and each rank searches one slab. A
+        # stored centre near a cut goes to both sides. Centres that agree in each coordinate up
+        # to the tolerance are less than `reach` apart.
+        direction = _SKEW_DIRECTION[:dimension]
+        positions, reach = stored @ direction, 4 * self.tolerance
+        sample = np.concatenate(
+            comm.allgather(positions[:: len(positions) // _SAMPLES_PER_RANK + 1])
+        )
         cuts = np.quantile(sample, np.arange(1, comm.size) / comm.size)
-        low, high = np.searchsorted(cuts, heights - reach), np.searchsorted(cuts, heights + reach)
+        low, high = (
+            np.searchsorted(cuts, positions - reach),
+            np.searchsorted(cuts, positions + reach),
+        )
         sent = np.concatenate([np.arange(len(stored)), np.flatnonzero(low != high)])
         offers = Exchange(comm, np.concatenate([low, high[low != high]]))
         tree = KDTree(offers.forth(stored[sent]), balanced_tree=False, compact_nodes=False)
@@ -128,10 +151,11 @@ class _Matcher:
         return questions.back(answers[nearest])
 
     def _own_cell_rows(self) -> NDArray:
-        start = even_offsets(self.layout.cells, self.comm)[self.comm.rank]
+        start = block_offsets(self.layout.cells, self.comm)[self.comm.rank]
         return np.arange(start, start + len(self.cells))
 
     def _are_cells(self, rows: NDArray, count: int) -> bool:
+        """Tell whether every rank has `count` rows, all of which are rows of stored cells."""
         in_range = ((rows >= 0) & (rows < self.layout.cells)).all()
         return self._everywhere(len(rows) == count and in_range)
 
@@ -139,11 +163,12 @@ class _Matcher:
         return self.comm.allreduce(bool(holds), op=MPI.LAND)
 
     def _coordinates(self, cells: NDArray) -> NDArray:
-        points = Selection(self.comm, self.layout.points, cells.ravel()).take(self.points)
+        """Fetch the coordinates of stored cells, indexed by cell, node and axis."""
+        points = RowSelection(self.comm, self.layout.points, cells.ravel()).take(self.points)
         return points.reshape(*cells.shape, self.x.shape[1])
 
     def _aligned(self, local: NDArray, stored: NDArray, dofs: NDArray) -> NDArray | None:
-        """The stored cells' dofs in the local cells' order; None if their nodes differ."""
+        """Reorder each stored cell's dofs to the local cell's order. Unequal cells give None."""
         count = len(self.vertices)
         # The same cell may list its vertices in another order, as after parallel refinement.
         orders, groups = np.arange(count)[None], np.zeros(len(local), int)
@@ -154,8 +179,8 @@ class _Matcher:
             orders = nearest[first]
         for group, order in enumerate(orders):
             members = slice(None) if len(orders) == 1 else groups == group
-            nodes = self._turned(self.reference_nodes, self.stored_nodes, order)
-            columns = self._turned(self.reference_dofs, self.stored_dofs, order)
+            nodes = self._permutation(self.reference_nodes, self.stored_nodes, order)
+            columns = self._permutation(self.reference_dofs, self.stored_dofs, order)
             if nodes is None or columns is None:
                 return None
             if not self._same(local[members], stored[members].take(nodes, axis=1)):
@@ -166,18 +191,25 @@ class _Matcher:
     def _same(self, local: NDArray, stored: NDArray) -> bool:
         return np.abs(local - stored).max(initial=0) <= self.tolerance
 
-    def _turned(self, local: NDArray, stored: NDArray, order: NDArray) -> NDArray | None:
-        """Which stored reference point each local one is, if vertex i is stored as order[i]."""
+    def _permutation(self, local: NDArray, stored: NDArray, order: NDArray) -> NDArray | None:
+        """Find the stored reference point that corresponds to each local reference point.
+
+        The local cell's vertex i is the stored cell's vertex order[i]. The result is None if this
+        order is no symmetry of the points.
+        """
         dimension = self.vertices.shape[1]
         ones = np.ones((len(self.vertices), 1))
         affine = np.linalg.lstsq(np.hstack([self.vertices, ones]), self.vertices[order])[0]
         moved = local.copy()
         moved[:, :dimension] = local[:, :dimension] @ affine[:-1] + affine[-1]
         nearest = _nearest(moved, stored)
-        return nearest if np.abs(moved - stored[nearest]).max() < 1e-10 else None
+        return (
+            nearest if np.abs(moved - stored[nearest]).max() < THRESHOLDS.reference_points else None
+        )
 
 
 def _nearest(points: NDArray, candidates: NDArray) -> NDArray:
+    """Give the index of the nearest candidate for each point. Leading axes count cells."""
     squares = sum(
         (points[..., :, None, axis] - candidates[..., None, :, axis]) ** 2
         for axis in range(points.shape[-1])

@@ -1,4 +1,4 @@
-"""Lagrange elements as JSON tables, and where their dofs lie."""
+"""Converts Lagrange elements to JSON tables and back, and locates their dofs on the cell."""
 
 from typing import Any
 
@@ -14,10 +14,11 @@ CELLS = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
 
 
 def describe(element: Any) -> dict[str, Any]:
-    """The table from which `build` makes this UFL element again."""
+    """Describe a UFL element by a table, from which `build` makes the same element again."""
     if element.is_mixed:
         return {"mixed": [describe(part) for part in element.sub_elements]}
-    # Only point values keep their meaning when the ranks, and so the edges' directions, change.
+    # The directions of edges depend on the number of ranks. Only dofs that are point values keep
+    # their meaning when these directions change.
     if (
         element.cell_type.name in CELLS
         and not (element.is_quadrature or getattr(element, "is_real", False))
@@ -42,6 +43,7 @@ def describe(element: Any) -> dict[str, Any]:
 
 
 def build(table: dict[str, Any], cell: str) -> Any:
+    """Make the UFL element that a table from `describe` stands for."""
     if "mixed" in table:
         parts = expect(table["mixed"], list, "mixed")
         return basix.ufl.mixed_element([build(part, cell) for part in parts])
@@ -57,7 +59,7 @@ def build(table: dict[str, Any], cell: str) -> Any:
 
 
 def reference_dofs(element: Any) -> NDArray[np.float64]:
-    """For each column of a dofmap, its point on the reference cell and then its component."""
+    """List, for each column of a dofmap, its point on the reference cell and its component."""
     if element.is_mixed:
         return _every_dof(element)
     return _every_dof(element)[:: element.block_size]

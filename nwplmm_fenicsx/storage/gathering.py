@@ -1,4 +1,4 @@
-"""Brings distributed functions to one rank, by the way that an output folder does."""
+"""Copies distributed functions to rank 0, by storing them in a temporary file and loading it."""
 
 import itertools
 import tempfile
@@ -12,21 +12,20 @@ from dolfinx import fem
 
 from nwplmm_fenicsx.domains.domain import Domain
 from nwplmm_fenicsx.storage import hdf5
-from nwplmm_fenicsx.storage.dof_matching import read_space
 from nwplmm_fenicsx.storage.layout import Layout
-from nwplmm_fenicsx.storage.store import own_rows, read_function
 from nwplmm_fenicsx.storage.stored_mesh import write_mesh
+from nwplmm_fenicsx.storage.stored_space import StoredSpace
 
 
-def on_rank_0(functions: Sequence[fem.Function]) -> list[fem.Function | None]:
-    """Whole copies on rank 0, and None on the others. Collective."""
+def gathered_on_root(functions: Sequence[fem.Function]) -> list[fem.Function | None]:
+    """Give rank 0 a whole copy of each function, and the other ranks None. Collective."""
     if functions[0].function_space.mesh.comm.size == 1:
         return list(functions)
     groups = itertools.groupby(functions, lambda u: id(u.function_space))
-    return [whole for _, group in groups for whole in _of_one_space(list(group))]
+    return [whole for _, group in groups for whole in _gathered_from_one_space(list(group))]
 
 
-def _of_one_space(functions: list[fem.Function]) -> Sequence[fem.Function | None]:
+def _gathered_from_one_space(functions: list[fem.Function]) -> Sequence[fem.Function | None]:
     space = functions[0].function_space
     comm, domain = space.mesh.comm, Domain(space.mesh)
     layout = Layout.of(domain, space)
@@ -35,12 +34,9 @@ def _of_one_space(functions: list[fem.Function]) -> Sequence[fem.Function | None
         with hdf5.create(path := Path(folder) / "functions.h5", comm, "") as writer:
             write_mesh(writer, domain, space)
             for number, u in enumerate(functions):
-                writer.rows(str(number), own_rows(u))
+                StoredSpace(space).write_function(writer, u, str(number))
         if comm.rank > 0:
             return [None] * len(functions)
         reader = stack.enter_context(hdf5.read(path, MPI.COMM_SELF, ""))
-        whole, rows = read_space(reader, layout, MPI.COMM_SELF)
-        return [
-            read_function(reader, whole, rows, u.name, str(number))
-            for number, u in enumerate(functions)
-        ]
+        whole = StoredSpace.read(reader, layout, MPI.COMM_SELF)
+        return [whole.read_function(reader, u.name, str(k)) for k, u in enumerate(functions)]

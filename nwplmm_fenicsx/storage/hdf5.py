@@ -1,10 +1,14 @@
-"""Checksummed HDF5 files, which rank 0 writes and reads in pieces for all ranks."""
+"""Reads and writes HDF5 files that carry a checksum.
+
+Only rank 0 touches a file. It exchanges large arrays with the other ranks in pieces of bounded
+size, so neither parallel HDF5 nor a shared file system is needed.
+"""
 
 import hashlib
 import io
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
@@ -16,7 +20,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from nwplmm_fenicsx.parallel import on_root, shared_errors
 from nwplmm_fenicsx.storage import safe_io
-from nwplmm_fenicsx.storage.distributed_rows import even_offsets
+from nwplmm_fenicsx.storage.distributed_rows import block_offsets
 
 # HDF5 leaves this many bytes at the start of the file to us, for the checksum of the rest.
 USER_BLOCK = 512
@@ -30,7 +34,11 @@ def _user_block(file: io.FileIO) -> bytes:
 
 
 def _pieces(offsets: NDArray, width: int, rank: int) -> Iterator[tuple[slice, slice, list[int]]]:
-    """Each piece's rows in the file, this rank's rows in it, and every rank's count of numbers."""
+    """Cut a distributed array into pieces of at most `PIECE_BYTES`.
+
+    For each piece, give its rows in the file, the rows of this rank's block that belong to it,
+    and how many numbers each rank has in it. `offsets` has the first row of each rank's block.
+    """
     total, step = int(offsets[-1]), max(1, PIECE_BYTES // (8 * width))
     for start in range(0, total, step):
         stop = min(start + step, total)
@@ -39,8 +47,11 @@ def _pieces(offsets: NDArray, width: int, rank: int) -> Iterator[tuple[slice, sl
         yield slice(start, stop), slice(*own), counts.tolist()
 
 
-class _PatientFile(io.FileIO):
-    """Keeps a failed write from HDF5, which could then not close the file, and may crash."""
+class _ErrorHidingFile(io.FileIO):
+    """A file that hides a failed write from HDF5, and keeps the error in `failure`.
+
+    After a failed write, HDF5 cannot close the file, and may crash.
+    """
 
     failure: OSError | None = None
 
@@ -70,18 +81,18 @@ class _PatientFile(io.FileIO):
 
 
 class Writer:
-    """An HDF5 file in the making. All calls are collective."""
+    """An HDF5 file that is being written. All methods are collective."""
 
     def __init__(self, comm: MPI.Comm, hdf5: Any) -> None:
         self._comm, self._hdf5 = comm, hdf5
 
-    def small(self, name: str, value: NDArray | dict[str, Any]) -> None:
-        """Store rank 0's array, or its table as JSON."""
+    def write_whole(self, name: str, value: NDArray | dict[str, Any]) -> None:
+        """Store a small array that rank 0 has, or a table as a string of JSON."""
         if self._comm.rank == 0:
             is_table = isinstance(value, dict)
             self._hdf5[name] = json.dumps(value, allow_nan=False) if is_table else value
 
-    def rows(self, name: str, rows: NDArray) -> None:
+    def write_rows(self, name: str, rows: NDArray) -> None:
         """Store the rows of all ranks, one rank after the other."""
         comm, width = self._comm, rows.shape[1]
         offsets = np.cumsum([0, *comm.allgather(len(rows))])
@@ -101,7 +112,7 @@ class Writer:
 def create(
     path: Path, comm: MPI.Comm, run: str, version: int = safe_io.FIRST_FORMAT
 ) -> Iterator[Writer]:
-    """Write a file of the run with this identifier, atomically and durably. Collective."""
+    """Write a file atomically, and flush it. `run` is the run's identifier. Collective."""
     hdf5 = None
     with ExitStack() as cleanup:
         with shared_errors(comm), safe_io.writing(path):
@@ -109,7 +120,7 @@ def create(
                 import h5py
 
                 cleanup.callback(safe_io.discard, path)
-                file = cleanup.enter_context(_PatientFile(safe_io.partial(path), "w+"))
+                file = cleanup.enter_context(_ErrorHidingFile(safe_io.temporary(path), "w+"))
                 hdf5 = h5py.File(file, "w", userblock_size=USER_BLOCK, libver=("earliest", "v108"))
                 cleanup.enter_context(hdf5).attrs.update(format=version, run=run)
         yield Writer(comm, hdf5)
@@ -127,34 +138,30 @@ def create(
 
 
 class Reader:
-    """An HDF5 file whose checksum is right. All calls are collective."""
+    """An open HDF5 file whose checksum has been verified. All methods are collective."""
 
     def __init__(self, path: Path, comm: MPI.Comm, hdf5: Any, remedy: str) -> None:
         self.path, self._comm, self._hdf5, self._remedy = path, comm, hdf5, remedy
 
-    def table(self, name: str) -> Any:
-        """What was stored as JSON."""
+    def read_table(self, name: str) -> Any:
+        """Read a string of JSON, and give every rank its value."""
+        text = self._on_root(lambda: self._hdf5[name][()].decode())
         with safe_io.reading(self.path, self._remedy):
-            return json.loads(on_root(self._comm, lambda: self._text(name)))
+            return json.loads(text)
 
-    def small(self, name: str, dtype: DTypeLike, shape: tuple[int | None, int]) -> NDArray:
-        """A whole array on every rank. Its length is free if it is given as None."""
+    def read_whole(self, name: str, dtype: DTypeLike, shape: tuple[int | None, int]) -> NDArray:
+        """Give every rank the whole of a small array. None in `shape` allows any length."""
+        return self._on_root(lambda: self._dataset(name, dtype, shape)[()].astype(dtype))
 
-        def read() -> NDArray:
-            with safe_io.reading(self.path, self._remedy):
-                return self._dataset(name, dtype, shape)[()].astype(dtype)
-
-        return on_root(self._comm, read)
-
-    def rows(
+    def read_rows(
         self, name: str, dtype: DTypeLike, shape: tuple[int, int], below: int | None = None
     ) -> NDArray:
-        """This rank's even share of an array. `below` bounds an array of indices."""
+        """Give each rank its block of an array. With `below`, all entries must be in [0, below)."""
         comm, (total, width) = self._comm, shape
         with shared_errors(comm), safe_io.reading(self.path, self._remedy):
             dataset = self._dataset(name, dtype, shape) if comm.rank == 0 else None
-        offsets = even_offsets(total, comm)
-        share = np.empty((offsets[comm.rank + 1] - offsets[comm.rank], width), dtype)
+        offsets = block_offsets(total, comm)
+        block = np.empty((offsets[comm.rank + 1] - offsets[comm.rank], width), dtype)
         for stored, own, counts in _pieces(offsets, width, comm.rank):
             source = None
             with shared_errors(comm), safe_io.reading(self.path, self._remedy):
@@ -163,12 +170,11 @@ class Reader:
                     if below is not None and not 0 <= piece.min() <= piece.max() < below:
                         raise ValueError(f"{name} holds an index out of range")
                     source = (piece.astype(dtype, copy=False), counts)
-            comm.Scatterv(source, share[own])
-        return share
+            comm.Scatterv(source, block[own])
+        return block
 
-    def _text(self, name: str) -> str:
-        with safe_io.reading(self.path, self._remedy):
-            return self._hdf5[name][()].decode()
+    def _on_root[T](self, read: Callable[[], T]) -> T:
+        return on_root(self._comm, safe_io.reading(self.path, self._remedy)(read))
 
     def _dataset(self, name: str, dtype: DTypeLike, shape: tuple[int | None, int]) -> Any:
         dataset = self._hdf5[name]
@@ -185,15 +191,15 @@ class Reader:
 def read(
     path: Path, comm: MPI.Comm, run: str, remedy: str = safe_io.START_AGAIN
 ) -> Iterator[Reader]:
-    """Open a file of the run with this identifier. Collective."""
+    """Open a file, which must belong to the run with the identifier `run`. Collective."""
     hdf5 = None
     with ExitStack() as cleanup:
         with shared_errors(comm), safe_io.reading(path, remedy):
             if comm.rank == 0:
                 import h5py
 
-                # One descriptor for both, as a live run may replace the file. The checksum comes
-                # first, as damaged metadata can crash HDF5.
+                # The checksum and HDF5 use one descriptor, because a live run may replace the
+                # file. The checksum is verified first, because damaged metadata can crash HDF5.
                 file = cleanup.enter_context(io.FileIO(path))
                 if file.read(USER_BLOCK) != _user_block(file):
                     raise ValueError("its checksum does not match")

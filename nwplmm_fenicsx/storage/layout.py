@@ -1,4 +1,4 @@
-"""What run.json says about the mesh and the function space."""
+"""Describes the sizes and the elements of a stored mesh and its function space."""
 
 from dataclasses import dataclass, fields
 from typing import Any, Self, get_origin
@@ -14,6 +14,8 @@ from nwplmm_fenicsx.storage.safe_io import expect
 
 @dataclass(frozen=True)
 class Layout:
+    """The table `layout` of run.json or of a refined solution. See docs/format.md for its keys."""
+
     cell: str
     geometry: dict[str, Any]
     element: dict[str, Any]
@@ -25,7 +27,7 @@ class Layout:
 
     @classmethod
     def of(cls, domain: Domain, space: fem.FunctionSpace) -> Self:
-        """Refuses a space that cannot be stored."""
+        """Describe a space on a domain. A space that cannot be stored raises `StorageError`."""
         mesh = domain.mesh
         if space.mesh._cpp_object is not mesh._cpp_object:
             raise StorageError("cannot store a function space that is not on the domain's mesh")
@@ -47,7 +49,7 @@ class Layout:
 
     @classmethod
     def parse(cls, table: dict[str, Any]) -> Self:
-        """Raises one of Python's own errors if the table is not a layout."""
+        """Parse a stored layout. A malformed one raises `KeyError`, `TypeError` or `ValueError`."""
         kinds: dict[str, Any] = {key.name: get_origin(key.type) or key.type for key in fields(cls)}
         layout = cls(**{key: expect(table[key], kind, key) for key, kind in kinds.items()})
         for name in layout.boundaries:
@@ -56,6 +58,11 @@ class Layout:
         if len(geometry.reference_value_shape) != 1 or element.block_size != layout.block_size:
             raise ValueError("its elements do not fit its sizes")
         return layout
+
+    @property
+    def dofs(self) -> int:
+        """The number of coefficients of a function."""
+        return self.dof_rows * self.block_size
 
     def ufl_geometry(self) -> Any:
         return elements.build(self.geometry, self.cell)

@@ -1,29 +1,31 @@
-"""Keeps a second live run out of an output folder."""
+"""Locks an output folder, so that two runs cannot write to it at the same time."""
 
 import fcntl
 import io
+import tempfile
 import time
 from pathlib import Path
 
 from nwplmm_fenicsx.errors import StorageError
 from nwplmm_fenicsx.storage import safe_io
 
-# The ranks of a killed job outlive their launcher for a moment.
+# The ranks of a killed job outlive their launcher for a moment, so a new run waits two seconds.
 ATTEMPTS, PAUSE_SECONDS = 40, 0.05
 
 
 def claim(folder: Path) -> io.FileIO:
-    """Create the folder, lock it and prove it writable.
+    """Create the folder, lock it, and test that it is writable.
 
     The lock lasts until the returned file is closed or the process ends, however it ends.
     """
     with safe_io.writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
-        # Never deleted, or two runs could each lock a file of this name.
+        # The file is never deleted. Otherwise two runs could each lock a file of this name.
         lock = io.FileIO(folder / ".lock", "a")
         try:
             _acquire(lock, folder)
-            _probe(folder / "probe")
+            with tempfile.TemporaryFile(dir=folder, buffering=0) as probe:
+                probe.write(b"\n")
         except BaseException:
             lock.close()
             raise
@@ -43,10 +45,3 @@ def _acquire(lock: io.FileIO, folder: Path) -> None:
     raise StorageError(
         f"another run is writing to {folder}. Wait for it, end it, or choose another output folder"
     )
-
-
-def _probe(path: Path) -> None:
-    try:
-        safe_io.partial(path).write_bytes(b"\n")
-    finally:
-        safe_io.discard(path)

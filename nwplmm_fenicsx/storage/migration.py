@@ -1,5 +1,9 @@
-"""Brings the tables of earlier formats to the present one, in memory."""
+"""Converts the content of files from earlier releases to the present form, in memory.
 
+This is the only module that recognizes a notice by its sentence.
+"""
+
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,7 +13,8 @@ from nwplmm_fenicsx.notices import Kind, Notice
 
 type Table = dict[str, Any]
 
-# Releases 0.1.0 and 0.2.0 stored only the sentence of a notice. These are all its beginnings.
+# Releases 0.1.0 and 0.2.0 stored only the sentence of a notice. A sentence has one of these
+# beginnings, unless it is about a mesh file, in which case it begins with that file's name.
 _BEGINNINGS = {
     "dropped ": Kind.DEPENDENT_SUPPORT,
     "the energy has no peak along the seed": Kind.BEGAN_DOWNHILL,
@@ -23,29 +28,40 @@ _BEGINNINGS = {
     "moved: ": Kind.MOVED,
     "no Morse index: ": Kind.NO_MORSE_INDEX,
     "nearly degenerate: ": Kind.NEARLY_DEGENERATE,
-    "degenerate: ": Kind.NEARLY_DEGENERATE,
+    "degenerate": Kind.NEARLY_DEGENERATE,
     "the Morse index ": Kind.UNEXPECTED_INDEX,
     "unconfirmed: ": Kind.UNCONFIRMED,
     "index uncertain: ": Kind.INDEX_UNCERTAIN,
+    "too close: ": Kind.TOO_CLOSE,
     "symmetry changes: ": Kind.SYMMETRY_CHANGES,
 }
+_FILE_NAME = re.compile(r"[^:]+\.[A-Za-z]\w*: ")
 _OUT_OF_TIME = "unconfirmed: the time was up. Resume the run."
 
 
 def notice_from_sentence(sentence: str) -> Notice:
-    """A notice that was stored without its kind. It gets only the field that resuming needs."""
+    """Find the kind of a notice that was stored as a sentence alone.
+
+    The notice gets only the one field that resuming needs.
+    """
+    if _FILE_NAME.match(sentence):
+        return Notice.with_sentence(sentence, Kind.MESH_FILE, {})
     kinds = (kind for beginning, kind in _BEGINNINGS.items() if sentence.startswith(beginning))
     fields = {"reason": "out-of-time"} if sentence == _OUT_OF_TIME else {}
     return Notice.with_sentence(sentence, next(kinds, Kind.OTHER), fields)
 
 
 def trace_table(table: Table) -> Table:
-    """The table of trace.json in format 3. Format 2 has `stretches` in place of half-branches."""
+    """Convert the table of trace.json to format 3.
+
+    Format 2 has `stretches`, each of which joins two recorded points (`stations`). Format 3 has a
+    half-branch at each end of a stretch, and one for each active end (`fronts`).
+    """
     if "stretches" not in table:
         return table
 
-    def value(place: int) -> float:
-        return float(table["places"][str(place)])
+    def value(point: int) -> float:
+        return float(table["places"][str(point)])
 
     def leaving(station: int, towards: float | None, index: int | None) -> Table:
         here = value(table["stations"][station]["place"])
@@ -53,7 +69,7 @@ def trace_table(table: Table) -> Table:
         return {"station": station, "side": side, "index": index}
 
     halves, fronts = [], []
-    for a, b, index, _ in table["stretches"]:  # the station -1 stands for an open end
+    for a, b, index, _ in table["stretches"]:  # the number -1 stands for an open end
         for near, far in ((a, b), (b, a)):
             if near >= 0 and far >= 0:
                 towards = value(table["stations"][far]["place"])

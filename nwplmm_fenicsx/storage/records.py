@@ -1,4 +1,7 @@
-"""A solution without its function as a JSON table, and back."""
+"""Converts a solution, without its function, to a JSON table and back.
+
+The table is called the solution's record. Its keys are the fields of `Solution`.
+"""
 
 import math
 from collections.abc import Mapping
@@ -7,41 +10,38 @@ from typing import Any, get_args
 
 from nwplmm_fenicsx.minimax.record import Iteration, Status
 from nwplmm_fenicsx.searching.solution import Solution
-from nwplmm_fenicsx.storage.safe_io import FIRST_FORMAT, expect, plain
-from nwplmm_fenicsx.storage.stored_notices import notice_data, read_notices, with_notice_kinds
+from nwplmm_fenicsx.storage.safe_io import FIRST_FORMAT, expect, json_value
+from nwplmm_fenicsx.storage.stored_notices import notices_from_json, notices_to_json
 
 _NOT_SCALAR = ("u", "notices", "search", "history", "measures", "morse_index_range")
 
 
 def format_of(solution: Solution, *, own_mesh: bool) -> int:
-    return (
-        2 if own_mesh or solution.status in (Status.UNRESOLVED, Status.UNBOUNDED) else FIRST_FORMAT
-    )
+    """Give the oldest format that can hold this solution."""
+    needs_2 = own_mesh or solution.status in (Status.UNRESOLVED, Status.UNBOUNDED)
+    return 2 if needs_2 else FIRST_FORMAT
 
 
-def summarize(solution: Solution) -> dict[str, Any]:
-    """What results.json says of a solution."""
+def main_fields(solution: Solution) -> dict[str, Any]:
+    """Give all fields of a solution but the two large ones, which are `u` and `history`."""
     names = [field.name for field in fields(solution) if field.name not in ("u", "history")]
-    return plain(with_notice_kinds({name: getattr(solution, name) for name in names}))
+    return {name: getattr(solution, name) for name in names}
 
 
 def to_record(solution: Solution) -> dict[str, Any]:
-    return {
-        **summarize(solution),
-        **notice_data(solution.notices),
-        "history": plain([vars(iteration) for iteration in solution.history]),
-        "has_coefficients": solution.u is not None,
-    }
+    history = [vars(iteration) for iteration in solution.history]
+    large = {"history": history, "has_coefficients": solution.u is not None}
+    return json_value(notices_to_json(main_fields(solution)) | large)
 
 
 def from_record(record: dict[str, Any]) -> Solution:
-    """Raises one of Python's own errors if the table is not a solution."""
+    """Parse a record. A malformed one raises `KeyError`, `TypeError` or `ValueError`."""
     history = expect(record["history"], list, "history")
     measures = expect(record.get("measures", {}), dict, "measures")
     return Solution(
         measures={name: _scalar(value, float, name) for name, value in measures.items()},
         morse_index_range=_index_range(record.get("morse_index_range")),
-        notices=read_notices(record),
+        notices=tuple(notices_from_json(record)["notices"]),
         search=expect(record["search"], dict, "search"),
         history=tuple(Iteration(**_scalars(Iteration, row)) for row in history),
         **_scalars(Solution, record),
@@ -56,16 +56,17 @@ def _index_range(value: Any) -> tuple[int, int] | None:
     return least, largest
 
 
-def _scalars(kind: type, table: Mapping[str, Any]) -> dict[str, Any]:
-    # A field that is younger than the file keeps its default.
+def _scalars(dataclass: type, table: Mapping[str, Any]) -> dict[str, Any]:
+    """Read the scalar fields of a dataclass. A field that an old file lacks keeps its default."""
     return {
         field.name: _scalar(table[field.name], field.type, field.name)
-        for field in fields(kind)
+        for field in fields(dataclass)
         if field.name in table and field.name not in _NOT_SCALAR
     }
 
 
 def _scalar(value: Any, annotation: Any, name: str) -> Any:
+    """Check a JSON value against a field's type, and convert it to that type."""
     kind, *optional = get_args(annotation) or (annotation,)
     if value is None and optional:
         return None

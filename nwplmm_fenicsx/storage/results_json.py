@@ -1,28 +1,33 @@
-"""results.json: the table of a run, derived from its stored files."""
+"""Writes results.json, the table of a run for users' scripts. It is derived from stored/."""
 
 import json
 import math
 from collections.abc import Mapping
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from nwplmm_fenicsx.branches.diagram import Diagram
 from nwplmm_fenicsx.searching.solution import Solution
 from nwplmm_fenicsx.storage import safe_io
 from nwplmm_fenicsx.storage.layout import Layout
-from nwplmm_fenicsx.storage.records import summarize
+from nwplmm_fenicsx.storage.records import main_fields
+from nwplmm_fenicsx.storage.stored_notices import with_notice_kinds
 
-SUMMARY = "results.json"
+RESULTS_JSON = "results.json"
 NO_SECONDS: Mapping[str, float | None] = {"mesh": None, "solve": None, "total": None}
-
-
 _NO_FINDINGS: Mapping[str, Mapping[str, Any]] = {
     "explore": {"index_sum": None},
     "trace": {"branches": [], "events": [], "failed_checks": []},
 }
 
 
-def position(solution: Solution, problem: Mapping[str, Any]) -> float:
-    """The key of a stable sort from the order of first saving into that of the table."""
+def sort_key(solution: Solution, problem: Mapping[str, Any]) -> float:
+    """Give the key that sorts solutions as results.json lists them.
+
+    An exploration is listed by rising energy. In other runs all keys are equal, so a stable sort
+    keeps the order of first saving.
+    """
     if problem.get("kind") != "explore":
         return 0.0
     energy = solution.energy
@@ -30,35 +35,48 @@ def position(solution: Solution, problem: Mapping[str, Any]) -> float:
 
 
 def listed_files(folder: Path) -> set[str]:
-    """The solution files that results.json names. Refuses a newer format, forgives damage."""
+    """Read which solution files results.json names. A damaged results.json names none."""
     try:
-        document = safe_io.peek(folder / SUMMARY)
+        document = safe_io.read_unverified(folder / RESULTS_JSON)
         return {safe_io.expect(entry["file"], str, "file") for entry in document["solutions"]}
     except (KeyError, TypeError):
         return set()
 
 
-class Summary:
-    """Keeps each entry as text, since a long run rewrites the table after every solution."""
+def diagram_findings(diagram: Diagram) -> dict[str, Any]:
+    """Give the keys that results.json has for a trace."""
+    return {
+        "branches": [with_notice_kinds(asdict(each)) for each in diagram.branches],
+        "events": [with_notice_kinds(asdict(each)) for each in diagram.events],
+        "failed_checks": [asdict(each) for each in diagram.failed_checks],
+    }
+
+
+class ResultsJson:
+    """The content of results.json during a run. Only rank 0 needs to fill and write it.
+
+    Each solution is kept as finished text, because a long run rewrites the file after every
+    solution.
+    """
 
     def __init__(self, problem: Mapping[str, Any], layout: Layout, ranks: int) -> None:
         self._problem = problem
-        dofs = layout.dof_rows * layout.block_size
-        self._head = {"cells": layout.cells, "dofs": dofs, "ranks": ranks}
+        self._sizes = {"cells": layout.cells, "dofs": layout.dofs, "ranks": ranks}
         self._entries: dict[str, tuple[float, str]] = {}
         self._format = safe_io.FIRST_FORMAT
         self.findings: Mapping[str, Any] = _NO_FINDINGS.get(problem.get("kind", ""), {})
-        """What a kind of run has besides its solutions."""
+        """The keys that an exploration or a trace has besides its solutions, as JSON values."""
 
     def add(self, solution: Solution, file: str, version: int) -> None:
+        """Enter a solution, in place of any solution of the same name."""
         self._format = max(self._format, version)
-        text = json.dumps({**summarize(solution), "file": file}, allow_nan=False)
-        self._entries[solution.name] = (position(solution, self._problem), text)
+        entry = safe_io.json_value(with_notice_kinds(main_fields(solution)) | {"file": file})
+        text = json.dumps(entry, allow_nan=False)
+        self._entries[solution.name] = (sort_key(solution, self._problem), text)
 
     def write(self, folder: Path, seconds: Mapping[str, float | None] = NO_SECONDS) -> None:
-        table = {"format": self._format, **self._head, "seconds": seconds}
-        table |= self.findings
+        table = {"format": self._format, **self._sizes, "seconds": seconds, **self.findings}
         head = json.dumps(table, allow_nan=False).removesuffix("}")
         entries = sorted(self._entries.values(), key=lambda entry: entry[0])
         lines = ",".join(f"\n  {text}" for _, text in entries)
-        safe_io.write_text(folder / SUMMARY, f'{head},\n "solutions": [{lines}\n]}}\n')
+        safe_io.write_text(folder / RESULTS_JSON, f'{head},\n "solutions": [{lines}\n]}}\n')

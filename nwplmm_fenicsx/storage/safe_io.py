@@ -1,11 +1,15 @@
-"""Files that appear whole or not at all, and JSON that carries its own checksum."""
+"""Writes files atomically, reads and writes JSON with a checksum, and explains what goes wrong.
+
+A file is written under a temporary name and then renamed, so it appears whole or not at all.
+Nothing in this module communicates.
+"""
 
 import errno
 import hashlib
 import json
 import math
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -14,8 +18,8 @@ import numpy as np
 
 from nwplmm_fenicsx.errors import StorageError
 
-# The newest format. A file is marked with the oldest that suffices, so older releases can read it.
-FORMAT, FIRST_FORMAT = 3, 1
+# A file is marked with the oldest format that can hold it, so that older releases can read it.
+FIRST_FORMAT, NEWEST_FORMAT = 1, 3
 START_AGAIN = "solve again without --resume, which keeps the old files under previous/"
 
 
@@ -25,7 +29,7 @@ def damaged(path: Path, why: str, remedy: str = START_AGAIN) -> StorageError:
 
 @contextmanager
 def writing(path: Path) -> Iterator[None]:
-    """Explain the system's errors in the block as a failure to write `path`."""
+    """Turn an error of the operating system into a `StorageError` about writing `path`."""
     try:
         yield
     except OSError as error:
@@ -38,13 +42,17 @@ def writing(path: Path) -> Iterator[None]:
 
 @contextmanager
 def reading(path: Path, remedy: str = START_AGAIN) -> Iterator[None]:
-    """Explain the errors in the block, which interprets `path`, as faults of that file."""
+    """Turn an error in code that reads or parses `path` into a `StorageError` about that file.
+
+    A parser therefore needs no messages of its own. It may raise `KeyError`, `TypeError` or
+    `ValueError` for malformed content.
+    """
     try:
         yield
     except FileNotFoundError as error:
         raise StorageError(f"{path} is missing. Restore it from a copy, or {remedy}") from error
     except OSError as error:
-        if error.errno is None:
+        if error.errno is None:  # h5py reports malformed content in this way
             raise damaged(path, str(error), remedy) from error
         raise StorageError(
             f"cannot read {path}: {error.strerror}. Check the path and its permissions"
@@ -56,19 +64,19 @@ def reading(path: Path, remedy: str = START_AGAIN) -> Iterator[None]:
 
 
 def expect[T](value: Any, kind: type[T], what: str) -> T:
-    """`value`, which was read from a file and has to be of this very type."""
+    """Return a value that was read from a file, after checking that it has exactly this type."""
     if type(value) is not kind:
         raise TypeError(f"{what} should be of type {kind.__name__}, not {type(value).__name__}")
     return value
 
 
-def partial(path: Path) -> Path:
-    """Where `path` is written until it is complete."""
+def temporary(path: Path) -> Path:
+    """Give the temporary name under which `path` is written until it is complete."""
     return path.with_name(f".{path.name}.partial")
 
 
 def sync_directory(path: Path) -> None:
-    """Make the renames in a directory durable, where the file system offers that."""
+    """Flush the renames in a directory to the disk, if the file system can do that."""
     with suppress(OSError):
         descriptor = os.open(path, os.O_RDONLY)
         try:
@@ -78,31 +86,55 @@ def sync_directory(path: Path) -> None:
 
 
 def publish(path: Path) -> None:
-    """Give the complete, flushed `partial(path)` its final name."""
-    partial(path).replace(path)
+    """Rename the complete and flushed `temporary(path)` to `path`, and flush the rename."""
+    temporary(path).replace(path)
     sync_directory(path.parent)
 
 
 def discard(path: Path) -> None:
-    """Remove what is left of an attempt to write `path`."""
+    """Remove the temporary file that a failed attempt to write `path` has left."""
     with suppress(OSError):
-        partial(path).unlink()
+        temporary(path).unlink()
 
 
-def write_text(path: Path, text: str) -> None:
+def write_file(path: Path, chunks: Iterable[bytes | memoryview], *, derived: bool = False) -> None:
+    """Replace a file by the chunks, or leave it as it was and raise `StorageError`.
+
+    A `derived` file, such as a picture, can be made again from the stored run. Such a file is
+    not flushed to the disk, and its directory is created if necessary.
+    """
     try:
         with writing(path):
-            with partial(path).open("wb") as file:
-                file.write(text.encode())
-                file.flush()
-                os.fsync(file.fileno())
-            publish(path)
+            if derived:
+                path.parent.mkdir(exist_ok=True)
+            with temporary(path).open("wb") as file:
+                file.writelines(chunks)
+                if not derived:
+                    file.flush()
+                    os.fsync(file.fileno())
+            temporary(path).replace(path)
+            if not derived:
+                sync_directory(path.parent)
     finally:
         discard(path)
 
 
-def plain(value: Any, *, spell_out: bool = False) -> Any:
-    """`value` in strict JSON's types. A non-finite number becomes None, or else its name."""
+def write_text(path: Path, text: str) -> None:
+    write_file(path, [text.encode()])
+
+
+def remove(paths: Iterable[Path]) -> None:
+    """Delete those of the files that exist."""
+    for path in paths:
+        with writing(path):
+            path.unlink(missing_ok=True)
+
+
+def json_value(value: Any, *, spell_out: bool = False) -> Any:
+    """Convert a value to the types of strict JSON.
+
+    A number that is not finite becomes None. With `spell_out` it becomes "inf", "-inf" or "nan".
+    """
     if isinstance(value, np.generic | np.ndarray):
         value = value.tolist()
     if isinstance(value, float) and not math.isfinite(value):
@@ -112,25 +144,26 @@ def plain(value: Any, *, spell_out: bool = False) -> Any:
     if isinstance(value, str | Path):
         return str(value)
     if isinstance(value, Mapping):
-        return {str(key): plain(item, spell_out=spell_out) for key, item in value.items()}
+        return {str(key): json_value(item, spell_out=spell_out) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [plain(item, spell_out=spell_out) for item in value]
+        return [json_value(item, spell_out=spell_out) for item in value]
     raise StorageError(
         f"a {type(value).__name__} cannot be stored; describe it by text, numbers, lists and tables"
     )
 
 
 def refuse_newer(path: Path, document: Any) -> None:
+    """Raise `StorageError` if the content of a file has a format that this release lacks."""
     version = document.get("format") if isinstance(document, dict) else None
-    if isinstance(version, int | float) and version > FORMAT:
+    if isinstance(version, int | float) and version > NEWEST_FORMAT:
         raise StorageError(
-            f"{path} has format {version}, and this release knows formats up to {FORMAT}. "
+            f"{path} has format {version}, and this release knows formats up to {NEWEST_FORMAT}. "
             "Upgrade nwplmm-fenicsx, or choose another folder"
         )
 
 
-def peek(path: Path) -> Any:
-    """A JSON file's content, unverified; None if there is none. Refuses a newer format."""
+def read_unverified(path: Path) -> Any:
+    """Read a JSON file without a check. An unreadable file gives None, a newer one an error."""
     try:
         document = json.loads(path.read_bytes())
     except (OSError, RecursionError, ValueError):
@@ -139,14 +172,15 @@ def peek(path: Path) -> Any:
     return document
 
 
-def write_sealed(path: Path, content: Mapping[str, Any]) -> None:
+def write_json(path: Path, content: Mapping[str, Any], version: int = FIRST_FORMAT) -> None:
     """Write a JSON object whose first line holds the checksum of the other lines."""
-    text = json.dumps({"format": FIRST_FORMAT, **content}, indent=1, allow_nan=False)
+    text = json.dumps({"format": version, **content}, indent=1, allow_nan=False)
     rest = text.removeprefix("{\n") + "\n"
     write_text(path, f'{{"sha256": "{hashlib.sha256(rest.encode()).hexdigest()}",\n{rest}')
 
 
-def read_sealed(path: Path, remedy: str = START_AGAIN) -> dict[str, Any]:
+def read_json(path: Path, remedy: str = START_AGAIN) -> dict[str, Any]:
+    """Read the content that `write_json` was given, after checking the format and the checksum."""
     with reading(path, remedy):
         data = path.read_bytes()
         try:

@@ -1,4 +1,4 @@
-"""The directory stored/, which holds all of a run that is not derived."""
+"""Reads and writes the directory stored/, from which all other files of a run are derived."""
 
 import re
 import shutil
@@ -10,7 +10,6 @@ from typing import Any, Self
 
 from mpi4py import MPI
 
-import numpy as np
 from dolfinx import fem
 
 from nwplmm_fenicsx.domains.domain import Domain
@@ -19,17 +18,18 @@ from nwplmm_fenicsx.parallel import on_root, shared_errors
 from nwplmm_fenicsx.searching.solution import Solution
 from nwplmm_fenicsx.storage import hdf5, safe_io
 from nwplmm_fenicsx.storage.description import Description, versions
-from nwplmm_fenicsx.storage.distributed_rows import Selection
-from nwplmm_fenicsx.storage.dof_matching import read_space
 from nwplmm_fenicsx.storage.layout import Layout
 from nwplmm_fenicsx.storage.records import format_of, from_record, to_record
-from nwplmm_fenicsx.storage.results_json import NO_SECONDS, SUMMARY, listed_files
+from nwplmm_fenicsx.storage.results_json import NO_SECONDS, RESULTS_JSON, listed_files
+from nwplmm_fenicsx.storage.safe_io import FIRST_FORMAT, START_AGAIN, expect
 from nwplmm_fenicsx.storage.stored_mesh import write_mesh
+from nwplmm_fenicsx.storage.stored_space import StoredSpace
 
 STORED = "stored"
 RUN, MESH = f"{STORED}/run.json", f"{STORED}/mesh.h5"
-_SOLUTION = re.compile(rf"{STORED}/solution-([0-9]{{1,9}})\.h5")
-_DELETE = "delete it, which loses no solution"
+_SOLUTION_FILE = re.compile(rf"{STORED}/solution-([0-9]{{1,9}})\.h5")
+_DELETE_TABLE = "delete it, which loses no solution"
+_DELETE_SOLUTION = f"delete both it and {RESULTS_JSON}; --resume then repeats that search"
 
 
 def solution_file(number: int) -> str:
@@ -37,18 +37,18 @@ def solution_file(number: int) -> str:
 
 
 def holds_run(folder: Path) -> bool:
-    """Whether a run has begun in the folder, even if it is damaged now. Not collective."""
+    """Tell whether a run has begun in the folder, even if it is damaged now. Not collective."""
     with safe_io.reading(folder):
         return bool(listed_files(folder)) or (folder / STORED).exists()
 
 
 class Store:
-    """A run that has begun. All calls are collective."""
+    """The directory stored/ of a run that has begun. Reading and writing are collective."""
 
     def __init__(self, folder: Path, comm: MPI.Comm, description: Description) -> None:
         self.folder, self.comm, self.description = folder, comm, description
         self.checks: dict[str, float] = {}
-        """For each solution read or written that has its own mesh, the number given with it."""
+        """The `check` of each refined solution that has been read or written, by name."""
 
     @classmethod
     def open(cls, folder: Path, comm: MPI.Comm) -> Self:
@@ -65,17 +65,16 @@ class Store:
     def create(
         cls, folder: Path, problem: dict[str, Any], domain: Domain, space: fem.FunctionSpace
     ) -> Self:
-        """Begin a run. Its directory appears at once, with the description and the mesh."""
-        comm, draft = domain.mesh.comm, safe_io.partial(folder / STORED)
+        """Begin a run. The directory appears in one step, with run.json and mesh.h5 in it."""
+        comm, draft = domain.mesh.comm, safe_io.temporary(folder / STORED)
 
         def prepare() -> Description:
-            description = Description(
-                uuid.uuid4().hex, problem, versions(), Layout.of(domain, space)
-            )
+            layout = Layout.of(domain, space)
+            description = Description(uuid.uuid4().hex, problem, versions(), layout)
             shutil.rmtree(draft, ignore_errors=True)
             with safe_io.writing(draft):
                 draft.mkdir()
-            description.write(draft / Path(RUN).name)
+            safe_io.write_json(draft / Path(RUN).name, asdict(description))
             return description
 
         def publish() -> None:
@@ -94,28 +93,35 @@ class Store:
         return cls(folder, comm, description)
 
     def reopen(self, problem: dict[str, Any]) -> None:
-        """Go on with the run: it is unfinished again, and has the present solver settings."""
+        """Mark the run as unfinished again, and store the problem with its present settings."""
 
         def update() -> Description:
-            with safe_io.writing(self.folder / STORED):
-                for name in ("seconds", "count"):
-                    self._table_file(name).unlink(missing_ok=True)
+            safe_io.remove(map(self.table_path, ("seconds", "count")))
             description = replace(self.description, problem=problem, versions=versions())
-            description.write(self.folder / RUN)
+            safe_io.write_json(self.folder / RUN, asdict(description))
             return description
 
         self.description = on_root(self.comm, update)
 
-    def mesh_file(self) -> AbstractContextManager[hdf5.Reader]:
-        return hdf5.read(self.folder / MESH, self.comm, self.description.run)
+    def read_hdf5(
+        self, name: str, remedy: str = START_AGAIN
+    ) -> AbstractContextManager[hdf5.Reader]:
+        """Open an HDF5 file of this run. Its `name` is relative to the output folder."""
+        return hdf5.read(self.folder / name, self.comm, self.description.run, remedy)
+
+    def create_hdf5(self, name: str, version: int) -> AbstractContextManager[hdf5.Writer]:
+        """Write an HDF5 file of this run. Its `name` is relative to the output folder."""
+        return hdf5.create(self.folder / name, self.comm, self.description.run, version)
+
+    def read_space(self) -> StoredSpace:
+        """Build the run's function space on a new copy of the stored mesh."""
+        with self.read_hdf5(MESH) as file:
+            return StoredSpace.read(file, self.description.layout, self.comm)
 
     def write_solution(
-        self, number: int, solution: Solution, rows: Selection | None, check: float | None
+        self, number: int, solution: Solution, space: StoredSpace, check: float | None
     ) -> None:
-        """`rows` is None while the dofs are numbered as they were when the run was created.
-
-        With a `check`, the solution has a mesh of its own, which is stored with it.
-        """
+        """Write a solution's file. With a `check`, the solution's own mesh is stored in it."""
         record, u = {}, solution.u
         own = None if check is None or u is None else Domain(u.function_space.mesh, {})
         with shared_errors(self.comm):
@@ -123,105 +129,78 @@ class Store:
                 record = {**to_record(solution), "versions": versions()}
             if own and u:
                 record |= {"layout": asdict(Layout.of(own, u.function_space)), "check": check}
-        path, version = self.folder / solution_file(number), format_of(solution, own_mesh=bool(own))
-        with hdf5.create(path, self.comm, self.description.run, version) as file:
-            file.small("record", record)
+        version = format_of(solution, own_mesh=bool(own))
+        with self.create_hdf5(solution_file(number), version) as file:
+            file.write_whole("record", record)
             if own and u:
                 write_mesh(file, own, u.function_space)
+                space = StoredSpace(u.function_space)
             if u is not None:
-                values = own_rows(u)
-                file.rows("coefficients", rows.put(values) if rows and not own else values)
+                space.write_function(file, u)
         self.checks.pop(solution.name, None)
         self.checks |= {} if check is None else {solution.name: check}
 
-    def read_solutions(self, space: fem.FunctionSpace, rows: Selection) -> dict[int, Solution]:
-        """The solutions by the numbers of their files, in the order of first saving."""
+    def read_solutions(self, space: StoredSpace | None) -> dict[int, Solution]:
+        """Read all solutions, by the numbers of their files and in the order of first saving.
+
+        Without a `space`, no function and no mesh is read, and each `u` is None.
+        """
         solutions, numbers = {}, dict[str, int]()
         for number in on_root(self.comm, self._solution_numbers):
-            path = self.folder / solution_file(number)
-            remedy = f"give it up: delete it and {SUMMARY}, and --resume repeats that search"
-            with hdf5.read(path, self.comm, self.description.run, remedy) as file:
-                record, own = file.table("record"), None
-                with safe_io.reading(path, remedy):
-                    solution = from_record(safe_io.expect(record, dict, "record"))
-                    has_u = safe_io.expect(record["has_coefficients"], bool, "has_coefficients")
+            with self.read_hdf5(solution_file(number), _DELETE_SOLUTION) as file:
+                record, own = file.read_table("record"), None
+                with safe_io.reading(file.path, _DELETE_SOLUTION):
+                    solution = from_record(expect(record, dict, "record"))
+                    has_u = expect(record["has_coefficients"], bool, "has_coefficients")
                     first = numbers.setdefault(solution.name, number)
                     if first != number:
                         raise ValueError(f"it repeats the name in {solution_file(first)}")
                     if "layout" in record:
-                        own = Layout.parse(safe_io.expect(record["layout"], dict, "layout"))
-                        self.checks[solution.name] = safe_io.expect(record["check"], float, "check")
-                if own:
-                    solution = _with_function(solution, file, *read_space(file, own, self.comm))
-                elif has_u:
-                    solution = _with_function(solution, file, space, rows)
+                        own = Layout.parse(expect(record["layout"], dict, "layout"))
+                        self.checks[solution.name] = expect(record["check"], float, "check")
+                if space and (own or has_u):
+                    its_space = StoredSpace.read(file, own, self.comm) if own else space
+                    u = its_space.read_function(file, solution.name)
+                    solution = replace(solution, u=u, dofs=(own or self.description.layout).dofs)
             solutions[number] = solution
         return solutions
 
     def _solution_numbers(self) -> list[int]:
-        # The table tells which files went missing. A live run writes it last, so read it first.
+        # results.json shows which files have gone missing. A live run writes it after the
+        # solution's file, so it has to be read before the directory.
         names = listed_files(self.folder)
         with safe_io.reading(self.folder / STORED):
             names |= {f"{STORED}/{path.name}" for path in (self.folder / STORED).iterdir()}
-        return sorted({int(match[1]) for match in map(_SOLUTION.fullmatch, names) if match})
+        return sorted({int(match[1]) for match in map(_SOLUTION_FILE.fullmatch, names) if match})
 
-    def write_table(
-        self, name: str, table: dict[str, Any], version: int = safe_io.FIRST_FORMAT
-    ) -> None:
-        content = {"format": version, name: table}
-        on_root(self.comm, lambda: safe_io.write_sealed(self._table_file(name), content))
+    def table_path(self, name: str) -> Path:
+        return self.folder / STORED / f"{name}.json"
 
-    def read_table(self, name: str, remedy: str = _DELETE) -> dict[str, Any] | None:
-        """The table of this name, or None if the run has not written it."""
-        path = self._table_file(name)
+    def write_table(self, name: str, table: dict[str, Any], version: int = FIRST_FORMAT) -> None:
+        """Write the file stored/NAME.json, which holds the table under the key NAME."""
+        path = self.table_path(name)
+        on_root(self.comm, lambda: safe_io.write_json(path, {name: table}, version))
+
+    def read_table(self, name: str, remedy: str = _DELETE_TABLE) -> dict[str, Any] | None:
+        """Read the table in stored/NAME.json. The result is None if that file does not exist."""
+        path = self.table_path(name)
 
         def read() -> dict[str, Any] | None:
             with safe_io.reading(path, remedy):
                 if not path.exists():
                     return None
-                return safe_io.expect(safe_io.read_sealed(path, remedy)[name], dict, name)
+                return expect(safe_io.read_json(path, remedy)[name], dict, name)
 
         return on_root(self.comm, read)
 
     def read_seconds(self) -> dict[str, float | None]:
         seconds = {**NO_SECONDS, **(self.read_table("seconds") or {})}
         if not all(value is None or type(value) in (int, float) for value in seconds.values()):
-            raise safe_io.damaged(self._table_file("seconds"), "a time is not a number", _DELETE)
+            path = self.table_path("seconds")
+            raise safe_io.damaged(path, "a time is not a number", _DELETE_TABLE)
         return seconds
 
     def read_index_sum(self) -> int | None:
         total = (self.read_table("count") or {}).get("index_sum")
-        if total is not None and type(total) is not int:
-            raise safe_io.damaged(self._table_file("count"), "the sum is not a number", _DELETE)
-        return total
-
-    def _table_file(self, name: str) -> Path:
-        return self.folder / STORED / f"{name}.json"
-
-
-def _with_function(
-    solution: Solution, file: hdf5.Reader, space: fem.FunctionSpace, rows: Selection
-) -> Solution:
-    u = read_function(file, space, rows, solution.name)
-    return replace(
-        solution, u=u, dofs=space.dofmap.index_map.size_global * space.dofmap.index_map_bs
-    )
-
-
-def read_function(
-    file: hdf5.Reader,
-    space: fem.FunctionSpace,
-    rows: Selection,
-    name: str = "u",
-    dataset: str = "coefficients",
-) -> fem.Function:
-    shape = (space.dofmap.index_map.size_global, space.dofmap.index_map_bs)
-    u = fem.Function(space, name=name, dtype=np.float64)
-    own_rows(u)[:] = rows.take(file.rows(dataset, np.float64, shape))
-    u.x.scatter_forward()
-    return u
-
-
-def own_rows(u: fem.Function) -> np.ndarray:
-    dofmap = u.function_space.dofmap
-    return u.x.array.reshape(-1, dofmap.index_map_bs)[: dofmap.index_map.size_local]
+        with safe_io.reading(self.table_path("count"), _DELETE_TABLE):
+            return None if total is None else expect(total, int, "index_sum")

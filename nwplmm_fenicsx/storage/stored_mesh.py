@@ -1,4 +1,4 @@
-"""mesh.h5: the points, the cells, each cell's dofs and the named boundaries."""
+"""Writes and reads a mesh in an HDF5 file: points, cells, each cell's dofs and boundaries."""
 
 from typing import Any
 
@@ -23,31 +23,33 @@ from nwplmm_fenicsx.storage.layout import Layout
 
 
 def write_mesh(file: Writer, domain: Domain, space: fem.FunctionSpace) -> None:
-    """Store everything in DOLFINx's global numbering, which needs no sorting. Collective."""
+    """Write a mesh and a dofmap in DOLFINx's global numbering, without sorting. Collective."""
     mesh = domain.mesh
     geometry, dofmap = mesh.geometry, space.dofmap
     cells = mesh.topology.index_map(mesh.topology.dim).size_local
-    file.rows("points", node_coordinates(mesh)[: geometry.index_map().size_local])
-    file.rows("cells", _global_indices(geometry.index_map())[cell_nodes(mesh)[:cells]])
-    file.rows("cell_dofs", _global_indices(dofmap.index_map)[dofmap.list[:cells]])
+    file.write_rows("points", node_coordinates(mesh)[: geometry.index_map().size_local])
+    file.write_rows("cells", _global_indices(geometry.index_map())[cell_nodes(mesh)[:cells]])
+    file.write_rows("cell_dofs", _global_indices(dofmap.index_map)[dofmap.list[:cells]])
     origins = np.asarray(mesh.topology.original_cell_index)[:cells, None]
-    file.rows("original_cells", origins)
-    file.small("reference_nodes", mesh.ufl_domain().ufl_coordinate_element().basix_element.points)
-    file.small("reference_dofs", reference_dofs(space.ufl_element()))
+    file.write_rows("original_cells", origins)
+    file.write_whole(
+        "reference_nodes", mesh.ufl_domain().ufl_coordinate_element().basix_element.points
+    )
+    file.write_whole("reference_dofs", reference_dofs(space.ufl_element()))
     for number, facets in enumerate(domain.boundaries.values()):
-        file.rows(f"boundaries/{number}", _sides(mesh, facets))
+        file.write_rows(f"boundaries/{number}", _sides(mesh, facets))
 
 
 def read_geometry(file: Reader, layout: Layout) -> tuple[NDArray, NDArray]:
-    """This rank's even shares of the points and of the cells. Collective."""
+    """Read this rank's block of the points and its block of the cells. Collective."""
     element = layout.ufl_geometry()
-    points = file.rows("points", np.float64, (layout.points, element.block_size))
+    points = file.read_rows("points", np.float64, (layout.points, element.block_size))
     shape = (layout.cells, element.basix_element.dim)
-    return points, file.rows("cells", index_type(layout.points), shape, below=layout.points)
+    return points, file.read_rows("cells", index_type(layout.points), shape, below=layout.points)
 
 
 def read_mesh(file: Reader, layout: Layout, comm: MPI.Comm, ghosts: GhostMode) -> Mesh:
-    """The mesh, whose `original_cell_index` is each cell's row in the file. Collective."""
+    """Build the stored mesh. A cell's `original_cell_index` is its row in the file. Collective."""
     points, cells = read_geometry(file, layout)
     partitioner = None
     if comm.size > 1:
@@ -57,7 +59,7 @@ def read_mesh(file: Reader, layout: Layout, comm: MPI.Comm, ghosts: GhostMode) -
 
 
 def read_boundaries(file: Reader, layout: Layout, mesh: Mesh) -> dict[str, NDArray[np.int32]]:
-    """The named facets of a mesh from `read_mesh`. Collective."""
+    """Read the facets of each named boundary, for a mesh that `read_mesh` built. Collective."""
     if not layout.boundaries:
         return {}
     of_cells = cell_facets(mesh)
@@ -65,7 +67,7 @@ def read_boundaries(file: Reader, layout: Layout, mesh: Mesh) -> dict[str, NDArr
     marks = la.vector(mesh.topology.index_map(mesh.topology.dim - 1))
     boundaries = {}
     for number, name in enumerate(layout.boundaries):
-        sides = file.small(f"boundaries/{number}", np.int64, (None, 2))
+        sides = file.read_whole(f"boundaries/{number}", np.int64, (None, 2))
         if ((sides < 0) | (sides >= (layout.cells, of_cells.shape[1]))).any():
             raise safe_io.damaged(file.path, f"the boundary {name!r} holds an index out of range")
         marks.array[:] = 0
@@ -79,6 +81,7 @@ def read_boundaries(file: Reader, layout: Layout, mesh: Mesh) -> dict[str, NDArr
 
 
 def _all_to_root(comm: MPI.Comm, parts: int, cell_types: list, cells: list[NDArray]) -> Any:
+    """Assign every cell to rank 0. This is the partitioner for very small meshes."""
     count = len(cells[0]) // cpp.mesh.cell_num_vertices(cell_types[0])
     return cpp.graph.AdjacencyList_int32(np.zeros((count, 1), np.int32))
 
@@ -88,7 +91,7 @@ def _global_indices(index_map: IndexMap) -> NDArray:
 
 
 def _sides(mesh: Mesh, facets: NDArray[np.int32]) -> NDArray[np.int64]:
-    """Facets as pairs of a cell's row and the facet's number within that cell."""
+    """Describe each facet by the row of a cell and the facet's number within that cell."""
     cells, sides = np.nonzero(np.isin(cell_facets(mesh), facets, kind="table"))
     rows = mesh.topology.index_map(mesh.topology.dim).local_to_global(cells.astype(np.int32))
     return np.column_stack([rows, sides])

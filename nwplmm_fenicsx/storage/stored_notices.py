@@ -1,39 +1,48 @@
-"""Notices in JSON: three lists of one length, with their sentences, kinds and fields."""
+"""Converts the notices of a solution, a branch or an event to JSON and back.
 
-from collections.abc import Mapping, Sequence
+In JSON the notices are three lists of equal length: `notices` has the sentences, as it had in
+all releases, and `notice_kinds` and `notice_fields` have the data.
+"""
+
+from collections.abc import Mapping
 from typing import Any
 
 from nwplmm_fenicsx.notices import Kind, Notice, fields_of, kinds_of
-from nwplmm_fenicsx.storage import migration
-from nwplmm_fenicsx.storage.safe_io import expect, plain
+from nwplmm_fenicsx.storage.migration import notice_from_sentence
+from nwplmm_fenicsx.storage.safe_io import expect
 
-DATA_KEYS = ("notice_kinds", "notice_fields")
-
-
-def with_notice_kinds(table: Mapping[str, Any]) -> dict[str, Any]:
-    """A table of results.json that has the key `notices`, with `notice_kinds` added."""
-    return {**table, "notice_kinds": kinds_of(table["notices"])}
+_ENTRY_TYPES: dict[str, type] = {"notices": str, "notice_kinds": str, "notice_fields": dict}
 
 
-def notice_data(notices: Sequence[str]) -> dict[str, Any]:
-    """The keys that a stored table has beside `notices`."""
-    data = kinds_of(notices), [fields_of(each) for each in notices]
-    return plain(dict(zip(DATA_KEYS, data, strict=True)))
+def with_notice_kinds(record: Mapping[str, Any]) -> dict[str, Any]:
+    """Add `notice_kinds` to a record that has `notices`. This is the form in results.json."""
+    return {**record, "notice_kinds": kinds_of(record["notices"])}
 
 
-def read_notices(table: Mapping[str, Any]) -> tuple[Notice, ...]:
-    """The notices of a stored table. Raises one of Python's own errors if they are malformed."""
-    sentences = [
-        expect(each, str, "a notice") for each in expect(table["notices"], list, "notices")
-    ]
-    if "notice_kinds" not in table:
-        return tuple(map(migration.notice_from_sentence, sentences))
-    kinds, fields = (expect(table[key], list, key) for key in DATA_KEYS)
-    return tuple(
-        Notice.with_sentence(
-            sentence,
-            Kind(kind) if kind in Kind else Kind.OTHER,
-            expect(data, dict, "notice_fields"),
-        )
-        for sentence, kind, data in zip(sentences, kinds, fields, strict=True)
-    )
+def notices_to_json(record: Mapping[str, Any]) -> dict[str, Any]:
+    """Add `notice_kinds` and `notice_fields` to a record. This is the form in stored/."""
+    return with_notice_kinds(record) | {"notice_fields": [*map(fields_of, record["notices"])]}
+
+
+def notices_from_json(record: Mapping[str, Any]) -> dict[str, Any]:
+    """Replace the three lists of a stored record by one list `notices` of `Notice` objects.
+
+    Each notice keeps its stored sentence. Malformed data raise `KeyError`, `TypeError` or
+    `ValueError`, so that the whole file is refused.
+    """
+
+    def entries(key: str) -> list[Any]:
+        listed = expect(record[key], list, key)
+        if len(listed) != len(record["notices"]):
+            raise ValueError(f"{key} and notices differ in length")
+        return [expect(each, _ENTRY_TYPES[key], f"an entry of {key}") for each in listed]
+
+    if record.keys().isdisjoint(("notice_kinds", "notice_fields")):
+        notices = [*map(notice_from_sentence, entries("notices"))]
+    else:
+        notices = [
+            # A later release may have kinds that this one does not know.
+            Notice.with_sentence(sentence, Kind(kind) if kind in Kind else Kind.OTHER, fields)
+            for sentence, kind, fields in zip(*map(entries, _ENTRY_TYPES), strict=True)
+        ]
+    return {key: record[key] for key in record if key not in _ENTRY_TYPES} | {"notices": notices}

@@ -1,4 +1,4 @@
-"""A trace's ledger in stored/: its tables in trace.json, and a file for each function."""
+"""Stores the continuation state of a trace: trace.json, and a file for each point's function."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -7,71 +7,56 @@ from dolfinx import fem
 
 from nwplmm_fenicsx.branches.continuation_state import ContinuationState
 from nwplmm_fenicsx.parallel import on_root
-from nwplmm_fenicsx.storage import hdf5, migration, safe_io
-from nwplmm_fenicsx.storage.distributed_rows import Selection
-from nwplmm_fenicsx.storage.store import STORED, Store, own_rows, read_function
-from nwplmm_fenicsx.storage.stored_notices import DATA_KEYS, notice_data, read_notices
+from nwplmm_fenicsx.storage import migration, safe_io
+from nwplmm_fenicsx.storage.store import STORED, Store
+from nwplmm_fenicsx.storage.stored_notices import notices_from_json, notices_to_json
+from nwplmm_fenicsx.storage.stored_space import StoredSpace
 
 TABLE, TABLE_FORMAT, POINT_FORMAT = "trace", 3, 2
 _REMEDY = "trace again without --resume"
 
 
-def write_ledger(
-    store: Store, table: dict[str, Any], new: Mapping[int, fem.Function], rows: Selection | None
+def write_trace(
+    store: Store, progress: ContinuationState, new: Mapping[int, fem.Function], space: StoredSpace
 ) -> None:
-    """The functions come first and go last, so the table never names a missing one. Collective."""
+    """Write a continuation state, and the functions of its `new` points. Collective.
+
+    New files are written before trace.json and old ones are deleted after it. So trace.json
+    never names a missing file, at whatever moment the run is killed.
+    """
+    table = progress.table()
+    stored = on_root(store.comm, lambda: safe_io.json_value(_converted(table, notices_to_json)))
     for number, u in new.items():
-        with hdf5.create(
-            store.folder / _file(number), store.comm, store.description.run, POINT_FORMAT
-        ) as file:
-            file.rows("coefficients", rows.put(own_rows(u)) if rows else own_rows(u))
-    store.write_table(TABLE, table, TABLE_FORMAT)
-
-    def remove_the_rest() -> None:
-        named = {store.folder / _file(int(number)) for number in table["places"]}
-        with safe_io.writing(store.folder / STORED):
-            for path in set((store.folder / STORED).glob("point-*.h5")) - named:
-                path.unlink()
-
-    on_root(store.comm, remove_the_rest)
+        with store.create_hdf5(_point_file(number), POINT_FORMAT) as file:
+            space.write_function(file, u)
+    store.write_table(TABLE, stored, TABLE_FORMAT)
+    needed = {store.folder / _point_file(int(number)) for number in table["places"]}
+    present = store.folder.glob(f"{STORED}/point-*.h5")
+    on_root(store.comm, lambda: safe_io.remove(set(present) - needed))
 
 
-def read_ledger(store: Store) -> tuple[ContinuationState, dict[int, float]]:
-    """Without its places, but with the parameter's value at each. Collective."""
+def read_trace(store: Store) -> tuple[ContinuationState, dict[int, float]]:
+    """Read a continuation state without its points, and each point's parameter. Collective."""
     if (table := store.read_table(TABLE, _REMEDY)) is None:
         return ContinuationState(), {}
-    with safe_io.reading(store.folder / STORED / f"{TABLE}.json", _REMEDY):
+    with safe_io.reading(store.table_path(TABLE), _REMEDY):
         values = {int(number): float(value) for number, value in table["places"].items()}
-        table = _with_records(migration.trace_table(table), _with_notices_read)
+        table = _converted(migration.trace_table(table), notices_from_json)
         return ContinuationState.parse(table), values
 
 
-def read_point(
-    store: Store, number: int, space: fem.FunctionSpace, rows: Selection
-) -> fem.Function:
-    """Collective."""
-    with hdf5.read(
-        store.folder / _file(number), store.comm, store.description.run, _REMEDY
-    ) as file:
-        return read_function(file, space, rows)
+def read_point(store: Store, number: int, space: StoredSpace) -> fem.Function:
+    """Read the function u of the point with this number. Collective."""
+    with store.read_hdf5(_point_file(number), _REMEDY) as file:
+        return space.read_function(file)
 
 
-def with_notice_data(table: Mapping[str, Any]) -> dict[str, Any]:
-    """The table of a continuation state, with the kinds and fields of all its notices."""
-    return _with_records(table, lambda record: {**record, **notice_data(record["notices"])})
-
-
-def _with_notices_read(record: Mapping[str, Any]) -> dict[str, Any]:
-    rest = {key: value for key, value in record.items() if key not in DATA_KEYS}
-    return rest | {"notices": list(read_notices(record))}
-
-
-def _with_records(
-    table: Mapping[str, Any], change: Callable[[Mapping[str, Any]], dict[str, Any]]
+def _converted(
+    table: Mapping[str, Any], convert: Callable[[Mapping[str, Any]], dict[str, Any]]
 ) -> dict[str, Any]:
-    """The table with a change applied to each record that has notices."""
-    return {**table, **{key: [*map(change, table[key])] for key in ("tracks", "events")}}
+    """Apply `convert` to the records that have notices, which are the branches and the events."""
+    return {**table, **{key: [*map(convert, table[key])] for key in ("tracks", "events")}}
 
 
-def _file(number: int) -> str:
+def _point_file(number: int) -> str:
     return f"{STORED}/point-{number:06d}.h5"

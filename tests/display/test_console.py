@@ -135,7 +135,7 @@ def test_under_mpirun_the_line_is_live_only_in_a_terminal(to_terminal):
     if to_terminal:
         assert "u1: starting" in shown
         assert on_screen(shown) == ["done"]
-        assert shown.rindex("\x1b[?25h") > shown.rindex("\x1b[?25l") < shown.index("u1: starting")
+        assert "\x1b[?25l" not in shown, "a killed rank could not show a hidden cursor again"
     else:
         assert shown == "done\n"
 

@@ -5,7 +5,7 @@ import ufl
 from dolfinx import fem
 
 import nwplmm_fenicsx as lmm
-from nwplmm_fenicsx.display.equation_text import statement
+from nwplmm_fenicsx.display.equation_text import equation_lines
 from nwplmm_fenicsx.display.report import write_report
 from nwplmm_fenicsx.facade import implementation_of
 
@@ -34,14 +34,14 @@ SQUARE = lmm.Shape("square", cells=4)
     ],
 )
 def test_an_equation(equation, lines):
-    assert statement(implementation_of(lmm.Problem(SQUARE, **equation)).describe()) == lines
+    assert equation_lines(implementation_of(lmm.Problem(SQUARE, **equation)).describe()) == lines
 
 
 def test_a_ufl_energy():
     u = fem.Function(fem.functionspace(SQUARE.mesh(), ("Lagrange", 1)))
     energy = fem.Constant(u.function_space.mesh, 2.5) * u**4 * ufl.ds
     described = implementation_of(lmm.VariationalProblem(energy, u)).describe()
-    assert statement(described) == ["E′(u) = 0,  where E(u) = ∫ 2.5 * u^4 ds"]
+    assert equation_lines(described) == ["E′(u) = 0,  where E(u) = ∫ 2.5 * u^4 ds"]
 
 
 def test_a_long_seed_is_folded_away(tmp_path):

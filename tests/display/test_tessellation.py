@@ -7,20 +7,24 @@ import pytest
 import pyvista
 from dolfinx import fem, mesh
 
-from nwplmm_fenicsx.display.pictures.scene import Field, Scene
-from nwplmm_fenicsx.display.pictures.tessellation import clustered, drawing_of
+from nwplmm_fenicsx.display.pictures.scene import ScaledField, Scene
+from nwplmm_fenicsx.display.pictures.tessellation import clustered, tessellate
 
 
 def drawn(domain, degree, formula):
     u = fem.Function(fem.functionspace(domain, ("P", degree)))
     u.interpolate(formula)
-    return drawing_of([u])
+    return tessellate([u])
 
 
-def sizes(drawing):
-    name = {2: "LINE", 3: "TRIANGLE", 4: "TETRA", 8: "HEXAHEDRON"}[drawing.cells.shape[1]]
-    grid = pyvista.UnstructuredGrid({pyvista.CellType[name]: drawing.cells}, drawing.points)
-    return np.abs(grid.compute_cell_sizes()[("Length", "Area", "Volume")[drawing.dimension - 1]])
+def sizes(tessellation):
+    name = {2: "LINE", 3: "TRIANGLE", 4: "TETRA", 8: "HEXAHEDRON"}[tessellation.cells.shape[1]]
+    grid = pyvista.UnstructuredGrid(
+        {pyvista.CellType[name]: tessellation.cells}, tessellation.points
+    )
+    return np.abs(
+        grid.compute_cell_sizes()[("Length", "Area", "Volume")[tessellation.dimension - 1]]
+    )
 
 
 @pytest.mark.parametrize(
@@ -37,10 +41,10 @@ def test_the_pieces_fill_the_domain_and_carry_the_function(create, cell, counts)
     def cubic(x):
         return x[0] ** 3 - x[0] * x[1] + x[2] ** 2
 
-    drawing = drawn(create(MPI.COMM_SELF, *counts, *cell), 3, cubic)
-    assert sizes(drawing).sum() == pytest.approx(1)
-    assert sizes(drawing).max() < 0.1 / 3
-    assert drawing.fields[0] == pytest.approx(cubic(drawing.points.T), abs=1e-12)
+    tessellation = drawn(create(MPI.COMM_SELF, *counts, *cell), 3, cubic)
+    assert sizes(tessellation).sum() == pytest.approx(1)
+    assert sizes(tessellation).max() < 0.1 / 3
+    assert tessellation.fields[0] == pytest.approx(cubic(tessellation.points.T), abs=1e-12)
 
 
 def test_clustering_keeps_the_height_of_a_narrow_spike():
@@ -61,13 +65,17 @@ def test_a_scene_depends_on_neither_units_nor_offsets():
 
     plain, far = scene(1, 0, 1), scene(1e-3, 1e4, 1e-9)
     assert far.points == pytest.approx(plain.points, abs=1e-5)
-    assert far.heights(far.fields[0]) == pytest.approx(plain.heights(plain.fields[0]), abs=1e-5)
+    assert far.elevations(far.fields[0]) == pytest.approx(
+        plain.elevations(plain.fields[0]), abs=1e-5
+    )
     assert far.fields[0].scale == pytest.approx(2e-9, rel=1e-6, abs=0)
 
 
 @pytest.mark.parametrize(
-    ("values", "levels"),
+    ("values", "isovalues"),
     [([-1, 1], [0.25, 0.6, -0.25, -0.6]), ([0.6, 1], [0.7, 0.84]), ([1, 1], [])],
 )
-def test_isosurfaces_lie_within_the_values(values, levels):
-    assert Field(np.array(values, np.float32), 1.0).levels().ravel() == pytest.approx(levels)
+def test_isosurfaces_lie_within_the_values(values, isovalues):
+    assert ScaledField(np.array(values, np.float32), 1.0).isovalues().ravel() == pytest.approx(
+        isovalues
+    )

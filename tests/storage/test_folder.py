@@ -20,7 +20,8 @@ from nwplmm_fenicsx.errors import StorageError
 from nwplmm_fenicsx.minimax.record import Iteration, Status
 from nwplmm_fenicsx.searching.solution import Solution
 from nwplmm_fenicsx.storage import lock
-from nwplmm_fenicsx.storage.loading import load, read_problem
+from nwplmm_fenicsx.storage.loading import load
+from nwplmm_fenicsx.storage.store import Store
 
 from storage.samples import (
     PROBLEM,
@@ -119,24 +120,27 @@ def test_the_solver_and_the_mesh_files_place_may_change(tmp_path, space):
     store(tmp_path, space)
     problem = {**PROBLEM, "solver": {"method": "bb"}, "domain": {"file": "b", "sha256": "abc"}}
     assert len(store(tmp_path, space, problem=problem, resume=True)) == 2
-    stored = read_problem(tmp_path, MPI.COMM_SELF)
-    assert stored.pop("versions")["dolfinx"] == dolfinx.__version__
-    assert stored == problem
+    stored = Store.open(tmp_path, MPI.COMM_SELF).description
+    assert stored.versions["dolfinx"] == dolfinx.__version__
+    assert stored.problem == problem
 
 
 def test_another_problem_mesh_or_element_is_refused(tmp_path, space):
     store(tmp_path, space)
     before = snapshot(tmp_path)
     other = {**PROBLEM, "parameters": {"omega": 9, "p": math.inf}}
-    message = 'omega is 8 there and 9 here; parameters.p is not set there and "inf" here'
+    message = (
+        "omega is 8 in the folder and 9 in this run; "
+        'parameters.p is not set in the folder and "inf" in this run'
+    )
     with open_folder(tmp_path, resume=True) as folder, pytest.raises(StorageError, match=message):
         folder.stored_domain(other)
     with pytest.raises(StorageError, match=message):
         store(tmp_path, space, problem=other, resume=True)
     flipped = mesh.create_unit_square(MPI.COMM_WORLD, 3, 3, diagonal=mesh.DiagonalType.left)
     for wrong, message in [
-        (square_space(degree=3), "element.degree is 2 there and 3 here"),
-        (square_space(count=4), "cells is 18 there and 32 here"),
+        (square_space(degree=3), "element.degree is 2 in the folder and 3 in this run"),
+        (square_space(count=4), "cells is 18 in the folder and 32 in this run"),
         (fem.functionspace(flipped, ("Lagrange", 2)), "coordinates differ"),
     ]:
         with pytest.raises(StorageError, match=message):

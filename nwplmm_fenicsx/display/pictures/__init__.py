@@ -1,1 +1,1 @@
-"""The pictures and charts of a stored run. Internal."""
+"""Internal. The pictures and charts of a run. Start at updating.py, which draws them all."""

@@ -1,68 +1,54 @@
-"""The picture files of a run: which there should be, and which are up to date."""
+"""Lists the picture files that a run should have, and tells which of them are up to date."""
 
 import io
-import math
 from pathlib import Path
 
 from PIL import Image
 from PIL.PngImagePlugin import PngInfo
 
-from nwplmm_fenicsx.display.saving import remove, save
 from nwplmm_fenicsx.display.stored_run import StoredRun
 from nwplmm_fenicsx.searching.solution import is_critical
+from nwplmm_fenicsx.storage import safe_io
 
-_STAMP = "Results"
+_CHECKSUM_KEY = "Results"
 
 
-class PictureList:
+class PictureFiles:
+    """The paths of a run's pictures. Each PNG file carries the checksum of the run's results."""
+
     def __init__(self, run: StoredRun) -> None:
         self.run = run
         self.sheet = run.folder / "solutions.png"
         self.convergence = run.folder / "convergence.png"
         self.landscape = run.folder / "landscape.png"
         self.diagram = run.folder / "diagram.png"
-        self.portraits = {
+        self.of_solutions = {
             each: run.folder / "pictures" / f"{row:03d}.png"
             for row, each in enumerate(run.solutions, 1)
             if is_critical(each) and each.u is not None
         }
-        for name, each in run.samples.items():
-            self.portraits.setdefault(each, run.folder / "pictures" / f"{name}.png")
-        self.placed = [
-            each
-            for each in run.solutions
-            if run.explored
-            and is_critical(each)
-            and each.morse_index is not None
-            and each.energy is not None
-            and math.isfinite(each.energy)
-        ]
-        """The solutions that have a place in the landscape."""
+        for name, each in run.branch_samples.items():
+            self.of_solutions.setdefault(each, run.folder / "pictures" / f"{name}.png")
 
-    def lacks(self, path: Path) -> bool:
-        """Whether a picture is missing, damaged, or shows other results."""
+    def is_outdated(self, path: Path) -> bool:
+        """Tell whether a picture is missing, is damaged, or shows other results."""
         try:
             with Image.open(path) as image:
-                stamp = image.info.get(_STAMP)
+                checksum = image.info.get(_CHECKSUM_KEY)
                 image.verify()
         except (OSError, SyntaxError):
             return True
-        return stamp != self.run.stamp
+        return checksum != self.run.checksum
 
-    def put(self, path: Path, image: Image.Image) -> None:
+    def write(self, path: Path, image: Image.Image) -> None:
         notes, data = PngInfo(), io.BytesIO()
-        notes.add_text(_STAMP, self.run.stamp)
+        notes.add_text(_CHECKSUM_KEY, self.run.checksum)
         image.save(data, "PNG", pnginfo=notes, compress_level=1, dpi=(300, 300))
-        save(path, [data.getvalue()])
+        safe_io.write_file(path, [data.getvalue()], derived=True)
 
     def remove_outdated(self) -> None:
-        numbered = [
-            path
-            for path in self.run.folder.glob("pictures/*.png")
-            if path.stem.removeprefix("b").isdigit()
-        ]
-        remove(
-            filter(
-                self.lacks, [self.sheet, self.convergence, self.landscape, self.diagram, *numbered]
-            )
-        )
+        """Delete the outdated pictures. Files that a user has added to pictures/ are kept."""
+        present = self.run.folder.glob("pictures/*.png")
+        numbered = [path for path in present if path.stem.removeprefix("b").isdigit()]
+        ours = [self.sheet, self.convergence, self.landscape, self.diagram, *numbered]
+        safe_io.remove(filter(self.is_outdated, ours))

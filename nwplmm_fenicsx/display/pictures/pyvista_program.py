@@ -1,8 +1,9 @@
-"""A program that renders: arrays come in an open file, and RGB pixels go out on stdout.
+"""The program that renders scenes. It reads arrays from an open file, and writes RGB to stdout.
 
-It is a process of its own because VTK may abort where OpenGL is missing. It imports nothing
-from the package, so that it loads neither MPI nor DOLFINx. PyVista makes the shapes, and VTK's own
-window shows them, since PyVista's takes longer to import than a dozen pictures to render.
+renderer.py starts it as a process of its own, because VTK may abort where OpenGL is missing. It
+imports nothing from the package, so that it loads neither MPI nor DOLFINx. PyVista makes the
+shapes. VTK's window shows them, because importing PyVista's window takes longer than rendering a
+dozen pictures.
 """
 
 import os
@@ -28,8 +29,8 @@ _LIGHTS = (((-0.3, 0.9, 0.8), 0.65), ((0.0, 0.0, 1.0), 0.5))
 _SHADED = {"Ambient": 0.47, "Diffuse": 0.56, "Specular": 0.05, "SpecularPower": 25}
 
 
-class Stage:
-    """One window and one set of actors for all pictures: making them costs more than rendering."""
+class Viewer:
+    """The window and the actors of one scene. All its pictures reuse them, which saves time."""
 
     def __init__(self, arrays: Arrays) -> None:
         self.arrays = arrays
@@ -38,7 +39,7 @@ class Stage:
         self.window.SetOffScreenRendering(True)
         self.window.SetSize(*arrays["size"].tolist())
         self.window.AddRenderer(self._renderer)
-        # Without a graphics card, several samples a pixel would take twice as long as this.
+        # Without a graphics card, multisampling would take twice as long as FXAA.
         self.window.SetMultiSamples(0)
         self._renderer.UseFXAAOn()
         for position, intensity in _LIGHTS:
@@ -47,16 +48,16 @@ class Stage:
             light.SetPosition(position)
             light.SetIntensity(intensity)
             self._renderer.AddLight(light)
-        self.pen = float(arrays["pen"])
+        self.line_width = float(arrays["line_width"])
         self.grid = _grid(arrays["points"], arrays["cells"])
-        self.skin = _skin(self.grid)
-        self.edges = self.skin.extract_feature_edges(
+        self.boundary = _boundary(self.grid)
+        self.edges = self.boundary.extract_feature_edges(
             feature_angle=50, non_manifold_edges=False, manifold_edges=False
         )
         self._layers: dict[str, pv.PolyData] = {}
 
     def show(self, layer: str, shape: pv.PolyData, *, coloured: bool = False, **style: Any) -> None:
-        """Put a shape in a layer, in place of the last. A layer keeps its first style."""
+        """Show a shape in a named layer, in place of the last. A layer keeps its first style."""
         if coloured and shape.n_points:
             shape.point_data.active_scalars_name = "u"
         if layer in self._layers:
@@ -77,16 +78,13 @@ class Stage:
                 getattr(actor.GetProperty(), f"Set{name}")(value)
             self._renderer.AddActor(actor)
 
-    def show_coloured(self, layer: str, shape: pv.PolyData, **style: Any) -> None:
-        self.show(layer, shape, coloured=True, **style)
-
     def show_lines(self, layer: str, shape: pv.PolyData) -> None:
         # A step towards the viewer keeps the lines from sinking into the faces that they bound.
         shape = shape.translate(0.02 * self.arrays["camera"][2]) if shape.n_points else shape
-        self.show(layer, shape, Color=(0.38,) * 3, LineWidth=self.pen, Lighting=False)
+        self.show(layer, shape, Color=(0.38,) * 3, LineWidth=self.line_width, Lighting=False)
 
     def show_mesh(self, index: int) -> None:
-        """The cells' edges; of a solid, those in the level plane through the peak."""
+        """Show the mesh's edges. A solid mesh is cut by the horizontal plane through max |u|."""
         if not len(vertices := self.arrays["mesh"]):
             return
         solid = self.arrays["kind"] == "solid"
@@ -96,12 +94,13 @@ class Stage:
         grid = pv.UnstructuredGrid({pv.CellType[name]: cells}, vertices.reshape(-1, 3)).clean()
         if solid:
             peak = self.arrays["points"][np.abs(self.arrays[f"values{index}"]).argmax()]
-            # A plane that holds faces would cut no cell.
+            # The plane is moved a little, because a plane that contains faces would cut no cell.
             grid = grid.slice("z", peak - 1e-5 * np.sign(peak + 1e-9))
         edges = grid.extract_all_edges().translate(0.02 * self.arrays["camera"][2])
         self.show("mesh", edges, Color=(0, 0, 0), Opacity=0.3, Lighting=False)
 
     def pixels(self) -> bytes:
+        """Render the layers, and give the RGB pixels row by row from the top."""
         camera = self._renderer.GetActiveCamera()
         axes, window = self.arrays["camera"], self.arrays["window"]
         centre = window.mean(axis=0) @ axes[:2]
@@ -121,41 +120,41 @@ class Stage:
         return rows.reshape(self.arrays["size"][1], -1)[::-1].tobytes()
 
 
-def graph(stage: Stage, index: int) -> None:
-    """The surface z = u(x, y), over a floor in the same colours."""
-    values, heights = stage.arrays[f"values{index}"], stage.arrays[f"heights{index}"]
-    floor = _with_values(stage.skin, values)
-    stage.show_coloured("floor", floor, Lighting=False)
-    stage.show_lines("outline", stage.edges)
-    surface = _with_normals(_lifted(floor, heights), consistent_normals=False)
-    stage.show_coloured("surface", surface, **_SHADED)
-    stage.show_lines("rim", _lifted(stage.edges, heights))
+def graph(viewer: Viewer, index: int) -> None:
+    """Show the surface z = u(x, y), above a floor in the same colours."""
+    values, elevations = viewer.arrays[f"values{index}"], viewer.arrays[f"elevations{index}"]
+    floor = _with_values(viewer.boundary, values)
+    viewer.show("floor", floor, coloured=True, Lighting=False)
+    viewer.show_lines("outline", viewer.edges)
+    surface = _with_normals(_lifted(floor, elevations), consistent_normals=False)
+    viewer.show("surface", surface, coloured=True, **_SHADED)
+    viewer.show_lines("rim", _lifted(viewer.edges, elevations))
 
 
-def solid(stage: Stage, index: int) -> None:
-    """Isosurfaces, the outer ones translucent, inside the domain's faint skin."""
-    values, levels = stage.arrays[f"values{index}"], stage.arrays[f"levels{index}"]
-    stage.grid.point_data["u"] = values
-    for layer, opacity, chosen in zip(("outer", "inner"), (0.3, 1.0), levels.T, strict=True):
-        shape = stage.grid.contour(chosen, scalars="u") if chosen.size else pv.PolyData()
+def solid(viewer: Viewer, index: int) -> None:
+    """Show isosurfaces inside the domain's faint boundary. The outer ones are translucent."""
+    values, isovalues = viewer.arrays[f"values{index}"], viewer.arrays[f"isovalues{index}"]
+    viewer.grid.point_data["u"] = values
+    for layer, opacity, chosen in zip(("outer", "inner"), (0.3, 1.0), isovalues.T, strict=True):
+        shape = viewer.grid.contour(chosen, scalars="u") if chosen.size else pv.PolyData()
         if shape.n_cells:
             # Contouring leaves slivers, whose normals would make the shading blotchy.
             shape = _with_normals(shape)
             even = _with_normals(shape.smooth_taubin(30, 0.02), consistent_normals=False)
             shape.point_data.active_normals = even.point_data.active_normals
-        stage.show_coloured(layer, shape, Opacity=opacity, **_SHADED)
-    skin = _with_values(stage.skin, values)
-    stage.show_coloured("skin", skin, Opacity=0.14, Ambient=0.2, Diffuse=0.75)
-    stage.show_lines("edges", stage.edges)
+        viewer.show(layer, shape, coloured=True, Opacity=opacity, **_SHADED)
+    boundary = _with_values(viewer.boundary, values)
+    viewer.show("boundary", boundary, coloured=True, Opacity=0.14, Ambient=0.2, Diffuse=0.75)
+    viewer.show_lines("edges", viewer.edges)
 
 
-def manifold(stage: Stage, index: int) -> None:
-    """A curve or a surface in space, coloured by u."""
-    shape = _with_values(stage.skin, stage.arrays[f"values{index}"])
+def manifold(viewer: Viewer, index: int) -> None:
+    """Show a curve or a surface in space, coloured by u."""
+    shape = _with_values(viewer.boundary, viewer.arrays[f"values{index}"])
     if shape.n_lines:
         shape = shape.strip(join=True).tube(radius=0.035, n_sides=16)
-    stage.show_coloured("surface", shape, **_SHADED)
-    stage.show_lines("edges", stage.edges)
+    viewer.show("surface", shape, coloured=True, **_SHADED)
+    viewer.show_lines("edges", viewer.edges)
 
 
 def _grid(points: NDArray, cells: NDArray) -> pv.UnstructuredGrid:
@@ -165,13 +164,14 @@ def _grid(points: NDArray, cells: NDArray) -> pv.UnstructuredGrid:
     return grid
 
 
-def _skin(grid: pv.UnstructuredGrid) -> pv.PolyData:
+def _boundary(grid: pv.UnstructuredGrid) -> pv.PolyData:
+    """Extract the outer faces of a solid. A surface or a curve is kept whole."""
     geometry = vtkGeometryFilter()
     geometry.SetInputData(grid)
     geometry.Update()
-    skin = pv.wrap(geometry.GetOutput())
+    boundary = pv.wrap(geometry.GetOutput())
     # This also turns all faces the same way, without which every edge would count as a crease.
-    return skin if skin.n_lines else _with_normals(skin)
+    return boundary if boundary.n_lines else _with_normals(boundary)
 
 
 def _with_values(shape: pv.PolyData, values: NDArray) -> pv.PolyData:
@@ -180,10 +180,10 @@ def _with_values(shape: pv.PolyData, values: NDArray) -> pv.PolyData:
     return shape
 
 
-def _lifted(shape: pv.PolyData, heights: NDArray) -> pv.PolyData:
+def _lifted(shape: pv.PolyData, elevations: NDArray) -> pv.PolyData:
     shape = shape.copy()
     if shape.n_points:
-        shape.points[:, 2] = heights[shape.point_data["node"]]
+        shape.points[:, 2] = elevations[shape.point_data["node"]]
     return shape
 
 
@@ -195,7 +195,7 @@ def _with_normals(shape: pv.PolyData, **options: bool) -> pv.PolyData:
 
 def main() -> None:
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
-    sys.stdin.read()  # it ends once the file is written
+    sys.stdin.read()  # the parent closes standard input once it has written the file
     given = os.fdopen(int(sys.argv[1]), "rb")
     # Libraries may print, and that must not end up among the pixels.
     with os.fdopen(os.dup(1), "wb") as output, np.load(given) as stored:
@@ -203,14 +203,14 @@ def main() -> None:
         for scene in range(int(stored["scenes"])):
             names = (name.partition("/") for name in stored)
             arrays = {name: stored[f"{k}/{name}"] for k, _, name in names if k == str(scene)}
-            stage = Stage(arrays)
+            viewer = Viewer(arrays)
             draw = {"graph": graph, "solid": solid, "manifold": manifold}[str(arrays["kind"])]
             for index in range(int(arrays["count"])):
-                draw(stage, index)
-                stage.show_mesh(index)
-                output.write(stage.pixels())
+                draw(viewer, index)
+                viewer.show_mesh(index)
+                output.write(viewer.pixels())
                 output.flush()
-            stage.window.Finalize()
+            viewer.window.Finalize()
 
 
 if __name__ == "__main__":

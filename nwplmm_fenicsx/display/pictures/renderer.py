@@ -1,4 +1,4 @@
-"""Runs the renderer in a child process, so that neither a crash nor a hang of OpenGL spreads."""
+"""Runs pyvista_program.py as a child process, so a crash or hang of OpenGL cannot end the run."""
 
 import os
 import re
@@ -17,7 +17,7 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nwplmm_fenicsx.display.pictures.scene import Field, Scene
+from nwplmm_fenicsx.display.pictures.scene import ScaledField, Scene
 from nwplmm_fenicsx.errors import Error
 
 _SECONDS_PER_PICTURE = 120.0
@@ -25,12 +25,13 @@ _PROGRAM = Path(__file__).with_name("pyvista_program.py")
 _LAUNCHER_VARIABLES = ("OMPI_", "PMIX_", "PMI_", "HYDRA_")
 
 
-class Shot(NamedTuple):
+class RenderRequest(NamedTuple):
+    """A request for one image of each of some fields of a scene."""
+
     scene: Scene
-    fields: Sequence[Field]
-    """Those of the scene that are to be rendered."""
+    fields: Sequence[ScaledField]
     size: tuple[int, int]
-    """In pixels."""
+    """The width and the height of each image, in pixels."""
 
 
 class RenderingError(Error):
@@ -38,11 +39,11 @@ class RenderingError(Error):
 
 
 class Renderer(ExitStack):
-    """A context, whose end is that of the child."""
+    """A context manager that starts the child process on demand, and kills it on exit."""
 
     @cached_property
     def _child(self) -> tuple[subprocess.Popen, IO[bytes], IO[bytes]]:
-        """The process, the file that it will read, and its log."""
+        """The child process, the file from which it will read its arrays, and its log file."""
         environment = {
             name: value
             for name, value in os.environ.items()
@@ -60,37 +61,41 @@ class Renderer(ExitStack):
         return self.enter_context(child), arrays, log
 
     def start(self) -> None:
-        """Let the child load its libraries while the scenes are being prepared."""
+        """Start the child early, so that it loads its libraries while the scenes are prepared."""
         self.callback(self._child[0].kill)
 
-    def images(self, shots: Sequence[Shot], pen: float) -> Iterator[NDArray]:
-        """Begin rendering, once, and give the RGB image of each field as it comes."""
+    def images(self, requests: Sequence[RenderRequest], line_width: float) -> Iterator[NDArray]:
+        """Send the requests, and give each field's RGB image as it arrives. Call this once only."""
         child, arrays, log = self._child
-        parts = [{"size": shot.size, "pen": pen, **_arrays(shot)} for shot in shots]
+        parts = [
+            {"size": request.size, "line_width": line_width, **_arrays(request)}
+            for request in requests
+        ]
         named = {f"{k}/{name}": part[name] for k, part in enumerate(parts) for name in part}
         np.savez(arrays, scenes=len(parts), **named)
         arrays.seek(0)
         assert child.stdin is not None
         child.stdin.close()
-        # A thread takes the images, so that the child need not wait for their use.
+        # A thread receives the images, so that the child does not wait while they are used.
         reader = self.enter_context(ThreadPoolExecutor(1))
         self.start()
-        sizes = [shot.size for shot in shots for _ in shot.fields]
+        sizes = [request.size for request in requests for _ in request.fields]
         return reader.map(partial(_next_image, child, log), sizes)
 
 
-def _arrays(shot: Shot) -> dict[str, Any]:
+def _arrays(request: RenderRequest) -> dict[str, Any]:
+    """Convert a request to the named arrays that pyvista_program.py reads."""
     from nwplmm_fenicsx.display.pictures.style import colours
 
-    scene, fields, _ = shot
+    scene, fields, _ = request
     names = ("kind", "points", "cells", "mesh", "camera", "window")
     arrays = {name: getattr(scene, name) for name in names}
     for index, field in enumerate(fields):
         arrays[f"values{index}"] = field.values
         if scene.kind == "graph":
-            arrays[f"heights{index}"] = scene.heights(field)
+            arrays[f"elevations{index}"] = scene.elevations(field)
         if scene.kind == "solid":
-            arrays[f"levels{index}"] = field.levels()
+            arrays[f"isovalues{index}"] = field.isovalues()
     return {**arrays, "count": len(fields), "colours": colours()}
 
 
@@ -110,6 +115,7 @@ def _next_image(child: subprocess.Popen, log: IO[bytes], size: tuple[int, int]) 
 
 
 def _cause(status: int, log: IO[bytes]) -> str:
+    """Explain why the child has ended, from its exit status and its log."""
     if status == -signal.SIGKILL:
         return (
             f"the renderer took over {_SECONDS_PER_PICTURE:g} s for one picture, or ran out of "

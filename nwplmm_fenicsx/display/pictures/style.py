@@ -1,8 +1,8 @@
-"""The look of all figures."""
+"""The fonts, colours and settings that all figures share, and their conversion to images."""
 
 import io
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -13,8 +13,8 @@ from matplotlib.figure import Figure as PlainFigure
 from numpy.typing import NDArray
 from PIL import Image
 
-type Look = dict[str, Any]
-"""Keyword arguments for matplotlib."""
+type PlotOptions = dict[str, Any]
+"""Keyword arguments for a function of Matplotlib."""
 
 CHART_DPI = 300
 COLOUR_MAP = "RdBu_r"
@@ -42,28 +42,39 @@ _SETTINGS = {
 
 
 class Figure(PlainFigure):
-    """A notebook shows Matplotlib's own only once pyplot has been used."""
+    """A figure that a notebook can show. Matplotlib's own is shown only after pyplot is used."""
 
     def _repr_png_(self) -> tuple[bytes, dict[str, int]]:
         data = io.BytesIO()
-        with house_style():
+        with plot_style():
             self.savefig(data, format="png")
         return data.getvalue(), {"width": round(min(self.get_figwidth() * 110, 900))}
 
 
 @contextmanager
-def house_style() -> Iterator[None]:
-    """Figures made in the block ignore the user's matplotlibrc, which may ask for LaTeX."""
+def plot_style() -> Iterator[None]:
+    """Apply the package's settings, and ignore the user's matplotlibrc, which may ask for LaTeX.
+
+    Every function that makes or draws a figure is decorated with this.
+    """
     with matplotlib.style.context(["default", _SETTINGS]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         yield
 
 
+def add_legend(figure: PlainFigure, names: Mapping[Any, str], position: Any, columns: int) -> None:
+    """Add a legend that names each sample line. A $ in a name does not begin a formula."""
+    legend = figure.legend(names, names.values(), loc=position, ncols=columns, fontsize=9)
+    for text in legend.get_texts():
+        text.set_parse_math(False)
+
+
 def colours() -> NDArray[np.uint8]:
-    """The colour map from -1 to 1, as rows of red, green, blue and opacity."""
+    """Tabulate the colour map from -1 to 1, as rows of red, green, blue and opacity."""
     return np.asarray(matplotlib.colormaps[COLOUR_MAP](np.linspace(0, 1, 256), bytes=True))
 
 
+@plot_style()
 def image_of(figure: PlainFigure) -> Image.Image:
     canvas = FigureCanvasAgg(figure)
     canvas.draw()

@@ -1,4 +1,4 @@
-"""Turns finite element functions into values on straight cells, as many as a picture needs."""
+"""Samples finite element functions on small straight cells, as many as a picture needs."""
 
 import itertools
 from collections.abc import Sequence
@@ -9,10 +9,12 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from nwplmm_fenicsx.display.sampling import Nodes, exact_degree
+from nwplmm_fenicsx.display.pictures.thresholds import THRESHOLDS
+from nwplmm_fenicsx.display.sampling import EquispacedNodes, exact_degree
 from nwplmm_fenicsx.spaces.cells import cell_nodes
 
-# By the cells' dimension: about how many pieces make a smooth picture, and the most per edge.
+# For each dimension of the cells: about how many pieces make a smooth picture, and the largest
+# number of pieces into which one edge is cut.
 _SMOOTH = {1: (2_000, 12), 2: (12_000, 8), 3: (40_000, 5)}
 _MOST_TRIANGLES = 300_000
 _CLUSTERS_ACROSS = 320
@@ -28,12 +30,14 @@ _OUTLINES = {
 
 
 @dataclass(frozen=True)
-class Drawing:
+class Tessellation:
+    """The straight cells that approximate a mesh, with the values of functions at their corners."""
+
     points: NDArray[np.float64]
     cells: NDArray[np.int32]
-    """Segments, triangles, tetrahedra or hexahedra, by their corners."""
+    """The corners of each segment, triangle, tetrahedron or hexahedron, as rows of `points`."""
     fields: list[NDArray[np.float64]]
-    """Values at the points: every component of the first function, then of the second, ..."""
+    """The values at the points: each component of the first function, then of the second, ..."""
     mesh: NDArray[np.float64] | None = None
     """The vertices of each of the mesh's own cells, if they are to be shown."""
 
@@ -45,45 +49,49 @@ class Drawing:
     def flat(self) -> bool:
         """Whether the cells lie in the first `dimension` coordinates, unlike a manifold's."""
         extents = np.ptp(self.points, axis=0)
-        return bool(np.all(extents[self.dimension :] <= 1e-9 * extents.max()))
+        return bool(np.all(extents[self.dimension :] <= THRESHOLDS.flat_extent * extents.max()))
 
 
-def drawing_of(functions: Sequence[fem.Function], *, with_mesh: bool = False) -> Drawing:
-    """The drawing of functions of one space, whose mesh lies on one rank."""
+def tessellate(functions: Sequence[fem.Function], *, with_mesh: bool = False) -> Tessellation:
+    """Tessellate functions of one space. The whole mesh must be on this rank."""
     space = functions[0].function_space
-    nodes = Nodes(space, _pieces_per_edge(space))
+    nodes = EquispacedNodes(space, _pieces_per_edge(space))
     pieces = _pieces(nodes.space.element.basix_element)
-    drawing = Drawing(
+    tessellation = Tessellation(
         nodes.space.tabulate_dof_coordinates(),
         nodes.space.dofmap.list[:, pieces].reshape(-1, pieces.shape[1]),
         [values for u in functions for values in nodes.values(u)],
     )
-    if drawing.dimension == 2 and len(drawing.cells) > _MOST_TRIANGLES:
-        drawing = clustered(drawing, _CLUSTERS_ACROSS)
+    if tessellation.dimension == 2 and len(tessellation.cells) > _MOST_TRIANGLES:
+        tessellation = clustered(tessellation, _CLUSTERS_ACROSS)
     if not with_mesh:
-        return drawing
+        return tessellation
     order = _OUTLINES[space.mesh.topology.cell_name()]
-    return replace(drawing, mesh=space.mesh.geometry.x[cell_nodes(space.mesh)[:, order]])
+    return replace(tessellation, mesh=space.mesh.geometry.x[cell_nodes(space.mesh)[:, order]])
 
 
-def clustered(drawing: Drawing, across: int) -> Drawing:
-    """Merge the triangles' points in each box of a grid; each field keeps its max and min."""
-    corner, extents = drawing.points.min(axis=0), np.ptp(drawing.points, axis=0)
-    widths = np.maximum(extents, 1e-6 * extents.max()) / across
-    boxes = np.rint((drawing.points - corner) / widths).astype(np.int64)
+def clustered(tessellation: Tessellation, across: int) -> Tessellation:
+    """Simplify triangles by vertex clustering (Rossignac and Borrel, 1993).
+
+    The points in each box of a grid with `across` boxes per axis are merged. The points where a
+    field has its maximum or its minimum are kept as they are.
+    """
+    corner, extents = tessellation.points.min(axis=0), np.ptp(tessellation.points, axis=0)
+    widths = np.maximum(extents, THRESHOLDS.visible_extent * extents.max()) / across
+    boxes = np.rint((tessellation.points - corner) / widths).astype(np.int64)
     keys = np.ravel_multi_index(tuple(boxes.T), (across + 1,) * 3)
-    extremes = [pick(values) for values in drawing.fields for pick in (np.argmax, np.argmin)]
+    extremes = [pick(values) for values in tessellation.fields for pick in (np.argmax, np.argmin)]
     keys[extremes] = -1 - np.array(extremes)
     _, cluster, counts = np.unique(keys, return_inverse=True, return_counts=True)
 
     def means(values: NDArray) -> NDArray[np.float64]:
         return np.bincount(cluster, values) / counts
 
-    cells = cluster.astype(np.int32)[drawing.cells]
-    return Drawing(
-        np.column_stack([means(coordinate) for coordinate in drawing.points.T]),
+    cells = cluster.astype(np.int32)[tessellation.cells]
+    return Tessellation(
+        np.column_stack([means(coordinate) for coordinate in tessellation.points.T]),
         cells[np.all(cells != np.roll(cells, 1, axis=1), axis=1)],
-        [means(values) for values in drawing.fields],
+        [means(values) for values in tessellation.fields],
     )
 
 
@@ -99,7 +107,7 @@ def _pieces_per_edge(space: fem.FunctionSpace) -> int:
 
 
 def _pieces(element: basix.finite_element.FiniteElement) -> NDArray[np.intp]:
-    """Cut the reference cell along its lattice of nodes."""
+    """Cut the reference cell along its lattice of nodes, and give each piece's corner nodes."""
     lattice = np.rint(element.points * element.degree).astype(int)
     dimension = lattice.shape[1]
     if element.cell_type in (basix.CellType.triangle, basix.CellType.tetrahedron):

@@ -1,19 +1,23 @@
-"""Makes the pictures of a stored run. The plotting libraries are loaded only then."""
+"""Draws those pictures of a stored run that are missing or outdated.
+
+A failure costs only some pictures, never the run. Matplotlib is imported inside the functions,
+so that the renderer's process can start during that import.
+"""
 
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 
 from mpi4py import MPI
 
 from PIL import Image
 
-from nwplmm_fenicsx.display.pictures.picture_files import PictureList
+from nwplmm_fenicsx.display.pictures import sheets
+from nwplmm_fenicsx.display.pictures.picture_files import PictureFiles
 from nwplmm_fenicsx.display.pictures.renderer import Renderer
 from nwplmm_fenicsx.display.stored_run import LARGEST_DRAWN, StoredRun
 from nwplmm_fenicsx.errors import Error
 from nwplmm_fenicsx.parallel import idle_barrier
-from nwplmm_fenicsx.searching.solution import Solution
 
 # A rank takes about as long to load the run and the libraries as to make this many pictures.
 _PICTURES_PER_RANK = 8
@@ -27,138 +31,114 @@ def write_pictures(
     count: int = 1,
     size: int = 1,
 ) -> None:
-    """Draw the run in a folder, which has `count` solutions of this `size`. Collective.
+    """Draw the run in a folder. The first failure goes to `notify` on rank 0. Collective.
 
-    A failure is a notice on rank 0.
+    `count` is the number of solutions, and `size` the number of cells or unknowns. They decide
+    how many ranks draw, because each of those ranks has to load the whole run.
     """
-    # Each rank that draws has to load the whole run.
-    painters = max(min(comm.size, count // _PICTURES_PER_RANK, LARGEST_DRAWN // size), 1)
-    failures, album = list[str](), None
-    with _forgiven(failures.append):
-        if comm.rank < painters:
-            album = _paint(folder, comm.rank, painters, failures)
+    ranks = max(min(comm.size, count // _PICTURES_PER_RANK, LARGEST_DRAWN // size), 1)
+    failures, files = list[str](), None
+    with _recording(failures):
+        if comm.rank < ranks:
+            files = PictureFiles(StoredRun.read(folder))
+            _draw(files, slice(comm.rank, None, ranks), failures, charts=comm.rank == ranks - 1)
     idle_barrier(comm)
-    if comm.rank == 0 and album:
-        # Another rank may have failed, or may not see the folder.
-        _finish(album, failures, again=painters > 1 and not failures)
-    if comm.rank == 0 and failures:
-        notify(failures[0])
+    if comm.rank == 0:
+        if files:
+            # Another rank may have failed, or may not see the folder, so rank 0 fills the gaps.
+            failures += complete_pictures(files, draw=ranks > 1 and not failures)
+        if failures:
+            notify(failures[0])
     idle_barrier(comm)
 
 
-def draw_missing(run: StoredRun, notify: Callable[[str], None]) -> None:
-    """Bring a run's pictures up to date, as far as possible."""
+def complete_pictures(files: PictureFiles, *, draw: bool = True) -> list[str]:
+    """Bring all pictures up to date on one rank, and return the message of the first failure.
+
+    Without `draw`, only the images that are composed of the solutions' pictures are made.
+    """
     failures = list[str]()
-    _finish(PictureList(run), failures, again=True)
-    if failures:
-        notify(failures[0])
+    with _recording(failures):
+        files.remove_outdated()
+    if draw:
+        _draw(files, slice(None), failures, charts=True)
+    for compose in (_compose_sheet, _compose_diagram):
+        with _recording(failures):
+            compose(files)
+    return failures[:1]
 
 
-def _paint(folder: Path, rank: int, painters: int, failures: list[str]) -> PictureList:
-    album = PictureList(StoredRun.read(folder))
-    _draw(album, list(album.portraits)[rank::painters], failures, charts=rank == painters - 1)
-    return album
-
-
-def _finish(album: PictureList, failures: list[str], *, again: bool) -> None:
-    with _forgiven(failures.append):
-        album.remove_outdated()
-    if again:
-        _draw(album, list(album.portraits), failures, charts=True)
-    with _forgiven(failures.append):
-        _draw_sheet(album)
-    with _forgiven(failures.append):
-        _draw_diagram(album)
-
-
-def _draw(
-    album: PictureList, solutions: list[Solution], failures: list[str], *, charts: bool
-) -> None:
-    """The missing pictures of these solutions. The charts fill the renderer's first second."""
-    wanted, pictures = [each for each in solutions if album.lacks(album.portraits[each])], None
+def _draw(files: PictureFiles, part: slice, failures: list[str], *, charts: bool) -> None:
+    """Draw the outdated pictures of a part of the solutions, and the charts if they are wanted."""
+    run, paths = files.run, files.of_solutions
+    wanted = [each for each in list(paths)[part] if files.is_outdated(paths[each])]
+    pictures: Iterator[Image.Image] = iter(())
     with Renderer() as renderer:
-        with _forgiven(failures.append):
-            pictures = _begin_portraits(album, wanted, renderer)
-        with _forgiven(failures.append):
+        with _recording(failures):
+            if run.too_large:
+                raise Error(
+                    f"solutions are drawn only up to {LARGEST_DRAWN:,} cells or unknowns. "
+                    "Open solutions.vtu in ParaView instead"
+                )
+            if wanted:
+                if run.description.layout.ufl_geometry().block_size > 1:
+                    renderer.start()
+                from nwplmm_fenicsx.display.pictures.solution_pictures import solution_pictures
+
+                pictures = solution_pictures(list(paths), wanted, run.is_refined, renderer)
+        # The charts are drawn while the renderer works on its first picture.
+        with _recording(failures):
             if charts:
-                _draw_charts(album)
-        with _forgiven(failures.append):
-            from nwplmm_fenicsx.display.pictures.style import house_style
-
-            with house_style():
-                for solution, picture in zip(wanted, pictures or (), strict=False):
-                    album.put(album.portraits[solution], picture)
+                _draw_charts(files)
+        with _recording(failures):
+            for solution, picture in zip(wanted, pictures, strict=False):
+                files.write(paths[solution], picture)
 
 
-def _begin_portraits(
-    album: PictureList, wanted: list[Solution], renderer: Renderer
-) -> Iterator[Image.Image] | None:
-    if album.run.too_large:
-        raise Error(
-            f"solutions are drawn only up to {LARGEST_DRAWN:,} cells or unknowns. "
-            "Open solutions.vtu in ParaView instead"
-        )
-    if not wanted:
-        return None
-    if album.run.layout.ufl_geometry().block_size > 1:
-        renderer.start()
-    from nwplmm_fenicsx.display.pictures.solution_pictures import portraits
-    from nwplmm_fenicsx.display.pictures.style import house_style
-
-    with house_style():
-        return portraits(list(album.portraits), wanted, album.run.is_refined, renderer)
-
-
-def _draw_charts(album: PictureList) -> None:
+def _draw_charts(files: PictureFiles) -> None:
     from nwplmm_fenicsx.display.pictures.convergence_chart import convergence_chart
-    from nwplmm_fenicsx.display.pictures.landscape_chart import landscape_chart
-    from nwplmm_fenicsx.display.pictures.style import house_style
+    from nwplmm_fenicsx.display.pictures.landscape_chart import can_be_plotted, landscape_chart
 
-    solutions = album.run.solutions
-    with house_style():
-        searched = album.run.diagram is None and any(each.history for each in solutions)
-        if searched and album.lacks(album.convergence):
-            album.put(album.convergence, convergence_chart(solutions))
-        if album.placed and album.lacks(album.landscape):
-            album.put(album.landscape, landscape_chart(album.placed))
-
-
-def _draw_sheet(album: PictureList) -> None:
-    paths = list(album.portraits.values())
-    if paths and album.lacks(album.sheet) and not any(map(album.lacks, paths)):
-        from nwplmm_fenicsx.display.pictures.solution_pictures import contact_sheet, thumbnail
-
-        thumbnails = []
-        for path in paths:
-            with Image.open(path) as picture:
-                thumbnails.append(thumbnail(picture, len(paths)))
-        album.put(album.sheet, contact_sheet(thumbnails))
+    run = files.run
+    has_searches = run.diagram is None and any(each.history for each in run.solutions)
+    if has_searches and files.is_outdated(files.convergence):
+        files.write(files.convergence, convergence_chart(run.solutions))
+    classes = [*filter(can_be_plotted, run.solutions)]
+    if run.is_exploration and classes and files.is_outdated(files.landscape):
+        files.write(files.landscape, landscape_chart(classes))
 
 
-def _draw_diagram(album: PictureList) -> None:
-    if (diagram := album.run.diagram) is not None and album.lacks(album.diagram):
-        from nwplmm_fenicsx.display.pictures.diagram_chart import diagram_chart
-        from nwplmm_fenicsx.display.pictures.style import house_style
+def _compose_sheet(files: PictureFiles) -> None:
+    paths = list(files.of_solutions.values())
+    if paths and files.is_outdated(files.sheet) and not any(map(files.is_outdated, paths)):
+        files.write(files.sheet, sheets.contact_sheet(map(_read_image, paths), len(paths)))
 
-        paths = (album.portraits.get(each) for each in album.run.samples.values())
-        with ExitStack() as stack, house_style():
-            pictures = [
-                stack.enter_context(Image.open(each))
-                for each in paths
-                if each and not album.lacks(each)
-            ]
-            album.put(album.diagram, diagram_chart(diagram, pictures))
+
+def _compose_diagram(files: PictureFiles) -> None:
+    if (diagram := files.run.diagram) is not None and files.is_outdated(files.diagram):
+        from nwplmm_fenicsx.display.pictures.diagram_chart import diagram_figure
+        from nwplmm_fenicsx.display.pictures.style import image_of
+
+        paths = [files.of_solutions[each] for each in files.run.branch_samples.values()]
+        pictures = [_read_image(path) for path in paths if not files.is_outdated(path)]
+        chart = image_of(diagram_figure(diagram))
+        files.write(files.diagram, sheets.with_pictures_below(chart, pictures))
+
+
+def _read_image(path: Path) -> Image.Image:
+    with Image.open(path) as image:
+        return image.copy()
 
 
 @contextmanager
-def _forgiven(notify: Callable[[str], None]) -> Iterator[None]:
-    # Whatever a plotting library raises must not turn a finished run into a failed one.
+def _recording(failures: list[str]) -> Iterator[None]:
+    """Catch any exception of the block, and append a message about it to `failures`."""
     try:
         yield
     except Error as error:
-        notify(f"some pictures are missing: {error}")
+        failures.append(f"some pictures are missing: {error}")
     except Exception as error:
-        notify(
+        failures.append(
             f"some pictures are missing: {type(error).__name__}: {error}. The results are not "
             "affected; `nwplmm report` tries again, and ParaView opens solutions.vtu"
         )

@@ -1,4 +1,4 @@
-"""The HTML of the report and of notebooks. Internal."""
+"""Internal. Loads the Jinja templates of the report and of the tables in notebooks."""
 
 import json
 from pathlib import Path
@@ -7,7 +7,7 @@ import jinja2
 
 
 def template(name: str) -> jinja2.Template:
-    """It escapes all text that it is given."""
+    """Load a template of this directory. The template escapes all text that it is given."""
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent),
         autoescape=True,
