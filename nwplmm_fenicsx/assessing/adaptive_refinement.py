@@ -18,7 +18,8 @@ from nwplmm_fenicsx.assessing.error_bar import with_error_bar
 from nwplmm_fenicsx.assessing.morse_index import without_morse_index
 from nwplmm_fenicsx.energies.functional import FiniteElementFunctional
 from nwplmm_fenicsx.errors import InputError, SolverError
-from nwplmm_fenicsx.levels.estimate import LEAST_EIGENVALUE, Estimate
+from nwplmm_fenicsx.levels.estimate import THRESHOLDS as ESTIMATE
+from nwplmm_fenicsx.levels.estimate import Estimate
 from nwplmm_fenicsx.levels.hierarchy import Level
 from nwplmm_fenicsx.levels.hp_strategy import next_refinement_step
 from nwplmm_fenicsx.minimax.monitor import Tolerances
@@ -190,7 +191,7 @@ class AdaptiveRefinement:
         attainable = max(wanted, estimate.rounding)
         tolerance = min(
             Tolerances(self._settings.tolerance).on_gradient(math.sqrt(estimate.norm_squared)),
-            math.sqrt(LEAST_EIGENVALUE * attainable * THRESHOLDS.tolerance_part),
+            math.sqrt(ESTIMATE.min_eigenvalue * attainable * THRESHOLDS.tolerance_part),
         )
         settings = replace(self._settings, tolerance=tolerance)
         with phase("refinement"):

@@ -15,7 +15,7 @@ from nwplmm_fenicsx.domains.periods import Period
 from nwplmm_fenicsx.domains.surfaces import Surface
 
 
-class Blend(NamedTuple):
+class VertexWeights(NamedTuple):
     """Each of a rank's own vertices, as a weighted mean of a coarser mesh's vertices."""
 
     sources: NDArray[np.int64]
@@ -25,7 +25,7 @@ class Blend(NamedTuple):
     weights: NDArray[np.float64]
 
 
-type FindParent = Callable[[Mesh], tuple["Domain", Blend] | None]
+type FindParent = Callable[[Mesh], tuple["Domain", VertexWeights] | None]
 """From a mesh to one with edges about twice as long. Collective.
 
 It is given the mesh and must not hold it, or the mesh would never be freed.
@@ -59,7 +59,7 @@ class Domain:
         """The mesh alone, for a user. `around` finds its surfaces, parent and periods again."""
         parent, before = self.parent, _moments(self.mesh)
 
-        def unless_moved(mesh: Mesh) -> tuple[Domain, Blend] | None:
+        def unless_moved(mesh: Mesh) -> tuple[Domain, VertexWeights] | None:
             return parent(mesh) if parent and _agree(_moments(mesh), before) else None
 
         _handed_out[self.mesh] = Domain(

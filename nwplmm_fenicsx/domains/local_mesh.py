@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from dolfinx import cpp, fem
+from dolfinx import cpp, fem, la
 from dolfinx.common import IndexMap
 from dolfinx.mesh import Mesh, to_type
 from numpy.typing import NDArray
@@ -47,6 +47,29 @@ def cell_vertices(mesh: Mesh) -> NDArray[np.int32]:
     """Each cell's vertices, in the topology's numbers."""
     vertices = mesh.topology.connectivity(mesh.topology.dim, 0).array
     return vertices.reshape(-1, reference_cell.vertex_count(mesh.topology.cell_name()))
+
+
+def own_cell_count(mesh: Mesh) -> int:
+    """The number of cells that this rank owns."""
+    return int(mesh.topology.index_map(mesh.topology.dim).size_local)
+
+
+def summed_over_ranks(index_map: IndexMap, entities: NDArray, values: NDArray) -> NDArray:
+    """For each local entity, add up the values that any rank lists with it. Collective.
+
+    `values` has the shape of `entities`, followed by the shape of one value.
+    """
+    shape = values.shape[entities.ndim :]
+    vector = la.vector(index_map, int(np.prod(shape)))
+    np.add.at(sums := vector.array.reshape(-1, *shape), entities, values)
+    vector.scatter_reverse(la.InsertMode.add)
+    vector.scatter_forward()
+    return sums.copy()
+
+
+def listed_on_any_rank(index_map: IndexMap, entities: NDArray) -> NDArray[np.bool_]:
+    """For each local entity, whether any rank has it among its `entities`. Collective."""
+    return summed_over_ranks(index_map, entities, np.ones(entities.shape)) > 0
 
 
 def places_in(table: NDArray, count: int) -> tuple[NDArray, NDArray]:

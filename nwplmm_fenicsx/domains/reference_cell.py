@@ -39,6 +39,17 @@ def facets(cell_type: str) -> NDArray:
     return entities(cell_type, DIMENSIONS[cell_type] - 1)
 
 
+def facets_within(cell_type: str, corners: NDArray) -> NDArray[np.bool_]:
+    """Whether each facet of a child cell (rows) lies in each facet of its parent (columns).
+
+    `corners` are the child's vertices in the reference cell.
+    """
+    sides = facets(cell_type)
+    # A point lies on a facet when that facet's vertices carry all its weight.
+    weights = basis(cell_type, 1, corners[sides].mean(axis=1))
+    return np.isclose(weights[:, sides].sum(axis=2), 1)
+
+
 def nearest(points: NDArray, among: NDArray) -> NDArray:
     """For each point, the position of the nearest one among a few others."""
     return np.linalg.norm(points[..., None, :] - among, axis=-1).argmin(axis=-1)

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from nwplmm_fenicsx.domains import reference_cell
 from nwplmm_fenicsx.domains.boundaries import Sides, local_sides
 from nwplmm_fenicsx.domains.distribute import position_element
-from nwplmm_fenicsx.domains.domain import Blend, Domain, FindParent
+from nwplmm_fenicsx.domains.domain import Domain, FindParent, VertexWeights
 from nwplmm_fenicsx.domains.fitting import entities_on, project_nodes
 from nwplmm_fenicsx.domains.local_mesh import cell_vertices, curved_mesh, places_in, straight_mesh
 from nwplmm_fenicsx.domains.surfaces import Surface
@@ -51,7 +51,7 @@ def refine(mesh: Mesh, surfaces: Sequence[Surface] = ()) -> Mesh:
 def as_parent(coarse: Domain) -> FindParent:
     """The `parent` of a domain whose cells come from `refine(coarse.mesh)`."""
 
-    def find(mesh: Mesh) -> tuple[Domain, Blend]:
+    def find(mesh: Mesh) -> tuple[Domain, VertexWeights]:
         cell_type, vertex_map = mesh.topology.cell_name(), coarse.mesh.topology.index_map(0)
         children = children_of(cell_type)
         weights = reference_cell.basis(cell_type, 1, children.reshape(-1, children.shape[-1]))
@@ -59,7 +59,7 @@ def as_parent(coarse: Domain) -> FindParent:
         rows = cell_vertices(mesh).reshape(-1, len(weights))
         cells, places = places_in(rows, mesh.topology.index_map(0).size_local)
         sources = global_numbers(vertex_map)
-        return coarse, Blend(sources, cell_vertices(coarse.mesh)[cells], weights[places])
+        return coarse, VertexWeights(sources, cell_vertices(coarse.mesh)[cells], weights[places])
 
     return find
 
@@ -68,10 +68,7 @@ def refined_sides(parent: Mesh, sides: Sides) -> Sides:
     """What the named sides of a mesh become in `refine(parent)`."""
     cell_type = parent.topology.cell_name()
     children, facets = children_of(cell_type), reference_cell.facets(cell_type)
-    centers = children[:, facets].mean(axis=2)
-    weights = reference_cell.basis(cell_type, 1, centers.reshape(-1, centers.shape[-1]))
-    # A point lies on a facet when that facet's vertices carry all its weight.
-    within = np.isclose(weights[:, facets].sum(axis=2), 1).reshape(len(children), len(facets), -1)
+    within = np.array([reference_cell.facets_within(cell_type, child) for child in children])
     pieces = np.array([np.argwhere(within[..., facet]) for facet in range(len(facets))])
     first = parent.topology.index_map(parent.topology.dim).local_range[0]
     refined = {}

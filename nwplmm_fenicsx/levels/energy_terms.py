@@ -1,4 +1,4 @@
-"""An energy's integrals and their derivatives as trees, grouped by their measures."""
+"""An energy's integrals and their weak forms as expression trees, grouped by their measures."""
 
 from functools import cached_property
 
@@ -11,8 +11,8 @@ from nwplmm_fenicsx.energies.splitting import split
 from nwplmm_fenicsx.expressions.calculus import derivative
 from nwplmm_fenicsx.expressions.features import Features
 from nwplmm_fenicsx.expressions.tree import Node
-from nwplmm_fenicsx.levels.form_rewriting import rule_of
-from nwplmm_fenicsx.levels.integrands import Integrand, patches_under
+from nwplmm_fenicsx.levels.form_rewriting import quadrature_degree
+from nwplmm_fenicsx.levels.integrands import Integrand, integration_entities
 
 
 class WeakForm:
@@ -21,33 +21,37 @@ class WeakForm:
     def __init__(self, residual: Node, sampler: Sampler, u: fem.Function, component: int) -> None:
         self._sampler, self._u, self._component = sampler, u, component
         self._axes = range(len(sampler.coordinates))
-        self.source = self._by(residual, None, None)
-        self.flux = [self._by(residual, None, axis) for axis in self._axes]
+        self.source = self._derivative(residual, None, None)
+        self.flux = [self._derivative(residual, None, axis) for axis in self._axes]
 
     @cached_property
     def diffusion(self) -> list[list[Node]]:
         """The derivatives of the flux by the gradient of the same component of u."""
-        return [[self._by(each, self._u, axis) for axis in self._axes] for each in self.flux]
+        return [
+            [self._derivative(each, self._u, axis) for axis in self._axes] for each in self.flux
+        ]
 
     @property
     def diagonal(self) -> list[Node]:
-        """That of the `diffusion`."""
+        """The diagonal entries of the `diffusion` matrix."""
         return [row[k] for k, row in enumerate(self.diffusion)]
 
-    def _by(self, node: Node, function: fem.Function | None, axis: int | None) -> Node:
+    def _derivative(self, node: Node, function: fem.Function | None, axis: int | None) -> Node:
+        """Differentiate by a function's component, or by its slope. None is the test function."""
         return derivative(node, self._sampler.name_of(Field(function, self._component, axis)))
 
 
 class EnergyTerm:
-    """The integrals of an energy under one measure. Making it is collective.
+    """All integrals of an energy that have the same measure.
 
-    That raises `Untranslatable` if they cannot be written as trees.
+    The constructor is collective. It raises `Untranslatable` if the integrals cannot be written as
+    expression trees.
     """
 
     def __init__(self, sampler: Sampler, forms: Forms, measure: str, components: int) -> None:
         self.measure, self._u = measure, forms.u
         self._integrals, of_the_derivative = (
-            [each for each in form.integrals() if measure_of(each) == measure]
+            [each for each in form.integrals() if measure_key(each) == measure]
             for form in (forms.energy, forms.derivative)
         )
         self.density, residual = (
@@ -55,22 +59,25 @@ class EnergyTerm:
             for integrals in (self._integrals, of_the_derivative)
         )
         self.weak_forms = [WeakForm(residual, sampler, forms.u, k) for k in range(components)]
-        # The density's switches in u are its derivative's too, or belong to a numerical primitive.
-        roots = Features([self.density], sampler.coordinates, sampler.fields).data
-        roots += [node for each in self.weak_forms for node in (each.source, *each.flux)]
-        self.integrand = Integrand(sampler, patches_under(self._integrals[0], sampler.mesh), roots)
-        self.names = self.density.names.union(*(root.names for root in roots))
+        # Only the density's data are inspected. Its switches in u either recur in the weak forms,
+        # or belong to a numerical primitive.
+        functions = Features([self.density], sampler.coordinates, sampler.fields).data
+        functions += [node for each in self.weak_forms for node in (each.source, *each.flux)]
+        self.integrand = Integrand(
+            sampler, integration_entities(self._integrals[0], sampler.mesh), functions
+        )
+        self.names = self.density.names.union(*(each.names for each in functions))
 
     @cached_property
     def degree(self) -> int:
         """The degree of the quadrature rule under which the problem is solved."""
         if "quadrature_degree" in self._integrals[0].metadata():
-            return rule_of(self._integrals[0])
+            return quadrature_degree(self._integrals[0])
         parts = split(ufl.Form(self._integrals), self._u)
-        return max(map(rule_of, parts.polynomial + parts.rest))
+        return max(map(quadrature_degree, parts.polynomial + parts.rest))
 
 
-def measure_of(integral: ufl.Integral) -> str:
-    """A key that is the same for all integrals over one part under one rule."""
+def measure_key(integral: ufl.Integral) -> str:
+    """A key that is the same for all integrals over the same entities with the same rule."""
     options = sorted(integral.metadata().items())
     return repr((integral.integral_type(), integral.subdomain_id(), options))

@@ -1,4 +1,6 @@
-"""The space of a higher degree on the same mesh, in which a residual is measured."""
+"""The space of a higher degree on the same mesh, in which the error estimate measures residuals."""
+
+from dataclasses import dataclass
 
 import numpy as np
 from dolfinx import fem
@@ -8,80 +10,90 @@ from petsc4py import PETSc
 from nwplmm_fenicsx.domains.domain import Domain
 from nwplmm_fenicsx.energies.functional import FiniteElementFunctional
 from nwplmm_fenicsx.errors import SolverError
-from nwplmm_fenicsx.levels.form_rewriting import applied, on_space, raised, rule_of, with_rules
+from nwplmm_fenicsx.levels.form_rewriting import (
+    applied,
+    on_space,
+    quadrature_degree,
+    with_degrees,
+    with_quadrature,
+)
 from nwplmm_fenicsx.spaces.boundary_conditions import dirichlet_conditions
 from nwplmm_fenicsx.spaces.compilation import compile_form
 from nwplmm_fenicsx.spaces.dofs import Dofs
 from nwplmm_fenicsx.spaces.periodic import periodic_constraints_for
 from nwplmm_fenicsx.timing import phase
 
-# The iteration ends when its last third has added less than this share to the error.
-STALLED, MOST_ITERATIONS = 0.03, 500
-# Below this share of ‖u‖², the residual is rounding noise, which has waves of all lengths.
-NOTHING = 1e-19
-FEW_CELLS = {"interval": np.inf, "quadrilateral": 2000, "hexahedron": 130}
+
+@dataclass(frozen=True)
+class EnrichmentThresholds:
+    """The degree of the enriched space, and when conjugate gradients stop there."""
+
+    few_quadrilaterals: int = 2000
+    """On a mesh of at most so many quadrilaterals, one cell can hold much of the error."""
+    few_hexahedra: int = 130
+    """On a mesh of at most so many hexahedra, one cell can hold much of the error."""
+    stagnation: float = 0.03
+    """The iteration ends when its last third has added less than this fraction to ⟨r, A⁻¹ r⟩."""
+    noise: float = 1e-19
+    """Below this fraction of ‖u‖², ⟨r, A⁻¹ r⟩ is rounding noise, on which the iteration is slow."""
+    min_iterations: int = 4
+    """So many iterations are needed to judge stagnation."""
+    max_iterations: int = 500
 
 
-def _steps(mesh: Mesh) -> int:
-    """By how many degrees the richer space is higher.
+THRESHOLDS = EnrichmentThresholds()
 
-    In a cell with a centre of symmetry, the next degree alone may see nothing, for its parity.
-    That matters where one cell can hold much of the error.
+
+class EnrichedSpace:
+    """Solves with the inner product A in the enriched space, without a matrix.
+
+    All methods are collective.
     """
-    cells = mesh.topology.index_map(mesh.topology.dim).size_global
-    return 2 if cells <= FEW_CELLS.get(mesh.topology.cell_name(), 0) else 1
-
-
-class RicherSpace:
-    """Solves with the inner product A there, without a matrix. All methods are collective."""
 
     def __init__(self, functional: FiniteElementFunctional, domain: Domain) -> None:
-        self._functional, self.steps = functional, _steps(domain.mesh)
-        element = raised(functional.dofs.space.ufl_element(), self.steps)
+        self._functional, self.added = functional, _added_degrees(domain.mesh)
+        element = with_degrees(functional.dofs.space.ufl_element(), lambda own: own + self.added)
         self.space = space = fem.functionspace(domain.mesh, element)
         conditions = dirichlet_conditions(space, functional.dirichlet_facets() or [])
         self.dofs = Dofs(space, conditions, periodic_constraints_for(space, domain))
-        # Stiffness on straight simplices needs two degrees less than the rest.
-        self.product = with_rules(
+        # The stiffness term on straight simplices needs two degrees less than the other terms.
+        self.inner_product = with_quadrature(
             functional.principal.form if functional.principal else functional.forms().inner_product,
-            lambda part: min(rule_of(part), 2 * functional.dofs.degree) + 2 * self.steps,
+            lambda part: min(quadrature_degree(part), 2 * functional.dofs.degree) + 2 * self.added,
         )
-        """The form of A, with arguments of the functional's own space."""
-        self._direction, product = fem.Function(space), on_space(self.product, space)
+        """The form of A, with arguments in the functional's own space."""
+        self._direction, product = fem.Function(space), on_space(self.inner_product, space)
         with phase("compilation"):
             self._action = compile_form(applied(product, self._direction), functional.comm)
             self._diagonal_form = compile_form(product, functional.comm, diagonal=True)
         self._diagonal: PETSc.Vec | None = None
 
     def assembled(self, form: fem.Form) -> PETSc.Vec:
-        """The vector of a linear form on this space."""
-        shares = self.dofs.zeros()
-        fem.assemble_vector(shares, form)
-        return self.dofs.summed(shares)
+        """Assemble a linear form on the enriched space."""
+        local = self.dofs.zeros()
+        fem.assemble_vector(local, form)
+        return self.dofs.summed(local)
 
-    def times_product(self, function: fem.Function) -> PETSc.Vec:
-        """A times a function of the functional's own space."""
+    def apply(self, function: fem.Function) -> PETSc.Vec:
+        """Multiply A with a function of the functional's own space."""
         self._direction.interpolate(function)
         return self.assembled(self._action)
 
-    def correction(self, residual: PETSc.Vec, scale: float) -> PETSc.Vec:
-        """A⁻¹ r, by conjugate gradients that stop on the norm of the solution, as PETSc's cannot.
+    def solve(self, residual: PETSc.Vec, scale: float) -> PETSc.Vec:
+        """Compute A⁻¹ r by conjugate gradients, and destroy the residual r. `scale` is ‖u‖².
 
-        The residual vanishes on the functional's own space, so the solution is made of short waves,
-        for which Jacobi's preconditioner is enough. `scale` is ‖u‖². The residual is destroyed.
+        The iteration stops on the norm of the solution, which PETSc's cannot. The residual vanishes
+        on the functional's own space, so the solution consists of short waves, for which Jacobi's
+        preconditioner is enough.
         """
         if self._diagonal is None or self._functional.principal:
             self._diagonal = self.assembled(self._diagonal_form)
             self._diagonal.array_w[self.dofs.fixed] = 1.0
         solution, direction = 0 * residual, residual / self._diagonal
-        square, totals = residual.dot(direction), [0.0]
-        while square > 0 and not (
-            len(totals) > 4 and totals[2 * len(totals) // 3 - 1] >= (1 - STALLED) * totals[-1]
-        ):
-            if len(totals) > 4 and totals[-1] < NOTHING * scale:
-                break
-            if len(totals) > MOST_ITERATIONS:
-                raise SolverError(f"its correction did not settle in {MOST_ITERATIONS} iterations")
+        square, norms = residual.dot(direction), [0.0]
+        while square > 0 and not _has_converged(norms, scale):
+            if len(norms) > (limit := THRESHOLDS.max_iterations):
+                raise SolverError(f"its correction did not settle in {limit} iterations")
             self._direction.x.array[:] = self.dofs.local(direction)
             work = self.assembled(self._action)
             if not (curvature := direction.dot(work)) > 0:
@@ -89,13 +101,36 @@ class RicherSpace:
             step = square / curvature
             solution.axpy(step, direction)
             residual.axpy(-step, work)
-            totals.append(totals[-1] + step * square)
+            norms.append(norms[-1] + step * square)
             work.pointwiseDivide(residual, self._diagonal)
             before, square = square, residual.dot(work)
             direction.aypx(square / before, work)
-            work.destroy()  # on several ranks, dropping it would not free it
+            work.destroy()  # on several ranks, dropping the vector would not free it
         if not np.isfinite(square):
             raise SolverError("the equation is undefined between the points of its quadrature rule")
         residual.destroy()
         direction.destroy()
         return solution
+
+
+def _has_converged(norms: list[float], scale: float) -> bool:
+    """Judge conjugate gradients by the squared A-norms of their iterates, which only grow."""
+    if len(norms) <= THRESHOLDS.min_iterations:
+        return False
+    stagnates = norms[2 * len(norms) // 3 - 1] >= (1 - THRESHOLDS.stagnation) * norms[-1]
+    return stagnates or norms[-1] < THRESHOLDS.noise * scale
+
+
+def _added_degrees(mesh: Mesh) -> int:
+    """By how many degrees the enriched space is higher than the problem's own.
+
+    In a cell with a centre of symmetry, the next degree alone may see no error, because of its
+    parity. That matters where one cell can hold much of the error.
+    """
+    few = {
+        "interval": np.inf,
+        "quadrilateral": THRESHOLDS.few_quadrilaterals,
+        "hexahedron": THRESHOLDS.few_hexahedra,
+    }
+    cells = mesh.topology.index_map(mesh.topology.dim).size_global
+    return 2 if cells <= few.get(mesh.topology.cell_name(), 0) else 1

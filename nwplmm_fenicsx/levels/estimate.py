@@ -1,11 +1,14 @@
-"""The error bar of an energy. docs/accuracy.md explains its terms.
+"""The hierarchical error estimate, which gives an energy its error bar.
 
-The error of a critical value is of second order in the residual r: about ⟨r, A⁻¹ r⟩ / 2, with A the
-inner product. That is computed in the space of the next degree, and without a matrix there.
+The error of a critical value is of second order in the residual r. It is about ⟨r, A⁻¹ r⟩ / 2,
+where A is the inner product, and is computed in an enriched space (Bank and Smith, 1993). The
+errors of the quadrature rule, a curved boundary, the solver and rounding are added to it.
+docs/accuracy.md explains all terms.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -18,16 +21,17 @@ from nwplmm_fenicsx.domains.domain import Domain
 from nwplmm_fenicsx.domains.fitting import mean_offsets
 from nwplmm_fenicsx.energies.functional import FiniteElementFunctional
 from nwplmm_fenicsx.errors import SolverError
-from nwplmm_fenicsx.levels.data_oscillation import RoughData
-from nwplmm_fenicsx.levels.enriched_space import RicherSpace
+from nwplmm_fenicsx.expressions.ufl_queries import may_have_poles
+from nwplmm_fenicsx.levels.data_oscillation import DataOscillation
+from nwplmm_fenicsx.levels.enriched_space import EnrichedSpace
 from nwplmm_fenicsx.levels.form_rewriting import (
     applied,
     by_cells,
-    may_have_poles,
     on_space,
-    rule_of,
-    with_rules,
+    quadrature_degree,
+    with_quadrature,
 )
+from nwplmm_fenicsx.levels.underresolved_cells import DataErrors
 from nwplmm_fenicsx.minimax.protocol import Array
 from nwplmm_fenicsx.spaces.cells import moved
 from nwplmm_fenicsx.spaces.compilation import compile_form
@@ -35,194 +39,262 @@ from nwplmm_fenicsx.spectra.lobpcg import Eigenpair
 from nwplmm_fenicsx.spectra.resolution import roughness
 from nwplmm_fenicsx.timing import phase
 
-# The next degree shows only a part of a cell's error. Its share is multiplied by SMOOTH where the
-# solution is smooth, and by up to ROUGH (p + 1) where it is not: at a singularity the error falls
-# only like a power of 1/p, and for a jump of the coefficients like 1/p itself.
-SMOOTH, ROUGH = 1.5, 2.0
-# Smoothness shows in the ratio of a cell's error to its energy, per degree. These are its limits.
-SURELY_SMOOTH, SURELY_ROUGH = 0.01, 0.15
-# A better rule and a better boundary are believed to this share of what they change, and to this
-# many times the scatter of the cells' changes.
-DOUBT, SCATTER = 0.25, 3.0
-# With an error above this share of ‖u‖², no expansion about u can be trusted.
-HOPELESS = 0.06
-# Nor with a huge bar, or with a large one where u falls by so much from one node to the next.
-HUGE, LARGE, ONE_NODE = 0.18, 0.03, 0.85
-LEAST_EIGENVALUE = 1e-3
-DIFFERENCE = 1e-6  # the step of a difference quotient of E′, as a share of ‖u‖
-# A composite rule is believed ten times as well. What rough data hide counts twice.
-COMPOSITE, HIDDEN = 0.1, 2.0
+
+@dataclass(frozen=True)
+class EstimateThresholds:
+    """The safety factors of the error bar, and the limits beyond which it is withheld."""
+
+    smooth_safety: float = 1.5
+    """The factor on a cell's error where u is smooth: the enriched space shows only a part."""
+    singular_safety: float = 2.0
+    """The same factor, over degree + 1, at a singularity, where errors fall like 1 / degree."""
+    smooth_decay: float = 0.01
+    """u counts as smooth in a cell if each degree lowers the squared error by this factor."""
+    singular_decay: float = 0.15
+    """u counts as singular in a cell if each degree lowers the squared error by no more."""
+    change_uncertainty: float = 0.25
+    """The relative uncertainty of the change that a finer rule and the true boundary make."""
+    scatter_safety: float = 3.0
+    """The factor on the Euclidean norm of the cells' changes, whose sum may cancel by chance."""
+    composite_scatter: float = 0.1
+    """The weight in that norm of a change by a composite rule, which is far more accurate."""
+    oscillation_safety: float = 2.0
+    """The factor on the error that comes from data oscillation."""
+    max_error: float = 0.06
+    """No expansion about u is trusted if the likely error exceeds this fraction of ‖u‖²."""
+    max_bar: float = 0.18
+    """No expansion about u is trusted if the bar exceeds this fraction of ‖u‖²."""
+    max_bar_of_spike: float = 0.03
+    """The lower limit that replaces `max_bar` if u has an unresolved spike."""
+    spike: float = 0.85
+    """u has an unresolved spike if two neighbouring nodes differ by this part of its amplitude."""
+    min_eigenvalue: float = 1e-3
+    """The Hessian's eigenvalue nearest zero counts as at least this, where it is a divisor."""
+    difference_step: float = 1e-6
+    """The step of a difference quotient of E′, as a fraction of ‖u‖."""
+    max_quadrature_degree: int = 30
+    """The highest degree of the finer rule for data with poles, which limits its cost."""
+
+
+THRESHOLDS = EstimateThresholds()
 
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
+    """The error bar of an energy, with what adaptive refinement needs to know."""
+
     bar: float
     trusted: bool
-    """If not, the mesh is too coarse, and the bar only tells where to refine."""
-    cells: Array
-    """This rank's own cells' shares of the bar."""
-    rough: float
-    """The share of the bar that a higher degree would hardly lower."""
+    """If false, the mesh is too coarse, and the estimate only tells where to refine."""
+    indicators: Array
+    """The error indicator of each cell that this rank owns."""
+    singular_fraction: float
+    """The fraction of the indicators' sum that a higher degree would hardly lower."""
     rounding: float
     """The part of the bar that no refinement lowers."""
     norm_squared: float
     """‖u‖², the scale of the energy."""
 
 
-def obstacle(functional: FiniteElementFunctional) -> str | None:
-    """Why there can be no estimate, if so. Collective."""
-    if not functional.dofs.continuous:
-        return "it needs continuous Lagrange elements"
-    if functional.dirichlet_facets() is None:
-        return "it needs Dirichlet conditions on whole facets, and not at single nodes"
-    return None
+class _Terms[T: (Array, float)](NamedTuple):
+    """The terms of the estimate, either for each own cell or summed over all cells."""
+
+    error: T
+    """The error that the enriched space shows, in cells whose data are resolved."""
+    bound: T
+    """The error of the space with its safety factors, and with the `oscillation`."""
+    change: T
+    """What a finer quadrature rule and the true boundary add to the energy."""
+    uncertainty: T
+    """The uncertainty of the `change` in cells with under-resolved data."""
+    oscillation: T
+    """The error from data oscillation, with its safety factor."""
+    norm_squared: T
+    indicator: T
+    singular_indicator: T
+    """The part of the `indicator` that a higher degree would hardly lower."""
 
 
 class Estimator:
-    """For a functional without an `obstacle`. Collective throughout."""
+    """Estimates the errors of solutions on one level. All methods are collective.
+
+    The level must have continuous Lagrange elements, and Dirichlet conditions on whole facets.
+    """
 
     def __init__(
-        self, functional: FiniteElementFunctional, domain: Domain, data: RoughData
+        self, functional: FiniteElementFunctional, domain: Domain, data: DataOscillation
     ) -> None:
-        self._functional, self._mesh, comm = functional, domain.mesh, functional.comm
-        self._domain, self._offsets = domain, mean_offsets(domain.mesh, domain.surfaces)
-        self.richer = richer = RicherSpace(functional, domain)
-        space, steps, product, self._dofs = richer.space, richer.steps, richer.product, richer.dofs
-        self._data, forms, degree = data, data.forms, functional.dofs.degree
-        self._u, self._e = forms.u, fem.Function(space)
-        energy, derivative, self._mend = forms.energy, forms.derivative, None
-        if functional.dirichlet_values(self._dofs) is not None:
-            self._mend = fem.Function(space)
-            """What takes u to the richer space's Dirichlet values."""
-            mended = {self._u: self._u + self._mend}
-            energy, derivative = (ufl.replace(form, mended) for form in (energy, derivative))
-        used = max(map(rule_of, forms.energy.integrals()))
-        fine = max(min(used, 4 * degree + 6) + 2, 2 * (degree + steps))
-        if may_have_poles(forms.energy):  # there a rule gains only like a power of its degree
-            fine = min(2 * fine, 30)
-        self._derivative, self._fine = derivative, fine
-        tests = ufl.TestFunction(fem.functionspace(domain.mesh, ("DG", 0, (4,))))
-        shares = (
-            applied(product, self._e, self._e),
-            applied(product, self._u, self._u),
-            with_rules(energy, lambda _: fine),
-            forms.energy,
+        self._functional, self._domain, self._data = functional, domain, data
+        self._boundary_offsets = mean_offsets(domain.mesh, domain.surfaces)
+        self._enriched = enriched = EnrichedSpace(functional, domain)
+        self._u = data.forms.u
+        self.correction = fem.Function(enriched.space)
+        """A⁻¹ r of the last estimate: u minus this function is nearer to the true solution."""
+        energy, self._derivative = data.forms.energy, data.forms.derivative
+        self._lifting = None
+        """The function that takes u to the Dirichlet values of the enriched space."""
+        if functional.dirichlet_values(enriched.dofs) is not None:
+            self._lifting = fem.Function(enriched.space)
+            lifted = {self._u: self._u + self._lifting}
+            energy, self._derivative = (ufl.replace(x, lifted) for x in (energy, self._derivative))
+        self._fine_rule = _finer_rule(data.forms.energy, functional.dofs.degree, enriched.added)
+        forms = (
+            applied(enriched.inner_product, self.correction, self.correction),
+            applied(enriched.inner_product, self._u, self._u),
+            with_quadrature(energy, lambda _: self._fine_rule),
+            data.forms.energy,
         )
+        tests = ufl.TestFunction(fem.functionspace(domain.mesh, ("DG", 0, (len(forms),))))
         with phase("compilation"):
-            self._shares = compile_form(
-                sum(by_cells(form, tests[k]) for k, form in enumerate(shares)), comm
+            self._cell_form = compile_form(
+                sum(by_cells(form, tests[k]) for k, form in enumerate(forms)), functional.comm
             )
-        self._residuals: dict[bool, fem.Form] = {}
+        self._residual_forms: dict[bool, fem.Form] = {}
 
     def estimate(self, u: PETSc.Vec, gradient_norm: float, eigenvalue: float | None) -> Estimate:
-        """`eigenvalue` is the Hessian's nearest to zero, if that is known."""
-        functional, degree = self._functional, self._functional.dofs.degree
+        """Estimate the error of E(u). `eigenvalue` is the Hessian's nearest to zero, if known."""
+        functional, comm = self._functional, self._functional.comm
         if (fitted := functional.fitted_to(u)) is not functional:
             other = Estimator(fitted, self._domain, self._data)
             estimate = other.estimate(u, gradient_norm, eigenvalue)
-            self._e.x.array[:] = other.correction.x.array
+            self.correction.x.array[:] = other.correction.x.array
             return estimate
-        self._u.x.array[:] = functional.values(u)
+        eigenvalue = max(abs(eigenvalue or 0), THRESHOLDS.min_eigenvalue)
+        self._set_solution(u)
         ratio = functional.principal.move_to(self._u.x.array) if functional.principal else 1.0
-        self._mend_the_boundary()
-        found = self._data.errors(self._fine)
-        residual = self.richer.assembled(self._residual(masked=found is not None))
-        scale = ratio * functional.size(u) ** 2
-        self._e.x.array[:] = self._dofs.local(self.richer.correction(residual, scale))
-        of_error, of_u, fine, used = self._by_cells()
-        changes = fine - used
-        is_rough, doubts, hidden = np.zeros(len(changes), bool), 0 * changes, 0 * changes
-        if found is not None:
-            changes, is_rough, doubts = changes + found.change, found.rough, found.uncertainty
-            count = functional.comm.allreduce(int(is_rough.sum()))
-            long = self._data.long_waves(found, u, max(abs(eigenvalue or 0), LEAST_EIGENVALUE))
-            hidden = HIDDEN * (found.short_waves + is_rough * long / count)
-        unsure = np.where(is_rough, COMPOSITE, 1) * changes
-        if self._offsets is not None:
-            with moved(self._mesh, self._mesh.geometry.x + self._offsets):
-                self._mend_the_boundary()
-                moves = self._by_cells()[2] - fine
-            changes, unsure = changes + moves, unsure + moves
-        errors = np.abs(of_error) / 2
-        ratios = (2 * errors / (np.abs(of_u) + 2 * errors).clip(1e-300)) ** (1 / degree)
-        weights = ((ratios - SURELY_SMOOTH) / (SURELY_ROUGH - SURELY_SMOOTH)).clip(0, 1)
-        weights[is_rough] = 1.0
-        bounds = errors * (SMOOTH + weights * (ROUGH * (degree + 1) - SMOOTH)) + hidden
-        cells, errors = bounds + np.abs(changes) + doubts, np.where(is_rough, 0.0, errors)
-        parts = errors, bounds, changes, doubts, hidden, of_u, cells, cells * weights
-        sums = np.array([each.sum() for each in parts])
-        functional.comm.Allreduce(MPI.IN_PLACE, sums)
+        data_errors = self._data.errors(self._fine_rule)
+        residual = self._residual(masked=data_errors is not None)
+        correction = self._enriched.solve(residual, ratio * functional.size(u) ** 2)
+        self.correction.x.array[:] = self._enriched.dofs.local(correction)
+
+        cells, uncertain_changes = self._cell_terms(u, data_errors, eigenvalue)
+        sums = np.array([each.sum() for each in cells])
+        comm.Allreduce(MPI.IN_PLACE, sums)
         if not np.isfinite(sums).all():
             raise SolverError("the energy is undefined between the points of its quadrature rule")
-        seen, most, change, doubt, unseen, square, total, rough = sums.tolist()
-        square += ratio * functional.offset**2
-        scatter = square * np.sqrt(functional.comm.allreduce(((unsure / square) ** 2).sum()))
-        # The discrete energy exceeds the true one by the error of the space, less the change.
+        total = _Terms[float](*sums.tolist())
+        scale = total.norm_squared + ratio * functional.offset**2
+        scatter = scale * np.sqrt(comm.allreduce(((uncertain_changes / scale) ** 2).sum()))
+        # The discrete energy exceeds the true one by the error of the space, minus the change.
         bar = (
-            max(abs(seen / 2 - change), abs(most - change))
-            + DOUBT * abs(change)
-            + SCATTER * scatter
-            + doubt
+            max(abs(total.error / 2 - total.change), abs(total.bound - total.change))
+            + THRESHOLDS.change_uncertainty * abs(total.change)
+            + THRESHOLDS.scatter_safety * scatter
+            + total.uncertainty
         )
-        stopping = gradient_norm**2 / max(abs(eigenvalue or 0), LEAST_EIGENVALUE)
-        whole = functional.dofs.vector(self._u.x.array)
-        rounding = (
-            4 * np.finfo(float).eps * ratio * whole.dot(functional.matrix.getDiagonal() * whole)
+        nodal = functional.dofs.vector(self._u.x.array)
+        diagonal_energy = nodal.dot(functional.matrix.getDiagonal() * nodal)
+        rounding = 4 * np.finfo(float).eps * ratio * diagonal_energy + functional.primitive_error(u)
+        return Estimate(
+            bar=float(bar + gradient_norm**2 / eigenvalue + rounding),
+            trusted=self._is_trusted(u, total, bar, scale),
+            indicators=cells.indicator,
+            singular_fraction=total.singular_indicator / (total.indicator or 1),
+            rounding=rounding,
+            norm_squared=scale,
         )
-        likely, largest = abs(seen - change) + unseen / HIDDEN, bar
-        if functional.baseline.value:  # the change of its energy says nothing about u
-            likely, largest = seen + unseen / HIDDEN, most + doubt
-        needle = largest > LARGE * square and roughness(functional, u) > ONE_NODE
-        trusted = likely <= HOPELESS * square and largest <= HUGE * square and not needle
-        rounding += functional.primitive_error(u)
-        bar = float(bar + stopping + rounding)
-        return Estimate(bar, trusted, cells, rough / (total or 1), rounding, square)
 
     def errors_of_eigenvalues(self, u: PETSc.Vec, pairs: Sequence[Eigenpair]) -> list[float]:
-        """Bounds on those from the space alone, by the residuals of the modes, which have norm 1.
+        """Bound the discretization errors of the Hessian's eigenvalues, by the modes' residuals.
 
-        They are for smooth data and an inner product that does not vary with u.
+        The modes have norm 1. The bounds hold for smooth data, and for an inner product that does
+        not depend on u.
         """
-        functional, richer, errors = self._functional, self.richer, []
+        functional, enriched, errors = self._functional, self._enriched, []
 
         def residual_at(vector: PETSc.Vec) -> PETSc.Vec:
-            self._u.x.array[:] = functional.values(vector)
-            self._mend_the_boundary()
-            return richer.assembled(self._residual(masked=False))
+            self._set_solution(vector)
+            return self._residual(masked=False)
 
-        here, step = residual_at(u), DIFFERENCE * (functional.size(u) or 1.0)
+        here, step = residual_at(u), THRESHOLDS.difference_step * (functional.size(u) or 1.0)
         for value, mode in pairs:
             residual = (residual_at(u + mode * step) - here) / step
-            residual.axpy(-value, richer.times_product(functional.dofs.function(mode)))
-            square = residual.dot(richer.correction(residual.copy(), 1.0))
-            errors.append(float(ROUGH * (functional.dofs.degree + 1) * square))
+            residual.axpy(-value, enriched.apply(functional.dofs.function(mode)))
+            square = residual.dot(enriched.solve(residual.copy(), 1.0))
+            errors.append(float(THRESHOLDS.singular_safety * (functional.dofs.degree + 1) * square))
         return errors
 
-    @property
-    def correction(self) -> fem.Function:
-        """A⁻¹ r of the last estimate: u less this function is nearer to the true solution."""
-        return self._e
+    def _cell_terms(
+        self, u: PETSc.Vec, data_errors: DataErrors | None, eigenvalue: float
+    ) -> tuple[_Terms[Array], Array]:
+        """The terms for each own cell, and the cells' changes weighted by their uncertainty."""
+        degree, mesh = self._functional.dofs.degree, self._domain.mesh
+        correction_squared, u_squared, fine_energy, energy = self._cell_integrals()
+        data = data_errors or DataErrors.zeros(len(energy), 0)
+        change, oscillation = fine_energy - energy + data.change, data.fine_scale_gain
+        if data_errors is not None:
+            count = mesh.comm.allreduce(int(data.underresolved.sum()))
+            gain = self._data.coarse_scale_gain(data, u, eigenvalue)
+            oscillation = oscillation + data.underresolved * gain / count
+        oscillation = THRESHOLDS.oscillation_safety * oscillation
+        uncertain_change = np.where(data.underresolved, THRESHOLDS.composite_scatter, 1) * change
+        if self._boundary_offsets is not None:
+            with moved(mesh, mesh.geometry.x + self._boundary_offsets):
+                self._update_lifting()
+                by_boundary = self._cell_integrals()[2] - fine_energy
+            change, uncertain_change = change + by_boundary, uncertain_change + by_boundary
 
-    def _residual(self, *, masked: bool) -> fem.Form:
-        if masked not in self._residuals:
-            form, fine = self._derivative, self._fine
-            form = self._data.masked(form, fine) if masked else with_rules(form, lambda _: fine)
+        error = np.abs(correction_squared) / 2
+        decay = (2 * error / (np.abs(u_squared) + 2 * error).clip(1e-300)) ** (1 / degree)
+        singularity = np.interp(decay, (THRESHOLDS.smooth_decay, THRESHOLDS.singular_decay), (0, 1))
+        singularity[data.underresolved] = 1.0
+        least, largest = THRESHOLDS.smooth_safety, THRESHOLDS.singular_safety * (degree + 1)
+        bound = error * (least + singularity * (largest - least)) + oscillation
+        indicator = bound + np.abs(change) + data.uncertainty
+        error[data.underresolved] = 0.0
+        terms = error, bound, change, data.uncertainty, oscillation, u_squared, indicator
+        return _Terms(*terms, indicator * singularity), uncertain_change
+
+    def _is_trusted(self, u: PETSc.Vec, total: _Terms[float], bar: float, scale: float) -> bool:
+        """Whether the error is so small against the `scale` ‖u‖² that the bar is meaningful."""
+        likely = abs(total.error - total.change)
+        if self._functional.baseline.value:  # a change in the baseline's energy says nothing of u
+            likely, bar = total.error, total.bound + total.uncertainty
+        likely += total.oscillation / THRESHOLDS.oscillation_safety
+        is_large = bar > THRESHOLDS.max_bar_of_spike * scale
+        if is_large and roughness(self._functional, u) > THRESHOLDS.spike:
+            return False
+        return bool(likely <= THRESHOLDS.max_error * scale and bar <= THRESHOLDS.max_bar * scale)
+
+    def _residual(self, *, masked: bool) -> PETSc.Vec:
+        """E′(u) on the enriched space. `masked` keeps the own rule in under-resolved cells."""
+        if masked not in self._residual_forms:
+            if masked:
+                form = self._data.masked(self._derivative, self._fine_rule)
+            else:
+                form = with_quadrature(self._derivative, lambda _: self._fine_rule)
             with phase("compilation"):
-                self._residuals[masked] = compile_form(
-                    on_space(form, self.richer.space), self._functional.comm
+                self._residual_forms[masked] = compile_form(
+                    on_space(form, self._enriched.space), self._functional.comm
                 )
-        return self._residuals[masked]
+        return self._enriched.assembled(self._residual_forms[masked])
 
-    def _mend_the_boundary(self) -> None:
-        if self._mend is not None:
-            self._mend.interpolate(self._u)
-            gaps, held = self._dofs.zeros(), self._dofs.held
-            gaps[held] = (self._functional.dirichlet_values(self._dofs) - self._mend.x.array)[held]
-            self._mend.x.array[:] = self._dofs.spread(gaps)
+    def _set_solution(self, u: PETSc.Vec) -> None:
+        self._u.x.array[:] = self._functional.values(u)
+        self._update_lifting()
 
-    def _by_cells(self) -> Array:
-        shares = fem.assemble_vector(self._shares)
-        shares.scatter_reverse(la.InsertMode.add)
-        return shares.array.reshape(-1, 4)[
-            self._shares.function_spaces[0].dofmap.map()[: shares.index_map.size_local, 0]
-        ].T
+    def _update_lifting(self) -> None:
+        if self._lifting is not None:
+            dofs, values = self._enriched.dofs, self._lifting.x.array
+            self._lifting.interpolate(self._u)
+            gaps = dofs.zeros()
+            gaps[dofs.held] = (self._functional.dirichlet_values(dofs) - values)[dofs.held]
+            values[:] = dofs.spread(gaps)
+
+    def _cell_integrals(self) -> Array:
+        """Four rows over the own cells: ‖correction‖², ‖u‖², and E by the finer and own rules."""
+        integrals = fem.assemble_vector(self._cell_form)
+        integrals.scatter_reverse(la.InsertMode.add)
+        rows = self._cell_form.function_spaces[0].dofmap.map()[: integrals.index_map.size_local, 0]
+        return integrals.array.reshape(-1, 4)[rows].T
+
+
+def _finer_rule(energy: ufl.Form, degree: int, added: int) -> int:
+    """The quadrature degree that checks the energy's own rule, for elements of degree + added."""
+    # FFCx's own choice can lie far beyond need, and is followed only up to a quartic's degree + 6.
+    own = min(max(map(quadrature_degree, energy.integrals())), 4 * degree + 6)
+    finer = max(own + 2, 2 * (degree + added))
+    # Near a pole, the error of a rule falls only like a power of its degree.
+    if any(may_have_poles(each.integrand()) for each in energy.integrals()):
+        return min(2 * finer, THRESHOLDS.max_quadrature_degree)
+    return finer

@@ -1,190 +1,192 @@
-"""Integrands as trees, and the cells in which a quadrature rule cannot follow them."""
+"""Finds the cells in which an integrand is under-resolved, and builds quadrature rules for them.
+
+An integrand is under-resolved in a cell if it jumps there, has a kink, or varies on a shorter
+scale than the cell. The integrands are inspected as expression trees, by interval arithmetic.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import ufl
-from dolfinx.mesh import Mesh, MeshTags
+from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
-from ufl.corealg.traversal import unique_pre_traversal
 
-from nwplmm_fenicsx.energies.forms.sampling import Points, Sampler
+from nwplmm_fenicsx.domains.local_mesh import own_cell_count
+from nwplmm_fenicsx.energies.forms.sampling import Points, Sampler, entities_under
 from nwplmm_fenicsx.expressions.algebra import replace
 from nwplmm_fenicsx.expressions.features import STEEP, Features, branches_of
-from nwplmm_fenicsx.expressions.from_ufl import Untranslatable
 from nwplmm_fenicsx.expressions.intervals import Enclosures
 from nwplmm_fenicsx.expressions.to_numpy import evaluate
 from nwplmm_fenicsx.expressions.tree import Node
-from nwplmm_fenicsx.levels.parent_cells import own_cells
+from nwplmm_fenicsx.expressions.ufl_queries import contains
 from nwplmm_fenicsx.minimax.protocol import Array
-from nwplmm_fenicsx.spaces.cells import cell_facets, exterior_facets, sides_of
+from nwplmm_fenicsx.spaces.cells import cell_facets, sides_of
 from nwplmm_fenicsx.spaces.composite_rule import Inspection, Pieces, Rule, composite_rule
 from nwplmm_fenicsx.spaces.quadrature import Quadrature
 
-INSPECTED_AT_ONCE = 1 << 15
-# A function is continuous across a switch if it changes there by less than this share of its size.
-CONTINUOUS, NEWTON_STEPS = 1e-6, 6
-_SWITCHES = (ufl.classes.Conditional, ufl.classes.MinValue, ufl.classes.MaxValue)
-_STEEP = tuple(getattr(ufl.classes, each.title()) for each in STEEP)
+# A direction in the reference cell that is parallel to no simple interface.
+_OBLIQUE = np.array([1, 0.618, 0.236])
 
 
-class Patch(NamedTuple):
-    """Some own cells, or their facets of one number."""
+@dataclass(frozen=True)
+class InspectionThresholds:
+    """How a jump across a level set is detected, and how many cells are inspected at once."""
+
+    min_jump: float = 1e-6
+    """A function is continuous across a level set if it changes by less of its largest value."""
+    on_level_set: float = 1e-9
+    """A point is on a level set once its function has fallen to this fraction of what it was."""
+    newton_steps: int = 6
+    """So many steps take a nearby point to the level set."""
+    batch_cells: int = 1 << 15
+    """So many cells are inspected at once, which limits the memory."""
+
+
+THRESHOLDS = InspectionThresholds()
+
+
+class Entities(NamedTuple):
+    """Some own cells, or one facet of each of them."""
 
     cells: NDArray[np.intp]
     side: int | None
+    """The facet's number in the reference cell, or None for the cells themselves."""
 
 
 class WeightedPoints(NamedTuple):
+    """A quadrature rule on some entities, with weights for an integral in physical space."""
+
     points: Points
     reference: Array
+    """The points' coordinates in the reference cell."""
     weights: Array
-    """For an integral in space."""
 
 
-def patches_of(mesh: Mesh, facets: NDArray[np.int32]) -> list[Patch]:
-    """Collective."""
+def facet_entities(mesh: Mesh, facets: NDArray[np.int32]) -> list[Entities]:
+    """Group facets by their number in the reference cell. Collective."""
     cells, sides = sides_of(mesh, facets)
-    own = cells < own_cells(mesh)
-    return [Patch(cells[own & (sides == k)], k) for k in range(cell_facets(mesh).shape[1])]
+    own = cells < own_cell_count(mesh)
+    return [Entities(cells[own & (sides == k)], k) for k in range(cell_facets(mesh).shape[1])]
 
 
-def patches_under(integral: ufl.Integral, mesh: Mesh) -> list[Patch]:
-    """Where it is taken. Raises `Untranslatable` for inner facets. Collective."""
-    kind, tags = integral.integral_type(), integral.subdomain_data()
-    if kind not in ("cell", "exterior_facet"):
-        raise Untranslatable
-    entities: NDArray = np.arange(own_cells(mesh)) if kind == "cell" else exterior_facets(mesh)
-    if integral.subdomain_id() != "everywhere":
-        if not isinstance(tags, MeshTags):
-            raise Untranslatable
-        marked = tags.indices[np.isin(tags.values, integral.subdomain_id())]
-        entities = entities[np.isin(entities, marked)]
-    return [Patch(entities, None)] if kind == "cell" else patches_of(mesh, entities)
+def integration_entities(integral: ufl.Integral, mesh: Mesh) -> list[Entities]:
+    """The entities of an integral. Raises `Untranslatable` for interior facets. Collective."""
+    numbers = entities_under(integral, mesh)
+    is_on_cells = integral.integral_type() == "cell"
+    return [Entities(numbers, None)] if is_on_cells else facet_entities(mesh, numbers)
 
 
-def may_be_rough(expression: ufl.core.expr.Expr) -> bool:
-    """Whether it has the coordinates, a switch or a function that can be steep."""
-    kinds = (ufl.SpatialCoordinate, *_SWITCHES, *_STEEP)
-    return any(isinstance(node, kinds) for node in unique_pre_traversal(expression))
-
-
-def switches_with_the_place(expression: ufl.core.expr.Expr) -> bool:
-    switches = (x for x in unique_pre_traversal(expression) if isinstance(x, ufl.classes.Condition))
-    return any(
-        isinstance(x, ufl.SpatialCoordinate) for s in switches for x in unique_pre_traversal(s)
-    )
+def needs_inspection(integrand: ufl.core.expr.Expr) -> bool:
+    """Whether an integrand holds the coordinates, a switch or a function that can be steep."""
+    switches = ufl.classes.Conditional, ufl.classes.MinValue, ufl.classes.MaxValue
+    steep = (getattr(ufl.classes, each.title()) for each in STEEP)
+    return contains(integrand, ufl.SpatialCoordinate, *switches, *steep)
 
 
 class Integrand:
-    """Some functions on patches of a mesh, with their features. Nothing here communicates."""
+    """Some functions that are integrated over the same entities. No method communicates."""
 
-    def __init__(self, sampler: Sampler, patches: Sequence[Patch], roots: Sequence[Node]) -> None:
-        self.sampler, self.patches, self.roots = sampler, patches, roots
-        self._names = frozenset[str]().union(*(root.names for root in roots))
-        self.features = Features(roots, sampler.coordinates, self._names & sampler.fields.keys())
+    def __init__(
+        self, sampler: Sampler, entities: Sequence[Entities], functions: Sequence[Node]
+    ) -> None:
+        self.sampler, self.entities, self.functions = sampler, entities, functions
+        self._cell = sampler.mesh.basix_cell()
+        self._names = frozenset[str]().union(*(each.names for each in functions))
+        self.features = Features(functions, sampler.coordinates, self._names & set(sampler.fields))
 
-    def rough_patches(self, *, in_the_fields: bool = True) -> Iterator[Patch]:
-        """The parts of its patches in which it jumps or has a kink, or varies on a short scale.
+    def underresolved(self, *, through_fields: bool = True) -> Iterator[Entities]:
+        """Find the entities on which one of the functions is under-resolved.
 
-        Jumps and steep functions `in_the_fields` are found where those have their present values.
+        With `through_fields`, jumps and steep functions of the finite element functions count too,
+        where these have their present values.
         """
         features, sampler = self.features, self.sampler
         bounds = Enclosures(sampler.boxes())
-        placed = [x for x in features.level_sets if x.names.isdisjoint(sampler.fields)]
-        moving = [x for x in features.level_sets if x not in placed and bounds(x).nearest == 0]
-        moving = [
-            x for x in moving if in_the_fields and any(self.jumps(x, each) for each in self.patches)
-        ]
+        fixed = [x for x in features.level_sets if x.names.isdisjoint(sampler.fields)]
         steep = [x for x in features.profiles if x.names.isdisjoint(sampler.coordinates)]
-        everywhere = (
-            placed
-            or moving
-            or any(
-                features.are_short(bounds, each) for each in features.profiles if each not in steep
-            )
-        )
-        for patch in self.patches if everywhere or (steep and in_the_fields) else ():
-            rough = np.zeros(len(patch.cells), bool)
-            for first in range(0, len(rough), INSPECTED_AT_ONCE):
-                rows = slice(first, first + INSPECTED_AT_ONCE)
-                if everywhere:
-                    rough[rows] = self._inspect(
-                        Patch(patch.cells[rows], patch.side), placed, moving
-                    )
-                for each in steep if in_the_fields else ():
+        layers = [x for x in features.profiles if x not in steep]
+        moving = [x for x in features.level_sets if x not in fixed and bounds(x).nearest == 0]
+        if not through_fields:
+            moving, steep = [], []
+        moving = [x for x in moving if any(self.jumps(x, each) for each in self.entities)]
+        is_suspect = fixed or moving or any(features.are_short(bounds, each) for each in layers)
+        for cells, side in self.entities if is_suspect or steep else ():
+            found = np.zeros(len(cells), bool)
+            for first in range(0, len(cells), THRESHOLDS.batch_cells):
+                rows = slice(first, first + THRESHOLDS.batch_cells)
+                if is_suspect:
+                    found[rows] = self._inspect(Entities(cells[rows], side), layers, fixed, moving)
+                for each in steep:
                     names = frozenset[str]().union(*(x.names for x in features.profiles[each]))
-                    nodal = Enclosures(sampler.nodal_ranges(patch.cells[rows], names))
-                    rough[rows] |= features.are_short(nodal, each)
-            if rough.any() and (patch.side is None or sampler.mesh.topology.dim > 1):
-                yield Patch(patch.cells[rough], patch.side)
+                    nodal = Enclosures(sampler.nodal_ranges(cells[rows], names))
+                    found[rows] |= features.are_short(nodal, each)
+            if found.any() and (side is None or sampler.mesh.topology.dim > 1):
+                yield Entities(cells[found], side)
 
-    def _inspect(self, patch: Patch, placed: list[Node], moving: list[Node]) -> NDArray[np.bool_]:
-        """Whether each cell holds a short profile in the coordinates, or one of the level sets."""
-        features, sampler = self.features, self.sampler
-        pieces = Pieces.covering(patch.cells, sampler.mesh.basix_cell(), patch.side)
-        rough, count = np.zeros(len(patch.cells), bool), len(pieces.cells) // len(patch.cells)
-        layers = [
-            each for each in features.profiles if each.names.intersection(sampler.coordinates)
-        ]
-        for number in range(count if pieces.dimension else 0):
-            seen = Inspection(features, sampler.values, pieces.chosen(slice(number, None, count)))
-            varying = seen.has_varying_data()
-            for each in layers:
-                rough |= seen.is_short(each) & varying
-            for each in (*placed, *moving):
-                rough |= seen.crossing(each)[0] & (varying | (each in moving))
-        return rough
-
-    def jumps(self, level_set: Node, patch: Patch) -> bool:
-        """Whether a root differs on the two sides of a level set, where that is near the cells."""
-        if not len(patch.cells):
+    def jumps(self, level_set: Node, entities: Entities) -> bool:
+        """Whether a function differs on the two sides of a level set, near these entities."""
+        if not len(entities.cells):
             return False
-        values = self.sampler.at(self.plain_rule(patch, 1).points, self._names)
-        sizes = [abs(evaluate(root, values)) for root in self.roots]
+        values = self.sampler.at(self.gauss_rule(entities, 1).points, self._names)
+        sizes = [abs(evaluate(function, values)) for function in self.functions]
         slopes, switch = self.features.gradients[level_set], self.features.level_sets[level_set]
         moved = [x for x in slopes if x in self.sampler.fields] or list(slopes)
         with np.errstate(all="ignore"):
-            first = abs(evaluate(level_set, values))
-            for _ in range(NEWTON_STEPS):
+            tolerance = THRESHOLDS.on_level_set * abs(evaluate(level_set, values)).max()
+            for _ in range(THRESHOLDS.newton_steps):
                 gradient = {x: evaluate(slopes[x], values) for x in moved}
                 step = evaluate(level_set, values) / sum(x * x for x in gradient.values())
                 values |= {x: values[x] - step * gradient[x] for x in moved}
-                if (found := abs(evaluate(level_set, values)) <= 1e-9 * first.max()).all():
+                if (arrived := abs(evaluate(level_set, values)) <= tolerance).all():
                     break
-            for root, size in zip(self.roots, sizes, strict=True):
+            for function, size in zip(self.functions, sizes, strict=True):
                 one, other = (
-                    evaluate(replace(root, switch, x), values) for x in branches_of(switch)
+                    evaluate(replace(function, switch, x), values) for x in branches_of(switch)
                 )
-                if (found & (abs(one - other) > CONTINUOUS * np.nan_to_num(size).max())).any():
+                differs = abs(one - other) > THRESHOLDS.min_jump * np.nan_to_num(size).max()
+                if (arrived & differs).any():
                     return True
         return False
 
-    def plain_rule(self, patch: Patch, degree: int, nudge: float = 0.0) -> WeightedPoints:
-        """The rule that a UFL measure of this degree uses, with its points moved by a `nudge`."""
-        mesh, count = self.sampler.mesh, len(patch.cells)
-        rule = Quadrature(mesh, degree, cells=patch.cells, side=patch.side)
-        whole = Pieces.covering(np.zeros(1, np.intp), mesh.basix_cell(), patch.side)
-        weights = (
-            rule.weights / rule.weights.sum() * whole.sizes.sum() / math.factorial(whole.dimension)
-        )
-        points = rule.reference_points + nudge * np.array([1, 0.618, 0.236])[: mesh.topology.dim]
-        return self._in_space(
-            Rule(patch.cells, np.broadcast_to(points, (count, *points.shape)), weights), patch
-        )
+    def gauss_rule(self, entities: Entities, degree: int, shift: float = 0.0) -> WeightedPoints:
+        """The rule that a UFL measure of this degree uses, with its points moved by a `shift`."""
+        mesh, (cells, side) = self.sampler.mesh, entities
+        rule = Quadrature(mesh, degree, cells=cells, side=side)
+        whole = Pieces.covering(np.zeros(1, np.intp), self._cell, side)
+        volume = whole.sizes.sum() / math.factorial(whole.dimension)
+        points = rule.reference_points + shift * _OBLIQUE[: mesh.topology.dim]
+        points = np.broadcast_to(points, (len(cells), *points.shape))
+        return self._in_space(Rule(cells, points, rule.weights / rule.weights.sum() * volume), side)
 
-    def composite_rule(self, patch: Patch, degree: int) -> WeightedPoints:
-        """A rule that follows the features."""
-        pieces = Pieces.covering(patch.cells, self.sampler.mesh.basix_cell(), patch.side)
-        return self._in_space(
-            composite_rule(self.features, self.sampler.values, pieces, degree), patch
-        )
+    def composite_rule(self, entities: Entities, degree: int) -> WeightedPoints:
+        """A rule on pieces of the entities, which follow the interfaces and layers of the data."""
+        pieces = Pieces.covering(entities.cells, self._cell, entities.side)
+        rule = composite_rule(self.features, self.sampler.values, pieces, degree)
+        return self._in_space(rule, entities.side)
 
-    def _in_space(self, rule: Rule, patch: Patch) -> WeightedPoints:
-        mesh = self.sampler.mesh
-        corners = Pieces.covering(np.zeros(1, np.intp), mesh.basix_cell(), patch.side).corners[0]
+    def _inspect(
+        self, entities: Entities, layers: list[Node], fixed: list[Node], moving: list[Node]
+    ) -> NDArray[np.bool_]:
+        """For each entity, whether it holds a thin layer, or a fixed or moving level set."""
+        pieces = Pieces.covering(entities.cells, self._cell, entities.side)
+        found = np.zeros(len(entities.cells), bool)
+        per_entity = len(pieces.cells) // len(entities.cells)
+        for number in range(per_entity if pieces.dimension else 0):
+            chosen = pieces.chosen(slice(number, None, per_entity))
+            inspection = Inspection(self.features, self.sampler.values, chosen)
+            varying = inspection.has_varying_data()
+            for each in layers:
+                found |= inspection.is_short(each) & varying
+            for each in (*fixed, *moving):
+                found |= inspection.crossing(each)[0] & (varying | (each in moving))
+        return found
+
+    def _in_space(self, rule: Rule, side: int | None) -> WeightedPoints:
+        """Map a rule from the reference cell, or from one of its facets, to physical space."""
+        corners = Pieces.covering(np.zeros(1, np.intp), self._cell, side).corners[0]
         directions = np.linalg.qr((corners[1:] - corners[0]).T)[0].T
-        points = Points(mesh, rule.cells, rule.points)
+        points = Points(self.sampler.mesh, rule.cells, rule.points)
         return WeightedPoints(points, rule.points, rule.weights * points.stretch(directions))

@@ -1,36 +1,59 @@
-"""Moves the vertices of a refined mesh onto the interfaces at which the data jump.
+"""Interface fitting: moves the vertices of a refined mesh onto the surfaces where data jump.
 
-On a mesh that an interface cuts, the error falls only like the cells' size. Of each edge that it
-cuts, the nearer end is moved onto it, as in Börgers' method. The domain and its named parts keep
-their shapes, and a move that would flatten a cell is left out.
+On a mesh that an interface cuts, the error falls only like the size of the cells. So the nearer end
+of each cut edge is moved onto the interface, as in the method of Börgers (1990). The domain and its
+named parts keep their shapes, and a move that would flatten a cell is left out.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from dolfinx import la
 from numpy.typing import NDArray
 
 from nwplmm_fenicsx.domains import reference_cell
 from nwplmm_fenicsx.domains.domain import Domain
 from nwplmm_fenicsx.domains.fitting import entities_on
-from nwplmm_fenicsx.levels.parent_cells import own_cells
+from nwplmm_fenicsx.domains.local_mesh import own_cell_count, summed_over_ranks
 from nwplmm_fenicsx.minimax.protocol import Array
 from nwplmm_fenicsx.spaces.cells import cell_nodes, exterior_facets, node_coordinates, sides_of
 
-ROUNDS, NEWTON_STEPS, MOST_RETREATS = 3, 8, 40
-ON_IT = 1e-12  # a vertex within this share of its edges' length is on the interface
-TIE, PARALLEL = 1e-6, 1e-10
-# A cell keeps this share of its volume. Its volume over the power of its longest edge stays above
-# the first number for its dimension, or else above the second share of what it was.
-LEAST_VOLUME, GOOD_SHAPE, LEAST_SHAPE = 0.15, (0, 0, 0.2, 0.05), 0.7
+
+@dataclass(frozen=True)
+class FittingThresholds:
+    """Which vertices are moved onto an interface, and how much a cell may suffer from that."""
+
+    rounds: int = 3
+    """If a vertex may not move, the other end of its edge is tried in the next round."""
+    newton_steps: int = 8
+    """So many steps take a nearby vertex to the interface."""
+    newton_tolerance: float = 1e-8
+    """The vertex has arrived if the last step is below this fraction of its edges' length."""
+    on_interface: float = 1e-12
+    """A vertex within this fraction of its edges' length is on the interface already."""
+    tie: float = 1e-6
+    """Lengths that agree to this fraction count as equal, so mirror images are treated alike."""
+    parallel: float = 1e-10
+    """Below this squared sine of their angle, two normals count as parallel."""
+    min_volume: float = 0.15
+    """A cell must keep this fraction of its volume."""
+    good_shape: tuple[float, float, float] = (0.0, 0.2, 0.05)
+    """In one to three dimensions, a cell's shape is good above this volume, relative to that of the
+    cube on its longest edge."""
+    min_shape: float = 0.7
+    """A cell whose shape is not good must keep this fraction of that relative volume."""
+    max_retreats: int = 40
+    """If cells are still spoilt after giving up moves so many times, no vertex is moved."""
+
+
+THRESHOLDS = FittingThresholds()
 
 
 class Interface(NamedTuple):
-    """The zeros of a smooth function. Both take points as rows."""
+    """The zero set of a smooth function. The function and its gradient take points as rows."""
 
-    level: Callable[[Array], Array]
+    function: Callable[[Array], Array]
     gradient: Callable[[Array], Array]
 
 
@@ -40,13 +63,14 @@ def fit_to_interfaces(
     cells: NDArray[np.bool_],
     parts: Sequence[NDArray[np.int32]] | None,
 ) -> None:
-    """Move vertices of these own cells, in place. Collective.
+    """Move vertices of the marked own cells onto the interfaces, in place. Collective.
 
-    `parts` are further sets of facets that have to keep their shapes; None holds all the boundary.
+    `parts` are further sets of facets that must keep their shapes. None fixes the whole boundary.
     """
     mesh = domain.mesh
     if node_coordinates(mesh).shape[1] != mesh.topology.dim:
         return
+    # If periodic sides no longer match, fit again with the whole boundary fixed.
     for kept in (parts, None):
         fitter = _Fitter(domain, kept)
         for interface in interfaces:
@@ -58,26 +82,27 @@ def fit_to_interfaces(
 
 
 class _Fitter:
-    """Arrays have a row for each node of the geometry, of which only the vertices count."""
+    """Collects the moves of a mesh's vertices, and then applies them.
+
+    Each array has a row for each node of the geometry, but only the rows of vertices are used.
+    """
 
     def __init__(self, domain: Domain, parts: Sequence[NDArray[np.int32]] | None) -> None:
         self._mesh = mesh = domain.mesh
         self._type, self._dimension = mesh.topology.cell_name(), mesh.topology.dim
-        self._vertices = cell_nodes(mesh)[
-            : own_cells(mesh), : reference_cell.vertex_count(self._type)
-        ]
+        corners = reference_cell.vertex_count(self._type)
+        self._vertices = cell_nodes(mesh)[: own_cell_count(mesh), :corners]
         self._edges = reference_cell.entities(self._type, 1)
         self._x = node_coordinates(mesh).copy()
         lengths = self._longest_edges(self._x[self._vertices])[:, None] + 0 * self._vertices
-        self._sizes = self._summed(self._vertices, lengths) / self._summed(
-            self._vertices, 1 + 0 * lengths
-        ).clip(1)
-        self._held = self._constraints(domain, parts)
-        """For each vertex, a matrix whose kernel holds the directions in which it may move."""
+        counts = self._summed(self._vertices, np.ones(lengths.shape))
+        self._sizes = self._summed(self._vertices, lengths) / counts.clip(1)
+        self._blocked = self._constraints(domain, parts)
 
     def fit(
         self, interface: Interface, cells: NDArray[np.bool_], others: Sequence[Interface]
     ) -> None:
+        """Move vertices of the marked cells onto one interface, but not off the other ones."""
         with np.errstate(all="ignore"):
             ends = self._vertices[cells][:, self._edges].reshape(-1, 2)
             refused = np.zeros(len(self._x), bool)
@@ -85,15 +110,14 @@ class _Fitter:
             targets = self._x.copy()
             targets[near] = self._projected(interface, near, others)
             distances = np.linalg.norm(targets - self._x, axis=1)
-            for _ in range(ROUNDS):
-                sides = np.sign(interface.level(self._x)) * ~self._is_on(interface, np.s_[:])
+            for _ in range(THRESHOLDS.rounds):
+                sides = np.sign(interface.function(self._x)) * ~self._is_on(interface, np.s_[:])
                 cut = ends[sides[ends].prod(axis=1) < 0]
-                costs = np.where(refused | np.isnan(distances), np.inf, distances) * (
-                    1 + TIE * sides
-                )
+                costs = np.where(refused | np.isnan(distances), np.inf, distances)
+                costs *= 1 + THRESHOLDS.tie * sides
                 nearer = cut[np.arange(len(cut)), costs[cut].argmin(axis=1)]
                 chosen = self._marked(nearer[np.isfinite(costs[nearer])])
-                moved = self._harmless(chosen, targets, distances)
+                moved = self._admissible_moves(chosen, targets, distances)
                 self._x[moved], refused = targets[moved], refused | (chosen & ~moved)
 
     def moves_alike(self, *sides: NDArray[np.int32]) -> bool:
@@ -107,9 +131,12 @@ class _Fitter:
             x = x - comm.allreduce(x.sum(axis=0)) / comm.allreduce(len(x))
             x /= np.sqrt(comm.allreduce((x**2).sum())) or 1.0
             moments.append(comm.allreduce(np.exp(x + 1).T @ moves))
-        return bool(np.abs(moments[0] - moments[1]).max() <= PARALLEL * np.abs(moments).max())
+        return bool(
+            np.abs(moments[0] - moments[1]).max() <= THRESHOLDS.parallel * np.abs(moments).max()
+        )
 
     def move_the_mesh(self) -> None:
+        """Apply the moves to the mesh. The other nodes of a curved cell follow its vertices."""
         mesh, moves = self._mesh, self._x - node_coordinates(self._mesh)
         element = mesh.ufl_domain().ufl_coordinate_element().basix_element
         weights, nodes = reference_cell.basis(self._type, 1, element.points), cell_nodes(mesh)
@@ -118,45 +145,49 @@ class _Fitter:
 
     def _is_on(self, interface: Interface, rows: NDArray | slice) -> NDArray[np.bool_]:
         x = self._x[rows]
-        near = ON_IT * self._sizes[rows] + 4 * np.finfo(float).eps * abs(x).max(axis=1)
-        return abs(interface.level(x)) <= near * np.linalg.norm(interface.gradient(x), axis=1)
+        near = THRESHOLDS.on_interface * self._sizes[rows] + 4 * np.finfo(float).eps * abs(x).max(
+            axis=1
+        )
+        return abs(interface.function(x)) <= near * np.linalg.norm(interface.gradient(x), axis=1)
 
     def _projected(self, interface: Interface, rows: NDArray, others: Sequence[Interface]) -> Array:
-        """Where each vertex would meet the interface, by Newton's method; NaN if it would not."""
-        x, held = self._x[rows], self._held[rows]
+        """Project vertices onto the interface by Newton's method, with NaN where it fails."""
+        x, blocked = self._x[rows], self._blocked[rows]
         for other in others:
-            held = held + np.nan_to_num(
+            blocked = blocked + np.nan_to_num(
                 self._is_on(other, rows)[:, None, None] * _outer(other.gradient(x))
             )
-        free = _kernel_projection(held)
-        for _ in range(NEWTON_STEPS):
+        free = _kernel_projection(blocked)
+        for _ in range(THRESHOLDS.newton_steps):
             direction = (free @ (gradient := interface.gradient(x))[:, :, None])[:, :, 0]
-            step = direction * (interface.level(x) / (direction * gradient).sum(axis=1))[:, None]
+            step = direction * (interface.function(x) / (direction * gradient).sum(axis=1))[:, None]
             x = x - step
-        settled = np.linalg.norm(step, axis=1) <= 1e-8 * self._sizes[rows]
-        return np.where(settled[:, None], x, np.nan)
+        converged = np.linalg.norm(step, axis=1) <= THRESHOLDS.newton_tolerance * self._sizes[rows]
+        return np.where(converged[:, None], x, np.nan)
 
-    def _harmless(
+    def _admissible_moves(
         self, moving: NDArray[np.bool_], targets: Array, distances: Array
     ) -> NDArray[np.bool_]:
-        """The moves that remain when each spoilt cell gives up its longest, until none is left."""
-        for _ in range(MOST_RETREATS):
+        """Give up the longest move of each spoilt cell, until no cell is spoilt."""
+        for _ in range(THRESHOLDS.max_retreats):
             cells = self._vertices[moving[self._vertices].any(axis=1)]
             old_volumes, old_shapes = self._quality(node_coordinates(self._mesh)[cells])
             volumes, shapes = self._quality(np.where(moving[:, None], targets, self._x)[cells])
-            least = np.minimum(LEAST_SHAPE * old_shapes, GOOD_SHAPE[self._dimension])
-            spoilt = cells[
-                ~((volumes / old_volumes >= LEAST_VOLUME).all(axis=1) & (shapes >= least))
-            ]
+            good = THRESHOLDS.good_shape[self._dimension - 1]
+            least = np.minimum(THRESHOLDS.min_shape * old_shapes, good)
+            keeps_volume = (volumes / old_volumes >= THRESHOLDS.min_volume).all(axis=1)
+            spoilt = cells[~(keeps_volume & (shapes >= least))]
             if not self._mesh.comm.allreduce(len(spoilt)):
                 return moving
             lengths = np.where(moving, distances, 0.0)[spoilt]
-            longest = lengths >= (1 - TIE) * lengths.max(axis=1, keepdims=True, initial=0)
+            longest = lengths >= (1 - THRESHOLDS.tie) * lengths.max(
+                axis=1, keepdims=True, initial=0
+            )
             moving = moving & ~self._marked(spoilt[longest])
         return np.zeros_like(moving)
 
     def _quality(self, corners: Array) -> tuple[Array, Array]:
-        """Each cell's signed volumes at its corners, and the least relative to its longest edge."""
+        """The signed volumes at each cell's corners, and the least relative to the longest edge."""
         count = corners.shape[1]
         neighbours = [[sum(edge) - k for edge in self._edges if k in edge] for k in range(count)]
         rows = range(1 if count == self._dimension + 1 else count)
@@ -170,7 +201,10 @@ class _Fitter:
         return np.linalg.norm(ends[:, :, 0] - ends[:, :, 1], axis=2).max(axis=1)
 
     def _constraints(self, domain: Domain, parts: Sequence[NDArray[np.int32]] | None) -> Array:
-        """A vertex on a flat part of the boundary may slide, unless it is at the part's rim."""
+        """For each vertex, a matrix whose range holds the directions in which it must not move.
+
+        A vertex on a flat part of the boundary may slide, unless it is at the rim of that part.
+        """
         mesh, dimension = self._mesh, self._dimension
         sets = [exterior_facets(mesh), *domain.boundaries.values(), *(parts or ())]
         facets = [self._corners_of(each) for each in sets]
@@ -182,19 +216,22 @@ class _Fitter:
         for cells in domain.regions.values():
             inside = np.isin(np.arange(len(self._vertices)), cells)
             fixed |= self._marked(self._vertices[inside]) & self._marked(self._vertices[~inside])
-        held, rims = np.zeros((len(self._x), dimension, dimension)), []
+        blocked, rims = np.zeros((len(self._x), dimension, dimension)), []
         for each in facets if dimension > 1 else ():
             normals, outwards = _facet_geometry(self._x[each])
-            held += self._summed(each, np.repeat(_outer(normals)[:, None], each.shape[1], axis=1))
+            blocked += self._summed(
+                each, np.repeat(_outer(normals)[:, None], each.shape[1], axis=1)
+            )
             total = self._summed(each, np.linalg.norm(outwards, axis=2)).clip(1e-300)
             rims.append(self._summed(each, outwards) / total[:, None])
-        rows = np.flatnonzero(held.any(axis=(1, 2)))
-        free = _kernel_projection(held[rows])
+        rows = np.flatnonzero(blocked.any(axis=(1, 2)))
+        free = _kernel_projection(blocked[rows])
         for rim in rims:
-            fixed[rows] |= np.linalg.norm(free @ rim[rows, :, None], axis=(1, 2)) > TIE
-        return held + fixed[:, None, None] * np.eye(dimension)
+            fixed[rows] |= np.linalg.norm(free @ rim[rows, :, None], axis=(1, 2)) > THRESHOLDS.tie
+        return blocked + fixed[:, None, None] * np.eye(dimension)
 
     def _corners_of(self, facets: NDArray[np.int32]) -> NDArray:
+        """The nodes at the corners of the own ones among these facets."""
         own = self._mesh.topology.index_map(self._dimension - 1).size_local
         cells, sides = sides_of(self._mesh, facets[facets < own])
         return cell_nodes(self._mesh)[cells[:, None], reference_cell.facets(self._type)[sides]]
@@ -205,31 +242,26 @@ class _Fitter:
 
     def _summed(self, nodes: NDArray, values: Array) -> Array:
         """For each node, the sum over all ranks of the values that are listed with it."""
-        shape = values.shape[nodes.ndim :]
-        vector = la.vector(self._mesh.geometry.index_map(), int(np.prod(shape)))
-        np.add.at(sums := vector.array.reshape(-1, *shape), nodes, values)
-        vector.scatter_reverse(la.InsertMode.add)
-        vector.scatter_forward()
-        return sums.copy()
+        return summed_over_ranks(self._mesh.geometry.index_map(), nodes, values)
 
 
 def _outer(vectors: Array) -> Array:
-    """The projection onto each."""
+    """For each vector, the matrix of the orthogonal projection onto it."""
     return vectors[:, :, None] * vectors[:, None] / (vectors**2).sum(axis=1)[:, None, None]
 
 
 def _kernel_projection(matrices: Array) -> Array:
+    """For each symmetric matrix, the orthogonal projection onto its kernel."""
     values, vectors = np.linalg.eigh(matrices)
-    return (vectors * (values < PARALLEL)[:, None]) @ vectors.swapaxes(1, 2)
+    return (vectors * (values < THRESHOLDS.parallel)[:, None]) @ vectors.swapaxes(1, 2)
 
 
 def _facet_geometry(corners: Array) -> tuple[Array, Array]:
     """Each facet's normal, and the gradient of its area by each of its vertices, up to a factor."""
     outwards = corners - corners.mean(axis=1, keepdims=True)
     if corners.shape[1] == 2:
-        return outwards[:, 0, ::-1] * [1, -1], outwards / np.linalg.norm(
-            outwards, axis=2, keepdims=True
-        )
+        lengths = np.linalg.norm(outwards, axis=2, keepdims=True)
+        return outwards[:, 0, ::-1] * [1, -1], outwards / lengths
     normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
     normals /= np.linalg.norm(normals, axis=1, keepdims=True)
     before, after = (

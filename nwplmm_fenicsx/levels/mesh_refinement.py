@@ -1,6 +1,6 @@
-"""Finer meshes of a domain: of a higher order, refined locally, or refined everywhere."""
+"""Refines the mesh of a domain locally or uniformly, or raises the order of its curved cells."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from mpi4py import MPI
 
@@ -15,57 +15,68 @@ from nwplmm_fenicsx.domains.distribute import distribute, position_element
 from nwplmm_fenicsx.domains.domain import Domain
 from nwplmm_fenicsx.domains.fitting import entities_on, project_nodes
 from nwplmm_fenicsx.domains.limits import MAX_GEOMETRY_ORDER
-from nwplmm_fenicsx.domains.local_mesh import curved_mesh
+from nwplmm_fenicsx.domains.local_mesh import curved_mesh, own_cell_count
 from nwplmm_fenicsx.domains.refinement import children_of, curve, refine
-from nwplmm_fenicsx.levels.parent_cells import ParentCellMap, own_cells
+from nwplmm_fenicsx.levels.parent_cells import ParentCellMap
 from nwplmm_fenicsx.parallel import fetched, global_numbers
 from nwplmm_fenicsx.spaces.cells import cell_nodes, node_coordinates
 
-# The ranks share the cells out again when one has this many times its share.
-IMBALANCE = 1.25
-# DOLFINx bisects the longest edge first, and breaks a tie by the vertices' numbers. It is shown a
-# mesh that is stretched away from its centre by this much, so mirror images break ties alike.
-STRETCH = 0.01
+
+@dataclass(frozen=True)
+class MeshRefinementThresholds:
+    """When a refined mesh is partitioned again, and how ties between edges are broken."""
+
+    imbalance: float = 1.25
+    """The cells are partitioned again when one rank has this many times the mean number."""
+    stretch: float = 0.01
+    """DOLFINx bisects the longest edge first, and breaks a tie by the vertices' numbers. It gets
+    a mesh stretched from its centre by this fraction, so that mirror images break ties alike."""
 
 
-def is_local(domain: Domain) -> bool:
-    """Whether single cells can be refined. Periodic sides would then no longer match."""
+THRESHOLDS = MeshRefinementThresholds()
+
+
+def can_refine_locally(domain: Domain) -> bool:
+    """Whether single cells can be refined. On a periodic mesh, the sides would no longer match."""
     cell_type = domain.mesh.topology.cell_name()
     return cell_type == "interval" or (
         cell_type in ("triangle", "tetrahedron") and not domain.periods
     )
 
 
-def for_degree(domain: Domain, degree: int) -> tuple[Domain, ParentCellMap]:
-    """The same cells, curved enough for elements of this degree. Collective."""
+def curved_for_degree(domain: Domain, degree: int) -> tuple[Domain, ParentCellMap]:
+    """Curve the same cells enough for elements of this degree. Collective."""
     mesh, order = domain.mesh, min(degree, MAX_GEOMETRY_ORDER)
     if domain.surfaces and order > _order(mesh):
         domain = replace(domain, mesh=curve(mesh, order, domain.surfaces))
     return domain, ParentCellMap.same_cells(mesh, domain.mesh)
 
 
-def subdivided(
+def refined_domain(
     domain: Domain, marked: NDArray[np.bool_], centre: NDArray
 ) -> tuple[Domain, ParentCellMap]:
-    """Halve the edges of the marked own cells, or of all if the mesh is not `is_local`. Collective.
+    """Halve the edges of the marked own cells, or of all unless `can_refine_locally`. Collective.
 
-    Reflections and rotations about the centre that keep the mesh and the marks keep the result.
+    A reflection or rotation about the `centre` that keeps the mesh and the marks keeps the new
+    mesh.
     """
     mesh = domain.mesh
-    if is_local(domain):
-        link = _balanced(_bisected(mesh, marked, centre))
-        link = replace(link, new=_shaped(link, domain))
+    if can_refine_locally(domain):
+        cell_map = _balanced(_bisected(mesh, marked, centre))
+        cell_map = replace(cell_map, new=_with_geometry(cell_map, domain))
     else:
         children = children_of(mesh.topology.cell_name())
         parents = ParentCellMap.same_cells(mesh, mesh).parents
         corners = np.tile(children, (len(parents), 1, 1))
-        link = ParentCellMap(
+        cell_map = ParentCellMap(
             mesh, refine(mesh, domain.surfaces), parents.repeat(len(children)), corners
         )
-    # They are found at once, or each mesh would keep all earlier ones alive.
-    named = {name: link.facets(facets) for name, facets in domain.boundaries.items()}
-    regions = {name: link.cells(cells) for name, cells in domain.regions.items()}
-    return replace(domain, mesh=link.new, boundaries=named, regions=regions, parent=None), link
+    # The named parts are found at once, or each mesh would keep all earlier ones alive.
+    named = {name: cell_map.facets(facets) for name, facets in domain.boundaries.items()}
+    regions = {name: cell_map.cells(cells) for name, cells in domain.regions.items()}
+    return replace(
+        domain, mesh=cell_map.new, boundaries=named, regions=regions, parent=None
+    ), cell_map
 
 
 def _order(mesh: Mesh) -> int:
@@ -73,24 +84,27 @@ def _order(mesh: Mesh) -> int:
 
 
 def _straight_copy(mesh: Mesh, points: NDArray, *, balance: bool) -> Mesh:
-    """The own cells on other points. A copy's `original_cell_index` is its global number here."""
+    """Copy the own cells, with other points for their vertices. Collective.
+
+    The `original_cell_index` of a copied cell is its global number in the given mesh.
+    """
     nodes, cell_type = mesh.geometry.index_map(), mesh.topology.cell_name()
     numbers = global_numbers(nodes)
-    vertices = cell_nodes(mesh)[: own_cells(mesh), : reference_cell.vertex_count(cell_type)]
+    vertices = cell_nodes(mesh)[: own_cell_count(mesh), : reference_cell.vertex_count(cell_type)]
     own = points[: nodes.size_local]
     return distribute(mesh.comm, cell_type, own, numbers[vertices], 1, balance=balance)
 
 
 def _origins(mesh: Mesh) -> NDArray[np.int64]:
-    return np.array(mesh.topology.original_cell_index[: own_cells(mesh)], np.int64)
+    return np.array(mesh.topology.original_cell_index[: own_cell_count(mesh)], np.int64)
 
 
 def _bisected(mesh: Mesh, marked: NDArray[np.bool_], centre: NDArray) -> ParentCellMap:
-    """The link to a mesh that has the right cells, and not yet the right coordinates."""
+    """Refine by DOLFINx's bisection. The new mesh does not yet have the right coordinates."""
     comm, dimension = mesh.comm, mesh.topology.dim
     points = node_coordinates(mesh) - centre[: node_coordinates(mesh).shape[1]]
     points /= comm.allreduce(np.abs(points).max(initial=0), MPI.MAX)
-    points *= 1 + STRETCH * (points**2).sum(axis=1, keepdims=True)
+    points *= 1 + THRESHOLDS.stretch * (points**2).sum(axis=1, keepdims=True)
     coarse = _straight_copy(mesh, points, balance=False)
     chosen = np.flatnonzero(fetched(comm, marked, _origins(coarse))).astype(np.int32)
     coarse.topology.create_connectivity(dimension, 1)
@@ -106,34 +120,37 @@ def _bisected(mesh: Mesh, marked: NDArray[np.bool_], centre: NDArray) -> ParentC
     )
 
 
-def _balanced(link: ParentCellMap) -> ParentCellMap:
-    mesh, comm = link.new, link.new.comm
-    counts = comm.allgather(own_cells(mesh))
-    if mesh.topology.dim == 1 or max(counts) <= IMBALANCE * np.mean(counts):
-        return link
-    axes = node_coordinates(link.old).shape[1]
-    shared = _straight_copy(mesh, mesh.geometry.x[:, :axes], balance=True)
-    rows = (fetched(comm, each, _origins(shared)) for each in (link.parents, link.corners))
-    return ParentCellMap(link.old, shared, *rows)
+def _balanced(cell_map: ParentCellMap) -> ParentCellMap:
+    """Partition the new mesh again, if one rank has too many of its cells."""
+    mesh, comm = cell_map.new, cell_map.new.comm
+    counts = comm.allgather(own_cell_count(mesh))
+    if mesh.topology.dim == 1 or max(counts) <= THRESHOLDS.imbalance * np.mean(counts):
+        return cell_map
+    axes = node_coordinates(cell_map.old).shape[1]
+    partitioned = _straight_copy(mesh, mesh.geometry.x[:, :axes], balance=True)
+    rows = (
+        fetched(comm, each, _origins(partitioned)) for each in (cell_map.parents, cell_map.corners)
+    )
+    return ParentCellMap(cell_map.old, partitioned, *rows)
 
 
-def _shaped(link: ParentCellMap, domain: Domain) -> Mesh:
-    """The new cells, following their parents' shapes and then the true surfaces."""
-    old, order = link.old, _order(link.old)
+def _with_geometry(cell_map: ParentCellMap, domain: Domain) -> Mesh:
+    """Give the new cells their parents' shapes, and put boundary nodes on the true surfaces."""
+    old, order = cell_map.old, _order(cell_map.old)
     nodes = node_coordinates(old)[cell_nodes(old)]
     element = position_element(old.topology.cell_name(), order, nodes.shape[2])
-    positions = fem.Function(fem.functionspace(link.new, element))
+    positions = fem.Function(fem.functionspace(cell_map.new, element))
     source = old.ufl_domain().ufl_coordinate_element().basix_element
     points = positions.x.array.reshape(-1, nodes.shape[2])
-    values = link.evaluated(nodes, source, element.basix_element.points)
+    values = cell_map.evaluated(nodes, source, element.basix_element.points)
     points[positions.function_space.dofmap.list] = values
     positions.x.scatter_forward()
     # A new vertex lies just off its surface, so the facets that belong there are found as children.
     for surface in domain.surfaces:
         entities = entities_on(old, surface)
         if nodes.shape[2] == old.topology.dim:
-            entities = link.facets(entities)
+            entities = cell_map.facets(entities)
         else:
-            entities = link.cells(entities)
+            entities = cell_map.cells(entities)
         project_nodes(positions, surface, entities)
     return curved_mesh(positions, order)

@@ -1,4 +1,4 @@
-"""Poses a problem again, on a finer mesh or with another degree."""
+"""Rediscretizes a problem: writes its model again for another mesh or another degree."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,66 +8,59 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import MeshTags, meshtags
+from ufl.corealg.traversal import traverse_unique_terminals
 
 from nwplmm_fenicsx.domains.domain import Domain
 from nwplmm_fenicsx.energies.functional import FiniteElementFunctional
 from nwplmm_fenicsx.energies.models import EquationModel, FormModel, Model
-from nwplmm_fenicsx.levels.form_rewriting import raised, rule_of
+from nwplmm_fenicsx.levels.form_rewriting import quadrature_degree, with_degrees
 from nwplmm_fenicsx.levels.parent_cells import ParentCellMap
 from nwplmm_fenicsx.levels.transfer import is_lagrange
 from nwplmm_fenicsx.problem.settings import usual_quadrature
 from nwplmm_fenicsx.spaces.boundary_conditions import dirichlet_conditions, with_values
 
 
-def posed(
+def rediscretized(
     model: Model,
     functional: FiniteElementFunctional,
     domain: Domain,
-    link: ParentCellMap,
+    parents: ParentCellMap,
     degree: int,
 ) -> Model:
-    """The model on the link's new mesh, under no coarser a rule than is usual. Collective."""
-    least = usual_quadrature(degree)
+    """Write a model on a refined domain, with at least the degree's usual rule. Collective."""
+    min_rule = usual_quadrature(degree)
     if isinstance(model, EquationModel):
-        rule = max(model.discretization.quadrature_degree or 0, least)
+        rule = max(model.discretization.quadrature_degree or 0, min_rule)
         return model.discretized(domain, degree, rule)
-    element = raised(model.u.ufl_element(), degree - functional.dofs.degree)
-    u = fem.Function(fem.functionspace(link.new, element))
-    facets = [link.facets(each) for each in functional.dirichlet_facets() or ()]
+    element = with_degrees(model.u.ufl_element(), lambda own: own + degree - functional.dofs.degree)
+    space = fem.functionspace(domain.mesh, element)
+    facets = [parents.facets(each) for each in functional.dirichlet_facets() or ()]
     values = None
     if functional.boundary_values is not None:
-        lift = functional.function(functional.dofs.vector(functional.dofs.zeros()))
-        values = link.function(lift, u.function_space)
-    conditions = with_values(dirichlet_conditions(u.function_space, facets), values)
-    return _Mover(model, u, link, least).model(domain, conditions)
+        lifting = functional.function(functional.dofs.vector(functional.dofs.zeros()))
+        values = parents.prolong(lifting, space)
+    conditions = with_values(dirichlet_conditions(space, facets), values)
+    return _with_space(model, domain, space, conditions, parents, min_rule)
 
 
 def on_coarser_space(
-    model: FormModel,
-    domain: Domain,
-    space: fem.FunctionSpace,
-    conditions: Sequence[fem.DirichletBC],
+    model: FormModel, domain: Domain, space: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]
 ) -> FormModel:
-    """The space lies on the model's own mesh if the model `holds_data`."""
-    return _Mover(replace(model, measures={}), fem.Function(space), None, None).model(
-        domain, conditions
-    )
+    """Write a UFL energy on a coarser space. If it `has_mesh_data`, the mesh must stay the same."""
+    return _with_space(replace(model, measures={}), domain, space, bcs, None, None)
 
 
-def holds_data(model: Model) -> bool:
+def has_mesh_data(model: Model) -> bool:
     """Whether a UFL energy has functions or marked regions, which a coarser mesh cannot hold."""
-    if not isinstance(model, FormModel):
-        return False
-    forms = replace(model, measures={}).forms()
-    return any(
+    return isinstance(model, FormModel) and any(
         set(form.coefficients()) - {model.u}
         or any(integral.subdomain_id() != "everywhere" for integral in form.integrals())
-        for form in forms
+        for form in replace(model, measures={}).forms()
     )
 
 
-def what_cannot_move(model: Model) -> str | None:
-    """The part of a UFL energy that cannot be posed on another mesh, if there is one."""
+def why_tied_to_mesh(model: Model) -> str | None:
+    """The reason why a UFL energy cannot be rediscretized, or None if it can."""
     if not isinstance(model, FormModel):
         return None
     domain = model.where.mesh.ufl_domain()
@@ -83,78 +76,74 @@ def what_cannot_move(model: Model) -> str | None:
     return None
 
 
-class _Mover:
-    """Writes a model in another unknown. Its functions and marked regions go along the link."""
+def _with_space(
+    model: FormModel,
+    domain: Domain,
+    space: fem.FunctionSpace,
+    bcs: Sequence[fem.DirichletBC],
+    parents: ParentCellMap | None,
+    min_rule: int | None,
+) -> FormModel:
+    """Write all forms of a model with their unknown in another space. Collective.
 
-    def __init__(
-        self, model: FormModel, u: fem.Function, link: ParentCellMap | None, least_rule: int | None
-    ) -> None:
-        self._model, self._u, self._link, self._least_rule = model, u, link, least_rule
-        self._known: dict[Any, Any] = {model.u: u}
-        self._tags: dict[int, MeshTags] = {}
+    With `parents`, the forms' functions and mesh tags are prolonged to the new mesh. With
+    `min_rule`, each integral gets a quadrature rule of at least this degree.
+    """
+    mesh, new_tags = space.mesh, dict[int, MeshTags]()
+    new: dict[Any, Any] = {model.u: fem.Function(space)}
 
-    def model(self, domain: Domain, conditions: Sequence[fem.DirichletBC]) -> FormModel:
-        product, varying = self._model.inner_product, self._model.varying
-        if varying is not None:
-            self._known[varying] = self._terminal(varying)
-        return replace(
-            self._model,
-            energy=self._form(self._model.energy),
-            u=self._u,
-            bcs=conditions,
-            inner_product=None if product is None else self._form(product),
-            where=domain,
-            varying=self._known.get(varying),
-            measures={name: self._form(form) for name, form in self._model.measures.items()},
+    def add_terminal(old: Any) -> None:
+        if old in new:
+            return
+        if isinstance(old, fem.Function) and parents:
+            new[old] = parents.prolong(old, fem.functionspace(mesh, old.ufl_element()))
+        elif isinstance(old, fem.Constant):
+            new[old] = fem.Constant(mesh, old.value.copy())
+        elif isinstance(old, ufl.classes.GeometricQuantity):
+            new[old] = type(old)(mesh.ufl_domain())
+        elif isinstance(old, ufl.Argument):
+            new[old] = ufl.Argument(space, old.number())
+
+    def new_integral(old: ufl.Integral) -> ufl.Integral:
+        for terminal in traverse_unique_terminals(old.integrand()):
+            add_terminal(terminal)
+        metadata, tags = dict(old.metadata()), old.subdomain_data()
+        if min_rule is not None:
+            # FFCx's own choice grows far beyond need with the degree and on curved cells.
+            given = quadrature_degree(old) if "quadrature_degree" in metadata else 0
+            metadata = {"quadrature_degree": max(given, min_rule)}
+        # DOLFINx requires the integrals of a form to share one object of tags.
+        if parents and tags is not None and id(tags) not in new_tags:
+            new_tags[id(tags)] = _inherited_tags(tags, parents)
+        return old.reconstruct(
+            integrand=ufl.replace(old.integrand(), new),
+            domain=mesh.ufl_domain(),
+            metadata=metadata,
+            subdomain_data=new_tags.get(id(tags), tags),
         )
 
-    def _form(self, form: ufl.Form) -> ufl.Form:
-        integrals = []
-        for integral in form.integrals():
-            for terminal in ufl.corealg.traversal.traverse_unique_terminals(integral.integrand()):
-                if terminal not in self._known and (new := self._terminal(terminal)) is not None:
-                    self._known[terminal] = new
-            integrals.append(
-                integral.reconstruct(
-                    integrand=ufl.replace(integral.integrand(), self._known),
-                    domain=self._u.function_space.mesh.ufl_domain(),
-                    metadata=self._metadata(integral),
-                    subdomain_data=self._moved_tags(integral.subdomain_data()),
-                )
-            )
-        return ufl.Form(integrals)
+    def new_form(old: ufl.Form) -> ufl.Form:
+        return ufl.Form([new_integral(each) for each in old.integrals()])
 
-    def _metadata(self, integral: ufl.Integral) -> dict[str, Any]:
-        if self._least_rule is None:
-            return dict(integral.metadata())
-        # FFCx's own choice grows far beyond need with the degree and on curved cells.
-        given = rule_of(integral) if "quadrature_degree" in integral.metadata() else 0
-        return {"quadrature_degree": max(given, self._least_rule)}
+    add_terminal(model.varying)
+    return replace(
+        model,
+        energy=new_form(model.energy),
+        u=new[model.u],
+        bcs=bcs,
+        inner_product=None if model.inner_product is None else new_form(model.inner_product),
+        where=domain,
+        varying=new.get(model.varying),
+        measures={name: new_form(form) for name, form in model.measures.items()},
+    )
 
-    def _terminal(self, terminal: Any) -> Any:
-        mesh = self._u.function_space.mesh
-        if isinstance(terminal, fem.Function) and self._link:
-            return self._link.function(terminal, fem.functionspace(mesh, terminal.ufl_element()))
-        if isinstance(terminal, fem.Constant):
-            return fem.Constant(mesh, terminal.value.copy())
-        if isinstance(terminal, ufl.classes.GeometricQuantity):
-            return type(terminal)(mesh.ufl_domain())
-        if isinstance(terminal, ufl.Argument):
-            return ufl.Argument(self._u.function_space, terminal.number())
-        return None
 
-    def _moved_tags(self, tags: MeshTags | None) -> MeshTags | None:
-        if tags is None or self._link is None:
-            return tags
-        if id(tags) in self._tags:
-            return self._tags[id(tags)]
-        link, parts = self._link, [np.zeros((2, 0), np.int32)]
-        for value in np.unique(np.concatenate(link.old.comm.allgather(np.unique(tags.values)))):
-            inherited = link.facets if tags.dim < link.old.topology.dim else link.cells
-            found = inherited(tags.find(value))
-            parts.append(np.array([found, np.full(len(found), value)], np.int32))
-        listed = np.concatenate(parts, axis=1)
-        self._tags[id(tags)] = meshtags(
-            link.new, tags.dim, *listed[:, np.argsort(listed[0])].copy()
-        )
-        return self._tags[id(tags)]
+def _inherited_tags(tags: MeshTags, parents: ParentCellMap) -> MeshTags:
+    """Give each new cell or facet the tag of its parent. Collective."""
+    children = parents.facets if tags.dim < parents.old.topology.dim else parents.cells
+    parts = [np.zeros((2, 0), np.int32)]
+    for value in np.unique(np.concatenate(parents.old.comm.allgather(np.unique(tags.values)))):
+        found = children(tags.find(value))
+        parts.append(np.array([found, np.full(len(found), value)], np.int32))
+    listed = np.concatenate(parts, axis=1)
+    return meshtags(parents.new, tags.dim, *listed[:, np.argsort(listed[0])].copy())

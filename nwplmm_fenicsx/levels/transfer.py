@@ -1,5 +1,6 @@
-"""Moves a function onto another degree, or onto another mesh of the same domain."""
+"""Interpolates a function in another degree, or on any other mesh of the same domain."""
 
+from dataclasses import dataclass
 from typing import Any
 
 from mpi4py import MPI
@@ -10,6 +11,19 @@ from dolfinx import fem
 
 from nwplmm_fenicsx.errors import InputError
 from nwplmm_fenicsx.spaces.cells import BATCH, Cells, node_coordinates
+
+
+@dataclass(frozen=True)
+class TransferThresholds:
+    """How the points of one mesh are located in another."""
+
+    sample_cells: int = 2000
+    """About so many cells of the old mesh are checked to lie within the new mesh."""
+    inward_shift: float = 1e-4
+    """Where the function jumps, a node takes the value from this fraction inside its own cell."""
+
+
+THRESHOLDS = TransferThresholds()
 
 
 def transfer(function: fem.Function, space: fem.FunctionSpace) -> fem.Function:
@@ -59,7 +73,7 @@ def _check(source: fem.FunctionSpace, target: fem.FunctionSpace) -> None:
 
 
 def is_lagrange(function: fem.Function) -> bool:
-    """Whether all its coefficients are values at points."""
+    """Whether all coefficients of a function are values at points."""
     elements = [part.ufl_element() for part in _components(function)]
     return all(
         not element.is_quadrature
@@ -70,13 +84,14 @@ def is_lagrange(function: fem.Function) -> bool:
 
 
 def _components(function: fem.Function) -> list[fem.Function]:
-    """Views of the scalar components."""
+    """Split a function into views of its scalar components."""
     if count := function.function_space.num_sub_spaces:
         return [part for index in range(count) for part in _components(function.sub(index))]
     return [function]
 
 
 def component_pairs(old: fem.Function, new: fem.Function) -> list[tuple[Any, Any]]:
+    """Pair the scalar components of two Lagrange functions, or raise an `InputError`."""
     for each in (old, new):
         if not is_lagrange(each):
             element = each.ufl_element()
@@ -90,25 +105,25 @@ def component_pairs(old: fem.Function, new: fem.Function) -> list[tuple[Any, Any
 
 
 def _across_meshes(function: fem.Function, result: fem.Function) -> None:
+    """Fill `result` with the function's values, by locating its nodes in the other mesh."""
     pairs = component_pairs(function, result)
     source, target = Cells(function.function_space.mesh), Cells(result.function_space.mesh)
     # The loop below shows that the source covers the target; a sample shows the converse.
-    sample = np.arange(0, len(source.nodes), len(source.nodes) // 2000 + 1)
+    sample = np.arange(0, len(source.nodes), len(source.nodes) // THRESHOLDS.sample_cells + 1)
     target.probe(source.centres[sample], source.centres[sample], source.sizes[sample], [])
     for element in dict.fromkeys(new.ufl_element() for _, new in pairs):
         olds, news = zip(*(pair for pair in pairs if pair[1].ufl_element() == element), strict=True)
         dofmaps = [new.function_space.dofmap.list for new in news]
-        # One of its cells for each dof.
+        # Each unknown is evaluated in one of its cells.
         places = np.full(len(result.x.array), -1)
         places[dofmaps[0].ravel()] = np.arange(dofmaps[0].size)
         places = places[places >= 0]
-        # Where the source jumps, take the side on which the target's cell lies.
-        nudge = 1e-4 * any(old.ufl_element().discontinuous for old in olds)
+        shift = THRESHOLDS.inward_shift * any(old.ufl_element().discontinuous for old in olds)
         for start in range(0, target.comm.allreduce(len(places), op=MPI.MAX), BATCH):
             cells, columns = np.divmod(places[start : start + BATCH], element.dim)
             reference = element.basix_element.points[columns]
             points = target.push(cells, reference)
-            anchors = target.push(cells, reference + nudge * (target.middle - reference))
+            anchors = target.push(cells, reference + shift * (target.middle - reference))
             values = source.probe(points, anchors, target.sizes[cells], list(olds))
             for dofmap, column in zip(dofmaps, values.T, strict=True):
                 result.x.array[dofmap[cells, columns]] = column

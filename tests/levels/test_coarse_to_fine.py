@@ -11,6 +11,7 @@ import nwplmm_fenicsx as lmm
 from nwplmm_fenicsx import Problem, Search, Shape, solve
 from nwplmm_fenicsx.facade import implementation_of
 from nwplmm_fenicsx.levels import coarsening
+from nwplmm_fenicsx.levels.coarsening import CoarseningThresholds
 from nwplmm_fenicsx.levels.hierarchy import Level
 from nwplmm_fenicsx.linear_algebra import preconditioners
 from nwplmm_fenicsx.spaces.boundary_conditions import boundary_vertices
@@ -34,7 +35,7 @@ def both_ways(monkeypatch, make, searches=(), **options):
     options = {"error": False} | options
     nested = solve(make(), searches, **options)
     with monkeypatch.context() as patch:
-        patch.setattr(coarsening, "WORTH_LEVELS", dict.fromkeys((1, 2, 3), np.inf))
+        patch.setattr(coarsening, "THRESHOLDS", CoarseningThresholds(min_dofs=(np.inf,) * 3))
         plain = solve(make(), searches, **options)
     for a, b in zip(nested, plain, strict=True):
         assert (a.status, a.morse_index, a.nullity) == (b.status, b.morse_index, b.nullity)
@@ -52,8 +53,7 @@ def was_nested(solution):
 @pytest.fixture
 def early(monkeypatch):
     """Levels also for small problems."""
-    monkeypatch.setattr(coarsening, "WORTH_LEVELS", {1: np.inf, 2: 3000, 3: 3000})
-    monkeypatch.setattr(coarsening, "COARSEST", {1: np.inf, 2: 500, 3: 500})
+    monkeypatch.setattr(coarsening, "THRESHOLDS", CoarseningThresholds((np.inf, 3000, 3000), 500))
     limits = replace(preconditioners.THRESHOLDS, max_direct_if_rough=(np.inf, 500, 500))
     monkeypatch.setattr(preconditioners, "THRESHOLDS", limits)
 
@@ -247,7 +247,7 @@ def test_neutral_modes_stay_out_of_the_index(early, monkeypatch):
 @pytest.mark.slow
 def test_a_system_has_levels_too(early, monkeypatch):
     coupled = demo("coupled_schroedinger")
-    monkeypatch.setattr(coarsening, "COARSEST", {2: 3000})
+    monkeypatch.setattr(coarsening, "THRESHOLDS", CoarseningThresholds((np.inf, 3000, 3000), 3000))
     found = both_ways(monkeypatch, lambda: coupled["problem"](size=0.04), coupled["searches"])
     assert all(map(was_nested, found))
     assert [each.energy for each in found] == pytest.approx(list(coupled["exact"].values()), 1e-5)

@@ -8,8 +8,8 @@ CLIMB = """
     from nwplmm_fenicsx import Problem, Shape
     from nwplmm_fenicsx.facade import implementation_of
     from nwplmm_fenicsx.levels.hierarchy import Level
-    from nwplmm_fenicsx.levels.parent_cells import own_cells
-    from nwplmm_fenicsx.levels.mesh_refinement import IMBALANCE
+    from nwplmm_fenicsx.domains.local_mesh import own_cell_count
+    from nwplmm_fenicsx.levels.mesh_refinement import THRESHOLDS
     from dolfinx import fem, mesh
     import numpy as np
 
@@ -29,7 +29,7 @@ CLIMB = """
         u.interpolate(polynomial)
         for step in range(2):
             grid = level.domain.mesh
-            cells = np.arange(own_cells(grid), dtype=np.int32)
+            cells = np.arange(own_cell_count(grid), dtype=np.int32)
             middles = mesh.compute_midpoints(grid, grid.topology.dim, cells)
             rung = level.refined((middles < -0.3)[:, : grid.topology.dim].all(axis=1))
             below, level = level, rung.level()
@@ -41,8 +41,8 @@ CLIMB = """
             left = dofs.coordinates[0, : dofs.owned] < -1 + 1e-9
             assert dofs.size - dofs.free == dofs.comm.allreduce(left.sum())
         if options["cells"] == 40:
-            counts = dofs.comm.allgather(own_cells(level.domain.mesh))
-            assert max(counts) <= IMBALANCE * np.mean(counts), counts
+            counts = dofs.comm.allgather(own_cell_count(level.domain.mesh))
+            assert max(counts) <= THRESHOLDS.imbalance * np.mean(counts), counts
 """
 
 

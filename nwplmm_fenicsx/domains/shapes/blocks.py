@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx.common import IndexMap
 from numpy.typing import NDArray
 
-from nwplmm_fenicsx.domains.domain import Blend
+from nwplmm_fenicsx.domains.domain import VertexWeights
 
 # The MPI tag with which DOLFINx finds the neighbouring ranks.
 _TAG = 1301
@@ -46,7 +46,9 @@ def block_vertices(
     return bricks, np.concatenate([closure[~foreign], ghosts]), vertex_map
 
 
-def block_blend(comm: MPI.Comm, fine: Sequence[int], coarse: Sequence[int], ranks: int) -> Blend:
+def block_blend(
+    comm: MPI.Comm, fine: Sequence[int], coarse: Sequence[int], ranks: int
+) -> VertexWeights:
     """Multilinear interpolation between two grids of one box, which need not be nested."""
     own = _owned_vertices(_everyones(comm, fine, ranks)[comm.rank], fine)
     columns, weights = np.zeros((1, 1), np.int32), np.ones((1, 1))
@@ -63,7 +65,7 @@ def block_blend(comm: MPI.Comm, fine: Sequence[int], coarse: Sequence[int], rank
         columns = (ends[:, None, :, None] + columns[:, None]).reshape(shape)
         weights = np.kron(np.column_stack([1 - above, above]), weights).reshape(shape)
     sources, _ = _numbers(_grid(needed), _everyones(comm, coarse, ranks), coarse)
-    return Blend(sources, columns, weights)
+    return VertexWeights(sources, columns, weights)
 
 
 def _everyones(comm: MPI.Comm, counts: Sequence[int], ranks: int) -> list[list[range]]:

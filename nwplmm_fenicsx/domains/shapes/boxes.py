@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from nwplmm_fenicsx.domains import reference_cell
 from nwplmm_fenicsx.domains.boundaries import Marker, marked_boundaries
 from nwplmm_fenicsx.domains.distribute import ranks_with_cells
-from nwplmm_fenicsx.domains.domain import Blend, Domain
+from nwplmm_fenicsx.domains.domain import Domain, VertexWeights
 from nwplmm_fenicsx.domains.local_mesh import straight_mesh
 from nwplmm_fenicsx.domains.options import Options
 from nwplmm_fenicsx.domains.periods import Period
@@ -80,7 +80,7 @@ class Box:
         ]
         return replace(self, counts=counts)
 
-    def _parent(self, mesh: Mesh) -> tuple[Domain, Blend] | None:
+    def _parent(self, mesh: Mesh) -> tuple[Domain, VertexWeights] | None:
         if not self.is_nested:
             return None
         coarse, ranks = self._coarser(), ranks_with_cells(mesh.comm.size, self.cell_type)
