@@ -161,7 +161,6 @@ class Run:
         self.assessor = Assessor(
             self.level, self.searcher, settings, self.clock, morse=self._morse, error=self._error
         )
-        self.resolver = self.assessor.refines or None  # ALIAS
         dofs, topology = self.searcher.functional.dofs, domain.mesh.topology
         self.console.message(
             f"{topology.index_map(topology.dim).size_global:,} cells, {dofs.size:,} unknowns, "

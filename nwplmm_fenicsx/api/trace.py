@@ -1,4 +1,4 @@
-"""Tracing: the branches of solutions as a parameter varies."""
+"""The public function `trace`, which follows branches of solutions as a parameter varies."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -48,11 +48,12 @@ def trace(
 ) -> Diagram:
     """Follow the searches' solutions, and u = 0, as a parameter goes through a range. Collective.
 
-    `parameter` is a name, or a UFL energy's `Constant`. A branch ends above `max_height`, and new
-    ones are switched onto `depth` times over. `explore` also looks for those that touch no known
-    one. The diagram lists one solution of each class `at` these values of the parameter, and
-    `where` a measure has a given value; with neither, one of each branch. It stops after
-    `seconds`. The other arguments are those of `solve`.
+    `parameter` is a name, or a UFL energy's `Constant`. A branch ends where max |u| reaches
+    `max_height`. Branch switching is done `depth` times over: at the branch points of the first
+    branches, then at those of the new ones, and so on. With `explore`, branches that touch no known
+    one are sought too. The diagram lists one solution of each class `at` these values of the
+    parameter, and `where` a measure has a given value; with neither, it lists one of each branch.
+    The trace stops after `seconds`. The other arguments are those of `solve`.
     """
     from nwplmm_fenicsx.api.tracing import Tracing  # it loads SciPy, which `solve` can do without
 
@@ -71,16 +72,19 @@ def trace(
         if given != value:
             run.console.notice(f"{name} = {given:g} is outside the range; starting at {value:g}")
         with run.open("trace", settings, out, resume=resume, plots=plots), run.clock("solve"):
-            tracing = Tracing(run, plan, settings, value, seconds, error=error)
-            ledger = tracing.follow(searches)
-    return ledger.diagram(list(run.solutions.values()), run.clock.read(), name, plan.range)
+            tracing = Tracing(run, plan, settings, seconds, error=error)
+            progress = tracing.follow(searches, value)
+    return progress.diagram(list(run.solutions.values()), run.clock.read(), name, plan.range)
 
 
 @contextmanager
 def _varying(
     model: Model, parameter: str | fem.Constant, plan: Plan
 ) -> Iterator[tuple[Model, float, float]]:
-    """The model at the start, with the parameter's own value and the one in the range."""
+    """Yield the model at the start, the parameter's given value, and the nearest one in the range.
+
+    A UFL `Constant` gets its given value back afterwards.
+    """
     measures = model.measures if isinstance(model, FormModel) else model.equation.measures
     for name in plan.where:
         if name not in measures:
@@ -101,6 +105,7 @@ def _varying(
 
 
 def _named(equation: Equation, name: object) -> float:
+    """The value of an equation's parameter. Raises `InputError` if it cannot be traced."""
     if not isinstance(name, str) or name not in equation.parameters:
         raise unknown("parameter", str(name), equation.parameters)
     if isinstance(value := equation.parameters[name], Mapping):
@@ -119,6 +124,7 @@ def _named(equation: Equation, name: object) -> float:
 
 
 def _constant(model: FormModel, constant: object) -> float:
+    """The value of a UFL energy's `Constant`. Raises `InputError` if it cannot be traced."""
     if not isinstance(constant, fem.Constant) or constant.ufl_shape != ():
         raise InputError("for a UFL energy, the parameter must be a scalar dolfinx.fem.Constant")
     held = any(bc.g is constant._cpp_object for bc in model.bcs)

@@ -1,4 +1,4 @@
-"""Checks a finished diagram against itself."""
+"""The audit, which checks a finished diagram against itself for missing or repeated parts."""
 
 import math
 from collections import Counter
@@ -8,9 +8,8 @@ from itertools import pairwise
 from nwplmm_fenicsx.branches.continuation_state import ContinuationState, TracedBranch
 from nwplmm_fenicsx.branches.diagram import Check, ComputedPoint, End, FailedCheck
 from nwplmm_fenicsx.branches.plan import Plan
+from nwplmm_fenicsx.branches.recorded_points import THRESHOLDS
 
-# The share to which a height, or the parameter of a station in format 2, has to agree.
-AGREEMENT = 1e-6
 _CUT_SHORT: dict[str, str] = {
     End.STALLED: "no step could be made",
     End.STEPS: "it has too many points",
@@ -18,34 +17,35 @@ _CUT_SHORT: dict[str, str] = {
 
 
 def failed_checks(
-    ledger: ContinuationState, plan: Plan, doubles: Sequence[int]
+    progress: ContinuationState, plan: Plan, duplicates: Sequence[int]
 ) -> list[FailedCheck]:
-    """All signs that a diagram is incomplete or wrong. `doubles` are stations that repeat one."""
-    found = list(ledger.reported_failures)
-    for track in ledger.branches:
-        found += [*_of_the_indices(ledger, track), *_of_the_ends(ledger, plan, track)]
-    too_deep = {junction.origin for junction in ledger.pending_branch_points}
-    for number, station in enumerate(ledger.recorded_points):
-        if number in doubles:
-            found.append(
-                FailedCheck.of(
-                    Check.REPEATED, station.branch_name, ledger.point_of(number).parameter
-                )
-            )
-        if station.turn != 0:
-            found += _of_the_way_through(ledger, plan, number)
+    """All signs that a diagram is incomplete or wrong.
+
+    `duplicates` are the recorded points that seem to repeat an earlier one.
+    """
+    found = list(progress.reported_failures)
+    for branch in progress.branches:
+        found += [*_check_indices(progress, branch), *_check_ends(progress, plan, branch)]
+    too_deep = {each.origin for each in progress.pending_branch_points}
+    for number, recorded in enumerate(progress.recorded_points):
+        if number in duplicates:
+            found.append(_failure_at(progress, number, Check.REPEATED))
+        if recorded.turn != 0:
+            found += _check_both_sides(progress, plan, number)
         elif number not in too_deep:
-            found += of_the_branch_point(ledger, number)
+            found += check_branch_point(progress, number)
     return [*dict.fromkeys(found)]
 
 
-def of_the_branch_point(ledger: ContinuationState, number: int) -> list[FailedCheck]:
-    """The sum of (-1)^index over the solutions near it is their degree, the same on both sides."""
-    halves, sums = (
-        [each for each in ledger.half_branches if each.origin == number and not each.merged],
-        Counter[int | None](),
-    )
-    if all(half.copies for half in halves):  # they are isolated
+def check_branch_point(progress: ContinuationState, number: int) -> list[FailedCheck]:
+    """Check that no half-branch is missing at the recorded point of this number.
+
+    The sum of (-1)^index over the solutions near a branch point is their topological degree, and
+    so is the same on both of its sides.
+    """
+    halves = [each for each in progress.half_branches if each.origin == number and not each.merged]
+    sums = Counter[int | None]()
+    if all(half.copies for half in halves):  # the solutions are isolated
         for half in halves:
             sums[half.side] += (half.copies or 0) * (-1) ** (half.index or 0)
     if sums[-1] != sums[1]:
@@ -55,62 +55,67 @@ def of_the_branch_point(ledger: ContinuationState, number: int) -> list[FailedCh
         detail = "the Morse index changes there, but no other branch was found to leave it"
     else:
         return []
-    track, value = ledger.recorded_points[number].branch_name, ledger.point_of(number).parameter
-    return [FailedCheck.of(Check.BRANCH_POINT, track, value, detail)]
+    return [_failure_at(progress, number, Check.BRANCH_POINT, detail)]
 
 
-def _of_the_indices(ledger: ContinuationState, track: TracedBranch) -> Iterator[FailedCheck]:
-    """The Morse index changes only at an event, and by no more than its multiplicity."""
-    numbers = (k for k, station in enumerate(ledger.recorded_points) if station.turn is not None)
-    events = list(zip(numbers, ledger.events, strict=True))
-    for a, b in pairwise(track.points):
-        beside = (e for k, e in events if _lies_at(ledger, k, a) or _lies_at(ledger, k, b))
+def _check_indices(progress: ContinuationState, branch: TracedBranch) -> Iterator[FailedCheck]:
+    """Check that the Morse index changes only at an event, and by no more than its multiplicity."""
+    numbers = (k for k, each in enumerate(progress.recorded_points) if each.turn is not None)
+    events = list(zip(numbers, progress.events, strict=True))
+    for a, b in pairwise(branch.points):
+        beside = (e for k, e in events if _lies_at(progress, k, a) or _lies_at(progress, k, b))
         change = abs(a.morse_index - b.morse_index)
         if change and change > sum(event.multiplicity for event in beside):
             detail = f"it goes from {a.morse_index} to {b.morse_index} before {b.parameter:.6g}"
-            yield FailedCheck.of(Check.INDEX, track.name, a.parameter, detail)
+            yield FailedCheck.of(Check.INDEX, branch.name, a.parameter, detail)
 
 
-def _of_the_ends(
-    ledger: ContinuationState, plan: Plan, track: TracedBranch
+def _check_ends(
+    progress: ContinuationState, plan: Plan, branch: TracedBranch
 ) -> Iterator[FailedCheck]:
-    """Each end lies where its reason says."""
-    first, last = track.points[0], track.points[-1]
+    """Check that each end of a branch lies where its reason says."""
+    first, last = branch.points[0], branch.points[-1]
 
-    def meet(*points: ComputedPoint) -> bool:
-        stations = range(len(ledger.recorded_points))
-        return any(all(_lies_at(ledger, k, point) for point in points) for k in stations)
+    def at_one_recorded_point(*points: ComputedPoint) -> bool:
+        numbers = range(len(progress.recorded_points))
+        return any(all(_lies_at(progress, k, point) for point in points) for k in numbers)
 
-    for reason, point in ((track.begin, first), (track.end, last)):
+    for reason, point in ((branch.begin, first), (branch.end, last)):
         match reason:
             case End.RANGE:
                 holds = point.parameter in plan.range
             case End.MAX_HEIGHT:
-                holds = point.height >= (plan.max_height or math.inf) * (1 - AGREEMENT)
+                holds = point.max_abs >= (plan.max_height or math.inf) * (1 - THRESHOLDS.agreement)
             case End.CLOSED:
-                holds = len(track.points) > 3 and meet(first, last)
+                # A loop has its two equal ends and at least two folds.
+                holds = len(branch.points) > 3 and at_one_recorded_point(first, last)
             case End.BRANCH_POINT | End.JOINED:
-                holds = meet(point)
+                holds = at_one_recorded_point(point)
             case _:
                 holds = reason in (End.TOO_COARSE, End.UNBOUNDED)
         if not holds:
             detail = _CUT_SHORT.get(reason, f"its end is given as {reason}, which does not hold")
-            yield FailedCheck.of(Check.END, track.name, point.parameter, detail)
+            yield FailedCheck.of(Check.END, branch.name, point.parameter, detail)
 
 
-def _of_the_way_through(ledger: ContinuationState, plan: Plan, number: int) -> list[FailedCheck]:
-    """Two half-branches leave a fold or a regular point, or one at an end of the range."""
-    value = ledger.point_of(number).parameter
-    halves = [each for each in ledger.half_branches if each.origin == number]
+def _check_both_sides(progress: ContinuationState, plan: Plan, number: int) -> list[FailedCheck]:
+    """Check that two half-branches leave a fold or a regular point, or one at the range's end."""
+    halves = [each for each in progress.half_branches if each.origin == number]
+    expected = 1 if progress.point_of(number).parameter in plan.range else 2
     # The two halves of a vertical branch may be mirror images.
-    if len(halves) >= 2 - (value in plan.range) or any(each.side == 0 for each in halves):
+    if len(halves) >= expected or any(each.side == 0 for each in halves):
         return []
-    track = ledger.recorded_points[number].branch_name
-    return [FailedCheck.of(Check.END, track, value, "it was followed to one side only")]
+    return [_failure_at(progress, number, Check.END, "it was followed to one side only")]
 
 
-def _lies_at(ledger: ContinuationState, station: int, point: ComputedPoint) -> bool:
-    exact = ledger.recorded_points[station].uncertainty is not None
-    return math.isclose(
-        point.parameter, ledger.point_of(station).parameter, rel_tol=0 if exact else AGREEMENT
-    )
+def _failure_at(
+    progress: ContinuationState, number: int, check: Check, detail: str = ""
+) -> FailedCheck:
+    name, value = progress.recorded_points[number].branch_name, progress.point_of(number).parameter
+    return FailedCheck.of(check, name, value, detail)
+
+
+def _lies_at(progress: ContinuationState, number: int, point: ComputedPoint) -> bool:
+    """Whether a point has the λ of a recorded point: exactly, unless that is from format 2."""
+    tolerance = 0 if progress.recorded_points[number].uncertainty else THRESHOLDS.agreement
+    return math.isclose(point.parameter, progress.point_of(number).parameter, rel_tol=tolerance)

@@ -1,82 +1,111 @@
-"""Tells whether a branch has left what the mesh resolves, or goes to infinity."""
+"""Two reasons to end a branch: the mesh no longer resolves it, or it goes to infinity."""
 
 from collections import deque
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 from petsc4py import PETSc
 
-from nwplmm_fenicsx.branches.parametrized_problem import ParametrizedProblem, Point
+from nwplmm_fenicsx.branches.parametrized_problem import ParametrizedProblem
 from nwplmm_fenicsx.branches.state import State
 from nwplmm_fenicsx.spectra.resolution import reaction_strength, roughness
 
-# A mesh no longer resolves u where it changes by this share of its variation from one node to the
-# next, or where a node is pulled by this share of its stiffness.
-NEEDLE, PULLED = 0.5, 1.0
-# An asymptote shows in two runs of so many steps, in which λ slows down by at least the factor.
-WINDOW, SHRINKING = 3, 0.9
-# λ stands still once all that it has yet to change is this share of its value and of its change so
-# far. A limit of 0 has no size of its own, so there it is the second share of that change.
-STILL, STILL_AT_ZERO = 1e-5, 1e-12
-# A vertical branch is followed for this many of its first scales.
-FARTHEST = 30.0
+
+@dataclass(frozen=True)
+class EndingThresholds:
+    """The thresholds for ending a branch as too coarse or as unbounded."""
+
+    unresolved_jump: float = 0.5
+    """A mesh no longer resolves a solution with this `relative_jump`."""
+    suspect_jump: float = 0.12
+    """From this jump on, an event that an enriched level lacks is an artefact of the mesh."""
+    least_variation: float = 1e4
+    """The variation of u counts as at least this many uncertainties, so that noise is no jump."""
+    worsening: float = 1.3
+    """A branch that starts unresolved is followed until its `coarseness` grows by this factor."""
+    window: int = 3
+    """An asymptote is judged by two runs of so many steps."""
+    slowing: float = 0.9
+    """Near an asymptote, λ changes in the second run by at most this times that in the first."""
+    least_progress: float = 0.02
+    """In the second run, u has to move by this fraction of its whole way, or it has a limit."""
+    noise: float = 10.0
+    """λ is constant if it changes by less than this many times its uncertainty."""
+    target_margin: float = 3.0
+    """A target value may be passed within this many times the estimated rest of λ's change."""
+    still: float = 1e-5
+    """λ has reached its limit once that rest is this fraction of λ and of its change so far."""
+    still_at_zero: float = 1e-12
+    """A limit of 0 has no size of its own, so there the rest is this fraction of that change."""
+    vertical_length: float = 30.0
+    """A branch with a constant λ is followed for this many of its first scales."""
 
 
-def relative_jump(family: ParametrizedProblem, state: State) -> float:
+THRESHOLDS = EndingThresholds()
+
+
+def relative_jump(problem: ParametrizedProblem, state: State) -> float:
     """The largest change of u from one node to the next, relative to its variation. Collective."""
-    functional, u = family.at(state.place.parameter), state.place.u
+    functional, u = problem.at(state.place.parameter), state.place.u
     least, largest = functional.bounds(u)
-    height = max(largest, -least)
-    variation = max(min(height, largest - least), 1e4 * state.uncertainty * state.scale.u)
-    return roughness(functional, u) * height / variation
+    max_abs = max(largest, -least)
+    noise = THRESHOLDS.least_variation * state.uncertainty * state.scale.u
+    return roughness(functional, u) * max_abs / max(min(max_abs, largest - least), noise)
 
 
-def coarseness(family: ParametrizedProblem, state: State) -> float:
-    """Above 1, the mesh no longer resolves the solution. Collective."""
-    functional = family.at(state.place.parameter)
-    pulled = (
-        reaction_strength(functional, family.hessian(state.place)) / functional.matrix.getDiagonal()
+def coarseness(problem: ParametrizedProblem, state: State) -> float:
+    """A number that is above 1 if the mesh no longer resolves the solution. Collective.
+
+    That is so if u jumps between nodes, or if the nonlinearity outweighs the stiffness of a node.
+    """
+    functional = problem.at(state.place.parameter)
+    ratios = (
+        reaction_strength(functional, problem.hessian(state.place))
+        / functional.matrix.getDiagonal()
     )
     # For a quasilinear energy, the inner product says nothing of a node's stiffness.
-    strongest = 0.0 if functional.principal else pulled.norm(PETSc.NormType.INFINITY)
-    return max(relative_jump(family, state) / NEEDLE, strongest / PULLED)
+    strongest = 0.0 if functional.principal else ratios.norm(PETSc.NormType.INFINITY)
+    return max(relative_jump(problem, state) / THRESHOLDS.unresolved_jump, strongest)
 
 
-class Asymptote:
-    """Watches the steps of one end of a branch for a u that grows while λ comes to a halt."""
+class AsymptoteTest:
+    """Watches the steps of one end of a branch for a u that grows while λ tends to a limit."""
 
-    def __init__(self, family: ParametrizedProblem, first: State) -> None:
-        self._family, self._first, self._last = family, first, first
-        self._steps = deque[tuple[float, float]](maxlen=2 * WINDOW)
-        self._travelled = self._extent = 0.0
+    def __init__(self, problem: ParametrizedProblem, first: State) -> None:
+        self._problem, self._first_scale, self._last = problem, first.scale, first
+        self._steps = deque[tuple[float, float]](maxlen=2 * THRESHOLDS.window)
+        self._way_of_u = self._way_of_parameter = 0.0
 
     def add(self, state: State) -> None:
-        """Collective."""
-        step: Point = state.place - self._last.place
+        """Take note of the step to the next state. Collective."""
+        step = state.place - self._last.place
         if state.heading != self._last.heading:
             self._steps.clear()
-        self._steps.append((self._family.rms(step.u), abs(step.parameter)))
-        self._travelled += self._steps[-1][0]
-        self._extent += abs(step.parameter)
+        self._steps.append((self._problem.rms(step.u), abs(step.parameter)))
+        self._way_of_u += self._steps[-1][0]
+        self._way_of_parameter += abs(step.parameter)
         self._last = state
 
-    def is_reached(self, marks: Sequence[float]) -> bool:
-        """Whether u grows on, while λ will pass none of the marks any more."""
-        state = self._last
+    def is_unbounded(self, targets: Sequence[float]) -> bool:
+        """Whether u grows on, while λ will pass none of the target values any more."""
+        state, steps, window = self._last, list(self._steps), THRESHOLDS.window
+        is_far = self._way_of_u > THRESHOLDS.vertical_length * self._first_scale.u
         if not state.heading:
-            return self._travelled > FARTHEST * self._first.scale.u
-        if len(self._steps) < 2 * WINDOW:
+            return is_far
+        if len(steps) < 2 * window:
             return False
-        steps = list(self._steps)
         (u_before, before), (u_now, now) = (
-            map(sum, zip(*each, strict=True)) for each in (steps[:WINDOW], steps[WINDOW:])
+            map(sum, zip(*run, strict=True)) for run in (steps[:window], steps[window:])
         )
-        if u_now < max(u_before / 2, self._travelled / 50):  # it is closing in on a point
+        if u_now < max(u_before / 2, THRESHOLDS.least_progress * self._way_of_u):
+            return False  # the branch is closing in on a point
+        if now <= THRESHOLDS.noise * state.uncertainty * state.scale.parameter:
+            return is_far
+        if now > THRESHOLDS.slowing * before:
             return False
-        if now <= 10 * state.uncertainty * state.scale.parameter:
-            return self._travelled > FARTHEST * self._first.scale.u
-        if now > SHRINKING * before:
+        # The rest of λ's change is estimated as the sum of a geometric series.
+        rest, value, way = now * now / (before - now), state.place.parameter, self._way_of_parameter
+        ahead = ((target - value) * state.heading for target in targets if target)
+        if any(0 < distance < THRESHOLDS.target_margin * rest for distance in ahead):
             return False
-        rest, value = now * now / (before - now), state.place.parameter
-        if any(0 < (mark - value) * state.heading < 3 * rest for mark in marks if mark):
-            return False
-        return rest <= max(STILL * min(self._extent, abs(value)), STILL_AT_ZERO * self._extent)
+        return rest <= max(THRESHOLDS.still * min(way, abs(value)), THRESHOLDS.still_at_zero * way)

@@ -24,7 +24,7 @@ ROUNDED = 1e-6
 class PointSignature:
     """The numbers of a solution that all its copies share. Sizes are root mean squares."""
 
-    place: Point
+    point: Point
     means: Array
     """The mean of each component."""
     variation: float
@@ -49,7 +49,7 @@ class SymmetryEquivalence:
         rotations, translations, planes = motions_of(family.first)
         self.continuous = bool(len(rotations.axes) or len(translations.continuous) or planes)
 
-    def fingerprint(self, place: Point, uncertainty: float) -> PointSignature:
+    def signature(self, place: Point, uncertainty: float) -> PointSignature:
         """`uncertainty` is how far u may be off."""
         functional, means = self._family.at(place.parameter), []
         dofs, local = functional.dofs, functional.values(place.u).copy()
@@ -79,11 +79,15 @@ class SymmetryEquivalence:
         portrait = self._portrait(solution, solution.uncertainty)
         return self._classifier.describe(portrait, self._classifier.stabilizer(portrait))
 
+    def group_name(self, point: Point, uncertainty: float) -> str | None:
+        """The name of the symmetry group of a point whose u has this uncertainty."""
+        return self.symmetry(self.signature(point, uncertainty))[0]
+
     def _portrait(self, solution: PointSignature, uncertainty: float) -> Fingerprint:
         """With its means scaled down to its variation, or they would hide all differences."""
         size = max(solution.variation, uncertainty / EXACT, ROUNDED * abs(solution.means).max())
         if size not in solution.portraits:
-            functional, u = self._family.at(solution.place.parameter), solution.place.u
+            functional, u = self._family.at(solution.point.parameter), solution.point.u
             rough, local = roughness(functional, u), functional.values(u).copy()
             for component, mean in zip(functional.dofs.components, solution.means, strict=True):
                 local[component.positions] += size * np.tanh(mean / size) - mean
@@ -101,7 +105,7 @@ class SymmetryEquivalence:
 
     def classified(self, solution: Solution, place: Point) -> Solution:
         """The solution at a place, with its symmetry, its copies and its nodal domains."""
-        symmetry, copies = self.symmetry(self.fingerprint(place, 0.0))
+        symmetry, copies = self.symmetry(self.signature(place, 0.0))
         self._family.first.set_parameter(place.parameter)
         domains = self._graph.nodal_domains(place.u)
         return replace(solution, symmetry=symmetry, copies=copies, nodal_domains=domains)

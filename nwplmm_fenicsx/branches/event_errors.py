@@ -1,162 +1,181 @@
-"""The error bar of an event's parameter, from locating it again in richer spaces."""
+"""The error bar of an event's parameter, from locating the event again on enriched levels."""
 
 import math
 from contextlib import suppress
-from typing import NamedTuple, TypeGuard
+from dataclasses import dataclass
+from typing import NamedTuple
 
-from nwplmm_fenicsx.branches.arcs import Gap
+from petsc4py import PETSc
+
 from nwplmm_fenicsx.branches.corrector import Corrector
-from nwplmm_fenicsx.branches.detection import Detector
-from nwplmm_fenicsx.branches.events import Singularity
+from nwplmm_fenicsx.branches.event_detection import detect_events
+from nwplmm_fenicsx.branches.event_location import LocatedEvent
 from nwplmm_fenicsx.branches.parametrized_problem import ParametrizedProblem, Point
+from nwplmm_fenicsx.branches.scales import TINY
+from nwplmm_fenicsx.branches.segments import StepRejected
 from nwplmm_fenicsx.branches.state import State
 from nwplmm_fenicsx.energies.models import FormModel
 from nwplmm_fenicsx.errors import Error
 from nwplmm_fenicsx.levels.hierarchy import Level, RefinementStep
-from nwplmm_fenicsx.searching.diagnosis import NO_BAR
+from nwplmm_fenicsx.notices import Kind, Notice
 
-MOST_LEVELS = 8
-# An event is sought within this share of the scale, and then ever more widely, up to the reach.
-NUDGE, WIDER, REACH = 1e-3, 5.0, 0.3
-LOST = f"{NO_BAR}it was not found in a richer space, so it may be an artefact of the mesh"
-ROUGH = f"{NO_BAR}the data jump or vary on a scale that the mesh does not resolve"
-SHORT = "unresolved: a space with max_dofs unknowns does not locate it to the accuracy"
+
+@dataclass(frozen=True)
+class EventErrorThresholds:
+    """The thresholds for locating an event on an enriched level. Lengths are relative to scale."""
+
+    max_levels: int = 8
+    """The most enriched levels that are built to meet an `accuracy`."""
+    largest_factor: int = 4
+    """The bar is 1 + degree times the change of λ between two levels, but at most this many."""
+    first_width: float = 1e-3
+    """The event is first sought within this length of where it was."""
+    uncertainties: float = 3.0
+    """A branch point is sought within at least this many times its uncertainty."""
+    widening: float = 5.0
+    """The factor by which that width grows, each time that the event is not found."""
+    overshoot: float = 1.5
+    """The width also grows to this multiple of the distance to the eigenvalue's expected zero."""
+    reach: float = 0.3
+    """The largest width. An event farther off is another one."""
+
+
+THRESHOLDS = EventErrorThresholds()
 
 
 class EventEstimate(NamedTuple):
-    event: Singularity
-    """On the last space if there is an `accuracy`, and else as it was."""
+    """An event with the error bar of its parameter."""
+
+    event: LocatedEvent
+    """The event on the last enriched level if there is an `accuracy`, and else as it was."""
     error: float | None
-    notices: tuple[str, ...] = ()
+    notices: tuple[Notice, ...] = ()
 
 
 class EventErrorEstimator:
-    """Keeps its spaces from one event to the next. Collective throughout."""
+    """Estimates the errors of events, and keeps its levels for the next. Methods are collective."""
 
-    def __init__(self, family: ParametrizedProblem) -> None:
-        self._families, self._links = [family], list[RefinementStep]()
-        level = family.level_at(family.generic)
-        self._goal, self._obstacle = (
-            level.model.discretization,
-            level.why_no_refinement or level.why_no_estimate,
-        )
-        if isinstance(level.model, FormModel) and _moves_its_values(family):
-            self._obstacle = (
+    def __init__(self, problem: ParametrizedProblem) -> None:
+        self._problems, self._refinements = [problem], list[RefinementStep]()
+        level = problem.level_at(problem.generic)
+        self._discretization = level.model.discretization
+        self._why_none = level.why_no_refinement or level.why_no_estimate
+        if isinstance(level.model, FormModel) and _is_dirichlet_value(problem):
+            self._why_none = (
                 "a Dirichlet condition in UFL cannot take the parameter to other spaces"
             )
 
-    def sharpened(self, event: Singularity) -> EventEstimate:
-        if self._obstacle:
-            return EventEstimate(event, None, (f"{NO_BAR}{self._obstacle}",))
-        accuracy, best = self._goal.accuracy, EventEstimate(event, None, (LOST,))
-        for number in range(MOST_LEVELS):
-            try:
-                if not self._has_level(number + 1, event.state.place.parameter):
-                    limit = f"{NO_BAR}a richer space would have more than max_dofs unknowns"
-                    return best._replace(notices=(SHORT if number else limit,))
-                richer = self._on(number + 1, event)
-                hidden = self._hidden_by_the_data(number + 1, richer) if richer else 0.0
-            except Error:
-                richer = None
-            if richer is None:
-                return best._replace(notices=(SHORT,)) if number else best
-            value, degree = richer.state.place.parameter, self._families[number].first.dofs.degree
-            # At a singularity the error falls only like a power of 1 / degree.
-            error = (1 + min(degree, 3)) * abs(value - event.state.place.parameter) + hidden
-            noise = event.uncertainty.parameter + richer.uncertainty.parameter
-            best = EventEstimate(richer if accuracy else event, float(error + noise))
+    def estimate(self, event: LocatedEvent) -> EventEstimate:
+        """Locate an event on the next level, or on further ones until it meets the `accuracy`."""
+        if self._why_none:
+            return _without_bar(event, "unavailable", detail=self._why_none)
+        accuracy, best = self._discretization.accuracy, _without_bar(event, "event-lost")
+        for number in range(1, THRESHOLDS.max_levels + 1):
+            before, scale, enriched = event.state.place.parameter, event.state.scale.parameter, None
+            with suppress(Error):
+                if not self._has_level(number, before):
+                    best = _without_bar(event, "max-dofs") if number == 1 else best
+                elif found := self._locate_on(number, event):
+                    enriched, unresolved = found, _error_of_the_data(found)
+            if enriched is None:
+                if number == 1:
+                    return best
+                break
+            value, degree = enriched.state.place.parameter, event.corrector.family.first.dofs.degree
+            # At a singularity of u the error falls only like a power of 1 / degree.
+            error = min(1 + degree, THRESHOLDS.largest_factor) * abs(value - before) + unresolved
+            bar = float(error + (event.uncertainty.parameter + enriched.uncertainty.parameter))
+            best = EventEstimate(enriched if accuracy else event, bar)
+            if not unresolved <= THRESHOLDS.reach * scale:
+                best = _without_bar(best.event, "rough-data")
             # A parameter that may be 0 has no size of its own.
-            size = abs(value) if abs(value) > error + noise else event.state.scale.parameter
-            if not hidden <= REACH * event.state.scale.parameter:
-                best = best._replace(error=None, notices=(ROUGH,))
-            if accuracy is None or error <= accuracy * size:
+            if accuracy is None or error <= accuracy * (abs(value) if abs(value) > bar else scale):
                 return best
-            event = richer
-        return best._replace(notices=(SHORT,))
-
-    def _hidden_by_the_data(self, number: int, event: Singularity) -> float:
-        """How far data that its space does not resolve may move an event's parameter."""
-        family, state = self._families[number], event.state
-        level, worst = family.level_at(state.place.parameter), 0.0
-        for k in event.kernel if level.data.is_underresolved_at(state.place.u) else ():
-            amplitude = state.scale.u / family.rms(state.modes[k])
-            move = state.modes[k] * amplitude
-            if hidden := level.data.quadrature_error_bounds(state.place.u, [move, -move]).sum():
-                # Over the scale, the parameter changes the energy of that move by this much.
-                worst = max(worst, hidden / max(abs(state.slopes[k]) * amplitude**2 / 2, 1e-300))
-        return worst * state.scale.parameter
+            event = enriched
+        return best._replace(notices=(Notice(Kind.UNRESOLVED, reason="event"),))
 
     def _has_level(self, number: int, value: float) -> bool:
-        if number == len(self._families):
-            last = self._families[-1]
+        """Build the enriched level of this number if need be, unless it exceeds `max_dofs`."""
+        if number == len(self._problems):
+            last = self._problems[-1]
             level = last.level_at(value)
-            if (rung := level.after_resolving_data(Level.enriched)).estimated_dofs(
-                level
-            ) > self._goal.max_dofs:
+            step = level.after_resolving_data(Level.enriched)
+            if step.estimated_dofs(level) > self._discretization.max_dofs:
                 return False
-            self._families.append(
-                ParametrizedProblem(rung.level(), (last.low, last.high), last.settings)
-            )
-            self._links.append(rung)
+            bounds = last.low, last.high
+            self._problems.append(ParametrizedProblem(step.level(), bounds, last.settings))
+            self._refinements.append(step)
         return True
 
-    def _on(self, number: int, event: Singularity) -> Singularity | None:
-        """The event in the next space, between two points on either side of where it was."""
-        below, family, old = self._families[number - 1], self._families[number], event.corrector
+    def _locate_on(self, number: int, event: LocatedEvent) -> LocatedEvent | None:
+        """An event of the level below on this level, between two points beside where it was."""
+        below, problem = self._problems[number - 1], self._problems[number]
+        state, scale, nudge = event.state, event.state.scale, THRESHOLDS.first_width
 
-        def up(place: Point) -> Point:
-            u = self._links[number - 1].prolong(below.function(place), family.first.dofs.space)
-            return family.place(u, place.parameter)
+        def prolong(point: Point) -> Point:
+            step, space = self._refinements[number - 1], problem.first.dofs.space
+            return problem.place(step.prolong(below.function(point), space), point.parameter)
 
-        state, scale = event.state, event.state.scale
-        guess = up(state.place)
-        tangent = (up(state.place + state.tangent * NUDGE) - guess) * (1 / NUDGE)
-        origin = up(Point(0 * state.place.u, guess.parameter))
-        pairs = [(value, (up(Point(x, guess.parameter)) - origin).u) for value, x in state.pairs]
-        family.fit(guess)
-        within = NUDGE * scale.u + 2 * event.uncertainty.u * event.from_the_side
+        def prolong_mode(mode: PETSc.Vec) -> PETSc.Vec:
+            return (prolong(Point(mode, guess.parameter)) - boundary_values).u
+
+        guess = prolong(state.place)
+        tangent = (prolong(state.place + state.tangent * nudge) - guess) * (1 / nudge)
+        boundary_values = prolong(Point(0 * state.place.u, guess.parameter))
+        pairs = [(value, prolong_mode(x)) for value, x in state.pairs]
+        problem.fit(guess)
+        within = nudge * scale.u + 2 * event.uncertainty.u * event.from_the_side
         like = guess + tangent * event.from_the_side
-        corrector = Corrector(family, old.context, like, within, event.nullity)
-        reach = max(
-            REACH, REACH * family.variation(guess) / scale.u, 3 * event.uncertainty.u / scale.u
-        )
-
-        corrector.flat_modes = [
-            (up(Point(x, guess.parameter)) - origin).u for x in state.flat_modes
-        ]
+        corrector = Corrector(problem, event.corrector.context, like, within, event.nullity)
+        corrector.flat_modes = [*map(prolong_mode, state.flat_modes)]
+        uncertain = THRESHOLDS.uncertainties * event.uncertainty.u / scale.u
+        reach = max(THRESHOLDS.reach * max(1, problem.variation(guess) / scale.u), uncertain)
 
         def beside(length: float) -> State:
-            start = guess + tangent * length
-            place = corrector.correct(start, tangent, reach, scale, tight=True)
-            if not (place and (own := corrector.tangent(place, tangent, scale, tight=True))):
-                raise Gap
-            return corrector.state(place, own, scale, abs(length), guess=pairs, flat=state.flat)
+            point = corrector.correct(guess + tangent * length, tangent, reach, scale, tight=True)
+            if not (point and (own := corrector.tangent(point, tangent, scale, tight=True))):
+                raise StepRejected
+            return corrector.state(point, own, scale, abs(length), guess=pairs, flat=state.flat)
 
-        width = max(
-            min(event.spacing, NUDGE / max(*abs(state.slopes), 1)),
-            3 * event.uncertainty.u / scale.u * (not event.turn),
-        )
-        width = min(width, reach)
+        width = min(event.segment_length, nudge / max(*abs(state.slopes), 1))
+        width, position = min(max(width, uncertain * (not event.turn)), reach), event.kernel.start
         while width <= reach:
-            needed = WIDER * width
-            with suppress(Gap):
+            wider = THRESHOLDS.widening * width
+            with suppress(StepRejected):
                 a, b = beside(-width), beside(width)
                 clear = not (a.singular or b.singular) or not (a.heading or b.heading)
-                stops = Detector(corrector).between(a, b) if clear else []
-                if found := [stop.event for stop in stops if _is_like(stop.event, event)]:
-                    return min(
-                        found, key=lambda each: family.length(each.state.place - guess, scale)
-                    )
-                if event.kernel.start < len(a.values) and (slope := a.slopes[event.kernel.start]):
-                    needed = max(needed, 1.5 * abs(a.values[event.kernel.start] / slope))
-            width = min(needed, reach) if width < reach else math.inf
+                events = [each.event for each in detect_events(corrector, a, b)] if clear else []
+                if found := [each for each in events if each and _is_like(each, event)]:
+                    return min(found, key=lambda x: problem.length(x.state.place - guess, scale))
+                if position < len(a.values) and (slope := a.slopes[position]):
+                    wider = max(wider, THRESHOLDS.overshoot * abs(a.values[position] / slope))
+            width = min(wider, reach) if width < reach else math.inf
         return None
 
 
-def _is_like(found: Singularity | None, event: Singularity) -> TypeGuard[Singularity]:
-    return bool(found and found.turn == event.turn and set(found.kernel) & set(event.kernel))
+def _without_bar(event: LocatedEvent, reason: str, **fields: str) -> EventEstimate:
+    return EventEstimate(event, None, (Notice(Kind.NO_ERROR_BAR, reason=reason, **fields),))
 
 
-def _moves_its_values(family: ParametrizedProblem) -> bool:
-    lift = family.function(Point(0 * next(family.first.dofs.noise()), family.generic))
-    return not family.at((family.low + family.high) / 2).has_boundary_values(lift)
+def _is_like(one: LocatedEvent, other: LocatedEvent) -> bool:
+    """Whether two events are of one kind, and have a vanishing eigenvalue in common."""
+    return one.turn == other.turn and bool(set(one.kernel) & set(other.kernel))
+
+
+def _error_of_the_data(event: LocatedEvent) -> float:
+    """How far data that the event's level does not resolve may move the event's parameter."""
+    problem, state = event.corrector.family, event.state
+    data, worst = problem.level_at(state.place.parameter).data, 0.0
+    for k in event.kernel if data.is_underresolved_at(state.place.u) else ():
+        amplitude = state.scale.u / problem.rms(state.modes[k])
+        move = state.modes[k] * amplitude
+        if error := data.quadrature_error_bounds(state.place.u, [move, -move]).sum():
+            # Over its scale, the parameter changes the energy of that move by this much.
+            worst = max(worst, error / max(abs(state.slopes[k]) * amplitude**2 / 2, TINY))
+    return worst * state.scale.parameter
+
+
+def _is_dirichlet_value(problem: ParametrizedProblem) -> bool:
+    """Whether the boundary values change with the parameter."""
+    lift = problem.function(Point(0 * problem.weights, problem.generic))
+    return not problem.at((problem.low + problem.high) / 2).has_boundary_values(lift)

@@ -1,203 +1,168 @@
-"""Follows one end of a branch for as long as it is new."""
+"""The continuation loop, which follows one end of a branch for as long as the branch is new.
 
-from collections.abc import Generator, Iterator
+Each pass makes a step (stepping.py), finds the events on it (event_detection.py) and the target
+points (targets.py), records them (recording.py), and tests whether the branch ends (endings.py).
+"""
 
-from nwplmm_fenicsx.branches import stepping
-from nwplmm_fenicsx.branches.arcs import Gap
-from nwplmm_fenicsx.branches.continuation_state import ActiveEnd, RecordedPoint, TracedBranch
-from nwplmm_fenicsx.branches.corrector import Corrector
-from nwplmm_fenicsx.branches.detection import Detector
+from collections.abc import Generator, Sequence
+
+from nwplmm_fenicsx.branches import endings, stepping
+from nwplmm_fenicsx.branches.continuation_state import ActiveEnd, TracedBranch
 from nwplmm_fenicsx.branches.diagram import End
-from nwplmm_fenicsx.branches.endings import Asymptote, coarseness
-from nwplmm_fenicsx.branches.events import Stop
-from nwplmm_fenicsx.branches.marks import marks_between, on_its_mark
+from nwplmm_fenicsx.branches.event_detection import detect_events
+from nwplmm_fenicsx.branches.event_location import SplitPoint
 from nwplmm_fenicsx.branches.parametrized_problem import Point, Scale
-from nwplmm_fenicsx.branches.recording import Passed, Recorder
-from nwplmm_fenicsx.branches.starting import scale_at
+from nwplmm_fenicsx.branches.recording import Recorder
+from nwplmm_fenicsx.branches.scales import initial_scale
+from nwplmm_fenicsx.branches.segments import StepRejected
 from nwplmm_fenicsx.branches.state import State
-from nwplmm_fenicsx.branches.switching import at_the_branch_point
+from nwplmm_fenicsx.branches.stepping import THRESHOLDS
+from nwplmm_fenicsx.branches.switching import state_at_origin
+from nwplmm_fenicsx.branches.targets import PassedPoint, passed_points
 from nwplmm_fenicsx.branches.trace_context import TraceContext
 from nwplmm_fenicsx.errors import InputError, SolverError
 from nwplmm_fenicsx.spectra.spectrum import MARGIN
-
-MOST_POINTS = 5000
-# A step that fails is shortened by this factor, up to so many times in a row.
-SHORTER, MOST_FAILURES = 2.5, 25
-# No step is shorter than this many times its uncertainty, or than this share of the longest.
-SHORTEST, FINEST = 10.0, 1e-15
-# The inner product serves badly with more Krylov steps than this, or more small eigenvalues.
-MOST_ITERATIONS, MOST_SMALL = 25, 5
-# Symmetries that move a point by less than this share of the last step are the branch's.
-SYMMETRIC = 1e-4
-# With less than this share in the tangent, u stands still.
-STATIONARY = 1e-6
 
 
 class Follower:
     """Follows one end of a branch by pseudo-arclength steps. All methods are collective.
 
-    The ledger is whole whenever it yields, and whenever the context's `pause` raises.
+    The continuation state can be stored whenever `steps` yields, or is interrupted.
     """
 
-    def __init__(self, survey: TraceContext, track: TracedBranch, front: ActiveEnd) -> None:
-        self._survey, self._track, self._front = survey, track, front
-        self._family, self._ledger = survey.family, survey.ledger
-        self._recorder = Recorder(survey, track, front)
-        self.end: End | None = None
+    def __init__(self, context: TraceContext, branch: TracedBranch, active: ActiveEnd) -> None:
+        self._context, self._branch, self._active = context, branch, active
+        self._problem, self._progress = context.problem, context.progress
+        self._recorder = Recorder(context, branch, active)
 
-    def steps(self, first: State | None) -> Iterator[None]:
-        """Until it has an `end`. Where it stalls, it starts afresh, as long as that gets it on.
+    def steps(self, first: State | None) -> Generator[None, None, End]:
+        """Yield after each step, and return why the branch ends.
 
-        `first` is the state at the front's place, if that is at hand.
+        `first` is the state at the active end, if that is at hand. A branch that stalls is
+        restarted with a new scale and inner product, for as long as that gets it on.
         """
-        count, afresh = -1, False
-        while self.end in (None, End.STALLED) and count < len(self._track.points) - 2 * afresh:
-            afresh, count, self.end = self.end is not None, len(self._track.points), None
-            if (state := self._first_state(None if afresh else first, afresh=afresh)) is None:
-                self.end = End.STALLED
+        for restarts in range(THRESHOLDS.max_points):
+            count = len(self._branch.points)
+            if (state := self._first_state(first, restart=restarts > 0)) is None:
+                end = End.STALLED
             else:
-                self.end = self._set_out(state) or (yield from self._walk(state))
+                end = self._record_departure(state) or (yield from self._continue_from(state))
+            if end is not End.STALLED or len(self._branch.points) <= count + 2 * (restarts > 0):
+                break
+        return end
 
-    def _first_state(self, known: State | None, *, afresh: bool) -> State | None:
-        family, front, places = self._family, self._front, self._ledger.stored_points
-        place, nullity = places[front.point_key], self._track.nullity
+    def _first_state(self, known: State | None, *, restart: bool) -> State | None:
+        """Make the corrector, and return the state at the active end; None if that fails."""
+        problem, active, points = self._problem, self._active, self._progress.stored_points
+        point = points[active.point_key]
         try:
-            (family.renew if afresh else family.fit)(place)
-            if afresh or front.scale is None:
-                front.scale, front.length = [*scale_at(family, place)], stepping.FIRST
-            scale = Scale(*front.scale)
-            guess = Point(0 * place.u, front.heading * scale.parameter)
-            guess = guess if front.behind_key is None else place - places[front.behind_key]
-            within = SYMMETRIC * scale.u * min(family.length(guess, scale), front.length)
-            self._corrector = Corrector(family, self._survey.context, place, within, nullity)
-            if known and known.renewals == family.renewals:
+            (problem.renew if restart else problem.fit)(point)
+            if restart or active.scale is None:
+                active.scale = [*initial_scale(problem, point)]
+                active.length = THRESHOLDS.first_length
+            scale, length = Scale(*active.scale), active.length
+            guess = Point(0 * point.u, active.heading * scale.parameter)
+            guess = guess if active.behind_key is None else point - points[active.behind_key]
+            within = THRESHOLDS.symmetric * scale.u * min(problem.length(guess, scale), length)
+            self._corrector = self._context.corrector(point, within, self._branch.nullity)
+            if known and not restart and known.renewals == problem.renewals:
                 self._corrector.flat_modes = known.flat_modes
                 return known
-            if front.flat:  # the tangent has to keep clear of those
-                self._corrector.state(place, guess, scale, front.length, flat=front.flat)
-            tangent = self._corrector.tangent(place, guess, scale, tight=True)
-            return self._corrector.state(place, tangent, scale, front.length) if tangent else None
+            if active.flat:  # this finds the flat modes, of which the tangent has to keep clear
+                self._corrector.state(point, guess, scale, length, flat=active.flat)
+            tangent = self._corrector.tangent(point, guess, scale, tight=True)
+            return self._corrector.state(point, tangent, scale, length) if tangent else None
         except (InputError, SolverError):
             return None
 
-    def _set_out(self, state: State) -> End | None:
-        """Enter the way from a branch point to the first point beside it."""
-        front = self._front
-        if front.points_at_origin is not None:
+    def _record_departure(self, state: State) -> End | None:
+        """Record the way from a branch point to the first point beside it, unless that is done."""
+        active, passed = self._active, list[PassedPoint]()
+        if active.points_at_origin is not None:
             return None
-        passed: list[Passed] = []
-        if front.behind_key == self._last_station().point_key:
-            origin = at_the_branch_point(
-                self._family, self._ledger.stored_points[front.behind_key], state
-            )
+        if active.behind_key == self._progress.recorded_points[self._origin].point_key:
+            origin = state_at_origin(self._problem, self._progress.point_of(self._origin), state)
             try:
-                passed = self._with_marks(origin, [Stop(state, state)])
-            except (Gap, InputError, SolverError):
+                passed = self._passed(origin, [], state)
+            except (StepRejected, InputError, SolverError):
                 return End.STALLED
-        front.points_at_origin = len(self._track.points)
-        return self._recorder.enter(passed)
+        active.points_at_origin = len(self._branch.points)
+        return self._recorder.record(passed)
 
-    def _walk(self, state: State) -> Generator[None, None, End]:
-        family, front, before = self._family, self._front, None
-        asymptote, roughest = Asymptote(family, state), max(1.0, 1.3 * coarseness(family, state))
-        failures, widest, unbounded = 0, state.scale, False
-        while len(self._track.points) < MOST_POINTS:
-            if self._survey.leaves_the_range(state.place.parameter, state.heading):
+    def _continue_from(self, state: State) -> Generator[None, None, End]:
+        """Make steps from a state until the branch ends or stalls."""
+        problem, active, plan = self._problem, self._active, self._context.plan
+        asymptote = endings.AsymptoteTest(problem, state)
+        coarsest = max(1.0, endings.THRESHOLDS.worsening * endings.coarseness(problem, state))
+        before, rejections, largest_scale, unbounded = None, 0, state.scale, False
+        while len(self._branch.points) < THRESHOLDS.max_points:
+            if plan.leaves_the_range(state.place.parameter, state.heading):
                 return End.RANGE
             try:
-                state = state if failures else self._with_fitting_norm(state)
-                front.length = min(front.length, stepping.longest(family, state))
-                new, passed = self._step(before, state)
-            except (Gap, InputError, SolverError):
-                failures, front.length = failures + 1, front.length / SHORTER
-                if failures > MOST_FAILURES or front.length < SHORTEST * state.uncertainty:
+                state = state if rejections else self._with_fitting_inner_product(state)
+                active.length = min(active.length, stepping.longest_step(problem, state))
+                if (new := stepping.step(self._corrector, before, state, active.length)) is None:
+                    raise StepRejected
+                passed = self._passed(state, detect_events(self._corrector, state, new), new)
+            except (StepRejected, InputError, SolverError):
+                rejections, active.length = rejections + 1, active.length / THRESHOLDS.shortening
+                too_short = active.length < THRESHOLDS.safety * state.uncertainty
+                if too_short or rejections > THRESHOLDS.max_rejections:
                     break
                 continue
-            if end := self._recorder.enter(passed):
+            if end := self._recorder.record(passed):
                 return end
-            before, failures = state, 0
-            state, front.length = stepping.after_step(self._corrector, before, new, front.length)
-            front.behind_key, front.point_key = front.point_key, self._ledger.store(new.place)
-            front.scale, widest = [*state.scale], Scale(*map(max, widest, state.scale))
-            front.flat = state.flat
+            before, rejections = state, 0
+            state, active.length = stepping.adapt_step(self._corrector, before, new, active.length)
+            active.behind_key, active.point_key = active.point_key, self._progress.store(new.place)
+            active.scale, active.flat = [*state.scale], state.flat
             asymptote.add(state)
             yield
-            if self._is_too_coarse(state, roughest):
+            if self._is_too_coarse(state, coarsest):
                 return End.TOO_COARSE
-            # Below a greatest height it goes on, for as long as the numbers allow.
-            unbounded = asymptote.is_reached(self._survey.marks) or (
-                unbounded and state.heading == before.heading
-            )
-            if unbounded and not self._survey.plan.max_height:
+            unbounded = unbounded and state.heading == before.heading
+            unbounded = unbounded or asymptote.is_unbounded(self._context.target_values)
+            # With a `max_height`, an unbounded branch goes on for as long as the numbers allow.
+            if unbounded and not plan.max_height:
                 return End.UNBOUNDED
-            if family.length(state.tangent, widest) * front.length < FINEST:
+            largest_scale = Scale(*map(max, largest_scale, state.scale))
+            if problem.length(state.tangent, largest_scale) * active.length < THRESHOLDS.shortest:
                 break
         else:
             return End.STEPS
         return End.UNBOUNDED if unbounded else End.STALLED
 
-    def _with_fitting_norm(self, state: State) -> State:
-        """The state, computed again if the inner product had to be renewed."""
-        family = self._family
-        slow = family.at(state.place.parameter).solver.last_iterations > MOST_ITERATIONS
-        crowded = (abs(state.values) < MARGIN).sum() > MOST_SMALL
-        if state.renewals == family.renewals and not family.fit(
-            state.place, state.probes, struggling=bool(slow or crowded)
-        ):
+    def _with_fitting_inner_product(self, state: State) -> State:
+        """The state, computed again if the inner product has ceased to resemble the Hessian."""
+        problem = self._problem
+        iterations = problem.at(state.place.parameter).solver.last_iterations
+        crowded = (abs(state.values) < MARGIN).sum() > THRESHOLDS.many_small_eigenvalues
+        struggling = bool(crowded or iterations > THRESHOLDS.many_krylov_steps)
+        is_current = state.renewals == problem.renewals
+        if is_current and not problem.fit(state.place, state.probes, struggling=struggling):
             return state
-        if family.rms(state.tangent.u) < STATIONARY * state.scale.u:
+        if problem.rms(state.tangent.u) < THRESHOLDS.stationary * state.scale.u:
             # A u that does not move tells nothing of its scale, which has changed with the Hessian.
-            state = state.with_scale(
-                family, state.scale._replace(u=scale_at(family, state.place).u)
-            )
-        return self._corrector.state(
-            state.place, state.tangent, state.scale, self._front.length, state
-        )
+            scale = state.scale._replace(u=initial_scale(problem, state.place).u)
+            state = state.with_scale(problem, scale)
+        length = self._active.length
+        return self._corrector.state(state.place, state.tangent, state.scale, length, state)
 
-    def _is_too_coarse(self, state: State, roughest: float) -> bool:
-        """The test compares the Hessian with the inner product, which must not be out of date."""
-        if coarseness(self._family, state) <= roughest:
+    def _is_too_coarse(self, state: State, coarsest: float) -> bool:
+        """Whether the `coarseness` of a state exceeds a limit, also with a new inner product."""
+        if endings.coarseness(self._problem, state) <= coarsest:
             return False
         try:
-            self._family.renew(state.place)
+            self._problem.renew(state.place)
         except (InputError, SolverError):
             return True
-        return coarseness(self._family, state) > roughest
+        return endings.coarseness(self._problem, state) > coarsest
 
-    def _last_station(self) -> RecordedPoint:
-        return self._ledger.recorded_points[
-            self._ledger.half_branches[self._front.half_branch].origin
-        ]
+    @property
+    def _origin(self) -> int:
+        """The last recorded point that the active end has passed."""
+        return self._progress.half_branches[self._active.half_branch].origin
 
-    def _step(self, before: State | None, state: State) -> tuple[State, list[Passed]]:
-        """The next point, and all up to it. It changes nothing, so that it may be cut short."""
-        if (new := stepping.step(self._corrector, before, state, self._front.length)) is None:
-            raise Gap
-        stops = Detector(self._corrector).between(state, new)
-        stops = [on_its_mark(self._survey, each) for each in stops]
-        return new, self._with_marks(state, [*stops, Stop(new, new)])
-
-    def _with_marks(self, last: State, stops: list[Stop]) -> list[Passed]:
-        """The stops and the marks between them, in order, as far as the branch's end."""
-        survey, passed = self._survey, list[Passed]()
-        # From one event to the next, λ only rises or only falls.
-        behind = self._ledger.stored_points[self._last_station().point_key].parameter
-        for number, stop in enumerate(stops):
-            ahead = [each.arriving.place.parameter for each in stops[number:] if each.event][:1]
-            marks = marks_between(survey, self._corrector, last, stop.arriving, (behind, *ahead))
-            passed += marks
-            if any(mark.end for mark in marks):
-                break
-            if event := stop.event:
-                is_new = survey.stations.find_event(event) is None
-                passed.append((stop, survey.sharpened(event) if is_new else None))
-                behind = event.state.place.parameter
-                if survey.leaves_the_range(behind, stop.leaving.heading):
-                    break
-            elif not (marks and marks[-1].state is stop.arriving):
-                # Of the points that closed in on an event, one is enough to show the index.
-                follows = isinstance(passed[-1], tuple) if passed else False
-                if stop is stops[-1] or (follows and stops[number + 1].event):
-                    passed.append(stop.arriving)
-            last = stop.leaving
-        return passed
+    def _passed(self, last: State, splits: Sequence[SplitPoint], new: State) -> list[PassedPoint]:
+        splits, behind = [*splits, SplitPoint.regular(new)], self._progress.point_of(self._origin)
+        return passed_points(self._context, self._corrector, last, splits, behind.parameter)

@@ -1,4 +1,4 @@
-"""What a trace is asked to do."""
+"""The plan of a trace: the user's arguments that say what is to be traced, checked."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
@@ -7,12 +7,14 @@ from typing import Any
 from nwplmm_fenicsx.errors import InputError
 from nwplmm_fenicsx.problem import values
 
-DEFAULT_DEPTH = 2
+DEFAULT_DEPTH, LARGEST_DEPTH = 2, 100
+# The ends of a range differ by at least this fraction, so that rounding leaves room for steps.
+NARROWEST_RANGE = 1e-9
 
 
 @dataclass(frozen=True)
 class Plan:
-    """The arguments of `trace` of these names."""
+    """What a trace is asked to do. The fields are the arguments of `trace` of the same names."""
 
     range: tuple[float, float]
     max_height: float | None = None
@@ -23,12 +25,12 @@ class Plan:
 
     def __post_init__(self) -> None:
         ends = sorted(_numbers(self.range, "range"))
-        if len(ends) != 2 or not ends[1] - ends[0] > 1e-9 * max(map(abs, ends)):
+        if len(ends) != 2 or not ends[1] - ends[0] > NARROWEST_RANGE * max(map(abs, ends)):
             raise values.wrong("range", "two different numbers", self.range)
         values.assign(
             self,
             range=tuple(ends),
-            depth=values.whole(self.depth, "depth", 0, 100),
+            depth=values.whole(self.depth, "depth", 0, LARGEST_DEPTH),
             explore=values.flag(self.explore, "explore"),
             at=_numbers(self.at, "at"),
             where={
@@ -43,7 +45,13 @@ class Plan:
                 f"at: {outside[0]:g} lies outside the range, {ends[0]:g} to {ends[1]:g}"
             )
 
+    def leaves_the_range(self, value: float, heading: int) -> bool:
+        """Whether a branch leaves the range at a value, if λ rises (1) or falls (-1) along it."""
+        low, high = self.range
+        return (heading < 0 and value <= low) or (heading > 0 and value >= high)
+
     def describe(self) -> dict[str, Any]:
+        """The fields that are set, for the description of a stored run."""
         return {key: value for key, value in asdict(self).items() if value not in (None, (), {})}
 
 

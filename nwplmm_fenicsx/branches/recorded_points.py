@@ -1,8 +1,11 @@
-"""The nodes and edges by which a trace knows where it has been, so that nothing is traced twice."""
+"""Finds and adds the nodes and edges of the diagram's graph, so that nothing is traced twice.
 
-from collections.abc import Callable, Sequence
-from dataclasses import asdict
-from typing import NamedTuple
+The nodes are recorded points, and the edges are half-branches. Two points are the same if a
+symmetry of the problem takes one to the other within their uncertainties.
+"""
+
+from collections.abc import Container, Sequence
+from dataclasses import asdict, dataclass
 
 import numpy as np
 from petsc4py import PETSc
@@ -17,244 +20,238 @@ from nwplmm_fenicsx.branches.continuation_state import (
 from nwplmm_fenicsx.branches.diagram import ComputedPoint, Event
 from nwplmm_fenicsx.branches.equivalence import PointSignature, SymmetryEquivalence
 from nwplmm_fenicsx.branches.event_errors import EventEstimate
-from nwplmm_fenicsx.branches.events import Singularity
+from nwplmm_fenicsx.branches.event_location import LocatedEvent
 from nwplmm_fenicsx.branches.parametrized_problem import ParametrizedProblem, Point, Scale
 from nwplmm_fenicsx.branches.state import State
 from nwplmm_fenicsx.minimax.subspace import combination, dots
-
-# Two points are the same within this many times their uncertainties.
-SAFETY = 3.0
-DOUBLE = 10.0  # the audit suspects a double up to this many times further off
-# A mesh that lacks a symmetry puts the copies of an event this share of the scale apart.
-SPLIT = 3e-3
-# Two half-branches are one if their directions in the kernel are within this angle.
-SAME_ANGLE = 0.1
-MODE_ERROR = 1e-3  # the relative error of a direction in the kernel
-# A tangent with a smaller share in the kernel has none.
-ACROSS_THE_KERNEL = 1e-2
-# Format 2 stores no uncertainties. Its points have about this one, relative to their size.
-FORMER_UNCERTAINTY = 1e-6
-NEAR_A_LIST = (
-    "too close: {:.10g} is within its uncertainty, so the list there may lack solutions beside it"
-)
+from nwplmm_fenicsx.notices import Kind, Notice
 
 
-class Departure(NamedTuple):
-    """How a branch leaves a point."""
+@dataclass(frozen=True)
+class RecordingThresholds:
+    """The thresholds for recognizing points and half-branches, and for recording them."""
 
-    place: Point
-    tangent: Point
-    scale: Scale
-    side: int
-    morse_index: int
-    kernel: Sequence[PETSc.Vec] = ()
-    """The Hessian's, at a branch point."""
+    safety: float = 3.0
+    """Two points are the same within this many times their uncertainties."""
+    suspect: float = 10.0
+    """The audit suspects a duplicate up to this many times farther off."""
+    mesh_splitting: float = 3e-3
+    """A mesh that lacks a symmetry puts the copies of an event this fraction of the scale apart."""
+    same_angle: float = 0.1
+    """Two half-branches are one if their directions in the kernel are within this angle."""
+    mode_error: float = 1e-3
+    """The relative error of a direction in the kernel."""
+    least_kernel_part: float = 1e-2
+    """A unit tangent with a smaller part in the kernel counts as having none."""
+    amplitude_of_variation: float = 0.6
+    """Directions are compared after a move by this fraction of u's variation, where they show."""
+    amplitude_of_uncertainty: float = 1e4
+    """That move is also at least this many times the uncertainty of u."""
+    format_2_uncertainty: float = 1e-6
+    """Format 2 stores no uncertainties. Its points have about this one, relative to their size."""
+    agreement: float = 1e-6
+    """The audit's relative tolerance for `max_height`, and for the λ of a point in format 2."""
+    sample_distance: float = 0.02
+    """Nearer to an event than this fraction of the scale, a point is not typical of its branch."""
 
-    @classmethod
-    def of(cls, state: State, event: Singularity | None = None) -> "Departure":
-        """In the direction of the state's tangent."""
-        kernel = [state.tangent.u] * (not state.heading)
-        if event and not event.turn:
-            kernel = [event.state.modes[k] for k in event.kernel]
-        return cls(state.place, state.tangent, state.scale, state.heading, state.index, kernel)
+
+THRESHOLDS = RecordingThresholds()
 
 
-def point_at(family: ParametrizedProblem, place: Point, index: int) -> ComputedPoint:
-    functional = family.at(place.parameter)
-    least, largest = functional.bounds(place.u)
+def computed_point(problem: ParametrizedProblem, point: Point, morse_index: int) -> ComputedPoint:
+    """The public record of a point of a branch. Collective."""
+    functional = problem.at(point.parameter)
+    least, largest = functional.bounds(point.u)
     return ComputedPoint(
-        parameter=float(place.parameter),
-        energy=float(functional.energy(place.u)),
+        parameter=float(point.parameter),
+        energy=float(functional.energy(point.u)),
         max=largest,
         min=least,
-        morse_index=index,
-        measures=functional.measures(place.u),
+        morse_index=morse_index,
+        measures=functional.measures(point.u),
     )
 
 
 def uncertainty_of(state: State) -> Scale:
-    """The uncertainty of a solution at a set value."""
+    """The uncertainty of a solution at a prescribed value, which grows near a fold."""
     return Scale(state.slack * state.scale.u, state.slack * abs(state.tangent.parameter))
 
 
 class RecordedPoints:
-    """Finds stations and half-branches in a ledger, and adds them. All methods are collective."""
+    """Finds and adds recorded points and half-branches, by number. All methods are collective."""
 
     def __init__(
-        self, ledger: ContinuationState, family: ParametrizedProblem, kinship: SymmetryEquivalence
+        self,
+        progress: ContinuationState,
+        problem: ParametrizedProblem,
+        equivalence: SymmetryEquivalence,
     ) -> None:
-        self._ledger, self._family, self._kinship = ledger, family, kinship
-        self._fingerprints: dict[int, PointSignature] = {}
+        self._progress, self._problem, self._equivalence = progress, problem, equivalence
+        self._signatures: dict[int, PointSignature] = {}
 
     def find(self, state: State) -> int | None:
-        """The number of the station of this class at a set value."""
+        """The recorded point that is the same as a solution at a target value, if there is one."""
+        return self._find(state.place, uncertainty_of(state), None, [state.index])
 
-        def fits(station: RecordedPoint) -> bool:
-            return station.turn is None and station.index == state.index
+    def find_event(self, event: LocatedEvent) -> int | None:
+        """The recorded point that is the same as an event, if there is one."""
+        state, (of_u, of_parameter) = event.state, event.uncertainty
+        if not self._equivalence.exact:
+            size = min(state.scale.parameter, abs(state.place.parameter))
+            of_parameter += THRESHOLDS.mesh_splitting * size
+        return self._find(state.place, Scale(of_u, of_parameter), event.turn, event.kernel)
 
-        return self._find(state.place, uncertainty_of(state), fits, exact=True)
-
-    def find_event(self, event: Singularity) -> int | None:
-        """Two folds in a row may be as good as one solution, but they turn opposite ways."""
-        of_u, of_parameter = event.uncertainty
-        if not self._kinship.exact:
-            of_parameter += SPLIT * min(
-                event.state.scale.parameter, abs(event.state.place.parameter)
-            )
-
-        def fits(station: RecordedPoint) -> bool:
-            return station.turn == event.turn and station.index in event.kernel
-
-        return self._find(event.state.place, Scale(of_u, of_parameter), fits)
-
-    def add(self, state: State, track: TracedBranch, *, listed: bool = False) -> int:
-        return self._add(state, state.index, uncertainty_of(state), track, listed)
+    def add(self, state: State, branch: TracedBranch, *, listed: bool = False) -> int:
+        """Record a solution at a target value."""
+        return self._add(state.place, branch, state.index, None, listed, uncertainty_of(state))
 
     def add_event(
-        self, event: Singularity, best: EventEstimate, track: TracedBranch, at: Sequence[float]
+        self,
+        event: LocatedEvent,
+        estimate: EventEstimate,
+        branch: TracedBranch,
+        listed_values: Sequence[float],
     ) -> int:
-        """`at` holds the values of the parameter at which solutions are listed."""
-        ledger, state, kernel = self._ledger, event.state, event.kernel
-        there = point_at(best.event.corrector.family, best.event.state.place, kernel.start)
-        numbers = {key: value for key, value in asdict(there).items() if key != "morse_index"}
-        bar = max(best.error or 0.0, SAFETY * event.uncertainty.parameter)
-        within = [NEAR_A_LIST.format(each) for each in at if abs(each - there.parameter) <= bar]
-        listed = state.place.parameter in at
-        number = self._add(state, kernel.start, event.uncertainty, track, listed)
-        ledger.recorded_points[number].turn = event.turn
-        ledger.events.append(
+        """Record an event. A branch point then waits for branch switching."""
+        progress, state, kernel, best = self._progress, event.state, event.kernel, estimate.event
+        numbers = asdict(computed_point(best.corrector.family, best.state.place, kernel.start))
+        del numbers["morse_index"]
+        bar = max(estimate.error or 0.0, THRESHOLDS.safety * event.uncertainty.parameter)
+        close = [each for each in listed_values if abs(each - numbers["parameter"]) <= bar]
+        listed = state.place.parameter in listed_values
+        number = self._add(state.place, branch, kernel.start, event.turn, listed, event.uncertainty)
+        progress.events.append(
             Event(
-                kind=event.kind,
-                branch=track.name,
-                parameter_error=best.error,
+                kind="fold" if event.turn else "branch-point",
+                branch=branch.name,
+                parameter_error=estimate.error,
                 multiplicity=len(kernel),
-                notices=(*best.notices, *within),
+                notices=(*estimate.notices, *(Notice(Kind.TOO_CLOSE, value=x) for x in close)),
                 **numbers,
             )
         )
         if not event.turn:
-            ledger.pending_branch_points.append(
-                PendingBranchPoint(
-                    number,
-                    ledger.store(state.place + state.tangent),
-                    [kernel.start, kernel.stop],
-                    track.depth + 1,
-                    event.corrector.nullity,
-                    event.from_the_side,
-                    event.degenerate,
-                    state.flat,
-                )
+            pending = PendingBranchPoint(
+                origin=number,
+                ahead_key=progress.store(state.place + state.tangent),
+                kernel=[kernel.start, kernel.stop],
+                depth=branch.depth + 1,
+                nullity=event.corrector.nullity,
+                from_the_side=event.from_the_side,
+                degenerate=event.degenerate,
+                flat=state.flat,
             )
+            progress.pending_branch_points.append(pending)
         return number
 
-    def attach(self, station: int, departure: Departure) -> tuple[int, bool]:
-        """The number of a half-branch that leaves a station, and whether it is new."""
-        ledger, kinship = self._ledger, self._kinship
-        uncertainty, amplitude = self.uncertainty(station).u, self._amplitude(station, departure)
-        direction = self._direction(departure, amplitude) if departure.kernel else None
-        blur = uncertainty + MODE_ERROR * amplitude / SAFETY
-        own = kinship.fingerprint(direction, SAFETY * blur) if direction else None
-        for number, known in enumerate(ledger.half_branches):
-            alike = known.side in (None, departure.side) and known.index in (
-                None,
-                departure.morse_index,
-            )
-            if known.origin != station or known.merged or not alike:
+    def half_branch(
+        self, origin: int, leaving: State, kernel: Sequence[PETSc.Vec] = ()
+    ) -> tuple[int, bool]:
+        """The half-branch that leaves a recorded point along a tangent, and whether it is new.
+
+        A new one is recorded. `kernel` is that of the Hessian, if the point is a branch point.
+        """
+        progress, equivalence = self._progress, self._equivalence
+        kernel = kernel or [leaving.tangent.u] * (not leaving.heading)
+        uncertainty, amplitude = self.uncertainty(origin).u, self._amplitude(origin, leaving)
+        blurred = uncertainty + THRESHOLDS.mode_error * amplitude / THRESHOLDS.safety
+        own = None
+        if kernel:
+            direction = self._along_the_kernel(leaving, kernel, amplitude)
+            own = equivalence.signature(direction, THRESHOLDS.safety * blurred)
+        for number, known in enumerate(progress.half_branches):
+            alike = known.side in (None, leaving.heading) and known.index in (None, leaving.index)
+            if known.origin != origin or known.merged or not alike:
                 continue
             if own is None or known.direction_key is None:
                 return number, False
-            other = self._fingerprint(known.direction_key, blur)
-            if kinship.are_copies(own, other, SAME_ANGLE * amplitude):
+            other = self._signature(known.direction_key, blurred)
+            if equivalence.are_copies(own, other, THRESHOLDS.same_angle * amplitude):
                 return number, False
-        new = HalfBranch(station, departure.side, departure.morse_index)
-        if direction and own:
-            new.direction_key = ledger.store(direction)
-            centre = self._fingerprint(ledger.recorded_points[station].point_key, uncertainty)
-            (_, many), (_, few) = kinship.symmetry(own), kinship.symmetry(centre)
-            new.copies = many // few if departure.side and many and few and not many % few else None
-        ledger.half_branches.append(new)
-        return len(ledger.half_branches) - 1, True
+        new = HalfBranch(origin, leaving.heading, leaving.index)
+        if own:
+            new.direction_key = progress.store(direction)
+            centre = self._signature(progress.recorded_points[origin].point_key, uncertainty)
+            (_, many), (_, few) = equivalence.symmetry(own), equivalence.symmetry(centre)
+            new.copies = many // few if new.side and many and few and not many % few else None
+        progress.half_branches.append(new)
+        return len(progress.half_branches) - 1, True
 
-    def doubles(self) -> list[int]:
-        """The stations that are as good as an earlier one, if the uncertainties were too small."""
-        found, stations = [], self._ledger.recorded_points
-        for number, station in enumerate(stations):
-            place, (of_u, of_parameter) = (
-                self._ledger.stored_points[station.point_key],
-                self.uncertainty(number),
-            )
-
-            def fits(other: RecordedPoint, station: RecordedPoint = station) -> bool:
-                return (other.turn, other.index) == (station.turn, station.index)
-
-            wider = Scale(DOUBLE * of_u, DOUBLE * of_parameter)
-            if self._find(place, wider, fits, exact=station.turn is None) not in (number, None):
-                found.append(number)
+    def duplicates(self) -> list[int]:
+        """The recorded points that repeat an earlier one, if their uncertainties are too small."""
+        found = []
+        for number, each in enumerate(self._progress.recorded_points):
+            wider = Scale(*(THRESHOLDS.suspect * x for x in self.uncertainty(number)))
+            first = self._find(self._progress.point_of(number), wider, each.turn, [each.index])
+            found += [number] * (first not in (number, None))
         return found
 
-    def uncertainty(self, station: int) -> Scale:
-        known = self._ledger.recorded_points[station]
-        if known.uncertainty:
-            return Scale(*known.uncertainty)
-        place = self._ledger.stored_points[known.point_key]
-        sizes = self._family.rms(place.u), abs(place.parameter)
-        return Scale(*(FORMER_UNCERTAINTY * size for size in sizes))
+    def uncertainty(self, number: int) -> Scale:
+        """The uncertainty of a recorded point."""
+        if stored := self._progress.recorded_points[number].uncertainty:
+            return Scale(*stored)
+        point, relative = self._progress.point_of(number), THRESHOLDS.format_2_uncertainty
+        return Scale(relative * self._problem.rms(point.u), relative * abs(point.parameter))
 
     def _add(
-        self, state: State, index: int, uncertainty: Scale, track: TracedBranch, listed: bool
+        self,
+        point: Point,
+        branch: TracedBranch,
+        index: int,
+        turn: int | None,
+        listed: bool,
+        uncertainty: Scale,
     ) -> int:
-        ledger, listed = self._ledger, listed and not self._family.is_zero(state.place)
-        ledger.recorded_points.append(
-            RecordedPoint(
-                ledger.store(state.place), track.name, index, None, listed, [*uncertainty]
-            )
-        )
-        return len(ledger.recorded_points) - 1
+        key, points = self._progress.store(point), self._progress.recorded_points
+        listed = listed and not self._problem.is_zero(point)
+        points.append(RecordedPoint(key, branch.name, index, turn, listed, [*uncertainty]))
+        return len(points) - 1
 
     def _find(
-        self,
-        place: Point,
-        uncertainty: Scale,
-        fits: Callable[[RecordedPoint], bool],
-        *,
-        exact: bool = False,
+        self, point: Point, uncertainty: Scale, turn: int | None, indices: Container[int]
     ) -> int | None:
-        """The first station that fits and is the same solution. A set value of λ is `exact`."""
-        own = None
-        for number, station in enumerate(self._ledger.recorded_points):
-            if not fits(station):
+        """The first recorded point with this `turn` and Morse index that is the same solution.
+
+        Two folds in a row may be as good as one solution, but they turn opposite ways.
+        """
+        own, safety = None, THRESHOLDS.safety
+        for number, known in enumerate(self._progress.recorded_points):
+            if known.turn != turn or known.index not in indices:
                 continue
-            other, value = (
-                self.uncertainty(number),
-                self._ledger.stored_points[station.point_key].parameter,
-            )
-            slack = 0.0 if exact else SAFETY * (uncertainty.parameter + other.parameter)
-            if abs(value - place.parameter) <= slack:
-                own = own or self._kinship.fingerprint(place, SAFETY * uncertainty.u)
-                if self._kinship.are_copies(own, self._fingerprint(station.point_key, other.u)):
+            other, value = self.uncertainty(number), self._progress.point_of(number).parameter
+            # The λ of a point that is no event is a target value, and so is exact.
+            slack = 0.0 if turn is None else safety * (uncertainty.parameter + other.parameter)
+            if abs(value - point.parameter) <= slack:
+                own = own or self._equivalence.signature(point, safety * uncertainty.u)
+                if self._equivalence.are_copies(own, self._signature(known.point_key, other.u)):
                     return number
         return None
 
-    def _fingerprint(self, place: int, uncertainty: float) -> PointSignature:
-        if place not in self._fingerprints:
-            known = self._ledger.stored_points[place]
-            self._fingerprints[place] = self._kinship.fingerprint(known, SAFETY * uncertainty)
-        return self._fingerprints[place]
+    def _signature(self, key: int, uncertainty: float) -> PointSignature:
+        if key not in self._signatures:
+            point, bound = self._progress.stored_points[key], THRESHOLDS.safety * uncertainty
+            self._signatures[key] = self._equivalence.signature(point, bound)
+        return self._signatures[key]
 
-    def _amplitude(self, station: int, departure: Departure) -> float:
-        """About as large as u varies, so that classes differ plainly. The first visit fixes it."""
-        known = self._ledger.recorded_points[station]
+    def _amplitude(self, number: int, leaving: State) -> float:
+        """The `RecordedPoint.amplitude`, which the first visit to the point fixes."""
+        known = self._progress.recorded_points[number]
         if known.amplitude is None:
-            sizes = departure.scale.u, 0.6 * self._family.variation(departure.place)
-            known.amplitude = max(*sizes, 1e4 * self.uncertainty(station).u)
+            known.amplitude = max(
+                leaving.scale.u,
+                THRESHOLDS.amplitude_of_variation * self._problem.variation(leaving.place),
+                THRESHOLDS.amplitude_of_uncertainty * self.uncertainty(number).u,
+            )
         return known.amplitude
 
-    def _direction(self, departure: Departure, amplitude: float) -> Point:
-        """The point, moved by the amplitude along the part of the tangent in the kernel."""
-        family, kernel, tangent = self._family, departure.kernel, departure.tangent
-        gram = np.array([dots(family.weights * x, kernel) for x in kernel])
-        mix = np.linalg.solve(gram, dots(family.weights * tangent.u, kernel))
-        size = family.rms(inside := combination(mix, kernel))
-        if size <= ACROSS_THE_KERNEL * departure.scale.u * family.length(tangent, departure.scale):
-            return departure.place
-        return departure.place + Point(inside * (amplitude / size), 0.0)
+    def _along_the_kernel(
+        self, leaving: State, kernel: Sequence[PETSc.Vec], amplitude: float
+    ) -> Point:
+        """The point of a state, moved by the amplitude along its tangent's part in the kernel."""
+        problem, tangent, scale = self._problem, leaving.tangent, leaving.scale
+        gram = np.array([dots(problem.weights * x, kernel) for x in kernel])
+        coefficients = np.linalg.solve(gram, dots(problem.weights * tangent.u, kernel))
+        size = problem.rms(part := combination(coefficients, kernel))
+        if size <= THRESHOLDS.least_kernel_part * scale.u * problem.length(tangent, scale):
+            return leaving.place
+        return leaving.place + Point(part * (amplitude / size), 0.0)

@@ -1,112 +1,108 @@
-"""Enters the points, stations and events that one end of a branch passes in the ledger."""
+"""Records the points and events that one end of a branch passes, in the continuation state."""
 
 from collections.abc import Sequence
 
+from petsc4py import PETSc
+
+from nwplmm_fenicsx.branches import endings
 from nwplmm_fenicsx.branches.continuation_state import ActiveEnd, TracedBranch
 from nwplmm_fenicsx.branches.diagram import Check, End, FailedCheck
-from nwplmm_fenicsx.branches.endings import relative_jump
-from nwplmm_fenicsx.branches.event_errors import LOST, EventEstimate
-from nwplmm_fenicsx.branches.events import Stop
-from nwplmm_fenicsx.branches.marks import Mark
+from nwplmm_fenicsx.branches.event_errors import EventEstimate
 from nwplmm_fenicsx.branches.parametrized_problem import Point
-from nwplmm_fenicsx.branches.recorded_points import Departure, point_at, uncertainty_of
+from nwplmm_fenicsx.branches.recorded_points import THRESHOLDS, computed_point, uncertainty_of
 from nwplmm_fenicsx.branches.state import State
+from nwplmm_fenicsx.branches.targets import PassedEvent, PassedPoint, TargetPoint
 from nwplmm_fenicsx.branches.trace_context import TraceContext
-
-# From this change between two nodes on, a branch ends at an event that a richer space lacks.
-SUSPECT = 0.12
-# Nearer to an event than this share of the scale, a solution is no good sample of its branch.
-BESIDE_AN_EVENT = 0.02
-
-type Passed = State | Mark | tuple[Stop, EventEstimate | None]
-"""A plain point, a mark, or an event with its error estimate if it is new."""
+from nwplmm_fenicsx.notices import Kind, has_notice
 
 
 class Recorder:
-    """Records one end of a branch, and tells where it meets what is known. Collective."""
+    """Records one end of a branch, and tells where it meets what is known. All is collective."""
 
-    def __init__(self, survey: TraceContext, track: TracedBranch, front: ActiveEnd) -> None:
-        self._survey, self._track, self._front = survey, track, front
-        self._family, self._ledger, self._stations = survey.family, survey.ledger, survey.stations
+    def __init__(self, context: TraceContext, branch: TracedBranch, active: ActiveEnd) -> None:
+        self._context, self._branch, self._active = context, branch, active
+        self._problem, self._progress = context.problem, context.progress
+        self._recorded = context.recorded
 
-    def enter(self, passed: Sequence[Passed]) -> End | None:
-        """Record these in order, until the branch ends at one of them."""
-        for item in passed:
-            if isinstance(item, State):
-                self._add(item)
-            elif end := self._mark(item) if isinstance(item, Mark) else self._event(*item):
+    def record(self, passed: Sequence[PassedPoint]) -> End | None:
+        """Record these points in order. If the branch ends at one of them, return the reason."""
+        for each in passed:
+            if isinstance(each, State):
+                self._append(each)
+            elif end := self._target(each) if isinstance(each, TargetPoint) else self._event(each):
                 return end
         return None
 
-    def _mark(self, mark: Mark) -> End | None:
-        state, stations = mark.state, self._stations
-        state = state.at(self._family.without_noise(state.place, uncertainty_of(state).u))
-        self._add(state)
-        if mark.end is End.MAX_HEIGHT:
-            return mark.end
-        if mark.end and state.singular and state.heading:  # there was no way past it
+    def _target(self, target: TargetPoint) -> End | None:
+        state = target.state
+        state = state.at(self._problem.without_noise(state.place, uncertainty_of(state).u))
+        self._append(state)
+        if target.end is End.MAX_HEIGHT:
+            return target.end
+        if target.end and state.singular and state.heading:  # no step got past the singular point
             self._report(Check.DEGENERATE, state)
-        if (known := stations.find(state)) is None:
-            known = stations.add(state, self._track, listed=mark.listed)
-        end = self._arrive(known, Departure.of(state.reversed()), state)
-        return end or mark.end or self._leave(known, Departure.of(state))
+        if (number := self._recorded.find(state)) is None:
+            number = self._recorded.add(state, self._branch, listed=target.listed)
+        return self._arrive(number, state) or target.end or self._leave(number, state)
 
-    def _event(self, stop: Stop, best: EventEstimate | None) -> End | None:
-        (arriving, leaving, event), stations, track = stop, self._stations, self._track
+    def _event(self, passed: PassedEvent) -> End | None:
+        (arriving, leaving, event), branch, plan = passed.split, self._branch, self._context.plan
         assert event is not None
-        place = event.state.place
-        if best and LOST in best.notices and relative_jump(self._family, event.state) > SUSPECT:
+        estimate = passed.estimate or EventEstimate(event, None)
+        if has_notice(estimate.notices, Kind.NO_ERROR_BAR, "event-lost") and (
+            endings.relative_jump(self._problem, event.state) > endings.THRESHOLDS.suspect_jump
+        ):
             return End.TOO_COARSE
-        if (known := stations.find_event(event)) is None:
-            best = best or EventEstimate(event, None)
-            known = stations.add_event(event, best, track, self._survey.plan.at)
-        place = Point(place.u, self._ledger.point_of(known).parameter)
-        track.points.append(point_at(self._family, place, min(arriving.index, leaving.index)))
-        for junction in self._ledger.pending_branch_points:
-            if junction.origin == known:
-                junction.depth = min(junction.depth, track.depth + 1)
-        end = self._arrive(known, Departure.of(arriving.reversed(), event), arriving)
-        end = end or self._leave(known, Departure.of(leaving, event))
-        outwards = self._survey.leaves_the_range(place.parameter, leaving.heading)
-        return end or (End.RANGE if outwards else None)
+        if (number := self._recorded.find_event(event)) is None:
+            number = self._recorded.add_event(event, estimate, branch, plan.at)
+        value, index = self._progress.point_of(number).parameter, min(arriving.index, leaving.index)
+        branch.points.append(
+            computed_point(self._problem, Point(event.state.place.u, value), index)
+        )
+        for pending in self._progress.pending_branch_points:
+            if pending.origin == number:
+                pending.depth = min(pending.depth, branch.depth + 1)
+        kernel = event.switching_modes
+        end = self._arrive(number, arriving, kernel) or self._leave(number, leaving, kernel)
+        return end or (End.RANGE if plan.leaves_the_range(value, leaving.heading) else None)
 
-    def _arrive(self, station: int, back: Departure, state: State) -> End | None:
-        """Join the last station to this one, unless the way back from here is a known one."""
-        ledger, front = self._ledger, self._front
-        number, is_new = self._stations.attach(station, back)
-        left_by, came_by = ledger.half_branches[front.half_branch], ledger.half_branches[number]
-        closes = any(number == other.half_branch for other in ledger.active_ends[1:])
+    def _arrive(self, number: int, state: State, kernel: Sequence[PETSc.Vec] = ()) -> End | None:
+        """Join the last recorded point to this one, unless the way back from here is known."""
+        progress, active = self._progress, self._active
+        back, is_new = self._recorded.half_branch(number, state.reversed(), kernel)
+        left_by, came_by = progress.half_branches[active.half_branch], progress.half_branches[back]
+        closes = any(back == other.half_branch for other in progress.active_ends[1:])
         if is_new or closes:
-            left_by.destination, came_by.destination = station, left_by.origin
-            front.half_branch, front.points_at_origin = number, len(self._track.points)
+            left_by.destination, came_by.destination = number, left_by.origin
+            active.half_branch, active.points_at_origin = back, len(self._branch.points)
             return End.CLOSED if closes else None
-        if came_by.destination == left_by.origin:
+        if came_by.destination == left_by.origin:  # the whole stretch was known, and is dropped
             left_by.merged = True
-            del self._track.points[front.points_at_origin :]
+            del self._branch.points[active.points_at_origin :]
         else:
             self._report(Check.REPEATED, state)
         return End.JOINED
 
-    def _leave(self, station: int, onwards: Departure) -> End | None:
-        """Go on from a station, unless that way is known: as a mirror image of the last, say."""
-        number, is_new = self._stations.attach(station, onwards)
+    def _leave(self, number: int, state: State, kernel: Sequence[PETSc.Vec] = ()) -> End | None:
+        """Go on from a recorded point, unless the way is known, or mirrors the way back."""
+        onwards, is_new = self._recorded.half_branch(number, state, kernel)
         if is_new:
-            self._front.half_branch = number
+            self._active.half_branch = onwards
             return None
-        return End.BRANCH_POINT if number == self._front.half_branch else End.JOINED
+        return End.BRANCH_POINT if onwards == self._active.half_branch else End.JOINED
 
     def _report(self, check: Check, state: State) -> None:
-        self._ledger.report(FailedCheck.of(check, self._track.name, state.place.parameter))
+        self._progress.report(FailedCheck.of(check, self._branch.name, state.place.parameter))
 
-    def _add(self, state: State) -> None:
-        family, track, kinship = self._family, self._track, self._survey.kinship
-        track.points.append(point_at(family, state.place, state.index))
-        if family.is_zero(family.without_noise(state.place, uncertainty_of(state).u)):
+    def _append(self, state: State) -> None:
+        """Add a regular point to the branch, and make it the branch's sample if it is typical."""
+        problem, branch, uncertainty = self._problem, self._branch, uncertainty_of(state).u
+        branch.points.append(computed_point(problem, state.place, state.index))
+        if problem.is_zero(problem.without_noise(state.place, uncertainty)):
             return
-        if track.symmetry is None:
-            shape = kinship.fingerprint(state.place, uncertainty_of(state).u)
-            track.symmetry = kinship.symmetry(shape)[0]
-        k = state.softest
-        beside_an_event = abs(state.values[k]) < BESIDE_AN_EVENT * min(abs(state.slopes[k]), 1)
-        if not beside_an_event or state.place.parameter in self._survey.plan.range:
-            track.sample_keys[1] = self._ledger.store(state.place)
+        if branch.symmetry is None:
+            branch.symmetry = self._context.equivalence.group_name(state.place, uncertainty)
+        value, slope = abs(state.values[state.softest]), abs(state.slopes[state.softest])
+        beside_an_event = value < THRESHOLDS.sample_distance * min(slope, 1)
+        if not beside_an_event or state.place.parameter in self._context.plan.range:
+            branch.sample_keys[1] = self._progress.store(state.place)

@@ -1,12 +1,13 @@
-"""The scales against which changes of u and of the parameter are measured.
+"""The scales against which changes of u and of the parameter λ are measured.
 
-Where a branch begins, they are the distances over which the Hessian keeps to the leading term of
-its expansion, whichever that is. Along the branch, they follow how much it changes. A constant in u
-or in the parameter, their units and the user's range play no part in either.
+Where a branch begins, the scales are the distances over which the Hessian keeps to the leading term
+of its expansion, whichever that is. Along the branch, they follow how much the solution changes. A
+constant in u or in λ, their units and the user's range play no part in either.
 """
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -14,17 +15,45 @@ from petsc4py import PETSc
 
 from nwplmm_fenicsx.branches.parametrized_problem import EPSILON, ParametrizedProblem, Point, Scale
 
-# The largest change of an eigenvalue that a scale stands for.
-LARGEST_CHANGE = 0.5
-# A change counts once it is this many times its rounding error. The forces at a scale are the
-# second factor above theirs, so that a small share of it can still be resolved.
-SIGNIFICANT, RESOLVABLE = 1e4, 1e5
-# The leading term holds until the exponent has changed by this much.
-EXPONENT_DRIFT = 0.3
-WIDEST_EXPONENT, MOST_DOUBLINGS, LEAP = 300.0, 60, 4.0**4
-# Along a branch, a scale lies between the changes of so few steps and of so many.
-FEWEST_STEPS, MOST_STEPS = Scale(5.6, 8.0), 80.0
-MOVING = 100.0  # a change within this many times its uncertainty may be none at all
+# Limits of double precision: a divisor in place of 0, and a number whose square does not overflow.
+TINY, HUGE = 1e-300, 1e100
+
+
+@dataclass(frozen=True)
+class ScaleThresholds:
+    """The thresholds for choosing scales."""
+
+    largest_change: float = 0.5
+    """The largest change of an eigenvalue that a scale stands for."""
+    significant: float = 1e4
+    """A change counts once it is this many times its rounding error."""
+    resolvable: float = 1e5
+    """The force at a scale is this many times its rounding error, so that short steps show."""
+    resolvable_margin: float = 30.0
+    """A scale that is shortened for a steep du/dλ keeps this factor above that limit."""
+    exponent_drift: float = 0.3
+    """The leading term holds until its exponent has changed by this much."""
+    distinct_exponents: float = 0.1
+    """Two leading terms are of different orders if their 1 / exponent differ by more than this."""
+    widest_exponent: float = 300.0
+    """Distances are tried from 2 to the minus this up to 2 to this, which covers any units."""
+    trials: int = 8
+    """So many of those distances are tried first, since a bounded f may be back at its value."""
+    leap: float = 256.0
+    """A distance grows by this factor while the exponent holds closely, and later by 4."""
+    leap_drift: float = 0.03
+    """The exponent holds closely while it changes by no more than this."""
+    max_growths: int = 60
+    """The most times that a distance grows in each of these two ways."""
+    fewest_steps: tuple[float, float] = (5.6, 8.0)
+    """Along a branch, the scales of u and of λ are at least the changes of so many steps."""
+    most_steps: float = 80.0
+    """They are at most the change of so many steps, so that no change goes unseen."""
+    moving: float = 100.0
+    """A change within this many times its uncertainty may be none at all."""
+
+
+THRESHOLDS = ScaleThresholds()
 
 
 class PowerLaw(NamedTuple):
@@ -33,9 +62,6 @@ class PowerLaw(NamedTuple):
     reach: float
     change: float
     exponent: float
-
-    def at(self, distance: float) -> float:
-        return self.change * (distance / self.reach) ** self.exponent
 
     def distance(self, change: float) -> float:
         """The distance that brings about a change, or the `reach` if that is less."""
@@ -50,163 +76,164 @@ def leading_term(
 ) -> PowerLaw | None:
     """The power law with which a function leaves 0; None if it stays there up to `farthest`.
 
-    It is followed from where it exceeds the `noise` until it fails, or has reached `largest`.
+    The law is followed from where `change` exceeds the `noise` until it fails or reaches `largest`.
     """
 
     def shows(exponent: float) -> bool:
         return not abs(change(2**exponent)) <= min(noise(2**exponent), largest / 4)
 
-    low, high = -WIDEST_EXPONENT, min(WIDEST_EXPONENT, math.log2(farthest / 2))
-    # A bounded nonlinearity may be back at its value far out, so look in between as well.
-    trials = (high - (high - low) * share / 8 for share in range(8))
-    if (top := next((t for t in trials if shows(t)), None)) is None:
+    # Bisection of the logarithm finds the least distance at which the change shows.
+    low, top = -THRESHOLDS.widest_exponent, min(THRESHOLDS.widest_exponent, math.log2(farthest / 2))
+    trials = (top - (top - low) * k / THRESHOLDS.trials for k in range(THRESHOLDS.trials))
+    if (high := next(filter(shows, trials), None)) is None:
         return None
-    high = top
     while high - low > 1:
         middle = (low + high) / 2
         low, high = (low, middle) if shows(middle) else (middle, high)
-    near, distance = change(2**high), 2 ** (high + 1)
-    far = change(distance)
+    near, far = change(2**high), change(2 ** (high + 1))
     if math.isnan(near) and not change(2**low):  # 0 times a number that overflows
         return None
-    if not 1 < far / near < math.inf:  # a jump, or the edge of where it is defined
+    if not 1 < far / near < math.inf:  # the function jumps, or is not defined beyond
         return PowerLaw(2**high, abs(near) if abs(near) < largest else largest, 1.0)
-    law = PowerLaw(distance, abs(far), math.log2(far / near))
-    for _ in range(MOST_DOUBLINGS):  # in leaps, for as long as the law holds closely
-        if LEAP * law.reach > farthest or math.log(largest / law.change, LEAP) < law.exponent:
+    reach, exponent, leap = 2 ** (high + 1), math.log2(far / near), THRESHOLDS.leap
+
+    def holds(ratio: float, factor: float, drift: float) -> bool:
+        return ratio > 1 and abs(math.log(ratio, factor) - exponent) <= drift
+
+    for _ in range(THRESHOLDS.max_growths):
+        if leap * reach > farthest or math.log(largest / abs(far), leap) < exponent:
             break
-        ratio = change(LEAP * law.reach) / far
-        if not (ratio > 1 and abs(math.log(ratio, LEAP) - law.exponent) <= EXPONENT_DRIFT / 10):
+        if not holds(ratio := change(leap * reach) / far, leap, THRESHOLDS.leap_drift):
             break
-        law = PowerLaw(LEAP * law.reach, abs(far := far * ratio), law.exponent)
-    for _ in range(MOST_DOUBLINGS):
-        if law.change >= largest:
-            return PowerLaw(law.distance(largest), largest, law.exponent)
-        if 4 * law.reach > farthest:  # nothing speaks against it
-            factor = min((largest / law.change) ** (1 / law.exponent), 2.0**MOST_DOUBLINGS)
-            return PowerLaw(law.reach * factor, law.at(law.reach * factor), law.exponent)
-        near, far = far, change(4 * law.reach)
-        if not (far / near > 1 and abs(math.log(far / near, 4) - law.exponent) <= EXPONENT_DRIFT):
+        reach, far = leap * reach, far * ratio
+    for _ in range(THRESHOLDS.max_growths):
+        if abs(far) >= largest:
+            return PowerLaw(reach * (largest / abs(far)) ** (1 / exponent), largest, exponent)
+        if 4 * reach > farthest:  # nothing speaks against the law, so it is extrapolated
+            factor = min((largest / abs(far)) ** (1 / exponent), 2.0**THRESHOLDS.max_growths)
+            return PowerLaw(reach * factor, abs(far) * factor**exponent, exponent)
+        if not holds((farther := change(4 * reach)) / far, 4, THRESHOLDS.exponent_drift):
             break
-        law = PowerLaw(4 * law.reach, abs(far), law.exponent)
-    return law
+        reach, far = 4 * reach, farther
+    return PowerLaw(reach, abs(far), exponent)
+
+
+def initial_scale(problem: ParametrizedProblem, point: Point) -> Scale:
+    """The scale at a point of which nothing else is known. Collective."""
+    return natural_scale(problem, point, problem.probes[0])[0]
 
 
 def natural_scale(
-    family: ParametrizedProblem,
-    place: Point,
+    problem: ParametrizedProblem,
+    point: Point,
     mode: PETSc.Vec,
     drift: PETSc.Vec | None = None,
-    largest: float = LARGEST_CHANGE,
+    largest: float = math.inf,
 ) -> tuple[Scale, float]:
-    """The moves along a mode and in λ that change its curvature alike, and that change. Collective.
+    """The moves along a mode and in λ that change the mode's curvature alike, and that change.
 
-    The mode has norm 1 in the inner product. `drift` is du/dλ along the move in λ.
+    The mode has norm 1 in the inner product, and its curvature is E″(mode, mode). `drift` is du/dλ
+    along the move in λ. The change is at most `largest`. Collective.
     """
-    way = family.inwards(place.parameter)
-    room = (family.high if way > 0 else family.low) - place.parameter
+    largest, way = min(THRESHOLDS.largest_change, largest), problem.inwards(point.parameter)
+    room = abs((problem.high if way > 0 else problem.low) - point.parameter)
     along = Point(0 * mode if drift is None else drift * way, way)
-    (curvature,) = family.curvatures(place, [mode])
-    residual = family.derivative(place)
-    least, weakest = (
-        SIGNIFICANT * (family.zero + EPSILON * abs(curvature)),
-        RESOLVABLE * family.rounding(place),
-    )
+    (curvature,) = problem.curvatures(point, [mode])
+    residual, size = problem.derivative(point), problem.rms(mode)
+    least_change = THRESHOLDS.significant * (problem.zero + EPSILON * abs(curvature))
+    least_force = THRESHOLDS.resolvable * problem.rounding(point)
 
     def noise(distance: float) -> float:
         """Below this, a change of the curvature over a distance exerts no force to speak of."""
-        return max(least, weakest / distance)
+        return max(least_change, least_force / distance)
 
     def along_the_mode(start: Point) -> PowerLaw | None:
-        before = family.hessian(start) @ mode
+        """The law of the curvature's change along the mode, on the side where it ends first."""
+        before = problem.hessian(start) @ mode
 
-        def bend(side: int, t: float) -> float:
-            """To second order in the Hessian's change, as its first order may well vanish."""
-            change = family.hessian(start + Point(mode * (side * t), 0.0)) @ mode - before
+        def curvature_change(side: int, t: float) -> float:
+            # The second order in the Hessian's change is included, since the first may vanish.
+            change = problem.hessian(start + Point(mode * (side * t), 0.0)) @ mode - before
             first = abs(change.dot(mode))
-            return first + family.dual_norm(change) ** 2 if first < 1e100 else first
+            return first + problem.dual_norm(change) ** 2 if first < HUGE else first
 
-        laws = [leading_term(partial(bend, side), noise, largest) for side in (1, -1)]
+        laws = [leading_term(partial(curvature_change, side), noise, largest) for side in (1, -1)]
         return min(filter(None, laws), default=None)
 
-    of_u = along_the_mode(place)
+    of_u = along_the_mode(point)
     of_parameter = leading_term(
-        lambda t: family.curvatures(place + along * t, [mode])[0] - curvature,
-        lambda _: min(of_u.change / 4, noise(of_u.reach)) if of_u else least,
+        lambda t: problem.curvatures(point + along * t, [mode])[0] - curvature,
+        lambda _: min(of_u.change / 4, noise(of_u.reach)) if of_u else least_change,
         largest,
-        abs(room),
+        room,
     )
     if of_u is None and of_parameter:  # the parameter may be a factor of the nonlinearity
-        of_u = along_the_mode(place + along * min(of_parameter.reach, abs(room)))
+        of_u = along_the_mode(point + along * min(of_parameter.reach, room))
     change = min((law.change for law in (of_u, of_parameter) if law), default=largest)
-    size = family.rms(mode)
-    if of_u and of_parameter and (steeper := 1 / of_parameter.exponent - 1 / of_u.exponent) > 0.1:
+    steeper = 1 / of_parameter.exponent - 1 / of_u.exponent if of_u and of_parameter else 0.0
+    if of_u and of_parameter and steeper > THRESHOLDS.distinct_exponents:
         # Close enough to the point, the drift is no longer than the move along the mode.
-        ratio = (
-            of_u.distance(change)
-            * size
-            / (of_parameter.distance(change) * family.rms(along.u) or 1e-300)
-        )
-        lower = change * min(ratio, 1.0) ** (1 / steeper)
-        resolvable = (weakest * of_u.change ** (1 / of_u.exponent) / of_u.reach) ** (
-            1 / (1 + 1 / of_u.exponent)
-        )
-        change = min(change, max(lower, least, 30 * resolvable))
-    amplitude = of_u.distance(change) if of_u else math.inf
+        drifted = of_parameter.distance(change) * problem.rms(along.u)
+        lower = change * min(of_u.distance(change) * size / (drifted or TINY), 1.0) ** (1 / steeper)
+        power = 1 / of_u.exponent
+        resolvable = (least_force * of_u.change**power / of_u.reach) ** (1 / (1 + power))
+        change = min(change, max(lower, least_change, THRESHOLDS.resolvable_margin * resolvable))
     step = of_parameter.distance(change) if of_parameter else math.inf
 
     # The parameter also acts as a force, which must not move u by more than its scale.
     stiffness = change + abs(curvature)
 
     def force(t: float) -> float:
-        change = family.derivative(place + along * t) - residual
+        difference = problem.derivative(point + along * t) - residual
         # A drift has taken up the force across the mode.
-        if drift is not None or not change.norm() < 1e150:
-            return float(change.dot(mode))
-        return family.dual_norm(change)
+        if drift is not None or not difference.norm() < HUGE:
+            return float(difference.dot(mode))
+        return problem.dual_norm(difference)
 
     if of_u:
-        floor = weakest + SIGNIFICANT * EPSILON * amplitude + family.dual_norm(residual)
-        if law := leading_term(force, lambda _: floor, stiffness * amplitude, min(step, abs(room))):
+        amplitude = of_u.distance(change)
+        floor = least_force + THRESHOLDS.significant * EPSILON * amplitude
+        floor += problem.dual_norm(residual)
+        if law := leading_term(force, lambda _: floor, stiffness * amplitude, min(step, room)):
             step = min(step, law.reach)
-    step = step if math.isfinite(step) else abs(room)
-    if not of_u:  # a linear problem has no scale but that of its solutions
-        pushed = abs(force(min(step, abs(room))))
-        moved = max(pushed / stiffness, family.variation(place) / size)
-        least, largest = family.at(place.parameter).bounds(place.u)
-        is_real = moved > (weakest + SIGNIFICANT * family.dual_norm(residual)) / change
-        amplitude = moved if is_real else (max(largest, -least) or 1.0) / size
-    return Scale(amplitude * size, step), change
+    else:  # a linear problem has no scale but that of its solutions
+        amplitude = max(abs(force(min(step, room))) / stiffness, problem.variation(point) / size)
+        floor = least_force + THRESHOLDS.significant * problem.dual_norm(residual)
+        if not amplitude > floor / change:
+            amplitude = (max_abs(problem, point) or 1.0) / size
+    return Scale(amplitude * size, step if math.isfinite(step) else room), change
 
 
-def rescaled(
-    family: ParametrizedProblem,
+def scale_after_step(
+    problem: ParametrizedProblem,
     scale: Scale,
-    place: Point,
+    point: Point,
     step: Point,
     bend: Point,
     uncertainty: float,
 ) -> Scale:
-    """The scale after a step to a place. `bend` is the change of the tangent, times the step.
+    """The scale after a step to a point. `bend` is the change of the tangent, times the step.
 
     A scale shrinks only if the branch's osculating parabola would not span it in many steps, so
     that the steps pass a fold and do not close in on it. Collective.
     """
 
-    def fitted(wanted: float, old: float, fewest: float, change: float, curve: float) -> float:
-        most = MOST_STEPS * change + MOST_STEPS**2 * curve / 2
-        if change <= MOVING * uncertainty * old:  # too little to tell that it is too large
+    def bounded(wanted: float, old: float, fewest: float, change: float, curve: float) -> float:
+        most = THRESHOLDS.most_steps * change + THRESHOLDS.most_steps**2 * curve / 2
+        if change <= THRESHOLDS.moving * uncertainty * old:  # too little to judge the scale by
             wanted = most = old
         return max(min(wanted, most), fewest * change)
 
-    wanted = max(scale.u, min(family.variation(place), 2 * scale.u))
+    (of_u, of_parameter), (for_u, for_parameter) = scale, THRESHOLDS.fewest_steps
+    wanted = max(of_u, min(problem.variation(point), 2 * of_u))
+    change, curve = abs(step.parameter), abs(bend.parameter)
     return Scale(
-        fitted(wanted, scale.u, FEWEST_STEPS.u, family.rms(step.u), family.rms(bend.u)),
-        fitted(
-            scale.parameter,
-            scale.parameter,
-            FEWEST_STEPS.parameter,
-            abs(step.parameter),
-            abs(bend.parameter),
-        ),
+        bounded(wanted, of_u, for_u, problem.rms(step.u), problem.rms(bend.u)),
+        bounded(of_parameter, of_parameter, for_parameter, change, curve),
     )
+
+
+def max_abs(problem: ParametrizedProblem, point: Point) -> float:
+    """The largest value of |u| at a point. Collective."""
+    least, largest = problem.at(point.parameter).bounds(point.u)
+    return max(largest, -least)

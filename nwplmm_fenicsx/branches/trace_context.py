@@ -1,37 +1,40 @@
-"""What all the branches of one trace share."""
+"""The objects that all branches of one trace share."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from nwplmm_fenicsx.branches.continuation_state import ContinuationState
-from nwplmm_fenicsx.branches.corrector import Context
+from nwplmm_fenicsx.branches.corrector import Context, Corrector
 from nwplmm_fenicsx.branches.equivalence import SymmetryEquivalence
 from nwplmm_fenicsx.branches.event_errors import EventEstimate
-from nwplmm_fenicsx.branches.events import Singularity
-from nwplmm_fenicsx.branches.parametrized_problem import ParametrizedProblem
+from nwplmm_fenicsx.branches.event_location import LocatedEvent
+from nwplmm_fenicsx.branches.parametrized_problem import ParametrizedProblem, Point
 from nwplmm_fenicsx.branches.plan import Plan
 from nwplmm_fenicsx.branches.recorded_points import RecordedPoints
 
 
 @dataclass(frozen=True)
 class TraceContext:
-    family: ParametrizedProblem
-    kinship: SymmetryEquivalence
-    ledger: ContinuationState
-    stations: RecordedPoints
+    """The problem, the plan and the progress of a trace, with the services that its parts need."""
+
+    problem: ParametrizedProblem
+    equivalence: SymmetryEquivalence
+    progress: ContinuationState
+    recorded: RecordedPoints
     plan: Plan
     start_values: Sequence[float]
-    """The values of the parameter at which it looks for starts."""
-    sharpened: Callable[[Singularity], EventEstimate]
-    context: Context
+    """The values of λ at which starts are sought."""
+    estimate_error: Callable[[LocatedEvent], EventEstimate]
+    check_interrupt: Callable[[], None]
+    """Is called now and then, and may raise to end the work."""
 
     @property
-    def marks(self) -> list[float]:
-        """The values of the parameter at which each branch gets a station."""
-        return sorted(
-            {*self.plan.range, *self.plan.at, *self.start_values, *self.ledger.moved_start_values}
-        )
+    def target_values(self) -> list[float]:
+        """The values of λ at which every branch gets a recorded point."""
+        moved = self.progress.moved_start_values
+        return sorted({*self.plan.range, *self.plan.at, *self.start_values, *moved})
 
-    def leaves_the_range(self, value: float, heading: int) -> bool:
-        low, high = self.plan.range
-        return (heading < 0 and value <= low) or (heading > 0 and value >= high)
+    def corrector(self, like: Point, within: float = 0.0, nullity: int = 0) -> Corrector:
+        """A corrector for the symmetries that `like` has `within` a distance. Collective."""
+        shared = Context(self.check_interrupt, self.equivalence.exact)
+        return Corrector(self.problem, shared, like, within, nullity)

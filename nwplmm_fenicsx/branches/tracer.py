@@ -1,256 +1,228 @@
-"""A whole diagram: from each start, and from each branch point, one branch of each class."""
+"""Builds a whole diagram: from each start, and from each branch point, one branch of each class."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
-from nwplmm_fenicsx.branches import audit, starting, stepping
-from nwplmm_fenicsx.branches.arcs import Gap
+from petsc4py import PETSc
+
+from nwplmm_fenicsx.branches import audit, stepping
 from nwplmm_fenicsx.branches.continuation_state import ActiveEnd, PendingBranchPoint, TracedBranch
-from nwplmm_fenicsx.branches.corrector import Corrector
 from nwplmm_fenicsx.branches.diagram import Check, End, FailedCheck
-from nwplmm_fenicsx.branches.events import moved_to
+from nwplmm_fenicsx.branches.event_location import SplitPoint
 from nwplmm_fenicsx.branches.follower import Follower
 from nwplmm_fenicsx.branches.parametrized_problem import Point
-from nwplmm_fenicsx.branches.recorded_points import Departure, point_at, uncertainty_of
-from nwplmm_fenicsx.branches.starting import Start, scale_at
+from nwplmm_fenicsx.branches.recorded_points import computed_point, uncertainty_of
+from nwplmm_fenicsx.branches.regular_start import Start, regular_start
+from nwplmm_fenicsx.branches.scales import initial_scale, max_abs
+from nwplmm_fenicsx.branches.segments import StepRejected
 from nwplmm_fenicsx.branches.state import State
-from nwplmm_fenicsx.branches.switching import Exit, Switch
+from nwplmm_fenicsx.branches.switching import BranchSwitching, Departure
 from nwplmm_fenicsx.branches.trace_context import TraceContext
 from nwplmm_fenicsx.errors import InputError, SolverError
+from nwplmm_fenicsx.notices import Kind, Notice
 
 type StartFinder = Callable[[float, list[Point]], Iterable[Point]]
 """Finds solutions at a value of the parameter, given those that are known there."""
 
+type Updates = Iterator[TracedBranch | None]
+"""Yields whenever the continuation state has grown: a branch if one is finished, and else None."""
+
 
 class Tracer:
-    """Traces all branches in turn. All methods are collective.
+    """Traces all branches of a diagram in turn. All methods are collective."""
 
-    It yields whenever the ledger has grown, with the track if one is done.
-    """
-
-    def __init__(self, survey: TraceContext, notify: Callable[[str], None]) -> None:
-        self._survey, self._notify, self._stations = survey, notify, survey.stations
-        self._family, self._ledger, self._plan = survey.family, survey.ledger, survey.plan
+    def __init__(self, context: TraceContext, notify: Callable[[str], None]) -> None:
+        self._context, self._notify, self._recorded = context, notify, context.recorded
+        self._problem, self._progress, self._plan = context.problem, context.progress, context.plan
         self._first_states: dict[int, State] = {}
-        """Those of the fronts that have yet to set out, by their half-branches."""
+        """The states of the active ends that have yet to make a step, by their half-branches."""
 
-    def run(self, rounds: Iterable[tuple[float, StartFinder]]) -> Iterator[TracedBranch | None]:
-        """A resumed trace does its last piece of work again, and drops what it knows already."""
-        yield from self._follow()
-        for number, (value, scout) in enumerate(rounds):
-            if number >= len(self._ledger.searched_values):
-                places = (
-                    self._ledger.stored_points[each.point_key]
-                    for each in self._ledger.recorded_points
-                )
-                found = scout(value, [each for each in places if each.parameter == value])
-                # A start may move off its value, and every branch needs a station there too.
-                for start in [*filter(None, map(self._prepared, found))]:
-                    yield from self._start_at(start)
-                self._ledger.searched_values.append(value)
-            # Each adds finitely many, one level deeper.
-            while junctions := [
-                each
-                for each in self._ledger.pending_branch_points
-                if each.depth <= self._plan.depth
+    def run(self, rounds: Iterable[tuple[float, StartFinder]]) -> Updates:
+        """In each round, find starts at a value, follow them, and switch at all branch points.
+
+        A resumed trace does its last piece of work again, and drops what it knows already.
+        """
+        progress = self._progress
+        yield from self._follow_active_ends()
+        for number, (value, find_starts) in enumerate(rounds):
+            if number >= len(progress.searched_values):
+                known = map(progress.point_of, range(len(progress.recorded_points)))
+                found = find_starts(value, [each for each in known if each.parameter == value])
+                # A start may move to a new target value, so all starts are prepared first.
+                for start in [*filter(None, map(self._prepare, found))]:
+                    if start.fold:
+                        yield from self._record_lone_fold(start.fold, start.nullity)
+                    elif self._recorded.find(start.state) is None:
+                        yield from self._start_at(start.state, start.nullity)
+                progress.searched_values.append(value)
+            # The loop ends, since each switching adds finitely many branch points, all deeper.
+            while waiting := [
+                x for x in progress.pending_branch_points if x.depth <= self._plan.depth
             ]:
-                yield from self._switch_at(junction := min(junctions, key=lambda each: each.depth))
-                self._ledger.pending_branch_points.remove(junction)
+                yield from self._switch_at(pending := min(waiting, key=lambda each: each.depth))
+                progress.pending_branch_points.remove(pending)
                 yield None
 
-    def _prepared(self, place: Point) -> Start | None:
-        ledger, value = self._ledger, place.parameter
-        if self._is_too_high(place):
+    def _prepare(self, point: Point) -> Start | None:
+        """The start for a rough solution; None if it exceeds `max_height`, or has no branch."""
+        progress, value = self._progress, point.parameter
+        if max_abs(self._problem, point) > (self._plan.max_height or math.inf):
+            if not progress.searched_values:  # only the user's own starts are worth a message
+                self._notify(
+                    f"a solution at {value:g} has max |u| above max_height, and is left out"
+                )
             return None
         try:
-            start = starting.prepared(self._survey, place)
-        except (Gap, InputError, SolverError):
+            start = regular_start(self._context, point)
+        except (StepRejected, InputError, SolverError):
             start = None
         if start is None:
-            ledger.report(
-                FailedCheck.of(Check.START, None, value, "no branch was found through it")
-            )
-        elif not start.fold and start.state.place.parameter not in self._survey.marks:
-            ledger.moved_start_values.append(start.state.place.parameter)
+            why = "no branch was found through it"
+            progress.report(FailedCheck.of(Check.START, None, value, why))
+        elif not start.fold and start.state.place.parameter not in self._context.target_values:
+            progress.moved_start_values.append(start.state.place.parameter)
         return start
 
-    def _is_too_high(self, place: Point) -> bool:
-        too_high = point_at(self._family, place, 0).height > (self._plan.max_height or math.inf)
-        if too_high and not self._ledger.searched_values:
-            self._notify(
-                f"a solution at {place.parameter:g} is above the greatest height, and is left out"
-            )
-        return too_high
-
-    def _start_at(self, start: Start) -> Iterator[TracedBranch | None]:
-        ledger, stations, state = self._ledger, self._stations, start.state
-        if start.fold:
-            yield from self._touch(start)
-            return
-        if stations.find(state) is not None:
-            return
-        track = self._track(
-            None, 0, start.nullity, state.place, state.place, uncertainty_of(state).u
-        )
-        track.points.append(point_at(self._family, state.place, state.index))
-        station = stations.add(state, track, listed=state.place.parameter in self._plan.at)
+    def _start_at(self, state: State, nullity: int) -> Updates:
+        """Follow the branch through a regular point in both directions, first with λ falling."""
+        point, length = state.place, stepping.THRESHOLDS.first_length
+        symmetry = self._context.equivalence.group_name(point, uncertainty_of(state).u)
+        branch = self._new_branch(point, state.index, nullity, symmetry)
+        origin = self._recorded.add(state, branch, listed=point.parameter in self._plan.at)
         for way in (state, state.reversed())[:: -1 if state.heading > 0 else 1]:
-            behind = ledger.store(way.place - way.tangent * stepping.FIRST)
-            half, _ = stations.attach(station, Departure.of(way))
-            self._first_states[half] = way
-            ledger.active_ends.append(
-                ActiveEnd(
-                    track.sample_keys[0],
-                    behind,
-                    0,
-                    stepping.FIRST,
-                    half,
-                    None,
-                    [*state.scale],
-                    state.flat,
-                )
-            )
-        yield from self._follow()
+            behind_key = self._progress.store(point - way.tangent * length)
+            half, _ = self._recorded.half_branch(origin, way)
+            self._add_active_end(way, branch.sample_keys[0], behind_key, length, half)
+        yield from self._follow_active_ends()
 
-    def _touch(self, start: Start) -> Iterator[TracedBranch]:
-        """Record a branch that has nothing but a fold within the range."""
-        assert start.fold is not None
-        value = min(self._plan.range, key=lambda end: abs(end - start.state.place.parameter))
-        arriving, leaving, event = moved_to(start.fold, value)
+    def _record_lone_fold(self, fold: SplitPoint, nullity: int) -> Updates:
+        """Record a branch that has nothing but a fold within the range, at one of its ends."""
+        value = min(self._plan.range, key=lambda end: abs(end - fold.arriving.place.parameter))
+        arriving, leaving, event = fold.moved_to(value)
         assert event is not None
-        if self._stations.find_event(event) is not None:
+        if self._recorded.find_event(event) is not None:
             return
-        best, place = self._survey.sharpened(event), event.state.place
-        track = self._track(None, 0, start.nullity, place, place, event.uncertainty.u)
-        track.begin = track.end = End.RANGE
-        track.points.append(point_at(self._family, place, event.kernel.start))
-        station = self._stations.add_event(event, best, track, self._plan.at)
+        estimate, point = self._context.estimate_error(event), event.state.place
+        symmetry = self._context.equivalence.group_name(point, event.uncertainty.u)
+        branch = self._new_branch(point, event.kernel.start, nullity, symmetry)
+        branch.begin = branch.end = End.RANGE
+        origin = self._recorded.add_event(event, estimate, branch, self._plan.at)
         for way in (arriving.reversed(), leaving):
-            self._stations.attach(station, Departure.of(way, event))
-        yield track
+            self._recorded.half_branch(origin, way, event.switching_modes)
+        yield branch
 
-    def _switch_at(self, junction: PendingBranchPoint) -> Iterator[TracedBranch | None]:
+    def _switch_at(self, pending: PendingBranchPoint) -> Updates:
         """Follow the branches that leave a branch point, and look harder if some are missing."""
-        family, ledger = self._family, self._ledger
-        place = ledger.stored_points[ledger.recorded_points[junction.origin].point_key]
-        uncertainty = self._stations.uncertainty(junction.origin).u
+        context, problem, progress = self._context, self._problem, self._progress
+        point, kernel = progress.point_of(pending.origin), range(*pending.kernel)
+        uncertainty, length = (
+            self._recorded.uncertainty(pending.origin).u,
+            stepping.THRESHOLDS.first_length,
+        )
         try:
-            family.fit(place)
-            corrector = Corrector(family, self._survey.context, place, 0.0, junction.nullity)
-            tangent, scale = (
-                ledger.stored_points[junction.ahead_key] - place,
-                scale_at(family, place),
-            )
-            state = corrector.state(
-                place, tangent, scale, stepping.FIRST, guess=(), flat=junction.flat
-            )
-            kernel, sideways = range(*junction.kernel), junction.from_the_side
+            problem.fit(point)
+            corrector = context.corrector(point, nullity=pending.nullity)
+            tangent = progress.stored_points[pending.ahead_key] - point
+            scale = initial_scale(problem, point)
+            state = corrector.state(point, tangent, scale, length, guess=(), flat=pending.flat)
             if len(state.modes) < kernel.stop:
                 return
-            switch = Switch(self._survey, state, kernel, uncertainty, sideways=sideways)
-            for exits in list(switch.exits()):
-                yield from self._leave(junction, exits)
-            if junction.degenerate or audit.of_the_branch_point(ledger, junction.origin):
-                family.fit(place)
-                for exits in list(switch.all_around()):
-                    yield from self._leave(junction, exits)
+            switching = BranchSwitching(
+                context, state, kernel, uncertainty, from_the_side=pending.from_the_side
+            )
+            # All are found before any is followed, since following may renew the inner product.
+            for halves in list(switching.crossing_branches()):
+                yield from self._follow_halves(pending, halves, switching.kernel)
+            if pending.degenerate or audit.check_branch_point(progress, pending.origin):
+                problem.fit(point)
+                for halves in list(switching.branches_in_all_directions()):
+                    yield from self._follow_halves(pending, halves, switching.kernel)
         except (InputError, SolverError):
             return  # the audit tells what is missing
 
-    def _leave(
-        self, junction: PendingBranchPoint, exits: list[Exit]
-    ) -> Iterator[TracedBranch | None]:
-        """Follow the halves of a branch through a branch point, as far as they are new."""
-        ledger, station = self._ledger, self._ledger.recorded_points[junction.origin]
-        place, begin, taken = ledger.stored_points[station.point_key], End.BRANCH_POINT, []
-        for each in exits:
-            half, is_new = self._stations.attach(junction.origin, each.departure)
-            if self._survey.leaves_the_range(place.parameter, each.first.heading):
+    def _follow_halves(
+        self, pending: PendingBranchPoint, halves: list[Departure], kernel: Sequence[PETSc.Vec]
+    ) -> Updates:
+        """Follow the halves of one branch through a branch point, as far as they are new."""
+        progress, origin = self._progress, self._progress.recorded_points[pending.origin]
+        point, begin, new = progress.point_of(pending.origin), End.BRANCH_POINT, {}
+        for each in halves:
+            half, is_new = self._recorded.half_branch(pending.origin, each.leaving, kernel)
+            if self._plan.leaves_the_range(point.parameter, each.first.heading):
                 begin = End.RANGE
             elif is_new:
-                taken.append((half, each))
-        if not taken:
+                new[half] = each
+        if not new:
             return
-        lead = taken[0][1]
-        track = self._track(
-            station.branch_name,
-            junction.depth,
-            lead.nullity,
-            lead.first.place,
-            lead.marked,
-            lead.blur,
-        )
-        track.points.append(point_at(self._family, place, station.index))
-        track.begin = begin if len(taken) == 1 else End.UNFINISHED
-        for half, (first, *_) in taken:
-            self._first_states[half] = first
-            length = stepping.GROWTH * self._family.length(first.place - place, first.scale)
-            ledger.active_ends.append(
-                ActiveEnd(
-                    ledger.store(first.place),
-                    station.point_key,
-                    0,
-                    length,
-                    half,
-                    None,
-                    [*first.scale],
-                    first.flat,
-                )
-            )
-        yield from self._follow()
+        lead = next(iter(new.values()))
+        symmetry, _ = self._context.equivalence.symmetry(lead.magnified)
+        branch = self._new_branch(point, origin.index, lead.nullity, symmetry, lead.first.place)
+        branch.parent, branch.depth = origin.branch_name, pending.depth
+        branch.begin = begin if len(new) == 1 else End.UNFINISHED
+        for half, (first, *_) in new.items():
+            length = self._problem.length(first.place - point, first.scale)
+            length *= stepping.THRESHOLDS.growth
+            self._add_active_end(first, progress.store(first.place), origin.point_key, length, half)
+        yield from self._follow_active_ends()
 
-    def _track(
+    def _new_branch(
         self,
-        parent: str | None,
-        depth: int,
+        point: Point,
+        morse_index: int,
         nullity: int,
-        first: Point,
-        marked: Point,
-        uncertainty: float,
+        symmetry: str | None,
+        sample: Point | None = None,
     ) -> TracedBranch:
-        """A new track, which has the symmetry of the `marked` place."""
-        ledger, kinship = self._ledger, self._survey.kinship
-        symmetry, _ = kinship.symmetry(kinship.fingerprint(marked, uncertainty))
-        name = f"b{len(ledger.branches) + 1}"
-        ledger.branches.append(
-            TracedBranch(name, parent, depth, nullity, symmetry, [ledger.store(first)] * 2)
+        """Add a branch that has one point so far, and no parent."""
+        branches, key = self._progress.branches, self._progress.store(sample or point)
+        branch = TracedBranch(f"b{len(branches) + 1}", None, 0, nullity, symmetry, [key, key])
+        branch.points.append(computed_point(self._problem, point, morse_index))
+        branches.append(branch)
+        return branch
+
+    def _add_active_end(
+        self, state: State, key: int, behind_key: int, length: float, half_branch: int
+    ) -> None:
+        self._first_states[half_branch] = state
+        self._progress.active_ends.append(
+            ActiveEnd(key, behind_key, 0, length, half_branch, None, [*state.scale], state.flat)
         )
-        return ledger.branches[-1]
 
-    def _follow(self) -> Iterator[TracedBranch | None]:
-        """Follow both ends of the newest track."""
-        ledger = self._ledger
-        while ledger.active_ends:
-            follower = Follower(self._survey, track := ledger.branches[-1], ledger.active_ends[0])
-            yield from follower.steps(
-                self._first_states.pop(ledger.active_ends[0].half_branch, None)
-            )
-            track.end = follower.end or End.STALLED
-            del ledger.active_ends[0]
-            self._check_the_symmetry(track)
-            if track.end == End.CLOSED:
-                track.begin, ledger.active_ends = End.CLOSED, []
-            if ledger.active_ends or (
-                track.end == End.RANGE and track.begin not in (End.RANGE, End.BRANCH_POINT)
+    def _follow_active_ends(self) -> Updates:
+        """Follow the one or two active ends of the newest branch, one after the other."""
+        branches, ends = self._progress.branches, self._progress.active_ends
+        while ends:
+            branch, first = branches[-1], self._first_states.pop(ends[0].half_branch, None)
+            branch.end = yield from Follower(self._context, branch, ends[0]).steps(first)
+            del ends[0]
+            self._check_symmetry(branch)
+            if branch.end == End.CLOSED:
+                branch.begin = End.CLOSED
+                ends.clear()
+            # A finished branch begins at an end of the range or at a branch point, if it can.
+            begins_well = branch.begin in (End.RANGE, End.BRANCH_POINT)
+            if ends or (branch.end == End.RANGE and not begins_well):
+                branch.reverse()
+            if ends:
+                continue
+            if (
+                branch.parent
+                and len(branch.points) == 1
+                and End.JOINED in (branch.begin, branch.end)
             ):
-                track.reverse()
-            known = (
-                track.parent and len(track.points) == 1 and End.JOINED in (track.begin, track.end)
-            )
-            if not ledger.active_ends and known:
-                ledger.branches.pop()
-            elif not ledger.active_ends:
-                yield track
+                branches.pop()  # all of it was known
+            else:
+                yield branch
 
-    def _check_the_symmetry(self, track: TracedBranch) -> None:
-        """A mesh that lacks a symmetry turns a branch point into a bend, where no index changes."""
-        kinship, place = self._survey.kinship, self._ledger.stored_points[track.sample_keys[1]]
-        if kinship.exact or track.notices or track.sample_keys[0] == track.sample_keys[1]:
+    def _check_symmetry(self, branch: TracedBranch) -> None:
+        """Give a branch a notice if its symmetry has changed without an event.
+
+        A mesh that lacks a symmetry turns a branch point into a bend, where no index changes.
+        """
+        equivalence, (first, last) = self._context.equivalence, branch.sample_keys
+        if equivalence.exact or branch.notices or first == last:
             return
-        name, _ = kinship.symmetry(kinship.fingerprint(place, 0.0))
-        if name not in (None, track.symmetry):
-            track.notices.append(
-                f"symmetry changes: it is {name} at {place.parameter:.6g}, and {track.symmetry} "
-                "where the branch was begun. A mesh without these symmetries hides the branch "
-                "point between, and a branch with it. Use a mirrored mesh, or --explore."
-            )
+        point = self._progress.stored_points[last]
+        if (name := equivalence.group_name(point, 0.0)) not in (None, branch.symmetry):
+            fields = {"symmetry": name, "value": float(point.parameter), "initial": branch.symmetry}
+            branch.notices.append(Notice(Kind.SYMMETRY_CHANGES, **fields))

@@ -34,7 +34,6 @@ NO_PRIMITIVE = (
     "Give a primitive F of your own in place of f, or write the equation in u less a constant."
 )
 LOST = (Status.COLLAPSED, Status.LINE_SEARCH_FAILED)
-NO_BAR = "no error bar: "  # ALIAS
 
 
 class NoStartingPoint(InputError):

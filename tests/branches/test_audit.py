@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import nwplmm_fenicsx as lmm
-from nwplmm_fenicsx.branches import audit, follower, stepping
+from nwplmm_fenicsx.branches import audit, stepping
 from nwplmm_fenicsx.branches.recorded_points import RecordedPoints
-from nwplmm_fenicsx.branches.switching import Switch
+from nwplmm_fenicsx.branches.switching import BranchSwitching
 
 from diagrams import traced
 from support import run
@@ -29,25 +29,27 @@ def failures(diagram):
 
 
 def test_a_branch_that_switching_misses_is_looked_for_again(monkeypatch):
-    monkeypatch.setattr(Switch, "exits", lambda _: [])
+    monkeypatch.setattr(BranchSwitching, "crossing_branches", lambda _: [])
     assert (failures(diagram := pitchfork()), len(diagram.branches)) == ([], 2)
-    monkeypatch.setattr(Switch, "all_around", lambda _: [])
+    monkeypatch.setattr(BranchSwitching, "branches_in_all_directions", lambda _: [])
     assert failures(diagram := pitchfork()) == [("branch-point", "b1", pytest.approx(FIRST, 1e-5))]
     assert "1 below it and -1 above it" in diagram.failed_checks[0].message
     assert failures(pitchfork(depth=0)) == []
 
 
 def test_the_sum_of_the_indices_shows_one_missing_class_of_two(monkeypatch):
-    exits = Switch.exits
-    monkeypatch.setattr(Switch, "exits", lambda switch: list(exits(switch))[:1])
-    monkeypatch.setattr(Switch, "all_around", lambda _: [])
+    exits = BranchSwitching.crossing_branches
+    monkeypatch.setattr(
+        BranchSwitching, "crossing_branches", lambda switch: list(exits(switch))[:1]
+    )
+    monkeypatch.setattr(BranchSwitching, "branches_in_all_directions", lambda _: [])
     diagram = traced(lmm.Shape("square", cells=6), "p * u - u^3", 11, (11, 14), error=False)
     assert failures(diagram) == [("branch-point", "b1", pytest.approx(5 * FIRST, 1e-2))]
 
 
 def test_a_branch_that_stalls_is_taken_up_again(monkeypatch):
     step, calls = stepping.step, iter(range(10**6))
-    lost = range(3, 4 + follower.MOST_FAILURES)
+    lost = range(3, 4 + stepping.THRESHOLDS.max_rejections)
     monkeypatch.setattr(
         stepping, "step", lambda *given: None if next(calls) in lost else step(*given)
     )

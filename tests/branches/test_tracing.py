@@ -277,7 +277,7 @@ def test_it_goes_on_from_wherever_its_time_ends(tmp_path, monkeypatch):
         if left[0] < 0:
             raise OutOfTime
 
-    monkeypatch.setattr(Tracing, "_pause", pause)
+    monkeypatch.setattr(Tracing, "_check_interrupt", pause)
     for rounds in range(1, 60):
         left[0] = 40 + 7 * rounds
         resumed = traced(*given, at=[2, 10], out=tmp_path, resume=True, plots=False)
