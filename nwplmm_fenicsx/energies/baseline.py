@@ -20,7 +20,8 @@ from nwplmm_fenicsx.expressions.calculus import substitute, switch_of
 from nwplmm_fenicsx.expressions.terms import linear_coefficients
 from nwplmm_fenicsx.expressions.tree import Node, name, number, walk
 from nwplmm_fenicsx.minimax.protocol import Array
-from nwplmm_fenicsx.spaces.dofs import Component, Dofs
+from nwplmm_fenicsx.spaces.components import Component
+from nwplmm_fenicsx.spaces.dofs import Dofs
 
 # A constant is large if what matters lies within this share of it.
 NEAR = 1 / 16

@@ -31,7 +31,8 @@ from nwplmm_fenicsx.minimax.rays import ray_maximum
 from nwplmm_fenicsx.minimax.subspace import Subspace, dots, norm
 from nwplmm_fenicsx.petsc_support import Operator
 from nwplmm_fenicsx.spaces.compilation import compile_form
-from nwplmm_fenicsx.spaces.dofs import Component, Dofs
+from nwplmm_fenicsx.spaces.components import Component
+from nwplmm_fenicsx.spaces.dofs import Dofs
 from nwplmm_fenicsx.spaces.isometry import Isometry
 from nwplmm_fenicsx.timing import phase
 

@@ -11,8 +11,9 @@ from ufl.core.expr import Expr
 from nwplmm_fenicsx.energies.baseline import translated
 from nwplmm_fenicsx.energies.coefficients import COORDINATES, Coefficients, Parameters
 from nwplmm_fenicsx.expressions.algebra import add, factors_of, multiply, subtract
-from nwplmm_fenicsx.expressions.calculus import derivative, primitive, substitute
+from nwplmm_fenicsx.expressions.calculus import derivative, substitute
 from nwplmm_fenicsx.expressions.integration import integrals
+from nwplmm_fenicsx.expressions.primitives import primitive
 from nwplmm_fenicsx.expressions.terms import expand
 from nwplmm_fenicsx.expressions.to_ufl import to_ufl
 from nwplmm_fenicsx.expressions.tree import ZERO, Node, hoist, name, number, walk

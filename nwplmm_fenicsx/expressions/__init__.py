@@ -1,1 +1,1 @@
-"""Expressions: text to a tree, its calculus, and the tree as NumPy, UFL or C. Internal."""
+"""Expression trees: parsing, calculus, and translation to NumPy, UFL or C. Internal."""

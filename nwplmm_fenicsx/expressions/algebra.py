@@ -1,4 +1,4 @@
-"""Builds nodes, folding numbers and applying identities that hold for all real values."""
+"""Builds simplified nodes, by folding numbers and applying identities of real arithmetic."""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -10,6 +10,7 @@ COMPARISONS = ("<", "<=", "==", "!=")
 
 
 def add(*terms: Node) -> Node:
+    """Return the sum of the terms, with like terms collected."""
     scales: dict[Node, float] = {}
     for term in _flattened("+", terms):
         scale, rest = split_scale(term)
@@ -27,6 +28,7 @@ def negate(node: Node) -> Node:
 
 
 def multiply(*factors: Node) -> Node:
+    """Return the product of the factors, with the number first and whole powers merged."""
     scale = 1.0
     counts: dict[Node, float] = {}
     for factor in _flattened("*", factors):
@@ -42,13 +44,19 @@ def multiply(*factors: Node) -> Node:
 
 
 def guarded(left: Node, right: Node) -> Node:
-    """The product in which a zero factor wins over an infinite or undefined one."""
+    """Return the product that is 0 where a factor is 0, even if the other is not finite."""
     (left_scale, left), (right_scale, right) = split_scale(left), split_scale(right)
     both = multiply(left, right) if ONE in (left, right) else branch("guarded", left, right)
     return multiply(number(left_scale * right_scale), both)
 
 
+def either(condition: Node, if_true: Node, if_false: Node) -> Node:
+    """Return a tree that chooses between two others, even if the unused one is undefined."""
+    return add(guarded(condition, if_true), guarded(subtract(ONE, condition), if_false))
+
+
 def divide(numerator: Node, denominator: Node) -> Node:
+    """Return the quotient. Division by the number 0 gives NaN."""
     if denominator is ZERO:
         return number(math.nan)
     if denominator is ONE or numerator is ZERO:
@@ -57,13 +65,14 @@ def divide(numerator: Node, denominator: Node) -> Node:
 
 
 def power(base: Node, exponent: Node) -> Node:
+    """Return the power, with `abs` introduced or dropped where an exponent is even."""
     if exponent is ZERO:
         return ONE
     if exponent is ONE or (base.operation in COMPARISONS and is_natural(exponent)):
         return base
     if base.operation == "^":
         inner, inner_exponent = base.arguments
-        # sqrt(u^2) as abs(u), whose derivative does not divide 0 by 0.
+        # sqrt(u^2) becomes abs(u), whose derivative does not divide 0 by 0.
         if inner.operation == "abs" or _is_even(inner_exponent):
             base, exponent = apply("abs", inner), multiply(inner_exponent, exponent)
     if base.operation == "abs" and _is_even(exponent):
@@ -71,8 +80,12 @@ def power(base: Node, exponent: Node) -> Node:
     return base if exponent is ONE else _folded("^", base, exponent)
 
 
+def square(node: Node) -> Node:
+    return power(node, number(2))
+
+
 def apply(operation: str, *arguments: Node) -> Node:
-    """Any operation on its arguments."""
+    """Return the simplified node for any operation on these arguments."""
     match operation, arguments:
         case "+", _:
             return add(*arguments)
@@ -90,6 +103,8 @@ def apply(operation: str, *arguments: Node) -> Node:
 
 
 def replace(root: Node, old: Node, new: Node) -> Node:
+    """Return the tree with every occurrence of `old` replaced by `new`, simplified again."""
+
     def rebuilt(node: Node, arguments: list[Node]) -> Node:
         return node if tuple(arguments) == node.arguments else apply(node.operation, *arguments)
 
@@ -97,11 +112,12 @@ def replace(root: Node, old: Node, new: Node) -> Node:
 
 
 def factors_of(node: Node) -> tuple[Node, ...]:
+    """Return a product's factors, or else the node itself as the only factor."""
     return node.arguments if node.operation == "*" else (node,)
 
 
 def split_scale(node: Node) -> tuple[float, Node]:
-    """The node as a number times the rest."""
+    """Split a node into a numerical factor and the rest."""
     first, *rest = factors_of(node)
     if first.value is None:
         return 1.0, node
@@ -109,11 +125,12 @@ def split_scale(node: Node) -> tuple[float, Node]:
 
 
 def split_power(node: Node) -> tuple[Node, Node]:
-    """The node as a base and an exponent."""
+    """Split a node into a base and an exponent, which is 1 unless the node is a power."""
     return (node.arguments[0], node.arguments[1]) if node.operation == "^" else (node, ONE)
 
 
 def is_natural(node: Node) -> bool:
+    """Whether a node is a positive whole number."""
     return node.value is not None and node.value > 0 and node.value.is_integer()
 
 
@@ -133,6 +150,7 @@ def _flattened(operation: str, nodes: Iterable[Node]) -> Iterator[Node]:
 
 
 def _folded(operation: str, *arguments: Node) -> Node:
+    """Return the node for an operation, or its value if all arguments are numbers."""
     values = [argument.value for argument in arguments]
     if None in values:
         return branch(operation, *arguments)

@@ -1,6 +1,7 @@
-"""The parts of an expression that a quadrature rule may miss: jumps, kinks and short scales."""
+"""Finds the parts of an expression that a quadrature rule may miss: jumps, kinks, thin layers."""
 
 from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain
 
@@ -9,23 +10,40 @@ from numpy.typing import NDArray
 
 from nwplmm_fenicsx.expressions.algebra import add, negate, replace, subtract
 from nwplmm_fenicsx.expressions.calculus import derivative
+from nwplmm_fenicsx.expressions.functions import ELEMENTARY
 from nwplmm_fenicsx.expressions.intervals import Enclosures
 from nwplmm_fenicsx.expressions.tree import ONE, ZERO, Node, walk
 
 JUMPS, KINKS = ("<", "<=", "sign"), ("abs", "min", "max")
-STEEP = ("exp", "sin", "cos", "tanh", "atan")
+STEEP = tuple(key for key, each in ELEMENTARY.items() if each.is_steep)
 """The functions whose scale is also watched where they depend on the fields alone."""
-_SCALED = ("exp", "sinh", "cosh", "sin", "cos", "tan", "tanh", "atan", "log", "/", "^")
-# A Gauss rule follows a function while its argument changes by less than this; or near a pole, by
-# less than this many times its distance from the pole.
-WIDEST, POLE_WIDTH = 3.0, 1.5
-HIGH_POWER = 12.0  # up to this, a positive power has no short scale of its own
-NEGLIGIBLE_EXPONENT = -45.0
-MOST_BRANCHES = 32
+_SCALED = (*ELEMENTARY, "/", "^")
+
+
+@dataclass(frozen=True)
+class FeatureThresholds:
+    """The numbers that decide whether a Gauss rule can follow a function over a box."""
+
+    widest: float = 3.0
+    """The argument of exp, sin and their like may change by this much: about half a period."""
+    pole_width: float = 1.5
+    """Near a pole, the argument may change by this many times its distance from the pole."""
+    high_power: float = 12.0
+    """A positive power up to this exponent is like a polynomial, and has no short scale."""
+    negligible_exponent: float = -45.0
+    """An exponential with an argument below this is far smaller than the rounding of 1."""
+    max_branches: int = 32
+    """Nested switches are split into at most so many smooth functions; each doubles the count."""
+
+
+THRESHOLDS = FeatureThresholds()
 
 
 class Features:
-    """Those of some expressions in the coordinates, and in other names that vary smoothly."""
+    """The jumps, kinks and possible short scales of some trees. It is false if they have none.
+
+    The trees depend on the `coordinates`, and on `fields`, which are names that vary smoothly.
+    """
 
     def __init__(
         self, roots: Sequence[Node], coordinates: Collection[str], fields: Collection[str] = ()
@@ -38,8 +56,8 @@ class Features:
         self.profiles: dict[Node, list[Node]] = {}
         """The nodes that may have a short scale, by the inner function on which they depend."""
         for node in _outside_comparisons(roots):
-            placed = bool(node.names & self._coordinates)
-            if node.operation in JUMPS or (node.operation in KINKS and placed):
+            in_coordinates = bool(node.names & self._coordinates)
+            if node.operation in JUMPS or (node.operation in KINKS and in_coordinates):
                 for each in self._smooth_branches(_switching_function(node)):
                     if each.names & self.variables and negate(each) not in self.level_sets:
                         self.level_sets.setdefault(each, node)
@@ -51,7 +69,7 @@ class Features:
 
     @cached_property
     def names(self) -> frozenset[str]:
-        """All that is needed to locate them."""
+        """The names whose values are needed to locate the features."""
         return frozenset[str]().union(
             *(x.names for x in (*self.level_sets, *chain(*self.profiles.values()), *self.data))
         )
@@ -66,7 +84,7 @@ class Features:
 
     @cached_property
     def data(self) -> list[Node]:
-        """The largest branches that vary with the coordinates alone."""
+        """The largest subtrees that vary with the coordinates alone."""
         fields = self.variables - self._coordinates
         mixed = (x for root in self._roots for x in walk(root) if x.names & fields)
         branches = (*self._roots, *(argument for node in mixed for argument in node.arguments))
@@ -77,7 +95,7 @@ class Features:
         ]
 
     def are_short(self, bounds: Enclosures, inner: Node | None = None) -> NDArray[np.bool_]:
-        """For each box, whether any profile, or one of this inner function, is too short for it."""
+        """For each box, whether it is too large for some profile, or for one of `inner`."""
         found = np.asarray(False)
         with np.errstate(all="ignore"):
             for node in self.profiles[inner] if inner else chain(*self.profiles.values()):
@@ -85,7 +103,7 @@ class Features:
         return found
 
     def _inner_function(self, node: Node) -> Node:
-        """The innermost branch through which alone the node's argument depends on the place."""
+        """Return the innermost subtree through which alone the node depends on the position."""
         node = node.arguments[-1] if node.operation == "/" else node
         names = node.names & self._coordinates or self.variables
         while len(inner := [each for each in node.arguments if each.names & names]) == 1:
@@ -93,22 +111,23 @@ class Features:
         return node
 
     def _may_be_short(self, node: Node) -> bool:
-        """Most quotients and powers are ruled out by their form, which saves all further work."""
+        """Whether the node's form allows a short scale. Most quotients and powers have none."""
         if node.operation not in _SCALED or not node.names & self._coordinates:
             return node.operation in STEEP and bool(node.names & self.variables)
         last = node.arguments[-1]
         if node.operation == "/":
             return bool(last.names & self._coordinates)
-        return node.operation != "^" or last.value is None or not 0 <= last.value <= HIGH_POWER
+        is_low_power = last.value is not None and 0 <= last.value <= THRESHOLDS.high_power
+        return not (node.operation == "^" and is_low_power)
 
     def _smooth_branches(self, function: Node) -> list[Node]:
-        """The function with each abs, min, max or comparison in it replaced by either branch."""
+        """Return the versions of a function in which each switch is replaced by one branch."""
         pending, done = [function], list[Node]()
         while pending:
             each = pending.pop()
             switches = (x for x in walk(each) if x.operation in JUMPS + KINKS)
             inner = next((x for x in switches if x.names & self.variables), None)
-            if inner is None or len(pending) + len(done) >= MOST_BRANCHES:
+            if inner is None or len(pending) + len(done) >= THRESHOLDS.max_branches:
                 done.append(each)
             else:
                 done += [_switching_function(inner)] if inner.operation in JUMPS else []
@@ -117,7 +136,7 @@ class Features:
 
 
 def branches_of(switch: Node) -> tuple[Node, ...]:
-    """What a comparison, sign, abs, min or max is on either side."""
+    """Return the two formulas between which a comparison, sign, abs, min or max switches."""
     match switch.operation:
         case "abs":
             return negate(switch.arguments[0]), switch.arguments[0]
@@ -127,11 +146,12 @@ def branches_of(switch: Node) -> tuple[Node, ...]:
 
 
 def _switching_function(switch: Node) -> Node:
+    """Return the function at whose zeros a comparison, sign, abs, min or max switches."""
     return subtract(*switch.arguments) if len(switch.arguments) == 2 else add(*switch.arguments)
 
 
 def _outside_comparisons(roots: Iterable[Node]) -> list[Node]:
-    """All nodes but those whose values are only compared."""
+    """Return all nodes of the trees, except those whose values are only compared."""
     found, pending = dict[Node, None](), list(roots)
     while pending:
         if (node := pending.pop()) not in found:
@@ -141,26 +161,28 @@ def _outside_comparisons(roots: Iterable[Node]) -> list[Node]:
 
 
 def _is_short(node: Node, bounds: Enclosures) -> NDArray[np.bool_]:
+    """For each box, whether the node varies on a scale that is too short for a Gauss rule."""
+    widest, pole_width = THRESHOLDS.widest, THRESHOLDS.pole_width
+    negligible, high_power = THRESHOLDS.negligible_exponent, THRESHOLDS.high_power
     a = bounds(node.arguments[-1 if node.operation == "/" else 0])
     match node.operation:
         case "exp":  # in a tail, a larger relative error does no harm
-            return (a.width > WIDEST - np.minimum(a.high, 0) / 2) & (a.high > NEGLIGIBLE_EXPONENT)
-        case "tanh":
-            return (2 * a.width > WIDEST + 2 * a.nearest) & (2 * a.nearest < -NEGLIGIBLE_EXPONENT)
-        case "atan":
-            return a.width > POLE_WIDTH * np.hypot(a.nearest, 1)
+            return (a.width > widest - np.minimum(a.high, 0) / 2) & (a.high > negligible)
+        case "tanh":  # it approaches ±1 like exp(-2 |a|)
+            return (2 * a.width > widest + 2 * a.nearest) & (2 * a.nearest < -negligible)
+        case "atan":  # its singularities are at ±i
+            return a.width > pole_width * np.hypot(a.nearest, 1)
         case "tan":
-            return bounds(node).width > POLE_WIDTH * np.hypot(bounds(node).nearest, 1)
+            return bounds(node).width > pole_width * np.hypot(bounds(node).nearest, 1)
         case "log" | "/":
-            return a.width > POLE_WIDTH * a.nearest
+            return a.width > pole_width * a.nearest
         case "^":
             exponent = bounds(node.arguments[1])
-            near_a_pole = (exponent.low < 0) & (
-                a.width * np.maximum(-exponent.low / 2, 1) > POLE_WIDTH * a.nearest
-            )
-            high = (exponent.high > HIGH_POWER) & (
-                exponent.high * a.width > HIGH_POWER * a.farthest
+            weighted_width = a.width * np.maximum(-exponent.low / 2, 1)
+            near_a_pole = (exponent.low < 0) & (weighted_width > pole_width * a.nearest)
+            steep = (exponent.high > high_power) & (
+                exponent.high * a.width > high_power * a.farthest
             )
             growth = exponent.width * np.maximum(abs(np.log(a.nearest)), abs(np.log(a.farthest)))
-            return near_a_pole | high | (growth > WIDEST)
-    return a.width > WIDEST
+            return near_a_pole | steep | (growth > widest)
+    return a.width > widest

@@ -8,7 +8,8 @@ from ufl.algorithms import expand_derivatives, expand_indices, strip_variables
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.core.expr import Expr
 
-from nwplmm_fenicsx.expressions.algebra import add, apply, guarded, subtract
+from nwplmm_fenicsx.expressions.algebra import apply, either, subtract
+from nwplmm_fenicsx.expressions.functions import ELEMENTARY
 from nwplmm_fenicsx.expressions.tree import ONE, Node, number
 
 _OPERATIONS = {
@@ -19,17 +20,13 @@ _OPERATIONS = {
     classes.Abs: "abs",
     classes.MinValue: "min",
     classes.MaxValue: "max",
-    classes.Ln: "log",
     classes.LT: "<",
     classes.LE: "<=",
     classes.EQ: "==",
     classes.NE: "!=",
     classes.AndCondition: "*",
     classes.OrCondition: "max",
-    **{
-        getattr(classes, function.title()): function
-        for function in ("exp", "sin", "cos", "tan", "sinh", "cosh", "tanh", "atan")
-    },
+    **{getattr(classes, each.ufl_name.title()): key for key, each in ELEMENTARY.items()},
 }
 _REVERSED = {classes.GT: "<", classes.GE: "<="}
 
@@ -88,6 +85,5 @@ def _operation(kind: type, arguments: list[Node]) -> Node:
     if kind is classes.NotCondition:
         return subtract(ONE, *arguments)
     if kind is classes.Conditional:
-        condition, first, second = arguments
-        return add(guarded(condition, first), guarded(subtract(ONE, condition), second))
+        return either(*arguments)
     raise Untranslatable

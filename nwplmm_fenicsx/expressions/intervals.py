@@ -1,4 +1,4 @@
-"""Interval arithmetic: bounds on an expression over many boxes at once.
+"""Bounds expression trees over many boxes at once, by interval arithmetic.
 
 Rounding is not directed, so a bound may be off by rounding errors.
 """
@@ -10,33 +10,37 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from nwplmm_fenicsx.expressions.functions import ELEMENTARY
 from nwplmm_fenicsx.expressions.tree import Node, fold
 
 type Numbers = NDArray[np.floating]
 
 
 class Interval(NamedTuple):
+    """Many closed intervals, as the arrays of their lower and their upper ends."""
+
     low: Numbers
     high: Numbers
 
     @property
     def width(self) -> Numbers:
+        """The length of each interval, which is infinite if it is undefined."""
         with np.errstate(all="ignore"):
             return np.nan_to_num(self.high - self.low, nan=np.inf, posinf=np.inf)
 
     @property
     def nearest(self) -> Numbers:
-        """The least absolute value."""
+        """The least absolute value in each interval."""
         return np.maximum(np.maximum(self.low, -self.high), 0.0)
 
     @property
     def farthest(self) -> Numbers:
-        """The largest absolute value."""
+        """The largest absolute value in each interval."""
         return np.maximum(self.high, -self.low)
 
 
 class Enclosures:
-    """Bounds on expressions, given an interval for each name. Shared branches are bounded once."""
+    """Bounds trees, given an interval for each name. A shared subtree is bounded only once."""
 
     def __init__(self, boxes: Mapping[str, Interval]) -> None:
         self._boxes, self._known = boxes, dict[Node, Interval]()
@@ -55,6 +59,7 @@ class Enclosures:
 
 
 def _bounds(operation: str, parts: list[Interval]) -> tuple[Numbers, Numbers]:
+    """Return the lower and upper bounds of one operation, given its arguments' intervals."""
     a, b = parts[0], parts[-1]
     match operation:
         case "+":
@@ -74,10 +79,8 @@ def _bounds(operation: str, parts: list[Interval]) -> tuple[Numbers, Numbers]:
         case "<=":
             return 1.0 * (a.high <= b.low), 1.0 * (a.low <= b.high)
         case "==" | "!=":
-            surely, maybe = (
-                (a.low == b.high) & (a.high == b.low),
-                (a.low <= b.high) & (b.low <= a.high),
-            )
+            surely = (a.low == b.high) & (a.high == b.low)
+            maybe = (a.low <= b.high) & (b.low <= a.high)
             return (1.0 * surely, 1.0 * maybe) if operation == "==" else (1.0 - maybe, 1.0 - surely)
         case "abs":
             return a.nearest, a.farthest
@@ -88,10 +91,12 @@ def _bounds(operation: str, parts: list[Interval]) -> tuple[Numbers, Numbers]:
         case "cos":
             return _cosine(a)
         case "tan":
-            pole = _holds(a, np.pi / 2, np.pi)
+            pole = _contains(a, np.pi / 2, np.pi)
             return np.where(pole, -np.inf, np.tan(a.low)), np.where(pole, np.inf, np.tan(a.high))
-    rising = getattr(np, operation)
-    return rising(a.low), rising(a.high)
+    if operation == "sign" or ELEMENTARY[operation].is_increasing:
+        function = getattr(np, operation)
+        return function(a.low), function(a.high)
+    return np.full_like(a.low, -np.inf), np.full_like(a.high, np.inf)
 
 
 def _product(a: Interval, b: Interval) -> Interval:
@@ -110,7 +115,7 @@ def _reciprocal(a: Interval) -> Interval:
 
 
 def _power(base: Interval, exponent: Interval) -> Interval:
-    """With an exponent that is not whole, only the base's part from 0 up counts."""
+    """Bound a power. If the exponent is not whole, only the part of the base from 0 up counts."""
     whole = (exponent.low == exponent.high) & (exponent.low % 1 == 0)
     even = whole & (exponent.low % 2 == 0)
     low = np.where(even, base.nearest, np.where(whole, base.low, np.maximum(base.low, 0)))
@@ -125,11 +130,11 @@ def _power(base: Interval, exponent: Interval) -> Interval:
 def _cosine(a: Interval) -> Interval:
     ends = np.cos(a.low), np.cos(a.high)
     return Interval(
-        np.where(_holds(a, np.pi, 2 * np.pi), -1.0, np.minimum(*ends)),
-        np.where(_holds(a, 0.0, 2 * np.pi), 1.0, np.maximum(*ends)),
+        np.where(_contains(a, np.pi, 2 * np.pi), -1.0, np.minimum(*ends)),
+        np.where(_contains(a, 0.0, 2 * np.pi), 1.0, np.maximum(*ends)),
     )
 
 
-def _holds(a: Interval, point: float, period: float) -> NDArray[np.bool_]:
-    """Whether it holds the point, or one that differs by whole periods."""
+def _contains(a: Interval, point: float, period: float) -> NDArray[np.bool_]:
+    """Whether each interval holds the point, or a point that differs from it by whole periods."""
     return np.ceil((a.low - point) / period) <= np.floor((a.high - point) / period)

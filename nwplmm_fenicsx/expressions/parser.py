@@ -1,4 +1,4 @@
-"""Reads an expression into a tree. Nothing in it is ever executed."""
+"""Parses the text of an expression into a tree. Nothing in the text is ever executed."""
 
 import math
 import numbers
@@ -10,16 +10,11 @@ from typing import NamedTuple
 
 from nwplmm_fenicsx.errors import InputError, unknown
 from nwplmm_fenicsx.expressions.algebra import add, apply, divide, multiply, negate, power, subtract
-from nwplmm_fenicsx.expressions.tokens import (
-    FUNCTIONS,
-    KEYWORDS,
-    VARIABLES,
-    Token,
-    error_at,
-    tokenize,
-)
+from nwplmm_fenicsx.expressions.functions import FUNCTIONS
+from nwplmm_fenicsx.expressions.tokens import KEYWORDS, VARIABLES, Token, error_at, tokenize
 from nwplmm_fenicsx.expressions.tree import ONE, ZERO, Node, name, number, pairwise, walk
 
+# These limits keep every later stage within the stack and the memory.
 MAX_LENGTH = 50_000
 MAX_NESTING = 40
 MAX_FACTORS = 200
@@ -32,9 +27,10 @@ _OUT_OF_RANGE = "is undefined, or beyond the limit of 1.8e308"
 def parse(
     source: str | float | bool, names: Collection[str], *, key: str, condition: bool = False
 ) -> Node:
-    """The tree of an expression in `names` and pi. Messages call the expression `key`.
+    """Parse an expression in `names` and pi, or raise an `InputError` that calls it `key`.
 
-    With `condition`, it must be true or false rather than a number; its value is then 1 or 0.
+    With `condition`, the expression must be true or false rather than a number. Its value is then 1
+    or 0.
     """
     if not isinstance(source, str | numbers.Real):
         raise InputError(f"{key} must be an expression in quotes or a number, not {source!r:.80}")
@@ -50,13 +46,15 @@ def parse(
 
 
 class _Phrase(NamedTuple):
+    """A parsed part of the text, with its first token for messages."""
+
     node: Node
     start: Token
     is_condition: bool = False
 
 
 class _Parser:
-    """Recursive descent, with a method for each level of precedence, the loosest first."""
+    """A recursive-descent parser, with a method for each level of precedence, the loosest first."""
 
     def __init__(self, source: str, names: Collection[str], key: str) -> None:
         self.source, self.names, self.key = source, names, key
@@ -79,6 +77,7 @@ class _Parser:
     def joined(
         self, word: str, operand: Callable[[], _Phrase], combine: Callable[[Node, Node], Node]
     ) -> _Phrase:
+        """Read operands that are joined by the word `and` or `or`."""
         phrases = [operand()]
         while self.take(word):
             phrases.append(operand())
@@ -98,6 +97,7 @@ class _Parser:
         return _Phrase(subtract(ONE, node) if count % 2 else node, start, True)
 
     def comparison(self) -> _Phrase:
+        """Read a sum, or a chain of comparisons such as 0 < x <= 1."""
         first = self.sum()
         left, links, directions = first.node, list[Node](), set[str]()
         while relation := self.take(*_DIRECTIONS):
@@ -202,7 +202,7 @@ class _Parser:
         return self.previous
 
     def take(self, *texts: str) -> str | None:
-        """Read the next token if it is one of these."""
+        """Read and return the next token if it is one of these texts."""
         return self.advance().text.lower() if self.next.text.lower() in texts else None
 
     def expect(self, text: str, wanted: str) -> None:
@@ -216,12 +216,13 @@ class _Parser:
         return phrase.node
 
     def finite(self, node: Node, start: Token) -> _Phrase:
+        """Make a phrase of a node, unless a number in it has overflowed or is undefined."""
         if not all(math.isfinite(part.value or 0) for part in walk(node)):
             raise self.error(start, f"the value of what begins here {_OUT_OF_RANGE}")
         return _Phrase(node, start)
 
     def unexpected(self, wanted: str) -> InputError:
-        """The error for a token that cannot follow a complete operand."""
+        """Return the error for a token that cannot follow a complete operand."""
         before, token = self.previous, self.next
         if token.text == "," and before.kind == self.unread[-2].kind == "number":
             decimal = f"{before.text}.{self.unread[-2].text}"

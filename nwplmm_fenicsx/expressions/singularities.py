@@ -1,4 +1,4 @@
-"""Decides which products need a guard against 0 times infinity."""
+"""Decides which products in a derivative need a guard against 0 times infinity."""
 
 from enum import IntEnum
 from typing import NamedTuple
@@ -8,15 +8,19 @@ from nwplmm_fenicsx.expressions.tree import Node, fold
 
 
 class _Sign(IntEnum):
+    """What a node's form shows about its sign. A larger member says more."""
+
     UNKNOWN = 0
     NONNEGATIVE = 1
     POSITIVE = 2
 
 
 class _Behaviour(NamedTuple):
+    """What a node's form shows about its sign and its poles."""
+
     sign: _Sign
     singular: bool
-    """Whether it may have a pole at some value of the variable."""
+    """Whether the node may have a pole at some value of the variable."""
 
 
 class CarefulProduct:
@@ -42,7 +46,7 @@ class CarefulProduct:
 
 
 def _vanishing_argument(node: Node) -> int | None:
-    """The index of the argument whose zeros may be poles of the node."""
+    """Return the index of the argument whose zeros may be poles of the node, if there is one."""
     if node.operation == "^":
         exponent = node.arguments[1].value
         return 0 if exponent is None or exponent < 0 else None
@@ -50,6 +54,7 @@ def _vanishing_argument(node: Node) -> int | None:
 
 
 def _sign(node: Node, signs: list[_Sign]) -> _Sign:
+    """Return what is known about the sign of a node, given the signs of its arguments."""
     if node.value is not None:
         return _Sign((node.value >= 0) + (node.value > 0))
     match node.operation:

@@ -13,15 +13,15 @@ from nwplmm_fenicsx.expressions.algebra import (
 )
 from nwplmm_fenicsx.expressions.tree import ONE, ZERO, Node, fold, name
 
-# Larger products stay whole, since their terms would cancel and lose digits.
+# A product with more terms is not multiplied out, since its terms would cancel and lose digits.
 _MAX_TERMS = 64
 
 type Terms = dict[Node, Node]
-"""A sum, as the coefficient of each part that depends on the variable (or of 1)."""
+"""A sum, which maps each part that depends on the variable, or the node 1, to its coefficient."""
 
 
 def expand(root: Node, variable: str) -> Terms:
-    """The terms of a node, with its small products multiplied out."""
+    """Return the terms of a tree in a variable, with its small products multiplied out."""
 
     def rule(node: Node, parts: list[Terms]) -> Terms:
         if variable not in node.names:
@@ -41,14 +41,14 @@ def expand(root: Node, variable: str) -> Terms:
 
 
 def linear_coefficients(node: Node, variable: str) -> tuple[Node, Node] | None:
-    """The slope and the intercept, if the node is linear in the variable."""
+    """Return the slope and the intercept of a tree, or None if it is not linear in the variable."""
     terms = expand(node, variable)
     slope, intercept = terms.pop(name(variable), ZERO), terms.pop(ONE, ZERO)
     return None if terms else (slope, intercept)
 
 
 def degree(root: Node, variable: str) -> Node | None:
-    """The d with h(t u) = t^d h(u) for all t > 0, if the node's form shows that there is one."""
+    """Return the d with h(t u) = t^d h(u) for all t > 0, or None unless the form of h shows it."""
 
     def rule(node: Node, found: list[Node | None]) -> Node | None:
         if variable not in node.names:
@@ -75,6 +75,7 @@ def degree(root: Node, variable: str) -> Node | None:
 
 
 def _collected(terms: list[tuple[Node, Node]]) -> Terms:
+    """Add up the coefficients of equal parts."""
     scales: dict[Node, list[Node]] = {}
     for part, scale in terms:
         scales.setdefault(part, []).append(scale)
@@ -82,6 +83,7 @@ def _collected(terms: list[tuple[Node, Node]]) -> Terms:
 
 
 def _multiplied(sums: list[Terms]) -> Terms | None:
+    """Multiply sums out, or return None if that gives too many terms."""
     if math.prod(map(len, sums)) > _MAX_TERMS:
         return None
     choices = itertools.product(*(terms.items() for terms in sums))

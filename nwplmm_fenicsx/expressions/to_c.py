@@ -1,4 +1,4 @@
-"""Writes expressions as C99 statements without branches, which a compiler can vectorise."""
+"""Translates expression trees to C99 statements without branches, which can be vectorised."""
 
 import math
 import re
@@ -10,7 +10,7 @@ from nwplmm_fenicsx.expressions.tree import Node, fold
 # Higher powers would gather more rounding from repeated squaring than pow() does.
 _MAX_UNROLLED_POWER = 64
 
-# The second of min and max is usually a number, and the compiler then drops its test for NaN.
+# The second argument of min and max is usually a number, whose test for NaN the compiler drops.
 _TEMPLATES = {
     "/": "{0} / {1}",
     "^": "pow({0}, {1})",
@@ -25,7 +25,7 @@ _TEMPLATES = {
 
 
 def to_c(outputs: Mapping[str, Node], symbols: Mapping[str, str]) -> list[str]:
-    """Statements that define a `const double` for each output. They need <math.h>.
+    """Return statements that define a `const double` for each output. They need <math.h>.
 
     `symbols` gives the C expression for each name. The temporaries are t0, t1, ..., with
     underscores after the t if an output or a symbol uses such a name.
@@ -42,15 +42,18 @@ def to_c(outputs: Mapping[str, Node], symbols: Mapping[str, str]) -> list[str]:
 
 
 class _Block:
+    """A block of C code under construction, in which equal expressions share one temporary."""
+
     def __init__(self, prefix: str, symbols: Mapping[str, str]) -> None:
         self.prefix, self.symbols = prefix, symbols
         self.temporaries: dict[str, str] = {}
 
     def define(self, code: str) -> str:
-        """The temporary that holds this code's value."""
+        """Return the name of the temporary that holds the value of some code."""
         return self.temporaries.setdefault(code, f"{self.prefix}{len(self.temporaries)}")
 
     def rule(self, node: Node, arguments: list[str]) -> str:
+        """Return the C expression for a node, given those for its arguments."""
         if node.value is not None:
             return _literal(node.value)
         if node.text:
@@ -64,7 +67,7 @@ class _Block:
         return self.define(template.format(*arguments))
 
     def power(self, base: str, exponent: float) -> str:
-        """A whole or half-integer power, by repeated squaring."""
+        """Return a temporary for a whole or half-integer power, computed by repeated squaring."""
         if exponent < 0:
             return self.define(f"1.0 / {self.power(base, -exponent)}")
         if exponent <= 1:

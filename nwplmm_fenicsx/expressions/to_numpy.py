@@ -1,4 +1,4 @@
-"""Evaluates expressions on arrays."""
+"""Evaluates expression trees on NumPy arrays."""
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache, reduce
@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nwplmm_fenicsx.expressions.tree import Node, walk
+from nwplmm_fenicsx.expressions.tree import Node, fold, walk
 
 
 def _power(base: Any, exponent: Any) -> Any:
-    """Small whole powers by products, as pow is slow, and very slow for a negative base."""
+    """Compute small whole powers by products, since pow is slow, above all for a negative base."""
     if np.ndim(base) and not np.ndim(exponent) and exponent in (3, 4, 5, 6, 7, 8):
         half = _power(base, exponent // 2)
         return half * half * base if exponent % 2 else half * half
@@ -38,21 +38,27 @@ def _function(operation: str) -> Callable[..., Any]:
 
 
 def compute(operation: str, arguments: Sequence[Any]) -> NDArray[np.float64]:
-    """One operation on numbers or arrays: NaN where it is undefined, and no warning."""
+    """Apply one operation to numbers or arrays. Undefined results are NaN, without a warning."""
     with np.errstate(all="ignore"):
         return np.asarray(_function(operation)(*arguments), dtype=np.float64)
 
 
 @lru_cache(maxsize=512)
 def _program(node: Node) -> list[tuple[Node, list[Node]]]:
-    """The steps, each with the results that no later one needs. A trace repeats them often."""
+    """Return the steps that evaluate a tree, each with the results that no later step needs.
+
+    The steps are cached, because a continuation evaluates the same trees at every parameter value.
+    """
     order = list(walk(node))
     last_use = {argument: step for step in order for argument in step.arguments}
     return [(step, [each for each in step.arguments if last_use[each] is step]) for step in order]
 
 
 def evaluate(node: Node, values: Mapping[str, float | NDArray[Any]]) -> NDArray[np.float64]:
-    """A new array, of the shape to which all `values` broadcast. A condition is 0.0 or 1.0."""
+    """Evaluate a tree as a new array, of the shape to which all `values` broadcast.
+
+    A condition has the value 0.0 or 1.0.
+    """
     results: dict[Node, Any] = {}
     with np.errstate(all="ignore"):
         for step, spent in _program(node):
@@ -67,3 +73,21 @@ def evaluate(node: Node, values: Mapping[str, float | NDArray[Any]]) -> NDArray[
     if node.arguments and results[node].shape == shape:
         return results[node]
     return np.broadcast_to(results[node], shape).copy()
+
+
+class Evaluator:
+    """Evaluates many trees at the same values, and each subtree that they share only once.
+
+    Unlike `evaluate`, it keeps every intermediate result in `known`, and does not broadcast.
+    """
+
+    def __init__(self, values: Mapping[str, NDArray[np.float64]]) -> None:
+        self._values, self.known = values, dict[Node, NDArray[np.float64]]()
+
+    def __call__(self, node: Node) -> NDArray[np.float64]:
+        return fold(node, self._rule, self.known)
+
+    def _rule(self, node: Node, arguments: list[NDArray[np.float64]]) -> NDArray[np.float64]:
+        if arguments:
+            return compute(node.operation, arguments)
+        return np.asarray(self._values[node.text] if node.text else node.value)

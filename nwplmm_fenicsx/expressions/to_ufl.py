@@ -1,4 +1,4 @@
-"""Writes expressions in UFL."""
+"""Translates expression trees to UFL."""
 
 import math
 import operator
@@ -9,6 +9,7 @@ from ufl.core.expr import Expr
 
 from nwplmm_fenicsx.errors import InputError
 from nwplmm_fenicsx.expressions.algebra import COMPARISONS
+from nwplmm_fenicsx.expressions.functions import ELEMENTARY
 from nwplmm_fenicsx.expressions.tree import Node, fold, pairwise
 
 # UFL recurses through a form, and would exhaust Python's stack at about 190 levels.
@@ -30,13 +31,16 @@ _OPERATIONS: dict[str, Callable[..., Expr]] = {
         ufl.gt(a, 0.0), 1.0, ufl.conditional(ufl.lt(a, 0.0), -1.0, a)
     ),
     "abs": abs,
-    "log": ufl.ln,
+    **{key: getattr(ufl, each.ufl_name) for key, each in ELEMENTARY.items()},
 }
 _CONDITIONAL = ("guarded", "min", "max", "sign", *COMPARISONS)
 
 
 def to_ufl(node: Node, symbols: Mapping[str, Expr]) -> Expr:
-    """A scalar UFL expression; a condition is 0 or 1. The number 0 is UFL's `Zero`."""
+    """Translate a tree to a scalar UFL expression. `symbols` gives the UFL for each name.
+
+    A condition becomes 0 or 1, and the number 0 becomes UFL's `Zero`.
+    """
     if fold(node, _depth) > MAX_DEPTH:
         raise InputError(
             "an expression or its derivative is nested too deeply for the form compiler; "
@@ -52,20 +56,20 @@ def to_ufl(node: Node, symbols: Mapping[str, Expr]) -> Expr:
             return ufl.as_ufl(part.value)
         if part.operation == "^":
             return _power(*arguments, literal=part.arguments[1].value)
-        function = _OPERATIONS.get(part.operation) or getattr(ufl, part.operation)
-        return ufl.as_ufl(function(*arguments))
+        return ufl.as_ufl(_OPERATIONS[part.operation](*arguments))
 
     return fold(node, rule)
 
 
 def _depth(node: Node, depths: list[int]) -> int:
-    """The depth of the node's UFL expression."""
+    """Return the depth of a node's UFL expression, given the depths of its arguments."""
     if node.operation in ("+", "*"):
         return pairwise(lambda left, right: 1 + max(left, right), depths)
     return max(depths, default=0) + (3 if node.operation in _CONDITIONAL else 1)
 
 
 def _power(base: Expr, exponent: Expr, *, literal: float | None) -> Expr:
+    """Return a UFL power. `literal` is the exponent's value if that is a plain number."""
     if literal == 0.5:
         return ufl.as_ufl(ufl.sqrt(base))
     if literal is not None and literal.is_integer() and abs(literal) < 2**31:

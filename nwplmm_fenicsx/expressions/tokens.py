@@ -1,4 +1,4 @@
-"""Splits an expression into tokens, and points at a place in it."""
+"""Splits the text of an expression into tokens, and makes errors that point into that text."""
 
 import re
 from typing import NamedTuple
@@ -8,10 +8,6 @@ from nwplmm_fenicsx.errors import InputError
 COORDINATES = ("x", "y", "z", "r")
 VARIABLES = ("u", *COORDINATES)
 KEYWORDS = ("and", "or", "not", "true", "false")
-FUNCTIONS = (
-    *("abs", "sqrt", "exp", "log", "sin", "cos", "tan"),
-    *("sinh", "cosh", "tanh", "atan", "min", "max", "sign"),
-)
 
 _RAISED_DIGITS = "⁰¹²³⁴⁵⁶⁷⁸⁹"
 _LOWERED = str.maketrans(_RAISED_DIGITS + "⁺⁻", "0123456789+-")
@@ -24,7 +20,7 @@ _TOKEN = re.compile(
     |(?P<operator>\*\*|[<>=!]=|[-+*/^<>(),])""",
     re.VERBOSE,
 )
-# One character for one, so that positions are kept.
+# Each typographic sign becomes one plain character, so that positions are kept.
 _PLAIN = str.maketrans("−–‐‑×·⋅∙∗÷", "----*****/")
 _SYNONYMS = {"**": "^", "π": "pi", "≤": "<=", "⩽": "<=", "≥": ">=", "⩾": ">=", "≠": "!="}
 _REMEDIES = {
@@ -41,13 +37,16 @@ _REMEDIES = {
 
 
 class Token(NamedTuple):
+    """A number, name or operator in its plain spelling, with its position in the text."""
+
     kind: str
-    """number, superscript, name, operator or end."""
+    """One of "number", "superscript", "name", "operator" and "end"."""
     text: str
     position: int
 
 
 def tokenize(source: str, key: str) -> list[Token]:
+    """Return the tokens of a text, the last of kind "end". Messages call the expression `key`."""
     plain = source.translate(_PLAIN)
     tokens = []
     position = 0
@@ -65,7 +64,7 @@ def tokenize(source: str, key: str) -> list[Token]:
 
 
 def error_at(line: str, position: int, message: str) -> InputError:
-    """The message, over the line with a caret under the place."""
+    """Return an error that shows the message, the line, and a caret under the position."""
     start, end = max(0, position - 50), position + 30
     before = ("..." if start else "") + line[start:position]
     after = line[position:end] + ("..." if end < len(line) else "")
@@ -74,5 +73,6 @@ def error_at(line: str, position: int, message: str) -> InputError:
 
 
 def _refusal(character: str) -> str:
+    """Say that a character cannot be read, and what to write instead."""
     remedies = (remedy for characters, remedy in _REMEDIES.items() if character in characters)
     return f"cannot read {character!r}; {next(remedies, 'remove or retype it')}"

@@ -1,4 +1,4 @@
-"""Expressions as immutable trees whose equal branches are one object.
+"""Defines expressions as immutable trees, in which equal subtrees are one object.
 
 A node's operation is one of:
 
@@ -7,9 +7,10 @@ A node's operation is one of:
     /  ^  min  max                    of two; a square root is the power 1/2
     guarded                           the product of two, but 0 wherever either is 0
     <  <=  ==  !=                     1 where true and 0 where false
-    abs sign exp log sin cos tan sinh cosh tanh atan
+    abs  sign                         of one
+    exp  log  sin  ...                the elementary functions, which functions.py lists
 
-A condition is thus a number like any other: `and` is a product and `or` a maximum.
+A condition is thus a number like any other: `and` is a minimum or a product, `or` a maximum.
 """
 
 from collections.abc import Callable, Container, Iterable, Iterator, Sequence
@@ -20,15 +21,16 @@ from weakref import WeakValueDictionary
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Node:
-    """Made only by `number`, `name` and `branch`, so that equal nodes are identical."""
+    """A node of an expression tree. Only `number`, `name` and `branch` may make one."""
 
     operation: str
     arguments: tuple["Node", ...] = ()
     value: float | None = None
-    """Set for a number only."""
+    """The value of a number; None for all other nodes."""
     text: str = ""
-    """Set for a name only."""
+    """The text of a name; empty for all other nodes."""
     names: frozenset[str] = field(default_factory=frozenset)
+    """All names that occur in the tree."""
 
     def __reduce__(self) -> tuple[Callable[..., "Node"], tuple[object, ...]]:
         if self.arguments:
@@ -37,7 +39,7 @@ class Node:
 
     def __repr__(self) -> str:
         def show(node: Node, shown: list[str]) -> str:
-            # Cut short, because shared branches can make the full text exponentially long.
+            # The text is cut short, because shared subtrees can make it exponentially long.
             inner = ", ".join(shown)
             inner = inner if len(inner) <= 400 else inner[:400] + "..."
             return f"{node.operation}({inner})" if shown else node.text or repr(node.value)
@@ -45,20 +47,23 @@ class Node:
         return fold(self, show)
 
 
+# Every living node, by its contents. The table only makes equal nodes identical.
 _existing: WeakValueDictionary[tuple[object, ...], Node] = WeakValueDictionary()
 
 
 def number(value: float) -> Node:
+    """Return the leaf for a number."""
     value = float(value) + 0.0  # -0.0 becomes 0.0
     return _existing.setdefault(("number", value.hex()), Node("number", value=value))
 
 
 def name(text: str) -> Node:
+    """Return the leaf for a variable or a parameter."""
     return _existing.setdefault(("name", text), Node("name", text=text, names=frozenset([text])))
 
 
 def branch(operation: str, *arguments: Node) -> Node:
-    """The node as it is written; the functions of algebra.py also simplify."""
+    """Return the node for an operation as it is written. `algebra.apply` also simplifies."""
     names = frozenset[str]().union(*(argument.names for argument in arguments))
     return _existing.setdefault((operation, *arguments), Node(operation, arguments, names=names))
 
@@ -67,7 +72,7 @@ ZERO, ONE = number(0), number(1)
 
 
 def walk(root: Node, known: Container[Node] = ()) -> Iterator[Node]:
-    """Each node that is not `known`, once and after its arguments, without recursion."""
+    """Yield each node that is not `known`, once and after its arguments, without recursion."""
     seen = set()
     stack = [(root, False)]
     while stack:
@@ -83,7 +88,10 @@ def walk(root: Node, known: Container[Node] = ()) -> Iterator[Node]:
 def fold[T](
     root: Node, rule: Callable[[Node, list[T]], T], results: dict[Node, T] | None = None
 ) -> T:
-    """Apply `rule` to each node and its arguments' results. `results` is reused and extended."""
+    """Compute a result for a tree, by applying `rule` to each node and its arguments' results.
+
+    This is the one traversal behind all translations. Given `results` are reused and extended.
+    """
     results = {} if results is None else results
     for node in walk(root, results):
         results[node] = rule(node, [results[argument] for argument in node.arguments])
@@ -91,7 +99,7 @@ def fold[T](
 
 
 def pairwise[T](combine: Callable[[T, T], T], items: Sequence[T]) -> T:
-    """Reduce as a balanced tree, whose depth is the logarithm of the count."""
+    """Combine items as a balanced tree, whose depth is the logarithm of their number."""
     if len(items) == 1:
         return items[0]
     middle = (len(items) + 1) // 2
@@ -150,6 +158,7 @@ class _Factored(NamedTuple):
 
 
 def _combined(operation: str, parts: list[_Factored]) -> _Factored:
+    """Return the product or the quotient of factored nodes, part by part."""
     scales, fixed, varying = zip(*parts, strict=True)
     if operation == "/":
         return _Factored(scales[0] / scales[1], _quotient(*fixed), _quotient(*varying))

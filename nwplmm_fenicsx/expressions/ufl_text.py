@@ -1,28 +1,31 @@
-"""A UFL energy as a line of text, for people to read."""
+"""Writes a UFL energy as a line of text for people to read."""
 
 import re
 
 import ufl
 from ufl.corealg.traversal import unique_post_traversal
 
-MOST_NODES = 400
+# An integrand with more nodes than this is too long to read.
+MAX_NODES = 400
 _MEASURES = {"cell": "dx", "exterior_facet": "ds", "interior_facet": "dS"}
 
 
 class _Unknown(ufl.Coefficient):
+    """A coefficient that prints as u."""
+
     def __str__(self) -> str:
         return "u"
 
 
 def written(energy: ufl.Form, u: ufl.Coefficient) -> str | None:
-    """With the constants' values in place of their names. None if it would be too long."""
+    """Return the energy as text with its constants' values, or None if that would be too long."""
     values = {str(constant): str(constant.value.tolist()) for constant in energy.constants()}
     terms = []
     for integral in energy.integrals():
         sizes: dict[ufl.core.expr.Expr, int] = {}
         for node in unique_post_traversal(integral.integrand()):
             sizes[node] = 1 + sum(sizes[each] for each in node.ufl_operands)
-        if max(sizes.values()) > MOST_NODES:
+        if max(sizes.values()) > MAX_NODES:
             return None
         integrand = ufl.replace(integral.integrand(), {u: _Unknown(u.ufl_function_space())})
         measure, where = integral.integral_type(), integral.subdomain_id()

@@ -19,7 +19,8 @@ from nwplmm_fenicsx.levels.rediscretization import has_mesh_data, on_coarser_spa
 from nwplmm_fenicsx.minimax.protocol import Array
 from nwplmm_fenicsx.problem.settings import usual_quadrature
 from nwplmm_fenicsx.spaces.boundary_conditions import with_values
-from nwplmm_fenicsx.spaces.dofs import Dofs, scalar_parts
+from nwplmm_fenicsx.spaces.components import scalar_parts
+from nwplmm_fenicsx.spaces.dofs import Dofs
 from nwplmm_fenicsx.timing import phase
 
 

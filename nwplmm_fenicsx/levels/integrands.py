@@ -24,7 +24,8 @@ from nwplmm_fenicsx.expressions.tree import Node
 from nwplmm_fenicsx.expressions.ufl_queries import contains
 from nwplmm_fenicsx.minimax.protocol import Array
 from nwplmm_fenicsx.spaces.cells import cell_facets, sides_of
-from nwplmm_fenicsx.spaces.composite_rule import Inspection, Pieces, Rule, composite_rule
+from nwplmm_fenicsx.spaces.composite_rule import Inspection, Rule, composite_rule
+from nwplmm_fenicsx.spaces.pieces import Pieces
 from nwplmm_fenicsx.spaces.quadrature import Quadrature
 
 # A direction in the reference cell that is parallel to no simple interface.

@@ -9,7 +9,8 @@ from nwplmm_fenicsx.domains.domain import VertexWeights
 from nwplmm_fenicsx.domains.local_mesh import cell_vertices, places_in
 from nwplmm_fenicsx.parallel import fetched
 from nwplmm_fenicsx.spaces.cells import basis
-from nwplmm_fenicsx.spaces.dofs import Component, components_of, dof_numbers
+from nwplmm_fenicsx.spaces.components import Component, components_of
+from nwplmm_fenicsx.spaces.dofs import dof_numbers
 
 type Rows = tuple[NDArray, NDArray, NDArray]
 """Some own rows of a matrix, and their columns and entries as (rows, terms)."""

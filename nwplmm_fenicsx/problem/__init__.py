@@ -1,1 +1,1 @@
-"""The problem file and its settings. Internal."""
+"""Reads and checks the problem file, its settings and their overrides. Internal."""

@@ -1,4 +1,4 @@
-"""The commented problem file that `nwplmm example` writes."""
+"""Provides the commented problem file that `nwplmm example` writes."""
 
 from importlib import resources
 

@@ -1,4 +1,4 @@
-"""The tables and keys of a problem file, and their spelling."""
+"""Lists the tables and keys of a problem file, and brings their spelling to a standard form."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import fields
@@ -16,7 +16,10 @@ TABLES = (
 USER_NAMED = ("parameters", "measures", "stored")
 """The tables whose keys are the user's own names."""
 YIELDING = ("accuracy", "max_dofs", "periodic", "goal", "base", "index")
-"""Keys that give way to a parameter of the same name, which files for 0.1.0 may have."""
+"""The keys that give way to a parameter of the same name.
+
+They are newer than version 0.1.0, so an older problem file may have such a parameter.
+"""
 
 
 def _fields(settings: type) -> tuple[str, ...]:
@@ -31,21 +34,23 @@ KEYS = {
     "solver": _fields(SolverSettings),
     "search": _fields(Search),
 }
+"""The keys of each table. All but those of [domain] are the fields of a dataclass."""
 
 
 def spelling(key: str) -> str:
-    """A key or a table's name in its standard form. Only f and F differ by case."""
+    """Return a key or a table's name in its standard form. Only f and F differ by case."""
     word = key.strip()
     word = word if word == "F" else word.lower().replace("-", "_").replace(" ", "_")
     return "discretization" if word == "discretisation" else word
 
 
 def home_of(key: str) -> str | None:
-    """The table that has this key."""
+    """Return the name of the table that has this key, or None if no table has it."""
     return next((name for name, keys in KEYS.items() if spelling(key) in keys), None)
 
 
 def table_name(written: str) -> str:
+    """Return the standard form of a table's name, or raise an `InputError`."""
     if spelling(written) in TABLES:
         return spelling(written)
     if home_of(written):
@@ -54,7 +59,7 @@ def table_name(written: str) -> str:
 
 
 def key_name(written: str, name: str) -> str:
-    """The standard form of a key of the table `name`."""
+    """Return the standard form of a key of the table `name`, or raise an `InputError`."""
     key, home = spelling(written), home_of(written)
     if name in USER_NAMED:
         return written
@@ -68,12 +73,13 @@ def key_name(written: str, name: str) -> str:
     return key
 
 
-def misplaced(key: str, place: str) -> InputError:
-    return InputError(f"the key {key!r} is {place}, but belongs in {_header(str(home_of(key)))}")
+def misplaced(key: str, location: str) -> InputError:
+    """Return the error for a key that stands in the wrong table."""
+    return InputError(f"the key {key!r} is {location}, but belongs in {_header(str(home_of(key)))}")
 
 
 def standard_tables(document: Mapping[str, Any]) -> dict[str, Any]:
-    """Every table, with its keys in standard form; "search" is a list of named tables."""
+    """Return every table with its keys in standard form. "search" is a list of named tables."""
     given = _respelt(document, table_name)
 
     def standard(name: str, content: Any) -> dict[str, Any]:
@@ -82,13 +88,14 @@ def standard_tables(document: Mapping[str, Any]) -> dict[str, Any]:
     searches = as_tuple(given.get("search", [])) or ({},)
     return {name: standard(name, given.get(name, {})) for name in TABLES if name != "search"} | {
         "search": [
-            {"name": f"u{place}"} | standard("search", search)
-            for place, search in enumerate(searches, start=1)
+            {"name": f"u{number}"} | standard("search", search)
+            for number, search in enumerate(searches, start=1)
         ]
     }
 
 
 def _respelt(content: Mapping[str, Any], standard: Callable[[str], str]) -> dict[str, Any]:
+    """Return a table with its keys in standard form, and refuse two spellings of one key."""
     result = {}
     for written, value in content.items():
         if (key := standard(written)) in result:

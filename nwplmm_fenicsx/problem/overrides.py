@@ -1,4 +1,4 @@
-"""Applies KEY=VALUE from the command line to a problem file's tables."""
+"""Applies the overrides KEY=VALUE of the flag --set to a problem file's tables."""
 
 import tomllib
 from collections.abc import Iterator
@@ -28,13 +28,14 @@ _ALTERNATIVES: dict[str, tuple[tuple[str, ...], ...]] = {
 
 
 def apply_override(tables: dict[str, Any], override: str) -> None:
-    """Change the `standard_tables` in place."""
+    """Apply one override KEY=VALUE to the `standard_tables`, in place."""
     path, value = key_and_value(override)
     with _naming(override):
         _set(tables, path if "." in path else _full_path(tables, path), value)
 
 
 def key_and_value(override: str) -> tuple[str, Any]:
+    """Split an override KEY=VALUE, and read its value."""
     path, _, text = (part.strip() for part in override.partition("="))
     with _naming(override):
         if not text or not path.rpartition(".")[2]:
@@ -44,6 +45,7 @@ def key_and_value(override: str) -> tuple[str, Any]:
 
 @contextmanager
 def _naming(override: str) -> Iterator[None]:
+    """Put the override in front of the message of any `InputError` in the block."""
     try:
         yield
     except InputError as error:
@@ -51,6 +53,7 @@ def _naming(override: str) -> Iterator[None]:
 
 
 def _set(tables: dict[str, Any], path: str, value: Any) -> None:
+    """Set the key at a path such as solver.method. The value "none" removes the key."""
     written, _, rest = path.partition(".")
     name = table_name(written)
     if name == "search":
@@ -77,12 +80,14 @@ def _set(tables: dict[str, Any], path: str, value: Any) -> None:
 
 
 def _inner_table(target: dict[str, Any], key: str, path: str) -> dict[str, Any]:
+    """Return a copy of the table under a key, in which an override will set one entry."""
     if key == "boundary" and isinstance(kind := target.get(key, "dirichlet"), str):
         return {"default": kind}  # the other parts stay as they were
     return dict(table(target.get(key, {}), path))
 
 
 def _search(searches: list[dict[str, Any]], name: str, key: str) -> dict[str, Any]:
+    """Return the table of the named search. The name may be empty if there is only one search."""
     names = [str(search.get("name")).strip() for search in searches]
     if not name and len(searches) > 1:
         raise InputError(f"say which search, as in search.{names[-1]}.{key}")
@@ -92,7 +97,7 @@ def _search(searches: list[dict[str, Any]], name: str, key: str) -> dict[str, An
 
 
 def _full_path(tables: dict[str, Any], key: str) -> str:
-    """The one place that a key without a table can mean."""
+    """Return the path TABLE.KEY of a key that is given without its table, if that is unique."""
     home = "domain" if spelling(key) in tables["domain"] else home_of(key)
     is_parameter = key in tables["parameters"]
     if is_parameter and key in YIELDING:
@@ -109,7 +114,7 @@ def _full_path(tables: dict[str, Any], key: str) -> str:
 
 
 def _value(text: str) -> Any:
-    """A TOML value if the text is one, and otherwise the text itself: shells remove quotes."""
+    """Read a TOML value, or else keep the text itself, because shells remove quotes."""
     try:
         document = load(f"value = {text}")
     except tomllib.TOMLDecodeError:

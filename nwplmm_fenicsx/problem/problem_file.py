@@ -20,8 +20,10 @@ from nwplmm_fenicsx.problem.toml_text import read_toml
 
 @dataclass(frozen=True)
 class ProblemFile:
+    """The checked contents of a problem file."""
+
     domain: dict[str, Any]
-    """Has a `shape` or an absolute `file`; its other options are not checked yet."""
+    """The table [domain], with a `shape` or an absolute `file`. Other keys are not checked yet."""
     equation: Equation
     discretization: Discretization
     solver: SolverSettings
@@ -31,7 +33,10 @@ class ProblemFile:
 
 
 def read_problem_file(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -> ProblemFile:
-    """The file's problem, changed by each KEY=VALUE in turn. Serial; the result can be pickled."""
+    """Read a problem file, and apply each override KEY=VALUE in turn.
+
+    The function does not communicate, and its result can be pickled and sent to other ranks.
+    """
     tables = standard_tables(read_toml(Path(path)))
     for override in overrides:
         apply_override(tables, override)
@@ -56,7 +61,7 @@ def read_problem_file(path: str | os.PathLike[str], overrides: Sequence[str] = (
 
 
 def _refuse_settings_among_parameters(tables: dict[str, Any]) -> None:
-    """`degree = 1` under [parameters] would do nothing, unless an expression uses it."""
+    """Refuse a setting such as `degree = 1` under [parameters], unless an expression uses it."""
     sources = [
         *tables["measures"].values(),
         *(
@@ -73,6 +78,7 @@ def _refuse_settings_among_parameters(tables: dict[str, Any]) -> None:
 
 
 def _domain(table: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """Check that [domain] has either a shape or a file, and make the path of a file absolute."""
     if "shape" in table and "file" in table:
         raise InputError("[domain] has both a shape and a file; keep one of them")
     if "shape" in table:
@@ -87,6 +93,7 @@ def _domain(table: dict[str, Any], folder: Path) -> dict[str, Any]:
 
 
 def _stored(table: dict[str, Any], folder: Path) -> dict[str, Path]:
+    """Check the table [stored], and return the folder for each label."""
     stored = {}
     for written, value in table.items():
         label = values.label(written, "a label in [stored]")
@@ -97,6 +104,7 @@ def _stored(table: dict[str, Any], folder: Path) -> dict[str, Path]:
 
 
 def _path(value: Any, key: str, folder: Path) -> Path:
+    """Check a path, which is relative to the problem file's folder."""
     if not (isinstance(value, str) and value.strip() and min(value.strip()) >= " "):
         raise values.wrong(key, "a path in quotes, with / between folders", value)
     # Path.expanduser would raise for a name such as "~mesh.msh".
@@ -104,6 +112,7 @@ def _path(value: Any, key: str, folder: Path) -> Path:
 
 
 def _check_references(searches: Sequence[Search], stored: Mapping[str, Path]) -> None:
+    """Check that the searches have distinct names, and name only earlier or stored solutions."""
     earlier: dict[str, None] = {}
     for search in searches:
         if search.name in earlier:
@@ -118,6 +127,7 @@ def _check_references(searches: Sequence[Search], stored: Mapping[str, Path]) ->
 
 
 def _is_stored(name: str, stored: Mapping[str, Path]) -> bool:
+    """Whether a name has the form "label:solution", with a label of [stored]."""
     label, _, solution = name.partition(":")
     return label in stored and solution != ""
 
@@ -125,6 +135,7 @@ def _is_stored(name: str, stored: Mapping[str, Path]) -> bool:
 def _missing(
     name: str, searches: Sequence[Search], earlier: list[str], stored: Mapping[str, Path]
 ) -> str:
+    """Say why a name refers to no solution that is available yet."""
     if name == searches[len(earlier)].name:
         return f"{name!r} is this search itself; name an earlier one"
     if any(name == search.name for search in searches):
@@ -138,6 +149,7 @@ def _missing(
 
 
 def _check_seed(search: Search, names: list[str]) -> None:
+    """Check the expressions of a search's seed and regions."""
     for key in ("positive", "negative", "seed"):
         if (source := getattr(search, key)) is not None:
             parse(source, names, key=f"search.{search.name}.{key}", condition=key != "seed")

@@ -1,11 +1,12 @@
-"""What one search starts from."""
+"""Defines `Search`, which says where one search starts and what it looks for."""
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 from nwplmm_fenicsx.errors import InputError
-from nwplmm_fenicsx.problem.values import as_tuple, assign, keyword, label, real, whole, wrong
+from nwplmm_fenicsx.problem import values
+from nwplmm_fenicsx.problem.values import checked_by
 
 START_KINDS = (("positive", "negative"), ("seed",), ("start",))
 """The keys of each way to begin a search."""
@@ -13,9 +14,22 @@ GOALS = ("saddle", "minimum")
 HIGHEST_INDEX = 100
 
 
+def _reference(entry: Any, key: str) -> Any:
+    """Check a reference to a solution: its name, or in Python the solution or a function."""
+    if isinstance(entry, int | float | list | tuple | dict | None):
+        raise values.wrong(key, "the name of a solution, in quotes", entry)
+    return entry.strip() if isinstance(entry, str) else entry
+
+
+def _region(value: Any, key: str) -> str | bool:
+    if not isinstance(value, str | bool):
+        raise values.wrong(key, 'a condition such as "x > 0"', value)
+    return value
+
+
 @dataclass(frozen=True)
 class Search:
-    """One search for one solution: a problem file's [[search]].
+    """One search for one solution, with the keys of a problem file's table [[search]].
 
     Give at most one of: the regions `positive` and `negative`, a `seed`, a `start`.
     With none, the source is positive everywhere.
@@ -23,75 +37,56 @@ class Search:
 
     name: str = "u1"
     _: KW_ONLY
-    support: Sequence[Any] = ()
-    """What spans L: names of earlier searches, solutions, or functions."""
-    positive: str | bool | None = None
-    """Where the source of the seed's linear problem is +1."""
-    negative: str | bool | None = None
-    """Where it is -1."""
+    support: Sequence[Any] = field(default=(), metadata=checked_by(values.list_of, _reference))
+    """What spans the support space L: names of earlier searches, solutions, or functions."""
+    positive: str | bool | None = field(default=None, metadata=checked_by(_region))
+    """The region in which the source of the seed's linear problem is +1."""
+    negative: str | bool | None = field(default=None, metadata=checked_by(_region))
+    """The region in which the source of the seed's linear problem is -1."""
     seed: Any = None
     """The initial direction itself: an expression (one per component), callable or function."""
-    start: Any = None
+    start: Any = field(default=None, metadata=checked_by(_reference))
     """A solution to begin from, at its own size: a name, a solution or a function."""
-    branch: Sequence[float] | None = None
+    branch: Sequence[float] | None = field(
+        default=None, metadata=checked_by(values.list_of, values.real)
+    )
     """The multiple of each support entry in the guess for the first peak.
 
     The default is the paper's: 1 for the entry of highest energy, 0 for the others.
     """
-    goal: str = "saddle"
-    """Or "minimum", for a stable solution."""
-    base: Any = None
+    goal: str = field(default="saddle", metadata=checked_by(values.keyword, GOALS))
+    """What to look for: a "saddle", or a "minimum", which is a stable solution."""
+    base: Any = field(default=None, metadata=checked_by(_reference))
     """The solution that the search sets out from in place of 0: a name, solution or function."""
-    index: int | None = None
-    """The Morse index to go for, in place of a support."""
+    index: int | None = field(default=None, metadata=checked_by(values.whole, 0, HIGHEST_INDEX))
+    """The Morse index to look for, in place of a support."""
 
     def __post_init__(self) -> None:
-        name = label(self.name, "a search's name")
-        key = f"search.{name}"
-        support = tuple(_reference(entry, f"{key}.support") for entry in as_tuple(self.support))
-        assign(self, name=name, support=support)
-        for side, region in (("positive", self.positive), ("negative", self.negative)):
-            if not isinstance(region, str | bool | None):
-                raise wrong(f"{key}.{side}", 'a condition such as "x > 0"', region)
+        values.assign(self, name=values.label(self.name, "a search's name"))
+        key = f"search.{self.name}"
+        values.check_fields(self, key)
         given = [[each for each in kind if getattr(self, each) is not None] for kind in START_KINDS]
         if len(kinds := [keys[0] for keys in given if keys]) > 1:
             raise InputError(f"{key} has both {kinds[0]} and {kinds[1]}; keep one of them")
-        for field in ("start", "base"):
-            if (entry := getattr(self, field)) is not None:
-                assign(self, **{field: _reference(entry, f"{key}.{field}")})
-        self._check_goal(key)
-        if self.branch is not None:
-            branch = tuple(real(entry, f"{key}.branch") for entry in as_tuple(self.branch))
-            if len(branch) != len(support):
-                raise InputError(
-                    f"{key}.branch needs a number for each entry of the support: "
-                    f"{len(support)}, not {len(branch)}"
-                )
-            assign(self, branch=branch)
-
-    def _check_goal(self, key: str) -> None:
-        assign(self, goal=keyword(self.goal, f"{key}.goal", GOALS))
-        if self.index is not None:
-            assign(self, index=whole(self.index, f"{key}.index", 0, HIGHEST_INDEX))
         if self.goal == "minimum" and self.index:
             raise InputError(f"{key}: a minimum has the index 0, not {self.index}; keep one key")
         if self.support and wanted_index(self) is not None:
             other = "index" if self.goal == "saddle" else 'goal = "minimum"'
             raise InputError(f"{key} has both a support and {other}; keep one of them")
+        if self.branch is not None and len(self.branch) != len(self.support):
+            raise InputError(
+                f"{key}.branch needs a number for each entry of the support: "
+                f"{len(self.support)}, not {len(self.branch)}"
+            )
 
 
 def wanted_index(search: Search) -> int | None:
+    """Return the Morse index that a search asks for, or None if it asks for none."""
     return 0 if search.goal == "minimum" else search.index
 
 
 def references(search: Search) -> list[tuple[str, Any]]:
-    """The solutions that it builds on, each with its key."""
+    """Return the solutions that a search builds on, each with the key that names it."""
     single = [(key, getattr(search, key)) for key in ("start", "base")]
     support = [("support", entry) for entry in search.support]
     return support + [(key, entry) for key, entry in single if entry is not None]
-
-
-def _reference(entry: Any, key: str) -> Any:
-    if isinstance(entry, int | float | list | tuple | dict | None):
-        raise wrong(key, "the name of a solution, in quotes", entry)
-    return entry.strip() if isinstance(entry, str) else entry

@@ -1,13 +1,20 @@
-"""The equation, its discretization and the solver's settings. Each checks itself when made."""
+"""The tables [equation], [discretization] and [solver] of a problem file, as dataclasses.
+
+Each field is a key. To add a key, add a field with its default, its `checked_by` and its docstring.
+The problem file, `--set` and the hints for misspelt keys all follow from the fields. The Python
+function that takes the table's keys then needs an argument of the same name.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 from nwplmm_fenicsx.errors import InputError
+from nwplmm_fenicsx.expressions.functions import FUNCTIONS
 from nwplmm_fenicsx.expressions.parser import parse
-from nwplmm_fenicsx.expressions.tokens import COORDINATES, FUNCTIONS, KEYWORDS, NAME, VARIABLES
+from nwplmm_fenicsx.expressions.tokens import COORDINATES, KEYWORDS, NAME, VARIABLES
 from nwplmm_fenicsx.problem import values
+from nwplmm_fenicsx.problem.values import checked_by
 
 METHOD_NAMES = (
     *("auto", "sd-armijo", "sd-goldstein", "sd-wolfe", "sd-strong-wolfe", "sd-exact"),
@@ -16,33 +23,36 @@ METHOD_NAMES = (
 BOUNDARY_KINDS = ("dirichlet", "neumann")
 CONDITION_KEYS = ("value", "flux")
 HIGHEST_DEGREE = 4
-FINEST_ACCURACY = 1e-12  # rounding allows no more
+FINEST_ACCURACY = 1e-12  # rounding errors of the energy allow no finer one
 
 type Condition = str | Mapping[str, str | float]
-""""dirichlet", "neumann", or an expression under one of the `CONDITION_KEYS`."""
+"""A boundary condition: one of the `BOUNDARY_KINDS`, or a table with a value or a flux."""
 type Parameter = float | Mapping[str, float]
-"""A number, or one for each named region of the mesh."""
+"""The value of a parameter: a number, or a number for each named region of the mesh."""
 
 
 @dataclass(frozen=True)
 class Equation:
-    """-div(diffusion grad u) + potential u = f: [equation], [parameters] and [measures]."""
+    """The equation -div(diffusion grad u) + potential u = f, with its boundary conditions.
+
+    It holds the tables [equation], [parameters] and [measures], and checks them when it is made.
+    """
 
     f: str | float | None = None
     """The nonlinearity, in u, the coordinates and the parameters."""
     F: str | float | None = None
-    """Instead of f, its primitive in u."""
+    """The primitive of f in u, which may be given instead of f."""
     diffusion: str | float = "1"
     potential: str | float = "0"
     boundary: Condition | Mapping[str, Condition] = "dirichlet"
-    """One condition, or one for each named part of the boundary.
+    """One boundary condition, or one for each named part of the boundary.
 
     The rest of the boundary takes the one under the name "default". Without that, it is "neumann"
     if only Dirichlet conditions are listed, and "dirichlet" if none is.
     """
     parameters: Mapping[str, Parameter] = field(default_factory=dict)
     measures: Mapping[str, str | float] = field(default_factory=dict)
-    """Integrands, in the same names as f."""
+    """Integrands to report for each solution, which may use the same names as f."""
 
     def __post_init__(self) -> None:
         if self.f is None and self.F is None:
@@ -67,82 +77,80 @@ class Equation:
             parse(getattr(self, key), [*COORDINATES, *parameters], key=f"equation.{key}")
 
 
+def _accuracy(value: Any, key: str) -> float:
+    accuracy = values.positive(value, key)
+    if not FINEST_ACCURACY <= accuracy < 1:
+        raise values.wrong(key, f"a relative error, from {FINEST_ACCURACY:g} to below 1", accuracy)
+    return accuracy
+
+
 @dataclass(frozen=True)
 class Discretization:
-    """A problem file's [discretization]."""
+    """The keys of a problem file's table [discretization]."""
 
-    degree: int = 2
-    """Of the Lagrange elements."""
-    quadrature_degree: int | None = None
-    """None chooses one that is accurate for the degree; `quadrature` is the one to use."""
-    accuracy: float | None = None
-    """Refine until the error bar is below this share of the energy. None leaves the mesh alone."""
-    max_dofs: int = 1_000_000
-    """The most unknowns that `accuracy` may refine to."""
+    degree: int = field(default=2, metadata=checked_by(values.whole, 1, HIGHEST_DEGREE))
+    """The polynomial degree of the Lagrange elements."""
+    quadrature_degree: int | None = field(default=None, metadata=checked_by(values.whole, 1, 30))
+    """The degree of the quadrature rule as the user gave it. Code reads `quadrature` instead."""
+    accuracy: float | None = field(default=None, metadata=checked_by(_accuracy))
+    """Refine until the error bar is below this fraction of the energy. None refines nothing."""
+    max_dofs: int = field(default=1_000_000, metadata=checked_by(values.whole, 1, 10**12))
+    """The largest number of unknowns that `accuracy` may refine to."""
 
     def __post_init__(self) -> None:
-        if self.accuracy is not None:
-            values.assign(self, accuracy=values.positive(self.accuracy, "discretization.accuracy"))
-            if not FINEST_ACCURACY <= self.accuracy < 1:
-                wanted = f"a relative error, from {FINEST_ACCURACY:g} to below 1"
-                raise values.wrong("discretization.accuracy", wanted, self.accuracy)
-        values.assign(
-            self, max_dofs=values.whole(self.max_dofs, "discretization.max_dofs", 1, 10**12)
-        )
-        values.assign(
-            self, degree=values.whole(self.degree, "discretization.degree", 1, HIGHEST_DEGREE)
-        )
-        if self.quadrature_degree is not None:
-            key = "discretization.quadrature_degree"
-            values.assign(self, quadrature_degree=values.whole(self.quadrature_degree, key, 1, 30))
+        values.check_fields(self, "discretization")
 
     @property
     def quadrature(self) -> int:
+        """The degree of the quadrature rule: the given one, or else the usual one."""
         return self.quadrature_degree or usual_quadrature(self.degree)
 
     def goal(self) -> dict[str, float]:
-        """The keys that ask for refinement, if they do."""
+        """Return the keys that ask for adaptive refinement, or none if `accuracy` is not set."""
         return {"accuracy": self.accuracy, "max_dofs": self.max_dofs} if self.accuracy else {}
 
 
 def usual_quadrature(degree: int) -> int:
-    # 4 times the degree integrates the energy of u^3 exactly.
+    """Return the default quadrature degree for elements of a degree.
+
+    Four times the degree integrates the energy of f = u^3 exactly. The cap limits the cost.
+    """
     return min(4 * degree, 14)
+
+
+def _method(value: Any, key: str) -> Any:
+    return values.keyword(value, key, METHOD_NAMES) if isinstance(value, str) else value
+
+
+def _petsc_options(value: Any, key: str) -> dict[str, str | float | bool]:
+    return dict(_petsc_option(*each) for each in values.table(value, key).items())
 
 
 @dataclass(frozen=True)
 class SolverSettings:
-    """A problem file's [solver]."""
+    """The keys of a problem file's table [solver]."""
 
-    method: Any = "auto"
-    """One of `METHOD_NAMES`, or a method of your own."""
-    tolerance: float | None = None
-    """On the gradient's norm. None stands for 1e-8 times the solution's norm."""
-    residual_tolerance: float | None = None
-    """The paper's second test, on the largest pointwise residual. None turns it off."""
-    max_iterations: int = 1000
-    """For each search."""
-    symmetry: bool = True
-    """Whether a search is kept in the symmetry class of its start."""
-    petsc: Mapping[str, str | float | bool] = field(default_factory=dict)
+    method: Any = field(default="auto", metadata=checked_by(_method))
+    """One of the `METHOD_NAMES`, or a `Method` that the user has put together."""
+    tolerance: float | None = field(default=None, metadata=checked_by(values.positive))
+    """The bound on the gradient's norm. None stands for 1e-8 times the solution's norm."""
+    residual_tolerance: float | None = field(default=None, metadata=checked_by(values.positive))
+    """The bound on the largest pointwise residual, the paper's second test. None turns it off."""
+    max_iterations: int = field(default=1000, metadata=checked_by(values.whole, 1, 10**9))
+    """The largest number of iterations of each search."""
+    symmetry: bool = field(default=True, metadata=checked_by(values.flag))
+    """Whether a search keeps the symmetries of its initial data."""
+    petsc: Mapping[str, str | float | bool] = field(
+        default_factory=dict, metadata=checked_by(_petsc_options)
+    )
     """PETSc options for the linear solvers, such as {"ksp_max_it": 500}."""
 
     def __post_init__(self) -> None:
-        if isinstance(self.method, str):
-            values.assign(self, method=values.keyword(self.method, "solver.method", METHOD_NAMES))
-        for key in ("tolerance", "residual_tolerance"):
-            if getattr(self, key) is not None:
-                values.assign(self, **{key: values.positive(getattr(self, key), f"solver.{key}")})
-        options = values.table(self.petsc, "solver.petsc")
-        values.assign(
-            self,
-            max_iterations=values.whole(self.max_iterations, "solver.max_iterations", 1, 10**9),
-            symmetry=values.flag(self.symmetry, "solver.symmetry"),
-            petsc=dict(_petsc_option(name, value) for name, value in options.items()),
-        )
+        values.check_fields(self, "solver")
 
 
 def _parameter_name(name: Any) -> str:
+    """Check that a parameter's name can be used in expressions."""
     if not (isinstance(name, str) and name.isidentifier() and NAME.fullmatch(name)):
         raise values.wrong("a parameter's name", "a letter and then letters, digits or _", name)
     if name in (*VARIABLES, *FUNCTIONS, "pi", "π") or name.lower() in KEYWORDS:
@@ -151,6 +159,7 @@ def _parameter_name(name: Any) -> str:
 
 
 def _parameter(value: Any, key: str) -> Parameter:
+    """Check a parameter's value, or its table of values by region."""
     if not isinstance(value, Mapping):
         return values.real(value, key)
     if not value:
@@ -159,6 +168,7 @@ def _parameter(value: Any, key: str) -> Parameter:
 
 
 def _boundary(boundary: Any, parameters: list[str]) -> str | dict[str, Condition]:
+    """Check the key `boundary`, and return one word or a table of conditions by part."""
     if not isinstance(boundary, Mapping):
         return values.keyword(boundary, "equation.boundary", BOUNDARY_KINDS)
     if not boundary:
@@ -176,6 +186,7 @@ def _boundary(boundary: Any, parameters: list[str]) -> str | dict[str, Condition
 
 
 def _condition(given: Any, key: str, parameters: list[str]) -> Condition:
+    """Check the boundary condition of one part."""
     if not isinstance(given, Mapping):
         try:
             return values.keyword(given, key, BOUNDARY_KINDS)
@@ -191,6 +202,7 @@ def _condition(given: Any, key: str, parameters: list[str]) -> Condition:
 
 
 def _petsc_option(name: Any, value: Any) -> tuple[str, str | float | bool]:
+    """Check one PETSc option, and return its name without the dash and its value."""
     option = str(name).strip().lstrip("-").lower()
     if not (option.isidentifier() and option.isascii()):
         raise values.wrong("a key of solver.petsc", "an option such as ksp_max_it", name)

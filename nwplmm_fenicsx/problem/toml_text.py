@@ -1,4 +1,4 @@
-"""Reads TOML as editors and word processors save it, within limits."""
+"""Reads TOML in the forms in which editors and word processors save it, within size limits."""
 
 import json
 import re
@@ -10,6 +10,7 @@ from typing import Any
 from nwplmm_fenicsx.errors import InputError
 from nwplmm_fenicsx.expressions.tokens import error_at
 
+# These limits keep a wrong or damaged file from exhausting the memory or the stack.
 MAX_BYTES = 2_000_000
 MAX_DEPTH = 16
 
@@ -21,6 +22,7 @@ _LONG_KEY = re.compile(
 )
 _SEARCH_HEADER = re.compile(r"^[ \t]*+\[\[?[ \t]*search[ \t]*\]\]?", re.IGNORECASE | re.MULTILINE)
 _ODD_SPACE = re.compile(r"[^\S\t\n ]|[\u200b\ufeff]")
+# The first pattern that matches a faulty line gives the remedy in the message.
 _HINTS = {
     "[“”„‘’«»]": 'write straight quotes " for the curly ones',
     r"\\": "write / for \\ in a path",
@@ -33,6 +35,7 @@ _HINTS = {
 
 
 def read_toml(path: Path) -> dict[str, Any]:
+    """Read a TOML file, or raise an `InputError` that shows the faulty line and a remedy."""
     # Each header opens another search, however it is bracketed or capitalised.
     text = _SEARCH_HEADER.sub("[[search]]", _decoded(_contents(path)))
     try:
@@ -47,7 +50,7 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 
 def load(text: str) -> dict[str, Any]:
-    """`tomllib.loads`, with an `InputError` for whatever is valid TOML but past a limit."""
+    """Parse TOML text as `tomllib.loads` does, but raise an `InputError` beyond the limits."""
     if _LONG_KEY.search(text):
         raise InputError(_TOO_DEEP)
     try:
@@ -63,6 +66,7 @@ def load(text: str) -> dict[str, Any]:
 
 
 def _contents(path: Path) -> bytes:
+    """Read the bytes of a regular file of limited size."""
     try:
         status = path.stat()
         if not stat.S_ISREG(status.st_mode):
@@ -79,6 +83,7 @@ def _contents(path: Path) -> bytes:
 
 
 def _decoded(data: bytes) -> str:
+    """Decode a file in UTF-8, UTF-16 or UTF-32, with any kind of line ends."""
     # As in JSON, the first character is ASCII, so its zero bytes tell UTF-8, 16 and 32 apart.
     # A legacy code page cannot be known; it does no harm in comments, and `_check` finds the rest.
     text = data.decode(json.detect_encoding(data), errors="replace")
@@ -86,6 +91,7 @@ def _decoded(data: bytes) -> str:
 
 
 def _check(value: Any, depth: int) -> None:
+    """Refuse values that are nested too deeply, are too large, or could not be decoded."""
     if depth > MAX_DEPTH:
         raise InputError(_TOO_DEEP)
     if isinstance(value, dict | list):
@@ -99,7 +105,7 @@ def _check(value: Any, depth: int) -> None:
 
 
 def _located(message: str, text: str, path: Path) -> InputError:
-    """tomllib's message, with the line that it is about and the likely remedy."""
+    """Turn tomllib's message into an error that shows the faulty line and the likely remedy."""
     reason, _, place = message.rpartition(" (at ")
     lines = text.rstrip("\n").split("\n")
     row, column = map(int, re.findall(r"\d+", place) or (len(lines), len(lines[-1]) + 1))

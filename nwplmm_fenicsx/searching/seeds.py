@@ -18,7 +18,7 @@ from nwplmm_fenicsx.expressions.tree import Node
 from nwplmm_fenicsx.levels.transfer import transfer
 from nwplmm_fenicsx.minimax.protocol import Array
 from nwplmm_fenicsx.parallel import shared_errors
-from nwplmm_fenicsx.spaces.dofs import Component
+from nwplmm_fenicsx.spaces.components import Component
 
 # A point this near to the edge of a region, relative to the domain's size, lies on the edge.
 EDGE = 1e-9

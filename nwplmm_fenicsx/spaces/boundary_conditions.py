@@ -1,4 +1,4 @@
-"""Dirichlet conditions: between facets and unknowns."""
+"""Dirichlet conditions: makes them from facets, and recovers their facets and values."""
 
 from collections.abc import Sequence
 from functools import reduce
@@ -16,22 +16,24 @@ from nwplmm_fenicsx.errors import InputError
 from nwplmm_fenicsx.minimax.protocol import Array
 from nwplmm_fenicsx.parallel import Exchange, global_numbers
 from nwplmm_fenicsx.spaces.cells import exterior_facets
-from nwplmm_fenicsx.spaces.dofs import Dofs, scalar_parts
+from nwplmm_fenicsx.spaces.components import scalar_parts
+from nwplmm_fenicsx.spaces.dofs import Dofs
 from nwplmm_fenicsx.spaces.quadrature import CHUNK
 
-MIXER = np.uint64(0x9E3779B97F4A7C15)
+# The odd multiplier of Fibonacci hashing, which is 2⁶⁴ over the golden ratio.
+HASH_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
 
 
 def boundary_vertices(mesh: Mesh) -> NDArray[np.int32]:
-    """Those of this rank, found in a fraction of the time that numbering the facets takes.
+    """Return this rank's boundary vertices, much faster than by numbering all facets. Collective.
 
-    Each facet gets a pseudo-random key from its vertices. Inner facets come twice, so around an
-    inner vertex the exclusive or of all keys is 0. Collective.
+    Each facet gets a pseudo-random key from its vertices. An inner facet belongs to two cells, so
+    the exclusive or of all keys around an inner vertex is 0.
     """
     vertex_map, topology = mesh.topology.index_map(0), mesh.topology
     numbers = global_numbers(vertex_map)
-    keys = (numbers.astype(np.uint64) + np.uint64(1)) * MIXER
-    keys = (keys ^ keys >> np.uint64(31)) * MIXER
+    keys = (numbers.astype(np.uint64) + np.uint64(1)) * HASH_MULTIPLIER
+    keys = (keys ^ keys >> np.uint64(31)) * HASH_MULTIPLIER
     keys = keys ^ keys >> np.uint64(29) | np.uint64(1)
     cells, sums = cell_vertices(mesh)[: topology.index_map(topology.dim).size_local], 0 * keys
     facets = reference_cell.facets(topology.cell_name())
@@ -42,17 +44,17 @@ def boundary_vertices(mesh: Mesh) -> NDArray[np.int32]:
         of_facets = [reduce(np.multiply, (own[k] for k in facet)) for facet in facets]
         for vertices, sides in zip(corners, around, strict=True):
             np.bitwise_xor.at(sums, vertices, reduce(np.bitwise_xor, (of_facets[k] for k in sides)))
-    count, route = vertex_map.size_local, Exchange(mesh.comm, vertex_map.owners)
-    shared = route.forth(vertex_map.ghosts) - vertex_map.local_range[0]
-    np.bitwise_xor.at(sums, shared, route.forth(sums[count:]))
-    sums[count:] = route.back(sums[shared])
+    count, exchange = vertex_map.size_local, Exchange(mesh.comm, vertex_map.owners)
+    ghosted = exchange.forth(vertex_map.ghosts) - vertex_map.local_range[0]
+    np.bitwise_xor.at(sums, ghosted, exchange.forth(sums[count:]))
+    sums[count:] = exchange.back(sums[ghosted])
     return np.flatnonzero(sums).astype(np.int32)
 
 
 def dirichlet_conditions(
     space: fem.FunctionSpace, facets: Sequence[NDArray[np.int32]]
 ) -> list[fem.DirichletBC]:
-    """Each component is 0 on its facets. Collective."""
+    """Return the conditions that each component is 0 on its own list of facets. Collective."""
     dimension, conditions = space.mesh.topology.dim - 1, []
     for part, own in zip(scalar_parts(space), facets, strict=True):
         if space.mesh.comm.allreduce(len(own)):
@@ -63,7 +65,10 @@ def dirichlet_conditions(
 
 
 def fixed_facets(dofs: Dofs) -> list[NDArray[np.int32]] | None:
-    """The converse: each component's facets; None if single nodes are fixed too. Collective."""
+    """Return the Dirichlet facets of each component. Collective.
+
+    The result is None if some Dirichlet nodes lie on no such facet.
+    """
     facets = exterior_facets(dofs.space.mesh)
     held, explained = held_on(dofs, facets)
     if not explained:
@@ -74,22 +79,22 @@ def fixed_facets(dofs: Dofs) -> list[NDArray[np.int32]] | None:
 
 
 def held_on(dofs: Dofs, facets: NDArray[np.int32]) -> tuple[NDArray[np.bool_], bool]:
-    """For each component, which facets have only fixed unknowns; and whether no others are fixed.
+    """Find out on which of these facets all unknowns of a component are fixed. Collective.
 
-    Collective.
+    Returns a row of flags for each component, and whether those facets hold all Dirichlet nodes.
     """
     fixed = dofs.local(dofs.vector(dofs.zeros() + 1)) == 0
     held, touched = np.zeros((len(dofs.components), len(facets)), bool), dofs.zeros()
     for row, component in zip(held, dofs.components, strict=True):
-        places = np.arange(len(fixed))[component.positions][component.on_facets(facets)[1]]
-        row[:] = fixed[places].all(axis=1)
-        touched[places[row]] = 1
+        indices = np.arange(len(fixed))[component.positions][component.on_facets(facets)[1]]
+        row[:] = fixed[indices].all(axis=1)
+        touched[indices[row]] = 1
     explained = bool(dofs.spread(dofs.accumulated(touched))[dofs.held].all())
     return held, dofs.comm.allreduce(explained, MPI.LAND)
 
 
 def given_values(dofs: Dofs, bcs: Sequence[fem.DirichletBC]) -> Array | None:
-    """The conditions' values as a local array; None if all are zero. Collective."""
+    """Return the Dirichlet values as a local array, or None if all are zero. Collective."""
     values, counts = dofs.zeros(), dofs.zeros()
     for bc in bcs:
         bc.set(values)
@@ -104,7 +109,7 @@ def given_values(dofs: Dofs, bcs: Sequence[fem.DirichletBC]) -> Array | None:
 def with_values(
     bcs: Sequence[fem.DirichletBC], values: fem.Function | None
 ) -> Sequence[fem.DirichletBC]:
-    """The same unknowns, held at a function's values."""
+    """Return conditions that fix the same unknowns as `bcs`, but at a function's values."""
     if values is None:
         return bcs
     held = np.unique(np.concatenate([np.zeros(0, np.int32), *(bc.dof_indices()[0] for bc in bcs)]))

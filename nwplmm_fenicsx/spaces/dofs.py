@@ -1,8 +1,7 @@
-"""The unknowns of a function space, and the way between its functions and PETSc vectors."""
+"""The unknowns of a function space, and the conversions between functions and PETSc vectors."""
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -16,80 +15,34 @@ from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from nwplmm_fenicsx.domains.local_mesh import cell_vertices, places_in
+from nwplmm_fenicsx.domains.local_mesh import cell_vertices
 from nwplmm_fenicsx.minimax.protocol import Array
 from nwplmm_fenicsx.parallel import global_numbers
 from nwplmm_fenicsx.petsc_support import free_after
-from nwplmm_fenicsx.spaces.cells import basis, cell_nodes, node_coordinates, sides_of
-from nwplmm_fenicsx.spaces.quadrature import CHUNK, Quadrature
-
-
-@dataclass(frozen=True)
-class Component:
-    """One scalar field of a space."""
-
-    space: fem.FunctionSpace
-    positions: NDArray[np.intp] | slice
-    """Where its unknowns stand among those of the whole space, ghosts included."""
-
-    @cached_property
-    def points(self) -> Array:
-        """The rows x, y and z of its nodes. DOLFINx would compute each once for every cell."""
-        mesh, dofmap = self.space.mesh, self.space.dofmap
-        count = dofmap.index_map.size_local + dofmap.index_map.num_ghosts
-        cells, columns = places_in(dofmap.list, count)
-        geometry = mesh.ufl_domain().ufl_coordinate_element().basix_element
-        weights = basis(geometry, self.space.ufl_element().basix_element.points)[0][columns]
-        nodes = cell_nodes(mesh)[cells]
-        return np.array([np.einsum("pn,pn->p", weights, x[nodes]) for x in mesh.geometry.x.T])
-
-    def load(self, quadrature: Quadrature, source: Array, table: Array) -> Array:
-        """The integrals of a source times each row of the table, over this rank's cells."""
-        dofs, index_map = self.space.dofmap.list[quadrature.chosen], self.space.dofmap.index_map
-        sums = np.zeros(index_map.size_local + index_map.num_ghosts)
-        source, weighted = (
-            np.broadcast_to(source, (len(dofs), table.shape[1])),
-            table * quadrature.weights,
-        )
-        for first in range(0, len(dofs), CHUNK):
-            cells = slice(first, first + CHUNK)
-            shares = np.dot(weighted, (source[cells] * quadrature.jacobians[cells]).T)
-            np.add.at(sums, dofs[cells].T.astype(np.intp).ravel(), shares.ravel())
-        return sums
-
-    def dofs_on(self, quadrature: Quadrature) -> NDArray[np.int32]:
-        """For each cell of the rule, the places of its unknowns in a local array."""
-        return self.dofs_in(quadrature.chosen)
-
-    def dofs_in(self, cells: NDArray | slice) -> NDArray[np.int32]:
-        """Return a row for each cell, with the indices of its unknowns in a local array."""
-        own = self.space.dofmap.list[cells]
-        return own if isinstance(self.positions, slice) else self.positions[own].astype(np.int32)
-
-    def on_facets(self, facets: NDArray[np.int32]) -> tuple[NDArray, NDArray]:
-        """A cell at each facet, and a row of the facet's unknowns in `space`. Collective."""
-        cells, sides = sides_of(self.space.mesh, facets)
-        closure = np.array(self.space.ufl_element().entity_closure_dofs[-2], np.intp)
-        return cells, self.space.dofmap.list[cells[:, None], closure[sides]]
+from nwplmm_fenicsx.spaces.cells import node_coordinates
+from nwplmm_fenicsx.spaces.components import Component, components_of
+from nwplmm_fenicsx.spaces.quadrature import Quadrature
 
 
 class PeriodicConstraints(NamedTuple):
-    """The unknowns of periodic sides. Of those that stand for one node, one leads."""
+    """Ties periodic sides together. Of the unknowns that stand for one node, one is the master."""
 
     matrix: PETSc.Mat
-    """Gives each unknown its leader's value."""
-    led: NDArray[np.intp]
-    """The own unknowns that follow another."""
+    """The matrix that gives each unknown the value of its master."""
+    dependent: NDArray[np.intp]
+    """This rank's own unknowns whose master is another unknown."""
     facets: NDArray[np.int32]
+    """The facets of the periodic sides."""
     lattice: Array
     """The independent translations between the sides, as rows."""
 
 
 class Dofs:
-    """A PETSc vector holds this rank's own unknowns, and is zero at the `fixed` ones.
+    """The degrees of freedom of a space under Dirichlet conditions and periodic constraints.
 
-    Those are the ones on the Dirichlet boundary, and those that periodic sides tie to another.
-    A local array also holds the ghosts. Conversions between the two are collective.
+    A PETSc vector holds this rank's own unknowns, and is zero at the `fixed` ones: those on the
+    Dirichlet boundary, and those that depend on a periodic master. A local array also holds the
+    ghosts. Making a `Dofs` is collective, and so are conversions between vectors and local arrays.
     """
 
     def __init__(
@@ -105,28 +58,29 @@ class Dofs:
         self.owned = index_map.size_local * block
         self.size = index_map.size_global * block
         self._buffer = la.vector(index_map, block)
-        self._values, self._shared = self._buffer.array, self.comm.size > 1
+        self._values, self._is_parallel = self._buffer.array, self.comm.size > 1
         self._layout = PETSc.Vec().create(self.comm)
         self._layout.setSizes((self.owned, self.size), block)
         self._layout.setUp()
         self._quadratures: dict[int, Quadrature] = {}
         held = np.concatenate([np.zeros(0, np.int32), *(bc.dof_indices()[0] for bc in bcs)])
         self.held = self.fixed = np.flatnonzero(np.bincount(held[held < self.owned]))
-        """The own unknowns on the Dirichlet boundary."""
+        """`held` lists this rank's own unknowns on the Dirichlet boundary."""
         if ties:
             marks = np.bincount(self.held, minlength=len(self._values))
             self.held = np.flatnonzero(self.spread(self.accumulated(marks))[: self.owned])
-            self.fixed = np.union1d(self.held, ties.led)
+            self.fixed = np.union1d(self.held, ties.dependent)
         self.free = self.size - self.comm.allreduce(len(self.fixed))
 
     def quadrature(self, degree: int) -> Quadrature:
+        """Return the rule of this degree on all own cells, which is made only once."""
         if degree not in self._quadratures:
             like = next(iter(self._quadratures.values()), None)
             self._quadratures[degree] = Quadrature(self.space.mesh, degree, like=like)
         return self._quadratures[degree]
 
     def vector(self, values: Array) -> PETSc.Vec:
-        """The vector with these values at this rank's own, free unknowns."""
+        """Return a new vector with these values at this rank's own, free unknowns."""
         vector = self._layout.duplicate()
         array = vector.array_w
         array[:] = values[: self.owned]
@@ -134,42 +88,45 @@ class Dofs:
         return vector
 
     def noise(self) -> Iterator[PETSc.Vec]:
-        """Random vectors with entries between -1 and 1; the same ones each time."""
+        """Yield random vectors with entries between -1 and 1. Every call yields the same ones."""
         generator = np.random.default_rng(self.comm.rank)
         return (self.vector(generator.uniform(-1, 1, self.owned)) for _ in itertools.count())
 
     def waves(self) -> Iterator[PETSc.Vec]:
-        """Smooth functionals with no symmetry; the same ones on any mesh and number of ranks."""
+        """Yield smooth load vectors without symmetry, alike on any mesh and number of ranks."""
         generator = np.random.default_rng(0)
-        places = (self.coordinates - self.extent[0][:, None]) / self.diameter
+        scaled_points = (self.coordinates - self.extent[0][:, None]) / self.diameter
         for number in itertools.count():
             values = self.zeros()
             for component in self.components:
                 own = np.arange(len(values))[component.positions]
                 own = own[own < self.owned]
+                # Three plane waves, whose wave numbers grow from one vector to the next.
                 for *wave, offset in generator.normal(0, 4 + number, (3, 4)):
-                    values[own] += np.cos(wave @ places[:, own] + offset)
+                    values[own] += np.cos(wave @ scaled_points[:, own] + offset)
             yield self.weighted(self.vector(values)) if self.components else next(self.noise())
 
     def local(self, vector: PETSc.Vec) -> Array:
-        """The vector's values with its ghosts, in an array that the next call reuses."""
+        """Return a vector as a local array, which the next conversion overwrites."""
         self._values[: self.owned] = vector.array_r
         self._values[self.fixed] = 0.0
-        return self._completed()
+        return self._with_ghosts()
 
     def spread(self, values: Array) -> Array:
-        """The same for values at the own unknowns, which count on the Dirichlet boundary too."""
+        """Return the own `values` as `local` does, but keep those on the Dirichlet boundary."""
         self._values[: self.owned] = values[: self.owned]
-        return self._completed()
+        return self._with_ghosts()
 
-    def _completed(self) -> Array:
+    def _with_ghosts(self) -> Array:
+        """Copy the own values in the buffer to their periodic images and to their ghosts."""
         if self.ties:
             self._multiply(self.ties.matrix.mult)
-        if self._shared:
+        if self._is_parallel:
             self._buffer.scatter_forward()
         return self._values
 
     def _multiply(self, product: Callable[[PETSc.Vec, PETSc.Vec], None]) -> None:
+        """Apply a matrix-vector product to the own values in the buffer."""
         before, after = self._work
         before.array_w[:] = self._values[: self.owned]
         product(before, after)
@@ -179,51 +136,57 @@ class Dofs:
     def _work(self) -> tuple[PETSc.Vec, PETSc.Vec]:
         return self._layout.duplicate(), self._layout.duplicate()
 
-    def accumulated(self, shares: NDArray) -> Array:
-        """The sum over all ranks and tied unknowns, in an array that the next call reuses."""
-        self._values[:] = shares
+    def accumulated(self, contributions: NDArray) -> Array:
+        """Add up local arrays over all ranks, and over the unknowns that are tied to one master.
+
+        Only the own entries of the result count, and the next conversion overwrites it.
+        """
+        self._values[:] = contributions
         self._buffer.scatter_reverse(la.InsertMode.add)
         if self.ties:
             self._multiply(self.ties.matrix.multTranspose)
         return self._values
 
     def mean(self, sums: Array, counts: Array) -> Array:
-        """The local array of the ranks' sums over their counts; 0 where nothing is counted."""
+        """Return the local array of accumulated sums over accumulated counts, or 0 for no count."""
         total = self.accumulated(sums).copy()
-        return self.spread(total / self.accumulated(counts).clip(1e-300)).copy()
+        return self.spread(total / self.accumulated(counts).clip(np.finfo(float).tiny)).copy()
 
     def folded(self, points: Array) -> Array:
-        """Points, with coordinates along the last axis, moved into the domain by whole periods."""
+        """Move points into the domain by whole periods. The last axis holds the coordinates."""
         if not self.ties:
             return points
         lattice = self.ties.lattice[:, : points.shape[-1]]
         offsets = points - np.mean(self.extent, axis=0)[: points.shape[-1]]
         return points - np.rint(offsets @ np.linalg.pinv(lattice)) @ lattice
 
-    def subtract(self, shares: Array, vector: PETSc.Vec) -> None:
-        """Take the sum over all ranks of local arrays from a vector's free unknowns."""
-        total = self.accumulated(shares) if self._shared or self.ties else shares
+    def subtract(self, contributions: Array, vector: PETSc.Vec) -> None:
+        """Subtract the sum of all ranks' local arrays from a vector's free unknowns, in place."""
+        total = self.accumulated(contributions) if self._is_parallel or self.ties else contributions
         total[self.fixed] = 0.0
         vector.array_w[:] -= total[: self.owned]
 
-    def summed(self, shares: Array) -> PETSc.Vec:
-        """The vector of the ranks' shares of an integral, given as local arrays."""
-        return self.vector(self.accumulated(shares))
+    def summed(self, contributions: Array) -> PETSc.Vec:
+        """Return the sum of all ranks' local arrays as a new vector."""
+        return self.vector(self.accumulated(contributions))
 
     def function(self, vector: PETSc.Vec, name: str = "u") -> fem.Function:
+        """Return a new DOLFINx function with a vector's values."""
         function = fem.Function(self.space, name=name)
         function.x.array[:] = self.local(vector)
         return function
 
     def weighted(self, vector: PETSc.Vec) -> PETSc.Vec:
-        """The vector times the lumped mass, so that a dot product with it is one in L²."""
+        """Return a vector times the lumped mass, so that dot products with it are those of L²."""
         return self.vector(vector.array_r * np.nan_to_num(self.lumped_mass, posinf=0.0))
 
     def zeros(self) -> Array:
+        """Return a new local array of zeros."""
         return np.zeros(len(self._buffer.array))
 
     @cached_property
     def components(self) -> list[Component]:
+        """The scalar components of the space, or none unless all are Lagrange. Collective."""
         return components_of(self.space)
 
     @property
@@ -234,11 +197,12 @@ class Dofs:
 
     @cached_property
     def degree(self) -> int:
+        """The highest polynomial degree of the element."""
         return int(self.space.ufl_element().embedded_superdegree)
 
     @property
     def coordinates(self) -> Array:
-        """The rows x, y and z of this rank's own unknowns."""
+        """The coordinates of this rank's own unknowns, as the rows x, y and z."""
         points = np.zeros((3, len(self._buffer.array)))
         for component in self.components:
             points[:, component.positions] = component.points
@@ -254,29 +218,33 @@ class Dofs:
 
     @cached_property
     def diameter(self) -> float:
+        """The length of the diagonal of the mesh's bounding box. Collective."""
         return float(np.linalg.norm(self.extent[1] - self.extent[0]))
 
     @cached_property
     def lumped_mass(self) -> Array:
-        """The volume that each own unknown stands for; infinite where it is fixed. Collective.
+        """The volume that each own unknown stands for, or infinity if it is fixed. Collective.
 
-        This is the mass matrix's diagonal, scaled to the cell's volume. For P1 it equals the row
-        sums, which for higher degrees can vanish.
+        This is the diagonal of the mass matrix, scaled to the cell's volume. For P1 it equals the
+        row sums, which for higher degrees can vanish.
         """
-        shares, centroid = self.zeros(), self.quadrature(1)
+        contributions, centroid = self.zeros(), self.quadrature(1)
         for component in self.components:
             element = component.space.ufl_element()
             exact = self.quadrature(2 * element.embedded_superdegree)
             diagonal = exact.table(element) ** 2 @ exact.weights
             table = np.outer(diagonal / diagonal.sum(), np.ones(len(centroid.weights)))
-            shares[component.positions] = component.load(centroid, np.ones((1, 1)), table)
-        mass = self.summed(shares if self.components else shares + 1).array.copy()
+            contributions[component.positions] = component.load(centroid, np.ones((1, 1)), table)
+        mass = self.summed(contributions if self.components else contributions + 1).array.copy()
         mass[self.fixed] = np.inf
         return mass
 
 
 def lagrange_space(mesh: Mesh, degree: int) -> fem.FunctionSpace:
-    """Collective. With degree 1 the unknowns are the vertices, which DOLFINx would number anew."""
+    """Make a scalar Lagrange space. Collective.
+
+    For degree 1 the unknowns keep the numbers of the vertices, which saves DOLFINx's reordering.
+    """
     if degree > 1:
         return fem.functionspace(mesh, ("Lagrange", degree))
     element, topology = basix.ufl.element("Lagrange", mesh.basix_cell(), 1), mesh.topology
@@ -289,25 +257,6 @@ def lagrange_space(mesh: Mesh, degree: int) -> fem.FunctionSpace:
 
 
 def dof_numbers(space: fem.FunctionSpace) -> NDArray[np.int64]:
-    """The global numbers of this rank's unknowns, ghosts included."""
+    """Return the global numbers of this rank's unknowns, ghosts included."""
     block = space.dofmap.index_map_bs
     return (block * global_numbers(space.dofmap.index_map)[:, None] + np.arange(block)).ravel()
-
-
-def components_of(space: fem.FunctionSpace) -> list[Component]:
-    """The scalar Lagrange fields that make up a space; none if it has others. Collective."""
-    if space.num_sub_spaces == 0:
-        parts = [Component(space, slice(None))]
-    else:
-        collapsed = (leaf.collapse() for leaf in scalar_parts(space))
-        parts = [Component(leaf, np.ravel(positions)) for leaf, positions in collapsed]
-    elements = [part.space.ufl_element() for part in parts]
-    lagrange = all(element.element_family == basix.ElementFamily.P for element in elements)
-    return parts if lagrange else []
-
-
-def scalar_parts(space: fem.FunctionSpace) -> Iterator[fem.FunctionSpace]:
-    if space.num_sub_spaces == 0:
-        yield space
-    for index in range(space.num_sub_spaces):
-        yield from scalar_parts(space.sub(index))

@@ -1,4 +1,4 @@
-"""A map of space that may be a symmetry of a problem."""
+"""Defines the rigid maps of space that may be symmetries of a problem."""
 
 from typing import NamedTuple, Self
 
@@ -9,7 +9,7 @@ from nwplmm_fenicsx.spaces.dofs import Dofs
 
 
 class Isometry(NamedTuple):
-    """An orthogonal matrix about a centre, or a shift along periodic sides."""
+    """A rotation or reflection by `matrix` about a `centre`, or a translation by `shift`."""
 
     matrix: Array
     centre: Array
@@ -17,10 +17,11 @@ class Isometry(NamedTuple):
 
     @classmethod
     def translation(cls, shift: Array) -> Self:
+        """Return the translation by a vector, which is meant to run along periodic directions."""
         return cls(np.eye(3), np.zeros(3), shift)
 
     def images(self, points: Array, dofs: Dofs | None = None) -> Array:
-        """Of points in rows. With `dofs`, what leaves by a periodic side comes back in."""
+        """Map points, given as rows. With `dofs`, a translation wraps around periodic sides."""
         axes = points.shape[1]
         if self.shift is None:
             return (points - self.centre[:axes]) @ self.matrix[:axes, :axes].T + self.centre[:axes]

@@ -1,4 +1,4 @@
-"""A quadrature rule on this rank's cells or facets, for work that needs no compiled form."""
+"""Quadrature rules on this rank's cells or facets, for integrals that need no compiled form."""
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
@@ -11,12 +11,12 @@ from numpy.typing import NDArray
 from nwplmm_fenicsx.minimax.protocol import Array
 from nwplmm_fenicsx.spaces.cells import cell_facets, cell_nodes, sides_of
 
-# Points in one piece of work: NumPy's temporaries then stay in the processor's cache.
+# Work on this many points at a time keeps NumPy's temporary arrays in the processor's cache.
 CHUNK = 1 << 15
 
 
 class Quadrature:
-    """The rule that a UFL measure of this degree uses. Nothing here communicates."""
+    """The quadrature rule that a UFL measure of a given degree uses. No method communicates."""
 
     def __init__(
         self,
@@ -27,9 +27,9 @@ class Quadrature:
         side: int | None = None,
         like: "Quadrature | None" = None,
     ) -> None:
-        """On all own cells or on these; with `side`, on their facets of that number.
+        """Make the rule on `cells`, or on all own cells. With `side`, make it on that local facet.
 
-        `like` is another rule on the same cells. If they are affine, it has the same Jacobians.
+        `like` is another rule on the same cells. If the cells are affine, its Jacobians are reused.
         """
         self._mesh, self._like, cell = mesh, like, mesh.basix_cell()
         own = mesh.topology.index_map(mesh.topology.dim).size_local
@@ -45,15 +45,23 @@ class Quadrature:
 
     @property
     def affine(self) -> bool:
+        """Whether the cells are straight simplices, so that each has a constant Jacobian."""
         return bool(self._mesh.ufl_domain().is_piecewise_linear_simplex_domain())
 
     def table(self, element: basix.ufl._ElementBase, axis: int | None = None) -> Array:
-        """A scalar element's basis functions (rows) at the points, or their slopes on an axis."""
+        """Tabulate a scalar element, with a row per basis function and a column per point.
+
+        With `axis`, the table holds the derivatives along that axis of the reference cell.
+        """
         values = element.basix_element.tabulate(1, self.reference_points)
         return np.ascontiguousarray(values[0 if axis is None else 1 + axis, :, :, 0].T)
 
     def evaluate(self, function: Callable[..., Array], /, **by_cell: Array) -> Array:
-        """A function of the coordinates [x, y, z] and of named columns; a row for each cell."""
+        """Evaluate a function of the coordinates [x, y, z], with a row of values for each cell.
+
+        The arrays in `by_cell` have a row for each cell, and become keyword arguments of the
+        function.
+        """
         shapes = self._geometry.tabulate(0, self.reference_points)[0, :, :, 0].T
         values = np.empty((self.cells, len(self.weights)))
         for cells, corners in self._chunks(len(self.weights)):
@@ -63,7 +71,7 @@ class Quadrature:
 
     @cached_property
     def jacobians(self) -> Array:
-        """|det J|, with a row for each cell: one entry if it is affine, else one for each point."""
+        """The volume factors |det J|, with the shape (cells, points), or (cells, 1) if affine."""
         if self.affine and self._like:
             return self._like.jacobians
         slopes = np.tensordot(self._edges, self._slopes, 1)
@@ -74,7 +82,7 @@ class Quadrature:
 
     @cached_property
     def inverse_jacobians(self) -> Array:
-        """∂ξ_j/∂x_i, as (j, i, cells, one or all points)."""
+        """The inverse Jacobians ∂ξ_j/∂x_i, with the shape (j, i, cells, points or 1)."""
         values = np.empty((len(self._slopes), 3, self.cells, self._slopes.shape[1]))
         for cells, corners in self._chunks(values.shape[-1]):
             tangents = np.einsum("jpn,icn->cpji", self._slopes, corners, optimize=True)
@@ -84,10 +92,12 @@ class Quadrature:
 
     @cached_property
     def _slopes(self) -> Array:
+        """The derivatives of the geometry's basis, with the shape (axis, points or 1, nodes)."""
         points = self.reference_points[:1] if self.affine else self.reference_points
         return self._geometry.tabulate(1, points)[1:, :, :, 0]
 
     def _chunks(self, points: int) -> Iterator[tuple[slice, list[Array]]]:
+        """Yield slices of the cells, each with the x, y and z of those cells' nodes."""
         axes, size = np.ascontiguousarray(self._mesh.geometry.x.T), max(CHUNK // points, 1)
         for first in range(0, self.cells, size):
             nodes = self._nodes[first : first + size].astype(np.intp)
@@ -95,14 +105,14 @@ class Quadrature:
 
 
 def rules_on(mesh: Mesh, facets: NDArray[np.int32], degree: int) -> list[Quadrature]:
-    """One for each side that a facet may be of its cell. Collective."""
+    """Return rules that cover these facets, one for each local facet number. Collective."""
     cells, sides = sides_of(mesh, facets)
     numbers = range(cell_facets(mesh).shape[1])
     return [Quadrature(mesh, degree, cells=cells[sides == side], side=side) for side in numbers]
 
 
 def _on_side(cell: basix.CellType, side: int, degree: int) -> tuple[Array, Array, Array]:
-    """The points in the reference cell, the weights, and the edges that span the facet."""
+    """Return a facet rule's points in the reference cell, its weights, and the facet's edges."""
     corners = basix.geometry(cell)[basix.topology(cell)[-2][side]]
     edges = corners[1 : corners.shape[1]] - corners[0]
     if not len(edges):
@@ -112,7 +122,7 @@ def _on_side(cell: basix.CellType, side: int, degree: int) -> tuple[Array, Array
 
 
 def _volume(edges: list[list[Array]]) -> Array:
-    """The length, area or volume that one, two or three vectors span."""
+    """Return the length, area or volume that one, two or three vectors span."""
     a = edges[0]
     if len(edges) > 1:
         b = edges[1]

@@ -12,7 +12,8 @@ from petsc4py import PETSc
 
 from nwplmm_fenicsx.energies.functional import FiniteElementFunctional
 from nwplmm_fenicsx.minimax.protocol import TINY, Array
-from nwplmm_fenicsx.spaces.dofs import Component, Dofs
+from nwplmm_fenicsx.spaces.components import Component
+from nwplmm_fenicsx.spaces.dofs import Dofs
 from nwplmm_fenicsx.spaces.quadrature import CHUNK
 
 

@@ -16,7 +16,8 @@ from nwplmm_fenicsx.energies.functional import FiniteElementFunctional
 from nwplmm_fenicsx.minimax.protocol import Array
 from nwplmm_fenicsx.minimax.subspace import combination, dots
 from nwplmm_fenicsx.spaces.cells import basis, cell_nodes
-from nwplmm_fenicsx.spaces.dofs import Component, Dofs
+from nwplmm_fenicsx.spaces.components import Component
+from nwplmm_fenicsx.spaces.dofs import Dofs
 from nwplmm_fenicsx.spaces.quadrature import CHUNK
 from nwplmm_fenicsx.spectra.resolution import roughness
 from nwplmm_fenicsx.symmetry.rotations import Rotations, find_rotations, outline_of

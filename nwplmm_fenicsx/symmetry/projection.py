@@ -55,7 +55,7 @@ class Symmetries:
         image = vector.duplicate()
         scatter.scatter(self._whole(vector), image)
         if self._dofs.ties:
-            image.array_w[self._dofs.ties.led] = 0.0
+            image.array_w[self._dofs.ties.dependent] = 0.0
         if element.sign < 0:
             image.scale(-1.0)
         return image

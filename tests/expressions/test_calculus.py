@@ -5,8 +5,9 @@ import pytest
 from scipy.integrate import quad
 
 from nwplmm_fenicsx.errors import InputError
-from nwplmm_fenicsx.expressions.calculus import derivative, primitive, substitute
+from nwplmm_fenicsx.expressions.calculus import derivative, substitute
 from nwplmm_fenicsx.expressions.parser import parse
+from nwplmm_fenicsx.expressions.primitives import primitive
 from nwplmm_fenicsx.expressions.to_numpy import evaluate
 from nwplmm_fenicsx.expressions.tree import hoist, walk
 

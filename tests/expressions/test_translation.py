@@ -11,8 +11,9 @@ import ufl
 from dolfinx import fem, mesh
 
 from nwplmm_fenicsx.errors import InputError
-from nwplmm_fenicsx.expressions.calculus import derivative, primitive
+from nwplmm_fenicsx.expressions.calculus import derivative
 from nwplmm_fenicsx.expressions.parser import parse
+from nwplmm_fenicsx.expressions.primitives import primitive
 from nwplmm_fenicsx.expressions.to_c import to_c
 from nwplmm_fenicsx.expressions.to_numpy import evaluate
 from nwplmm_fenicsx.expressions.to_ufl import to_ufl

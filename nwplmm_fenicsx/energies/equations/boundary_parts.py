@@ -21,7 +21,8 @@ from nwplmm_fenicsx.minimax.protocol import Array
 from nwplmm_fenicsx.problem.settings import Condition
 from nwplmm_fenicsx.spaces.boundary_conditions import boundary_vertices, dirichlet_conditions
 from nwplmm_fenicsx.spaces.cells import cell_nodes, exterior_facets, node_coordinates, sides_of
-from nwplmm_fenicsx.spaces.dofs import Component, Dofs
+from nwplmm_fenicsx.spaces.components import Component
+from nwplmm_fenicsx.spaces.dofs import Dofs
 
 # A step of this share of the largest value is a jump, if it is left after so many halvings.
 JUMP, HALVINGS = 1e-4, 45

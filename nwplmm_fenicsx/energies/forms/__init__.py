@@ -1,1 +1,1 @@
-"""The energy that is given as a UFL form, as in `VariationalProblem`. Internal."""
+"""Energies that are given as UFL forms, as in `VariationalProblem`. Internal."""

@@ -22,21 +22,21 @@ INFINITE_INDEX = (
 
 
 def require_admissible(energy: ufl.Form, u: fem.Function) -> None:
-    """Raise an `InputError` that names the cause, if there is one. Collective."""
+    """Raise an `InputError` that names the cause if the energy cannot be solved. Collective."""
     _require_doubles(energy, u)
     try:
         densities = Densities(energy, u)
-    except (Untranslatable, RecursionError):  # nothing is known against it
+    except (Untranslatable, RecursionError):  # an unreadable energy cannot be checked
         return
     _require_conforming(densities)
-    # A single number, as for a constraint on an integral, adds at most one to the index.
+    # A single unknown number, as for an integral constraint, adds at most 1 to the index.
     fields = [k for k, each in enumerate(densities.elements) if not getattr(each, "is_real", False)]
     _require_no_multiplier(densities, fields)
     _require_elliptic(densities, fields)
 
 
 def _require_doubles(energy: ufl.Form, u: fem.Function) -> None:
-    """Compiled code would read other numbers as doubles, and so beyond the ends of their arrays."""
+    """Refuse data that are not float64, since compiled code would read beyond their ends."""
     functions = (each for each in energy.coefficients() if isinstance(each, fem.Function))
     constants = (each for each in energy.constants() if isinstance(each, fem.Constant))
     arrays = {
@@ -50,7 +50,10 @@ def _require_doubles(energy: ufl.Form, u: fem.Function) -> None:
 
 
 def _require_conforming(densities: Densities) -> None:
-    """The gradient of a Lagrange function jumps between cells, which a sum over cells ignores."""
+    """Refuse second derivatives of Lagrange functions, unless the facets penalize the kinks.
+
+    The gradient of a Lagrange function jumps between cells, which a sum over the cells ignores.
+    """
     for component, order in sorted(densities.orders(densities.cells).items()):
         element = densities.elements[component]
         if order < 2 or not _has_kinks(element):
@@ -73,14 +76,14 @@ def _require_conforming(densities: Densities) -> None:
 
 
 def _has_kinks(element: Any) -> bool:
-    """Whether it is a Lagrange element, or another that is merely continuous."""
+    """Whether an element is a Lagrange element, or another whose derivatives may jump."""
     family = element.element_family
     merely_continuous = element.sobolev_space == ufl.H1 and family != basix.ElementFamily.Hermite
     return bool(merely_continuous or family == basix.ElementFamily.P)
 
 
 def _require_no_multiplier(densities: Densities, fields: list[int]) -> None:
-    """A field that enters linearly and is coupled to another, in cells or on facets."""
+    """Refuse a field that enters the energy linearly and is coupled to another field."""
     facets = add(densities.boundary, densities.inner_facets)
     whole = add(densities.cells, facets) if densities.mesh.topology.dim > 1 else densities.cells
     for component in fields if len(fields) > 1 else ():
@@ -96,6 +99,7 @@ def _require_no_multiplier(densities: Densities, fields: list[int]) -> None:
 
 
 def _require_elliptic(densities: Densities, fields: list[int]) -> None:
+    """Refuse an energy that ever shorter waves would lower. Collective."""
     mesh, orders = densities.mesh, densities.orders(densities.cells)
 
     def is_judged_in_cells(component: int) -> bool:
@@ -132,13 +136,13 @@ def _require_elliptic(densities: Densities, fields: list[int]) -> None:
 
 
 def _coupled_to(densities: Densities, density: Node, component: int) -> set[int]:
-    """The components on which a density's derivatives by this one depend."""
+    """Return the components on which a density's derivatives by this component depend."""
     own = (k for k, each in densities.variables_in(density).items() if each.component == component)
     return {other for key in own for other in densities.orders(derivative(density, key))}
 
 
 def _own_orders(densities: Densities, density: Node, component: int) -> set[int]:
-    """The orders of a component's derivatives in which a density is not linear."""
+    """Return the orders of a component's derivatives in which a density is not linear."""
     orders = {
         key: len(each.axes)
         for key, each in densities.variables_in(density).items()

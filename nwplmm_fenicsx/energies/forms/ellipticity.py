@@ -1,4 +1,4 @@
-"""The Legendre-Hadamard condition, with lower-order terms: the sign of E″ on very short waves.
+"""Checks the Legendre-Hadamard condition with lower-order terms: the sign of E″ on short waves.
 
 On the wave a exp(i t ξ·x), the Hessian at a point is a Hermitian matrix in the amplitudes a, its
 symbol. If that has a negative eigenvalue for all large t, the Morse index is infinite. A density
@@ -7,6 +7,7 @@ need not be convex, so a point fails only if that is so whatever u and its deriv
 
 import itertools
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -14,39 +15,55 @@ from numpy.typing import NDArray
 
 from nwplmm_fenicsx.energies.forms.densities import Densities
 from nwplmm_fenicsx.expressions.calculus import derivative
-from nwplmm_fenicsx.expressions.to_numpy import compute
-from nwplmm_fenicsx.expressions.tree import Node, fold, hoist
+from nwplmm_fenicsx.expressions.to_numpy import Evaluator
+from nwplmm_fenicsx.expressions.tree import hoist
 from nwplmm_fenicsx.minimax.protocol import Array
 from nwplmm_fenicsx.spaces.cells import cell_nodes, node_coordinates
 from nwplmm_fenicsx.spaces.quadrature import Quadrature
 
-# Besides those at which a coefficient is least or largest.
-SPREAD_POINTS = 40
-# Rounds of so many states of u, at no more than so many of the points that have failed so far.
-# Most energies pass in the first.
-ROUNDS = ((3, 200), (40, 16), (1500, 1))
-DECADES = 12  # the states have sizes up to this many powers of ten from 1
-DIRECTIONS = 12
-# Waves along an axis alone do not show an infinite index, so those directions are tilted.
-TILT = 1e-4
-# Waves in a cell. At so many, each power of t outweighs all lower ones in any units.
-WAVES = 1e30
-# Relative to the sum of their terms' sizes, entries below the first are rounding errors.
-# Eigenvalues below the second have no sign.
-ROUNDING, SIGNED = 1e-12, 1e-9
+
+@dataclass(frozen=True)
+class EllipticityThresholds:
+    """The numbers that govern where, and for which states and waves, the symbol is sampled."""
+
+    spread_points: int = 40
+    """So many evenly spread points are tried, besides those at which a coefficient is extreme."""
+    rounds: tuple[tuple[int, int], ...] = ((3, 200), (40, 16), (1500, 1))
+    """Each round tries so many states of u, at up to so many of the points that have failed so
+    far. Most energies pass in the first round, so it is the cheapest."""
+    decades: int = 12
+    """The states have sizes up to so many powers of ten from 1, since their unit is unknown."""
+    first_decade: int = -3
+    """The first state has this power of ten as its size, since most energies are elliptic at 0."""
+    directions: int = 12
+    """So many random directions of the waves are tried, besides the axes."""
+    tilt: float = 1e-4
+    """The axes are tilted by this angle, as waves along an axis alone show no infinite index."""
+    wave_number: float = 1e30
+    """The t at which the symbol is judged, in waves per cell. At this size each power of t
+    outweighs all lower ones, in any units."""
+    rounding: float = 1e-12
+    """An entry below this fraction of the sum of its terms' sizes is a rounding error."""
+    signed: float = 1e-9
+    """An eigenvalue of the scaled symbol below this has no sign. It lies well above `rounding`."""
+
+
+THRESHOLDS = EllipticityThresholds()
 
 
 class Failure(NamedTuple):
+    """A point near which ever shorter waves lower the energy."""
+
     components: tuple[int, ...]
-    """As few as show it."""
+    """As few components as are needed to show the failure."""
     point: tuple[float, ...]
 
 
 def find_failure(densities: Densities, components: Sequence[int]) -> Failure | None:
-    """A point of this rank where E″ is negative on short waves in these components, at any u."""
+    """Find a point on this rank where E″ is negative on short waves of the components, at any u."""
     symbol = _Symbol(densities, components)
-    points = np.arange(len(symbol.places))
-    for states, most in ROUNDS:
+    points = np.arange(len(symbol.centres))
+    for states, most in THRESHOLDS.rounds:
         if not len(points):
             return None
         points = points[:: -(-len(points) // most)]
@@ -54,12 +71,13 @@ def find_failure(densities: Densities, components: Sequence[int]) -> Failure | N
     if not len(points):
         return None
     subsets = (each for size in (1, 2) for each in itertools.combinations(components, size))
-    failing = (each for each in subsets if symbol.fails(points, ROUNDS[1][0], each)[0])
-    return Failure(next(failing, tuple(components)), tuple(symbol.places[points[0]].tolist()))
+    states = THRESHOLDS.rounds[1][0]
+    failing = (each for each in subsets if symbol.fails(points, states, each)[0])
+    return Failure(next(failing, tuple(components)), tuple(symbol.centres[points[0]].tolist()))
 
 
 class _Symbol:
-    """The second derivatives of the density in the cells, at some points of this rank."""
+    """The symbol of the density's Hessian, at some points in the cells of this rank."""
 
     def __init__(self, densities: Densities, components: Sequence[int]) -> None:
         self._variables = variables = densities.variables_in(densities.cells)
@@ -76,48 +94,43 @@ class _Symbol:
         cells, columns = np.unravel_index(_chosen_points(list(data.values()), shape), shape)
         self._data = {key: np.broadcast_to(x, shape)[cells, columns] for key, x in data.items()}
         corners = nodes[cell_nodes(mesh)[cells]]
-        self.places = corners.mean(axis=1)
+        self.centres = corners.mean(axis=1)
         self._waves = _wave_vectors(corners, mesh.topology.dim)
 
     def fails(self, points: NDArray, states: int, components: Sequence[int]) -> NDArray[np.bool_]:
-        """For each point, whether the symbol has a negative eigenvalue in all of some states."""
+        """For each point, whether the symbol has a negative eigenvalue in all random states."""
         hessians = self._hessians(points, states)
         defined = np.isfinite(hessians).all(axis=(2, 3))
         hessians[~defined] = 0.0
         values = _signed_eigenvalues(*self._by_powers(hessians[:, :, None], points, components))
         defined &= np.isfinite(values).all(axis=(2, 3))
-        negative = defined & (values < -SIGNED).any(axis=(2, 3))
+        negative = defined & (values < -THRESHOLDS.signed).any(axis=(2, 3))
         # A state in which a coupling happens to vanish does not make up for the others.
-        ranks = np.where(defined, (np.abs(values) > SIGNED).sum(axis=3).max(axis=2), 0)
-        passes = defined & ~negative & (ranks == ranks.max(axis=0))
+        nonzero = np.where(defined, (np.abs(values) > THRESHOLDS.signed).sum(axis=3).max(axis=2), 0)
+        passes = defined & ~negative & (nonzero == nonzero.max(axis=0))
         return negative.any(axis=0) & ~passes.any(axis=0)
 
     def _hessians(self, points: NDArray, states: int) -> Array:
-        """The density's Hessian in its variables, by state and point."""
+        """Return the density's Hessian in its variables, for each random state and each point."""
         generator, values = np.random.default_rng(0), {k: x[points] for k, x in self._data.items()}
         sizes: dict[tuple[int, int], Array] = {}
         for key, (component, axes) in self._variables.items():
             # Each component has its own unit, and so has each order of its derivatives.
-            exponents = DECADES * generator.uniform(-1, 1, (states, 1)) ** 3
-            exponents[0] = -3
+            exponents = THRESHOLDS.decades * generator.uniform(-1, 1, (states, 1)) ** 3
+            exponents[0] = THRESHOLDS.first_decade
             size = sizes.setdefault((component, len(axes)), 10**exponents)
             values[key] = size * generator.normal(size=(states, 1))
 
-        def step(node: Node, arguments: list[Array]) -> Array:
-            if arguments:
-                return compute(node.operation, arguments)
-            return values[node.text] if node.text else np.array(node.value)
-
-        known: dict[Node, Array] = {}
+        evaluator = Evaluator(values)
         hessians = np.zeros((states, len(points), len(self._varied), len(self._varied)))
         for (a, b), entry in zip(self._pairs, self._entries, strict=True):
-            hessians[..., a, b] = hessians[..., b, a] = fold(entry, step, known)
+            hessians[..., a, b] = hessians[..., b, a] = evaluator(entry)
         return hessians
 
     def _by_powers(
         self, hessians: Array, points: NDArray, components: Sequence[int]
     ) -> tuple[NDArray, Array]:
-        """The symbol's coefficient of each power of t, and the sums of their terms' sizes.
+        """Return the symbol's coefficient of each power of t, and the sums of their terms' sizes.
 
         Both are indexed by power, state, point, direction and two components.
         """
@@ -139,7 +152,7 @@ class _Symbol:
 
 @np.errstate(all="ignore")
 def _signed_eigenvalues(terms: NDArray, sizes: Array) -> Array:
-    """Numbers with the signs of the symbol's eigenvalues at a large t; NaN where it overflows.
+    """Return numbers with the signs of the symbol's eigenvalues at a large t, or NaN on overflow.
 
     The null space of the leading coefficient is made exact first. Otherwise its rounding errors
     would drown the lower terms, which decide there.
@@ -147,11 +160,11 @@ def _signed_eigenvalues(terms: NDArray, sizes: Array) -> Array:
     scale = _inverse_roots(sizes[-1])
     leading = np.nan_to_num(scale[..., None] * terms[-1] * scale[..., None, :], posinf=0, neginf=0)
     frame = np.linalg.eigh(leading)[1]
-    frame = scale[..., None] * np.where(abs(frame) > ROUNDING, frame, 0)
+    frame = scale[..., None] * np.where(abs(frame) > THRESHOLDS.rounding, frame, 0)
     terms, sizes = _congruent(frame, terms, frame), _congruent(abs(frame), sizes, abs(frame))
-    terms[abs(terms) < ROUNDING * sizes] = 0
+    terms[abs(terms) < THRESHOLDS.rounding * sizes] = 0
     terms[-1] *= np.eye(terms.shape[-1])
-    symbol = np.tensordot(WAVES ** np.arange(len(terms)), terms, 1)
+    symbol = np.tensordot(THRESHOLDS.wave_number ** np.arange(len(terms)), terms, 1)
     scale = _inverse_roots(symbol)
     symbol = scale[..., None] * symbol * scale[..., None, :]
     defined = np.isfinite(symbol).all(axis=(-2, -1))
@@ -168,26 +181,28 @@ def _congruent(left: NDArray, matrices: NDArray, right: NDArray) -> NDArray:
 
 
 def _inverse_roots(matrices: NDArray) -> Array:
-    """The factors that scale the diagonal entries, other than 0, to the size 1."""
+    """Return the factors that scale the nonzero diagonal entries of matrices to the size 1."""
     diagonal = abs(np.einsum("...ii->...i", matrices))
     return np.where(diagonal > 0, diagonal, 1.0) ** -0.5
 
 
 def _chosen_points(data: Sequence[Array], shape: tuple[int, int]) -> NDArray[np.intp]:
-    """Flat indices of quadrature points: one if the data are constant, and none without cells."""
+    """Choose quadrature points to test, as flat indices. One is enough if the data are constant."""
     count, varying = shape[0] * shape[1], [each for each in data if each.ndim]
     if not (count and varying):
         return np.arange(min(count, 1))
     wide = (np.broadcast_to(each, shape) for each in varying)
-    extremes = [place for each in wide for place in (each.argmin(), each.argmax())]
-    return np.union1d(extremes, np.linspace(0, count - 1, SPREAD_POINTS).astype(np.intp))
+    extremes = [index for each in wide for index in (each.argmin(), each.argmax())]
+    spread = np.linspace(0, count - 1, THRESHOLDS.spread_points).astype(np.intp)
+    return np.union1d(extremes, spread)
 
 
 def _wave_vectors(corners: Array, dimension: int) -> Array:
-    """For each cell's nodes, some directions along it, with the inverse length of the cell."""
+    """Return wave vectors that are tangent to each cell, with the inverse of the cell's length."""
     generator, axes = np.random.default_rng(0), corners.shape[-1]
-    directions = generator.normal(size=(DIRECTIONS if dimension > 1 else 1, axes))
-    directions = np.vstack([directions, np.eye(axes) + TILT * generator.normal(size=(axes, axes))])
+    directions = generator.normal(size=(THRESHOLDS.directions if dimension > 1 else 1, axes))
+    tilted_axes = np.eye(axes) + THRESHOLDS.tilt * generator.normal(size=(axes, axes))
+    directions = np.vstack([directions, tilted_axes])
     _, lengths, frames = np.linalg.svd(corners - corners.mean(axis=1, keepdims=True), False)
     tangents = frames[:, :dimension]
     return directions @ tangents.swapaxes(1, 2) @ tangents / lengths[:, :1, None]

@@ -1,6 +1,7 @@
-"""The functions and marked regions that an energy holds, and whether a map keeps them."""
+"""Tests whether the functions and marked regions in an energy are invariant under an isometry."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 from mpi4py import MPI
@@ -17,98 +18,143 @@ from nwplmm_fenicsx.spaces.cells import Cells, basis
 from nwplmm_fenicsx.spaces.dofs import Dofs
 from nwplmm_fenicsx.spaces.isometry import Isometry
 
-SAMPLED_CELLS, FEW = 1000, 64
-# A mesh does not follow its data exactly. So an image may lie this far from where the data have
-# the value that it should find, in diameters of a cell.
-SLACK = 0.25
-# A value at a single node has to be matched within this reach, in the same unit.
-REACH = 0.55
-# A node is probed from this share of the way to its cell's centre, as the data may jump at it.
-INWARD = 1e-3
-# Shares of a field's height: its rounding errors, and those that it may have if it was solved for.
-ROUNDING, COMPUTED = 1e-6, 1e-3
-# Errors of interpolation reach a few times the disagreement between neighbouring cells.
-DISAGREEMENTS = 10
+
+@dataclass(frozen=True)
+class DataSymmetryThresholds:
+    """The numbers that decide whether data on a mesh are invariant under an isometry.
+
+    Lengths are in cell diameters, and differences are fractions of a field's max_abs.
+    """
+
+    sampled_cells: int = 1000
+    """The ranges of the data are compared around about so many cells of each rank."""
+    first_stride: int = 37
+    """A first pass takes one in so many of those cells, since most isometries fail at once."""
+    first_points: int = 64
+    """The first pass over the nodes or the cell centres takes about so many of them."""
+    slack: float = 0.25
+    """An image may lie this far from where the data have the value that it should find, because
+    a mesh does not follow its data exactly."""
+    reach: float = 0.55
+    """A value at a single node has to be found within this distance of the node's image. Just
+    over half a diameter reaches into the neighbouring cells."""
+    inward: float = 1e-3
+    """A node is probed from this fraction of the way to its cell's centre, as data may jump."""
+    outside: float = 3.0
+    """Probes count their cells as so many times larger, since they may lie outside the domain."""
+    centre_outside: float = 2.0
+    """The same factor for the images of cell centres, which lie less far outside."""
+    same_centre: float = 1e-6
+    """The image of a cell's centre is another cell's centre if it lies this near."""
+    rounding: float = 1e-6
+    """Differences below this are rounding errors, even for data read in single precision."""
+    computed: float = 1e-3
+    """Differences below this are allowed on a symmetric mesh, as a solver may have left them."""
+    quantile: float = 0.8
+    """This quantile of the disagreement between neighbouring cells is taken as the typical one.
+    The cells at a jump of the data lie above it."""
+    disagreements: float = 10.0
+    """An error of interpolation may reach so many times the typical disagreement."""
+
+
+THRESHOLDS = DataSymmetryThresholds()
 
 
 class FormData:
-    """Data on a mesh move with it, so a turn of the mesh cannot show that they are lopsided."""
+    """The coefficient functions and the marked regions of an energy. All methods are collective.
+
+    Other symmetries are tested by moving the mesh. But data on a mesh move with it, so their values
+    have to be compared at points and at the images of those points.
+    """
 
     def __init__(
         self, dofs: Dofs, given: Sequence[fem.Function], marked: Sequence[ufl.Integral]
     ) -> None:
         self._dofs, self._given, self._marked = dofs, given, marked
         self._last: tuple[Isometry, bool] | None = None
-        self._telling = np.zeros(0, np.intp)
-        """The nodes at which a map has failed. Others are likely to fail there too."""
+        self._failed_nodes = np.zeros(0, np.intp)
+        """The nodes at which an isometry has failed, and others are likely to fail too."""
 
-    def are_kept(self, move: Isometry) -> bool:
-        """Whether they are symmetric as far as the mesh resolves them; no if unsure. Collective."""
-        if (fields := self._fields) is None or not fields:
-            return fields is not None
-        if self._last is None or self._last[0] is not move:
-            # Most maps fail at once on a few of the samples.
+    def are_kept(self, isometry: Isometry) -> bool:
+        """Whether the data are invariant as far as the mesh resolves them; False if unsure."""
+        if not self._fields:
+            return self._fields is not None
+        if self._last is None or self._last[0] is not isometry:
+            # Most isometries fail at once on a few of the samples.
             try:
-                tests = self._finds_them_again, self._keeps_the_details
-                self._last = move, all(test(move, few) for few in (True, False) for test in tests)
-            except InputError:  # the map does not keep the domain
-                self._last = move, False
+                tests = self._ranges_match, self._nodal_values_match
+                self._last = (
+                    isometry,
+                    all(test(isometry, few) for few in (True, False) for test in tests),
+                )
+            except InputError:  # the isometry does not map the domain onto itself
+                self._last = isometry, False
         return self._last[1]
 
-    def _finds_them_again(self, move: Isometry, few: bool) -> bool:
-        """Whether the ranges of the data around some cells meet those around their images."""
-        points, sizes, low, high = (each[:: 37 if few else 1] for each in self._samples)
-        images = move.images(points, self._dofs)
+    def _ranges_match(self, isometry: Isometry, few: bool) -> bool:
+        """Whether the ranges of the data around some cells overlap those around their images."""
+        stride = THRESHOLDS.first_stride if few else 1
+        points, sizes, low, high = (each[::stride] for each in self._samples)
+        images = isometry.images(points, self._dofs)
         there = self._probe(images, images, sizes)
-        odd = (np.maximum(low - there, there - high) > self._rounding).any(axis=1)
-        least, most = self._ranges(images[odd], sizes[odd], SLACK)
-        return self._all(np.maximum(low[odd] - most, least - high[odd]) <= self._rounding)
+        differs = (np.maximum(low - there, there - high) > self._rounding).any(axis=1)
+        least, most = self._ranges(images[differs], sizes[differs], THRESHOLDS.slack)
+        return self._all(np.maximum(low[differs] - most, least - high[differs]) <= self._rounding)
 
-    def _keeps_the_details(self, move: Isometry, few: bool) -> bool:
-        """Compares the data at a few or at all of their nodes, so no inclusion is too small."""
-        rows = np.union1d(_some(len(self._nodes[0]), few), self._telling)
+    def _nodal_values_match(self, isometry: Isometry, few: bool) -> bool:
+        """Compare the data at a few nodes, or at all nodes so that no small inclusion is missed."""
+        rows = np.union1d(_sample_rows(len(self._nodes[0]), few), self._failed_nodes)
         points, sizes, here, nodal = (each[rows] for each in self._nodes)
-        images = move.images(points, self._dofs)
+        images = isometry.images(points, self._dofs)
         there = self._probe(images, images, sizes)
-        odd = (np.abs(there - here) > self._rounding).any(axis=1)
-        if self._all(~odd):
+        differs = (np.abs(there - here) > self._rounding).any(axis=1)
+        if self._all(~differs):
             return True
-        # Where cells go to cells, the mesh is no excuse for a difference.
-        alike = self._all(np.abs(there - here) <= COMPUTED * self._heights)
-        if not alike and all(self._keeps_the_cells(move, each) for each in (True, False)):
+        # If cells map onto cells, interpolation cannot explain a difference.
+        alike = self._all(np.abs(there - here) <= THRESHOLDS.computed * self._max_abs)
+        if not alike and all(self._maps_cells_to_cells(isometry, each) for each in (True, False)):
             return False
         # Smooth data may differ only by their error of interpolation.
-        beyond = np.abs(there - here) > DISAGREEMENTS * self._interpolation_error + self._rounding
+        allowed = THRESHOLDS.disagreements * self._interpolation_error + self._rounding
+        beyond = np.abs(there - here) > allowed
         comm = self._dofs.comm
         if (comm.allreduce(beyond.sum(axis=0)) > comm.allreduce(len(here)) / 2).any():
             return False
         # The peak of a feature may lie between the probes around an image, hence the margin.
-        odd = beyond.any(axis=1)
-        least, most = self._ranges(images[odd], sizes[odd], REACH)
+        differs = beyond.any(axis=1)
+        least, most = self._ranges(images[differs], sizes[differs], THRESHOLDS.reach)
         margin = most - least + self._rounding
-        missed = ((nodal[odd] < least - margin) | (nodal[odd] > most + margin)).any(axis=1)
-        self._telling = np.union1d(self._telling, rows[odd][missed][:1])
+        missed = ((nodal[differs] < least - margin) | (nodal[differs] > most + margin)).any(axis=1)
+        self._failed_nodes = np.union1d(self._failed_nodes, rows[differs][missed][:1])
         return self._all(~missed)
 
-    def _keeps_the_cells(self, move: Isometry, few: bool) -> bool:
-        rows = _some(len(self._cells.sizes), few)
-        images, sizes = move.images(self._cells.centres[rows], self._dofs), self._cells.sizes[rows]
-        found = self._cells.probe(images, images, 2 * sizes, self._centres)
-        return self._all(np.linalg.norm(found - images, axis=1) <= 1e-6 * sizes)
+    def _maps_cells_to_cells(self, isometry: Isometry, few: bool) -> bool:
+        """Whether the images of a few cell centres, or of all, are cell centres again."""
+        rows = _sample_rows(len(self._cells.sizes), few)
+        images, sizes = (
+            isometry.images(self._cells.centres[rows], self._dofs),
+            self._cells.sizes[rows],
+        )
+        found = self._cells.probe(images, images, THRESHOLDS.centre_outside * sizes, self._centres)
+        return self._all(np.linalg.norm(found - images, axis=1) <= THRESHOLDS.same_centre * sizes)
 
     def _all(self, conditions: NDArray[np.bool_]) -> bool:
+        """Whether all conditions hold on all ranks."""
         return bool(self._dofs.comm.allreduce(bool(conditions.all()), MPI.LAND))
 
     @cached_property
     def _samples(self) -> tuple[Array, Array, Array, Array]:
-        """Some cells' centres and sizes, and the least and largest data around them."""
-        chosen = slice(None, None, len(self._cells.nodes) // SAMPLED_CELLS + 1)
+        """The centres and sizes of some cells, and the least and largest data around them."""
+        chosen = slice(None, None, len(self._cells.nodes) // THRESHOLDS.sampled_cells + 1)
         points, sizes = self._cells.centres[chosen], self._cells.sizes[chosen]
-        return points, sizes, *self._ranges(points, sizes, SLACK)
+        return points, sizes, *self._ranges(points, sizes, THRESHOLDS.slack)
 
     @cached_property
     def _nodes(self) -> tuple[Array, Array, Array, Array]:
-        """Points beside the richest field's nodes, their cells' sizes, and the data at both."""
+        """The points beside the nodes of the field of highest degree, with their cells' sizes.
+
+        The last two arrays hold the data at those points, and at the nodes themselves.
+        """
         cells, fields = self._cells, self._fields or []
         space = max((each.function_space for each in fields), key=lambda x: x.ufl_element().dim)
         _, first = np.unique(space.dofmap.list[: len(cells.nodes)], return_index=True)
@@ -119,30 +165,32 @@ class FormData:
             return (weights * field.x.array[field.function_space.dofmap.list[owners]]).sum(axis=1)
 
         nodes = space.ufl_element().basix_element.points
-        inside = nodes + INWARD * (cells.middle - nodes)
+        inside = nodes + THRESHOLDS.inward * (cells.middle - nodes)
         beside, nodal = (np.transpose([values(x, at) for x in fields]) for at in (inside, nodes))
         shapes = basis(cells.element, inside)[0][columns]
         points = np.einsum("pn,png->pg", shapes, cells.x[cells.nodes[owners]])
         return points, cells.sizes[owners], beside, nodal
 
     @cached_property
-    def _heights(self) -> Array:
-        heights = np.array([np.abs(each.x.array).max(initial=0) for each in self._fields or []])
-        self._dofs.comm.Allreduce(MPI.IN_PLACE, heights, MPI.MAX)
-        return heights
+    def _max_abs(self) -> Array:
+        """The largest absolute value of each field."""
+        max_abs = np.array([np.abs(each.x.array).max(initial=0) for each in self._fields or []])
+        self._dofs.comm.Allreduce(MPI.IN_PLACE, max_abs, MPI.MAX)
+        return max_abs
 
     @property
     def _rounding(self) -> Array:
-        return ROUNDING * self._heights
+        return THRESHOLDS.rounding * self._max_abs
 
     @cached_property
     def _interpolation_error(self) -> Array:
-        """For each field, by how much the polynomials of neighbouring cells mostly disagree."""
+        """For each field, the typical disagreement between neighbouring cells' polynomials."""
         points, sizes = self._samples[:2]
-        anchors, count = self._around(points, sizes, REACH), 2 * self._dofs.axes + 1
+        anchors, count = self._around(points, sizes, THRESHOLDS.reach), 2 * self._dofs.axes + 1
         points, sizes = np.tile(points, (count, 1)), np.tile(sizes, count)
         own, other = (self._probe((points + anchors) / 2, x, sizes) for x in (points, anchors))
-        return np.quantile(np.concatenate(self._dofs.comm.allgather(abs(own - other))), 0.8, axis=0)
+        disagreements = np.concatenate(self._dofs.comm.allgather(abs(own - other)))
+        return np.quantile(disagreements, THRESHOLDS.quantile, axis=0)
 
     @cached_property
     def _centres(self) -> list[fem.Function]:
@@ -154,20 +202,21 @@ class FormData:
         return functions
 
     def _ranges(self, points: Array, sizes: Array, reach: float) -> tuple[Array, Array]:
+        """Return the least and the largest data on the stencil `_around` each point."""
         around, count = self._around(points, sizes, reach), 2 * self._dofs.axes + 1
         values = self._probe(around, around, np.tile(sizes, count))
         values = values.reshape(count, len(points), values.shape[1])
         return values.min(axis=0), values.max(axis=0)
 
     def _around(self, points: Array, sizes: Array, reach: float) -> Array:
-        """The points, and then each moved both ways along each axis."""
+        """Return the points, followed by their shifts in both directions along each axis."""
         axes = np.eye(self._dofs.axes)
         steps = np.vstack([0 * axes[:1], axes, -axes])
         return (points + reach * sizes[:, None] * steps[:, None]).reshape(-1, len(axes))
 
     def _probe(self, points: Array, anchors: Array, sizes: Array) -> Array:
-        """The data at the points, from the cells at the anchors, which may lie a little outside."""
-        return self._cells.probe(points, anchors, 3 * sizes, self._fields or [])
+        """Evaluate the data at the points, with the polynomials of the cells at the anchors."""
+        return self._cells.probe(points, anchors, THRESHOLDS.outside * sizes, self._fields or [])
 
     @cached_property
     def _cells(self) -> Cells:
@@ -175,7 +224,7 @@ class FormData:
 
     @cached_property
     def _fields(self) -> list[fem.Function] | None:
-        """All data as scalar Lagrange functions; None if some are of another kind."""
+        """All data as scalar Lagrange functions, or None if some data are of another kind."""
         mesh = self._dofs.space.mesh
         fields = [*self._given, *map(self._indicator, self._marked)]
         plain = (
@@ -189,7 +238,7 @@ class FormData:
         return fields if all(plain) else None
 
     def _indicator(self, integral: ufl.Integral) -> fem.Function | None:
-        """The function that is 1 on the cells or at the vertices that an integral runs over."""
+        """Make a function that is 1 on the cells, or at the vertices, under a marked integral."""
         mesh, tags = self._dofs.space.mesh, integral.subdomain_data()
         if not hasattr(tags, "values"):
             return None
@@ -202,5 +251,6 @@ class FormData:
         return indicator
 
 
-def _some(count: int, few: bool) -> NDArray[np.intp]:
-    return np.arange(0, count, count // FEW + 1 if few else 1)
+def _sample_rows(count: int, few: bool) -> NDArray[np.intp]:
+    """Return all indices below `count`, or with `few` an evenly spread sample of them."""
+    return np.arange(0, count, count // THRESHOLDS.first_points + 1 if few else 1)

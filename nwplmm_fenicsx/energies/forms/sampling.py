@@ -20,7 +20,7 @@ from nwplmm_fenicsx.expressions.intervals import Interval
 from nwplmm_fenicsx.expressions.tree import Node, name
 from nwplmm_fenicsx.minimax.protocol import Array
 from nwplmm_fenicsx.spaces.cells import basis, cell_nodes, exterior_facets, node_coordinates
-from nwplmm_fenicsx.spaces.dofs import Component, components_of
+from nwplmm_fenicsx.spaces.components import Component, components_of
 from nwplmm_fenicsx.spaces.quadrature import Quadrature
 
 
