@@ -1,79 +1,80 @@
-"""What a search begins with, on the problem's level and on coarser ones."""
+"""The initial data of a search, and their projections onto coarser levels."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import Enum, auto
+from functools import cached_property
 
 from petsc4py import PETSc
 
 from nwplmm_fenicsx.energies.functional import CoarseLevel, FiniteElementFunctional
-
-PROJECTION_ACCURACY, NORM_ACCURACY = 1e-6, 0.2
+from nwplmm_fenicsx.searching.thresholds import THRESHOLDS
 
 
 class SeedKind(Enum):
+    """What the seed vector of a search stands for."""
+
     SHAPE = auto()
+    """A direction, whose size does not matter."""
     SOURCE = auto()
-    """A functional, whose Riesz representative is the shape."""
+    """The right-hand side of a linear problem, whose solution is the direction."""
     SOLUTION = auto()
-    """Of a similar problem, so that its size is right too."""
+    """The user's `start`: a solution of a similar problem, so that its size is right too."""
 
 
 @dataclass(frozen=True)
 class InitialData:
+    """What a search begins with, as vectors of one level."""
+
     support: Sequence[PETSc.Vec]
     seed: PETSc.Vec
     kind: SeedKind
     branches: Sequence[Sequence[float]]
-    """The points of L to seek the first peak from, as combinations of the support."""
+    """The points of L from which the first peak is sought, as coefficients of the support."""
     base: PETSc.Vec | None = None
-    """What the seed is a direction from. The support's entries are points, like the base."""
+    """The point from which the seed is a direction. The support's entries are points too."""
     index: int | None = None
-    """The Morse index that is asked for."""
+    """The Morse index that the search asks for."""
     is_default: bool = False
-    """Whether the user gave no seed."""
+    """Whether the user has given no seed."""
 
 
 class CoarseProjections:
-    """An outset's orthogonal projections onto coarser levels. Collective throughout."""
+    """Orthogonal projections of initial data onto coarser levels. All methods are collective."""
 
     def __init__(
-        self, outset: InitialData, functional: FiniteElementFunctional, steps: Sequence[CoarseLevel]
+        self, data: InitialData, functional: FiniteElementFunctional, steps: Sequence[CoarseLevel]
     ) -> None:
-        self._outset, self._functional = outset, functional
-        self._points = [*outset.support, *([] if outset.base is None else [outset.base])]
-        self._duals = [functional.dual(each) for each in self._points]
-        is_source = outset.kind is SeedKind.SOURCE
-        self._duals.append(outset.seed if is_source else functional.dual(outset.seed))
-        self._below, duals = {}, self._duals
+        """`steps` lead from the level of `functional` to each coarser level in turn."""
+        self._data, self._functional = data, functional
+        points = [*data.support, *([] if data.base is None else [data.base])]
+        duals = [functional.dual(each) for each in points]
+        self._squares = [point.dot(dual) for point, dual in zip(points, duals, strict=True)]
+        self._seed_dual = data.seed if data.kind is SeedKind.SOURCE else functional.dual(data.seed)
+        self._restricted, duals = {}, [*duals, self._seed_dual]
         for step in steps:
-            duals = self._below[step.functional] = [step.down(each) for each in duals]
-        self._seed_square: float | None = None if is_source else outset.seed.dot(self._duals[-1])
+            duals = self._restricted[step.functional] = [step.down(each) for each in duals]
 
     def on(
         self, level: FiniteElementFunctional, loss: float, *, seed: bool = True
     ) -> InitialData | None:
-        """None if the level loses more than this share of a function's norm.
+        """Project onto a level; None if a function would lose more than `loss` of its norm.
 
-        Without `seed`, it need only hold the support.
+        With `seed=False`, the seed may lose any part of its norm.
         """
-        duals = self._below[level]
-        held = [level.riesz(each, PROJECTION_ACCURACY) for each in duals]
-        squares = [a.dot(b) for a, b in zip(self._points, self._duals, strict=False)]
-        squares += [self._square_of_the_seed()] if seed else []
-        for function, dual, square in zip(held, duals, squares, strict=False):
+        data, duals = self._data, self._restricted[level]
+        projected = [level.riesz(each, THRESHOLDS.projection_accuracy) for each in duals]
+        squares = [*self._squares, self._seed_square] if seed else self._squares
+        for function, dual, square in zip(projected, duals, squares, strict=False):
             if abs(square - function.dot(dual)) > loss**2 * square:
                 return None
-        return replace(
-            self._outset,
-            support=held[: len(self._outset.support)],
-            base=None if self._outset.base is None else held[-2],
-            seed=held[-1],
-            kind=SeedKind.SHAPE,
-        )
+        support, base = projected[: len(data.support)], None if data.base is None else projected[-2]
+        return replace(data, support=support, base=base, seed=projected[-1], kind=SeedKind.SHAPE)
 
-    def _square_of_the_seed(self) -> float:
-        if self._seed_square is None:
-            source = self._outset.seed
-            self._seed_square = source.dot(self._functional.riesz(source, NORM_ACCURACY))
-        return self._seed_square
+    @cached_property
+    def _seed_square(self) -> float:
+        """The squared norm of the seed on the fine level."""
+        seed = self._data.seed
+        if self._data.kind is SeedKind.SOURCE:
+            seed = self._functional.riesz(seed, THRESHOLDS.norm_accuracy)
+        return self._seed_dual.dot(seed)

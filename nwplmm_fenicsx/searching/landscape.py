@@ -1,7 +1,8 @@
-"""What kind of energy a search faces: near u = 0, and far out."""
+"""Classifies the energy by its behaviour near u = 0 and for large u. The strategies test that."""
 
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice
 
@@ -13,31 +14,62 @@ from nwplmm_fenicsx.errors import SolverError
 from nwplmm_fenicsx.minimax.iterate import Evaluator
 from nwplmm_fenicsx.minimax.rays import nehari_quotient, ray_minimum
 from nwplmm_fenicsx.minimax.subspace import Subspace
+from nwplmm_fenicsx.searching import thresholds
 from nwplmm_fenicsx.spectra.lobpcg import lobpcg
 from nwplmm_fenicsx.spectra.spectrum import DENSE, MARGIN, spectrum
 from nwplmm_fenicsx.timing import phase
 
-# Heights at which any units leave only the lowest power of u, and only the highest.
-TINY, HUGE = 1e-70, 1e70
-# A Hessian whose pull exceeds this has no finite one.
-STEEP = 1e6
-# Modes are made so exact that their span has the problem's symmetries. Below the second bound an
-# eigenvalue then counts as unstable: a zero one, like that of the constants, is so too.
-MODE_RESIDUAL, UNSTABLE = 3e-5, 1e-7
-# On short waves, a Hessian that has a spectrum to speak of is at least this share of the norm.
-ELLIPTIC = 0.1
-# A slope below this share of the quadratic term's is what rounding has left of it.
-SIGNIFICANT = 1e-10
-OUTWARD_STEPS, SHAPE_ACCURACY = 5, 1e-4
+AMPLITUDES = np.logspace(-70, 70, 141)
+"""The values of max abs(u) at which a ray is examined, one for each decade.
+
+In any units, only the lowest power of u counts at the first, and only the highest at the last.
+"""
+TINY = float(AMPLITUDES[0])
+
+
+@dataclass(frozen=True)
+class LandscapeThresholds:
+    """How the energy is classified from a few rays and eigenvalues."""
+
+    steep: float = 1e6
+    """A Hessian that exceeds the inner product by this factor counts as infinite."""
+    elliptic: float = 0.1
+    """On short waves, a Hessian with a useful spectrum is at least this part of the norm."""
+    same_as_norm: float = 1e-14
+    """A Hessian that differs from the inner product by less than this differs by rounding."""
+    mode_residual: float = 3e-5
+    """Unstable modes get this residual, so that their span has the problem's symmetries."""
+    maybe_unstable: float = MARGIN / 10
+    """Only modes with an eigenvalue below this bound are made so accurate."""
+    unstable: float = 1e-7
+    """An eigenvalue below this bound is unstable. That includes 0, such as that of constants."""
+    significant: float = 1e-10
+    """A slope below this fraction of the quadratic term's slope is a rounding error."""
+    growth: float = 5.0
+    """A ray rises without end if its energy grows by this factor over the last decade."""
+    outward_steps: int = 5
+    """So many rays are sought in the direction in which the nonlinear term pulls a large u."""
+    outward_accuracy: float = 1e-2
+    """The accuracy of the linear solve that smooths such a ray."""
+    linear_probes: tuple[float, ...] = (1e-60, 1e-20, 1e-6, 1.0, 1e2, 1e6, 1e20, 1e60)
+    """An equation is linear if the curvature is the same at these amplitudes, with both signs."""
+
+
+THRESHOLDS = LandscapeThresholds()
+
+
+def max_abs(vector: PETSc.Vec) -> float:
+    """The largest absolute value of the vector's entries. Collective."""
+    return vector.norm(PETSc.NormType.INFINITY)
 
 
 def unit(vector: PETSc.Vec) -> PETSc.Vec:
-    """Of height 1."""
-    return vector / (vector.norm(PETSc.NormType.INFINITY) or 1.0)
+    """The vector scaled to max abs(u) = 1, unless it is zero. Collective."""
+    return vector / (max_abs(vector) or 1.0)
 
 
 class Landscape:
-    """Each fact is worked out when it is first asked for. Collective throughout."""
+    """Facts about one energy, each computed on its first use. All members are collective."""
 
     def __init__(self, functional: FiniteElementFunctional) -> None:
         self._functional, self._dofs = functional, functional.dofs
@@ -50,7 +82,7 @@ class Landscape:
 
     @cached_property
     def source(self) -> PETSc.Vec:
-        """-E′(0), as a limit if it is 0/0."""
+        """The source term -E′(0). Where the formula gives 0/0, it is the limit for u → 0."""
         if math.isfinite((source := -self._functional.derivative(self.zero)).norm()):
             return source
         near, nearer = (-self._functional.derivative(t * self._bump) for t in (TINY, TINY**2))
@@ -58,15 +90,16 @@ class Landscape:
 
     @cached_property
     def zero_solves(self) -> bool:
+        """Whether the vector 0 is a solution: there is no source, and no Dirichlet value."""
         return self._functional.lift is None and not self.source.norm() > 0
 
     @property
     def lists_zero(self) -> bool:
-        """Whether 0 stands for a constant solution other than u = 0, which counts as any other."""
+        """Whether the vector 0 stands for a constant solution u ≠ 0, which results then list."""
         return bool(self.baseline) and self.zero_solves
 
     def is_the_baseline(self, seed: PETSc.Vec, index: int | None) -> bool:
-        """Whether a seed is that constant solution itself, and that has the wanted Morse index."""
+        """Whether a seed equals the constant solution, and that solution has the given index."""
         if index is None or not self.lists_zero:
             return False
         constant = self._functional.baseline_vector()
@@ -74,12 +107,12 @@ class Landscape:
 
     @property
     def baseline(self) -> tuple[float, ...]:
-        """Each component's constant that the vector 0 stands for; none if that is u = 0."""
+        """The constant of each component that the vector 0 stands for; empty if that is u = 0."""
         return self._functional.baseline.values
 
     @cached_property
     def index_of_zero(self) -> int | None:
-        """The Morse index of a solution u = 0, if it has one."""
+        """The Morse index of u = 0; None if that is no solution, or its index cannot be told."""
         if not self.zero_solves or self.steep or not self.is_elliptic(self.zero):
             return None
         try:
@@ -87,37 +120,35 @@ class Landscape:
         except SolverError:
             return None
         # Along a neutral mode, only higher terms decide whether the energy rises.
-        return found.morse_index if abs(found.nearest) > UNSTABLE or self.bounded else None
+        is_certain = abs(found.nearest) > THRESHOLDS.unstable or self.bounded
+        return found.morse_index if is_certain else None
 
     @cached_property
     def steep(self) -> bool:
         """Whether the energy falls from a solution u = 0 faster than any square, as with f = √u."""
-        rays = (
-            nehari_quotient(Evaluator(self._functional, 0), way * self._bump) for way in (1, -1)
-        )
-        return self.zero_solves and any(pull(TINY) > STEEP for pull in rays)
+        evaluator = Evaluator(self._functional, 0)
+        quotients = (nehari_quotient(evaluator, sign * self._bump) for sign in (1, -1))
+        return self.zero_solves and any(quotient(TINY) > THRESHOLDS.steep for quotient in quotients)
 
     @cached_property
     def bounded(self) -> bool:
         """Whether the energy rises without end along every ray that is likely to fall."""
         with phase("landscape"):
             rays = (ray for sign in (1, -1) for ray in self._likely_to_fall(sign))
-            return all(self._far_height(ray)[1] for ray in rays)
+            return all(self._far_end(ray)[1] for ray in rays)
 
     @cached_property
     def linear(self) -> bool:
-        """Whether the curvature along a bump is the same at all heights where it is a number."""
+        """Whether the curvature along a bump is the same at all amplitudes where it is defined."""
         ray = Subspace(self._functional).extended(self._bump)
-        heights = np.outer(10.0 ** np.array([-60, -20, -6, 0, 2, 6, 20, 60]), (1, -1)).reshape(
-            -1, 1
-        )
-        curvatures = np.array([ray.expand(t).hessian[0, 0] for t in heights])
+        amplitudes = np.outer(THRESHOLDS.linear_probes, (1, -1)).reshape(-1, 1)
+        curvatures = np.array([ray.expand(t).hessian[0, 0] for t in amplitudes])
         curvatures = curvatures[~np.isnan(curvatures)]
         return bool(len(curvatures) > 2 and (curvatures == curvatures[0]).all())
 
     @cached_property
     def classical(self) -> bool:
-        """Whether it looks like the paper's: a strict minimum at 0, and no valley beyond."""
+        """Whether the energy is like the paper's: a strict minimum at 0, and no other valley."""
         if not self.zero_solves or self.lists_zero or self.steep or self.bounded or self.modes:
             return False
         rays = (way * self._bump for way in ((1,) if self._functional.positive_only else (1, -1)))
@@ -125,43 +156,44 @@ class Landscape:
 
     @cached_property
     def modes(self) -> list[PETSc.Vec]:
-        """Those of a solution u = 0 that a minimax needs in L: none if it is bounded or `steep`."""
+        """The unstable modes of a solution u = 0, for L. A bounded or `steep` energy has none."""
         if not (self.zero_solves and self._may_be_unstable(self.zero)) or self.bounded:
             return []
         return self.modes_at(self.zero)
 
     def modes_at(self, u: PETSc.Vec) -> list[PETSc.Vec]:
-        """The orthonormal eigenvectors along which the energy does not rise from u."""
+        """The unstable modes of u: orthonormal eigenvectors of E″(u) with eigenvalues ≤ 0."""
         if self._last_modes is None or not self._last_modes[0].equal(u):
             with phase("landscape"):
                 self._last_modes = u, self._unstable(u) if self._may_be_unstable(u) else []
         return self._last_modes[1]
 
     def shapes(self, count: int) -> list[PETSc.Vec]:
-        """Smooth functions of height 1 that have no symmetry."""
+        """Smooth functions that have max abs(u) = 1 and no symmetry."""
         if len(self._shapes) < count:
             waves = islice(self._dofs.waves(), len(self._shapes), count)
-            self._shapes += [unit(self._functional.riesz(wave, SHAPE_ACCURACY)) for wave in waves]
+            self._shapes += [self._smoothed(wave) for wave in waves]
         return self._shapes[:count]
 
     @cached_property
     def _bump(self) -> PETSc.Vec:
-        source = self._dofs.weighted(self._dofs.vector(self._dofs.zeros() + 1))
-        return unit(self._functional.riesz(source, SHAPE_ACCURACY))
+        """The solution of the linear problem with a constant source, with max abs(u) = 1."""
+        return self._smoothed(self._dofs.weighted(self._dofs.vector(self._dofs.zeros() + 1)))
+
+    def _smoothed(self, source: PETSc.Vec) -> PETSc.Vec:
+        return unit(self._functional.riesz(source, thresholds.THRESHOLDS.shape_accuracy))
 
     def is_elliptic(self, u: PETSc.Vec) -> bool:
         """Whether E″(u) is like the inner product on short waves. The p-Laplacian's at 0 is not."""
         noise = next(self._dofs.noise())
-        ratio = noise.dot(self._functional.hessian(u) @ noise) / noise.dot(
-            self._functional.dual(noise)
-        )
-        return bool(ELLIPTIC < ratio < STEEP)
+        image, dual = self._functional.hessian(u) @ noise, self._functional.dual(noise)
+        return bool(THRESHOLDS.elliptic < noise.dot(image) / noise.dot(dual) < THRESHOLDS.steep)
 
     def _may_be_unstable(self, u: PETSc.Vec) -> bool:
-        """Mostly the Hessian at 0 is the inner product itself, which one product shows."""
+        """False if E″(u) is the inner product itself, as it often is at 0, or is not elliptic."""
         noise = next(self._dofs.noise())
         image, dual = self._functional.hessian(u) @ noise, self._functional.dual(noise)
-        return (image - dual).norm() > 1e-14 * dual.norm() and self.is_elliptic(u)
+        return (image - dual).norm() > THRESHOLDS.same_as_norm * dual.norm() and self.is_elliptic(u)
 
     def _unstable(self, u: PETSc.Vec) -> list[PETSc.Vec]:
         functional, free = self._functional, self._dofs.free
@@ -173,40 +205,41 @@ class Landscape:
         vectors = list(islice(self._dofs.noise(), free)) if free <= DENSE else vectors
 
         def tolerances(values: np.ndarray) -> np.ndarray:
-            return np.where(values < MARGIN / 10, MODE_RESIDUAL, np.inf)
+            return np.where(values < THRESHOLDS.maybe_unstable, THRESHOLDS.mode_residual, np.inf)
 
         better = lobpcg(functional, functional.hessian(u), vectors, tolerances, lambda: None)
-        return [x for value, x in better or pairs if value < UNSTABLE]
+        return [x for value, x in better or pairs if value < THRESHOLDS.unstable]
 
     def _likely_to_fall(self, sign: int) -> Iterator[PETSc.Vec]:
-        """A bump, a plateau, and then functions that lie where a large one is pulled outwards."""
+        """Rays of one sign: a bump, a plateau, and functions that lie where f pulls u outwards."""
         functional = self._functional
         yield sign * self._bump
         yield (ray := self._dofs.vector(self._dofs.zeros() + sign))
-        for _ in range(OUTWARD_STEPS):
-            # Well below the height at which numbers overflow, so that they can still be added.
-            far = ray * (self._far_height(ray)[0] / 10)
+        for _ in range(THRESHOLDS.outward_steps):
+            # One decade below the overflow, the numbers can still be added.
+            far = ray * (self._far_end(ray)[0] / 10)
             force = functional.dual(far) - functional.derivative(far)
             outward = self._dofs.vector(
                 sign * np.nan_to_num(sign * force.array_r, posinf=0).clip(0)
             )
-            if not outward.norm(PETSc.NormType.INFINITY) > 0:
+            if not max_abs(outward) > 0:
                 return
             yield (outward := unit(outward))
-            yield (ray := unit(functional.riesz(outward, 1e-2)))
+            yield (ray := unit(functional.riesz(outward, THRESHOLDS.outward_accuracy)))
 
-    def _far_height(self, vector: PETSc.Vec) -> tuple[float, bool]:
-        """The greatest height at which the ray's slope can be told, and whether it rises there."""
+    def _far_end(self, vector: PETSc.Vec) -> tuple[float, bool]:
+        """The largest amplitude at which a ray's slope can be told, and whether it rises there."""
         ray = Subspace(self._functional).extended(vector)
-        heights = np.geomspace(HUGE, TINY, 141).tolist()
+        falling = AMPLITUDES[::-1].tolist()
+        # The amplitudes that overflow are skipped ten at a time.
         finite = (
-            k for k in range(0, len(heights), 10) if ray.expand(np.array([heights[k]])).finite
+            k for k in range(0, len(falling), 10) if ray.expand(np.array([falling[k]])).finite
         )
-        for t in heights[max(next(finite, len(heights)) - 9, 0) :]:
+        for t in falling[max(next(finite, len(falling)) - 9, 0) :]:
             far = ray.expand(np.array([t]))
-            if far.finite and abs(far.gradient[0]) > SIGNIFICANT * t * ray.gram[0, 0]:
+            if far.finite and abs(far.gradient[0]) > THRESHOLDS.significant * t * ray.gram[0, 0]:
                 nearer = ray.expand(np.array([t / 10]))
                 rises = far.gradient[0] > 0 and nearer.gradient[0] > 0
-                return t, bool(rises and far.energy > 5 * abs(nearer.energy))
-        # Where f is undefined for u < 0, or nothing acts on a constant.
+                return t, bool(rises and far.energy > THRESHOLDS.growth * abs(nearer.energy))
+        # No slope can be told if f is undefined for u < 0, or if nothing acts on a constant.
         return 1.0, False

@@ -1,11 +1,11 @@
-"""Coarse to fine: a search on coarse levels, and a Newton correction on each finer one.
+"""Nested iteration: a search on coarse levels, and a Newton correction on each finer level.
 
 The result has to be the one that a search on the finest level would find. So a coarse solution is
 trusted only once two levels have found it, and only as long as the corrections keep shrinking.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -16,39 +16,53 @@ from nwplmm_fenicsx.errors import Error
 from nwplmm_fenicsx.minimax import start
 from nwplmm_fenicsx.minimax.iterate import Iterate
 from nwplmm_fenicsx.minimax.monitor import Tolerances
-from nwplmm_fenicsx.minimax.record import Iteration, Status
 from nwplmm_fenicsx.minimax.subspace import norm
 from nwplmm_fenicsx.searching.initial_data import CoarseProjections, InitialData
-from nwplmm_fenicsx.searching.single_level import Outcome, SingleLevelSolver, later
-from nwplmm_fenicsx.searching.solver_state import Observer
+from nwplmm_fenicsx.searching.single_level import SingleLevelSolver, continued
+from nwplmm_fenicsx.searching.solver_state import Observer, Outcome
 from nwplmm_fenicsx.spectra.resolution import roughness
 from nwplmm_fenicsx.spectra.spectrum import Spectrum, spectrum
 from nwplmm_fenicsx.symmetry.motions import neutral_modes
 
-# Two levels hold the same function if it differs by less than this share of its norm.
-NEAR = 0.3
-# A search that takes longer is sensitive to its mesh, and a correction to its start.
-MOST_ITERATIONS, MOST_CORRECTIONS = 60, 6
-# Below the finest level, a correction ends with ‖g‖ at this share of ‖w‖.
-ROUGHLY = 1e-4
-# A change of the energy by this share of ‖w‖² is too small to divert a search.
-SLIGHT = 1e-4
-# Where there is only one coarse level, its solution has to be so smooth and so far from degenerate.
-SMOOTH, FIRM = 0.06, 0.03
 
-type Trail = tuple[tuple[Iteration, Callable[[], PETSc.Vec]], ...]
+@dataclass(frozen=True)
+class NestedIterationThresholds:
+    """When a solution on a coarse level is taken to stand for the one on the finest level."""
+
+    near: float = 0.3
+    """Two levels hold the same function if it differs by less than this fraction of its norm."""
+    max_iterations: int = 60
+    """A coarse search that takes more iterations is sensitive to its mesh."""
+    max_corrections: int = 6
+    """A correction that takes more Newton steps is sensitive to its starting point."""
+    coarse_tolerance: float = 1e-4
+    """On a coarse level, a correction ends at this ‖g‖ / ‖w‖, as the level's error is larger."""
+    slight: float = 1e-4
+    """A change of the energy by this fraction of ‖w‖² is too small to divert a search."""
+    eigenvalue_fall: float = 2.0
+    """If the eigenvalue nearest zero falls by this factor, a finer level may change its sign."""
+    smooth: float = 0.06
+    """With a single coarse level, its solution may have at most this `roughness`."""
+    least_eigenvalue: float = 0.03
+    """With a single coarse level, all its eigenvalues have to be at least so far from zero."""
+
+
+THRESHOLDS = NestedIterationThresholds()
+
+type Iterates = list[tuple[FiniteElementFunctional, Callable[[], PETSc.Vec]]]
+"""For each record of a history, the iterate's level and the function that computes the iterate."""
 
 
 @dataclass(frozen=True, eq=False)
-class _Found:
-    """A solution on some level, and the way there."""
+class _LevelSolution:
+    """A solution on one level, with the iterates of all levels that have led to it."""
 
     functional: FiniteElementFunctional
     outcome: Outcome
     point: Iterate
-    trail: Trail
-    change: float = 0.0
-    """Of the energy, from the level below."""
+    iterates: Iterates
+    change: float
+    """The change of the energy from the level below; 0 if that level has no solution."""
 
     @cached_property
     def spectrum(self) -> Spectrum:
@@ -57,109 +71,106 @@ class _Found:
 
 
 class NestedIteration:
-    """For a functional with coarser levels. Collective throughout."""
+    """Searches from the coarsest level of a functional upwards. All methods are collective."""
 
     def __init__(self, finest: SingleLevelSolver) -> None:
-        # A bound on the pointwise residual means something else on each mesh.
-        limits = finest.tolerances
-        coarse = Tolerances(limits.gradient, None, min(limits.max_iterations, MOST_ITERATIONS))
-        below = [step.functional for step in finest.functional.coarse_levels()]
-        self._functionals = [*reversed(below), finest.functional]
-        self._levels = [
-            *(
-                SingleLevelSolver(each, finest.method, coarse, finest.symmetry)
-                for each in self._functionals[:-1]
-            ),
-            finest,
+        # A bound on the pointwise residual would mean something else on each mesh.
+        most = min(finest.tolerances.max_iterations, THRESHOLDS.max_iterations)
+        limits = Tolerances(finest.tolerances.gradient, None, most)
+        self._finest, self._steps = finest, finest.functional.coarse_levels()
+        self._coarse = [
+            SingleLevelSolver(step.functional, finest.method, limits, finest.symmetry)
+            for step in reversed(self._steps)
         ]
 
-    def search(self, outset: InitialData, dimension: int, observe: Observer) -> Outcome | None:
-        """None if the search has to be made on the finest level. `dimension` is that of L."""
-        found, trusted = None, False
-        if not math.isfinite(outset.seed.norm()):
+    def search(self, data: InitialData, dimension: int, observe: Observer) -> Outcome | None:
+        """The solution on the finest level; None if the search has to be made on that level.
+
+        `dimension` is the dimension of the support space L on the finest level.
+        """
+        if not math.isfinite(data.seed.norm()):
             return None
-        finest = self._functionals[-1]
-        shadows = CoarseProjections(outset, finest, finest.coarse_levels())
-        for number, level in enumerate(self._functionals):
+        found, trusted = None, False
+        projections = CoarseProjections(data, self._finest.functional, self._steps)
+        for level in (*self._coarse, self._finest):
             below = found
             try:
-                found = self._corrected(number, below) if below and trusted else None
-                if found is None and level is not finest and (held := shadows.on(level, NEAR)):
-                    found = self._searched(number, held, dimension, below)
+                found = self._corrected(level, below) if below and trusted else None
+                if found is None and level is not self._finest:
+                    projected = projections.on(level.functional, THRESHOLDS.near)
+                    found = _searched(level, projected, dimension, below) if projected else None
                     trusted = found is not None and self._deserves_trust(found, below)
-            except Error:  # the finest level will tell, if it is true there too
+            except Error:  # if the error is true on the finest level too, that level raises it
                 found = None
         if found is None:
             return None
-        # Only now is it known which iterates led to the solution.
-        for record, iterate in found.trail:
-            observe(record, iterate)
-        return replace(found.outcome, history=[record for record, _ in found.trail])
+        # Only now is it known which iterates have led to the solution.
+        for record, (functional, iterate) in zip(
+            found.outcome.history, found.iterates, strict=True
+        ):
+            observe(record, partial(self._on_finest_level, functional, iterate))
+        return found.outcome
 
-    def _searched(
-        self, number: int, outset: InitialData, dimension: int, below: _Found | None
-    ) -> _Found | None:
-        level, trail = self._levels[number], []
-        space, _ = start.support_space(level.functional, outset.support)
-        if len(space) != dimension:
-            return None
-        outcome = level.search(outset, space, lambda *seen: trail.append(seen))
-        if outcome.status is not Status.CONVERGED or outcome.point is None:
-            return None
-        change = outcome.point.energy - below.point.energy if below else 0.0
-        return _Found(level.functional, outcome, outcome.point, self._lifted(number, trail), change)
-
-    def _deserves_trust(self, found: _Found, below: _Found | None) -> bool:
+    def _deserves_trust(self, found: _LevelSolution, below: _LevelSolution | None) -> bool:
+        """Whether finer levels may correct this solution, instead of searching from the seed."""
         functional, point = found.functional, found.point
-        if len(self._levels) == 2:
-            smooth = roughness(functional, point.u) <= SMOOTH
-            return smooth and abs(found.spectrum.nearest) >= FIRM
-        if below is None or not _is_near(functional, point, _up(functional, below.point.u)):
+        if len(self._coarse) == 1:
+            is_smooth = roughness(functional, point.u) <= THRESHOLDS.smooth
+            return is_smooth and abs(found.spectrum.nearest) >= THRESHOLDS.least_eigenvalue
+        if below is None or not _is_near(functional, point, _prolonged(functional, below)):
             return False
-        # Near a bifurcation, a finer level may lie on its other side.
+        # Near a bifurcation point, a finer level may lie on the other side of it.
         here, there = found.spectrum, below.spectrum
-        return here.morse_index == there.morse_index and abs(there.nearest) < 2 * abs(here.nearest)
+        is_steady = abs(there.nearest) < THRESHOLDS.eigenvalue_fall * abs(here.nearest)
+        return here.morse_index == there.morse_index and is_steady
 
-    def _corrected(self, number: int, below: _Found) -> _Found | None:
-        level, (last, _), steps = self._levels[number], below.trail[-1], []
-        limits = self._levels[-1].tolerances
-        left = min(limits.max_iterations - last.index - 1, MOST_CORRECTIONS)
-        if level is not self._levels[-1]:
-            limits = Tolerances(relative=ROUGHLY)
-        near = _up(level.functional, below.point.u)
-        limits = replace(limits, max_iterations=left)
-        new = level.correct(near, limits, lambda *seen: steps.append(seen))
-        if left < 0 or new.status is not Status.CONVERGED or (point := new.point) is None:
+    def _corrected(self, level: SingleLevelSolver, below: _LevelSolution) -> _LevelSolution | None:
+        """Correct the solution of the level below by Newton's method; None if it changes much."""
+        functional, iterates, limits = level.functional, [*below.iterates], self._finest.tolerances
+        left = min(limits.max_iterations - len(iterates), THRESHOLDS.max_corrections)
+        if level is not self._finest:
+            limits = Tolerances(relative=THRESHOLDS.coarse_tolerance)
+        near, limits = _prolonged(functional, below), replace(limits, max_iterations=left)
+        new = level.correct(near, limits, lambda _, u: iterates.append((functional, u)))
+        if left < 0 or not new.converged or (point := new.point) is None:
             return None
-        # A change that grows means that this level sees something new.
-        change = point.energy - below.point.energy
-        most = max(abs(below.change) or SMOOTH**2 * point.norm**2, SLIGHT * point.norm**2)
-        if abs(change) > most or not _is_near(level.functional, point, near):
+        # A change of the energy that grows means that this level resolves something new.
+        change, square = point.energy - below.point.energy, point.norm**2
+        most = max(abs(below.change) or THRESHOLDS.smooth**2 * square, THRESHOLDS.slight * square)
+        if abs(change) > most or not _is_near(functional, point, near):
             return None
-        solves = below.outcome.linear_solves
-        steps = [(later(record, last, solves), iterate) for record, iterate in steps]
-        outcome = replace(below.outcome, point=point, linear_solves=solves + new.linear_solves)
-        trail = (*below.trail, *self._lifted(number, steps))
-        return _Found(level.functional, outcome, point, trail, change)
+        return _LevelSolution(functional, continued(below.outcome, new), point, iterates, change)
 
-    def _lifted(
-        self, number: int, steps: Sequence[tuple[Iteration, Callable[[], PETSc.Vec]]]
-    ) -> Trail:
-        """The iterates of a level, as functions of the finest one."""
-
-        def lift(iterate: Callable[[], PETSc.Vec]) -> PETSc.Vec:
-            u = iterate()
-            for functional in self._functionals[number + 1 :]:
-                u = _up(functional, u)
-            return u
-
-        return tuple((record, partial(lift, iterate)) for record, iterate in steps)
+    def _on_finest_level(
+        self, functional: FiniteElementFunctional, iterate: Callable[[], PETSc.Vec]
+    ) -> PETSc.Vec:
+        """Compute an iterate on the level of `functional`, and prolong it to the finest level."""
+        u, is_above = iterate(), False
+        for step in reversed(self._steps):
+            if is_above := is_above or step.functional is functional:
+                u = step.up(u)
+        return u
 
 
-def _up(functional: FiniteElementFunctional, u: PETSc.Vec) -> PETSc.Vec:
+def _searched(
+    level: SingleLevelSolver, data: InitialData, dimension: int, below: _LevelSolution | None
+) -> _LevelSolution | None:
+    """Search from the seed on a coarse level; None if that fails or L loses a dimension there."""
+    functional, iterates = level.functional, []
+    space, _ = start.support_space(functional, data.support)
+    if len(space) != dimension:
+        return None
+    outcome = level.search(data, space, lambda _, u: iterates.append((functional, u)))
+    if not outcome.converged or outcome.point is None:
+        return None
+    change = outcome.point.energy - below.point.energy if below else 0.0
+    return _LevelSolution(functional, outcome, outcome.point, iterates, change)
+
+
+def _prolonged(functional: FiniteElementFunctional, below: _LevelSolution) -> PETSc.Vec:
     assert functional.coarser is not None
-    return functional.coarser.up(u)
+    return functional.coarser.up(below.point.u)
 
 
 def _is_near(functional: FiniteElementFunctional, point: Iterate, other: PETSc.Vec) -> bool:
-    return norm(functional, point.u - other) <= NEAR * point.norm
+    return norm(functional, point.u - other) <= THRESHOLDS.near * point.norm

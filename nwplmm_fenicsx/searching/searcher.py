@@ -1,4 +1,8 @@
-"""Carries out one `Search` on a finite element energy."""
+"""Carries out one `Search` on a finite element energy, and measures the `Solution`.
+
+The search becomes `InitialData`. Nested iteration tries these on coarse levels, or else the
+single-level solver runs on the user's level. verification.py then checks the convergence.
+"""
 
 import math
 import time
@@ -13,13 +17,15 @@ from petsc4py import PETSc
 from nwplmm_fenicsx.energies.functional import FiniteElementFunctional
 from nwplmm_fenicsx.errors import InputError, unknown
 from nwplmm_fenicsx.minimax import start
+from nwplmm_fenicsx.minimax.iterate import is_rough
 from nwplmm_fenicsx.minimax.methods import METHODS, Method
 from nwplmm_fenicsx.minimax.monitor import Tolerances
 from nwplmm_fenicsx.minimax.record import Status
 from nwplmm_fenicsx.minimax.subspace import dots
+from nwplmm_fenicsx.notices import Kind, Notice
 from nwplmm_fenicsx.problem.search import Search, references, wanted_index
 from nwplmm_fenicsx.problem.settings import SolverSettings
-from nwplmm_fenicsx.searching import diagnosis
+from nwplmm_fenicsx.searching.diagnosis import UNDEFINED_BELOW_ZERO, changes_sign
 from nwplmm_fenicsx.searching.initial_data import InitialData, SeedKind
 from nwplmm_fenicsx.searching.nested_iteration import NestedIteration
 from nwplmm_fenicsx.searching.seeds import (
@@ -28,9 +34,10 @@ from nwplmm_fenicsx.searching.seeds import (
     source_in_regions,
     vector_from,
 )
-from nwplmm_fenicsx.searching.single_level import Outcome, SingleLevelSolver
+from nwplmm_fenicsx.searching.single_level import SingleLevelSolver
 from nwplmm_fenicsx.searching.solution import Solution, is_critical
-from nwplmm_fenicsx.searching.solver_state import Observer
+from nwplmm_fenicsx.searching.solver_state import Observer, Outcome
+from nwplmm_fenicsx.searching.thresholds import THRESHOLDS
 from nwplmm_fenicsx.searching.verification import verified
 from nwplmm_fenicsx.symmetry.projection import Symmetries
 from nwplmm_fenicsx.timing import phase
@@ -40,7 +47,7 @@ SAME = 1e-3
 
 
 class Searcher:
-    """Runs searches with one energy and one method. Collective throughout."""
+    """Runs searches with one energy and one method. All methods are collective."""
 
     def __init__(self, functional: FiniteElementFunctional, settings: SolverSettings) -> None:
         self.functional = functional
@@ -49,17 +56,15 @@ class Searcher:
             raise InputError(f"method must be a name or a Method, not {settings.method!r}")
         method: Method = METHODS[settings.method] if named else settings.method
         self.method_name: str = settings.method if named else "custom"
-        self._tolerances = Tolerances(
+        limits = Tolerances(
             settings.tolerance, settings.residual_tolerance, settings.max_iterations
         )
-        self.single_level = SingleLevelSolver(
-            functional, method, self._tolerances, settings.symmetry
-        )
+        self.single_level = SingleLevelSolver(functional, method, limits, settings.symmetry)
         self.landscape = self.single_level.landscape
-        functional.use_options(settings.petsc, rough=self.single_level.rough)
-        # The named methods stay the paper's algorithm on the user's mesh.
+        functional.use_options(settings.petsc, rough=is_rough(method.accuracy))
+        # A named method is the paper's algorithm on the user's mesh, so it uses no coarse levels.
         nested = self.method_name == "auto" and functional.coarser
-        self._nesting = NestedIteration(self.single_level) if nested else None
+        self._nested = NestedIteration(self.single_level) if nested else None
 
     @property
     def symmetries(self) -> Symmetries | None:
@@ -70,22 +75,22 @@ class Searcher:
         search: Search,
         known: Mapping[str, Solution],
         observe: Observer,
-        outset: InitialData | None = None,
+        data: InitialData | None = None,
     ) -> Solution:
-        """Search, with the names in `support`, `start` and `base` taken from `known`.
+        """Run a search. The names in its `support`, `start` and `base` are looked up in `known`.
 
-        Whoever has the search's `outset` already may pass it.
+        A caller that already has the search's `initial_data` may pass them as `data`.
         """
         started = time.perf_counter()
         solution = Solution(name=search.name, status=Status.SUPPORT_FAILED)
         entries = [_resolve(entry, known) for _, entry in references(search)]
         if all(is_critical(entry) for entry in entries if isinstance(entry, Solution)):
             try:
-                solution = self._search(search, outset or self.initial_data(search, known), observe)
+                solution = self._search(search, data or self.initial_data(search, known), observe)
             except InputError as error:
                 raise InputError(f"search {search.name!r}: {error}") from error
         described, seconds = self.describe(search), time.perf_counter() - started
-        # The named methods are ways of the minimax alone.
+        # A named method is a variant of the local minimax method, and not of saddle dynamics.
         by_dynamics = solution.u is not None and solution.support_dimension is None
         method = "auto" if by_dynamics else self.method_name
         return replace(solution, method=method, search=described, seconds=seconds)
@@ -93,11 +98,11 @@ class Searcher:
     def follow(
         self, name: str, near: fem.Function, observe: Observer, roughly: float = 0.0
     ) -> Solution:
-        """Newton's method alone, from a solution of the same problem on another space.
+        """Run Newton's method alone, from a solution of the same problem on another level.
 
-        With `roughly`, it ends once ‖g‖ is that share of the solution's norm.
+        If `roughly` is given, the method ends once ‖g‖ is that fraction of the solution's norm.
         """
-        u, limits = self.vector(near), self._tolerances
+        u, limits = self.vector(near), self.single_level.tolerances
         if roughly:
             limits = Tolerances(max_iterations=limits.max_iterations, relative=roughly)
         outcome = self.single_level.follow(u, limits, observe)
@@ -105,6 +110,7 @@ class Searcher:
         return self._measured(name, outcome)
 
     def initial_data(self, search: Search, known: Mapping[str, Solution]) -> InitialData:
+        """The seed, the support and the base of a search, as vectors of this level."""
         support = [_resolve(entry, known) for entry in search.support]
         vectors = [self.vector(entry) for entry in support]
         base = None if search.base is None else self.vector(_resolve(search.base, known))
@@ -121,18 +127,19 @@ class Searcher:
         return InitialData(vectors, seed, kind, branches, base, wanted_index(search), is_default)
 
     def describe(self, search: Search) -> dict[str, Any]:
-        """The search in the keys of a problem file; what is no text or number gets a label."""
+        """The search as the keys of a problem file. Solutions and functions become labels."""
         given = {field.name: getattr(search, field.name) for field in fields(search)}
         given["goal"] = None if search.goal == Search.goal else search.goal
         present = {key: value for key, value in given.items() if value is not None}
         return {key: shown for key, value in present.items() if (shown := self._label(value)) != []}
 
     def vector(self, given: Any) -> PETSc.Vec:
+        """The vector of a solution, a function, a callable or an expression on this level."""
         return vector_from(self.functional, given.u if isinstance(given, Solution) else given)
 
     def accepts(self, solution: Solution) -> bool:
         """Whether a stored solution meets the tolerances."""
-        limits, size = self._tolerances, self.functional.size(self.vector(solution))
+        limits, size = self.single_level.tolerances, self.functional.size(self.vector(solution))
         if solution.dofs not in (None, self.functional.dofs.size):
             # A refined solution's interpolant may have lost some of its norm.
             return (solution.gradient_norm or 0) <= limits.on_gradient(2 * size)
@@ -157,7 +164,7 @@ class Searcher:
         return None
 
     def _label(self, entry: Any) -> Any:
-        """A function's has a number, which tells a resumed run whether it is still the same."""
+        """Describe a search's entry. A checksum tells a resumed run if a function has changed."""
         if isinstance(entry, str | int | float):
             return entry
         if isinstance(entry, list | tuple):
@@ -166,38 +173,39 @@ class Searcher:
             return f"<solution {entry.name}, energy {entry.energy or 0:.6g}>"
         dofs = self.functional.dofs
         places = (dofs.coordinates - dofs.extent[0][:, None]) / dofs.diameter
+        # The weights are arbitrary, but stored checksums depend on them.
         weights = dofs.vector(2 + np.sin(np.array([3.1, 5.3, 7.9]) @ places))
         return f"<function, checksum {self.vector(entry).dot(weights):.6g}>"
 
-    def _search(self, search: Search, outset: InitialData, observe: Observer) -> Solution:
+    def _search(self, search: Search, data: InitialData, observe: Observer) -> Solution:
         functional = self.functional
-        space, dependent = start.support_space(functional, outset.support)
+        space, dependent = start.support_space(functional, data.support)
         dropped = [
-            f"dropped {self._label(search.support[position])} from the support: "
-            "the entries before it already span it"
+            Notice(Kind.DEPENDENT_SUPPORT, entry=self._label(search.support[position]))
             for position in dependent
         ]
         outcome = None
-        if self._nesting and outset.kind is not SeedKind.SOLUTION:
-            outcome = self._nesting.search(outset, len(space), observe)
-        outcome = outcome or self.single_level.search(outset, space, observe)
-        outcome = verified(self.single_level, outcome, outset.index, observe)
+        if self._nested and data.kind is not SeedKind.SOLUTION:
+            outcome = self._nested.search(data, len(space), observe)
+        outcome = outcome or self.single_level.search(data, space, observe)
+        outcome = verified(self.single_level, outcome, data.index, observe)
         point = outcome.point
-        if point and functional.positive_only and diagnosis.changes_sign(functional, point.u):
-            raise InputError(f"it ended where u < 0, but {diagnosis.UNDEFINED_BELOW_ZERO}")
+        if point and functional.positive_only and changes_sign(functional, point.u):
+            raise InputError(f"it ended where u < 0, but {UNDEFINED_BELOW_ZERO}")
         solution = self._measured(search.name, outcome)
         notices = (*dropped, *outcome.notices)
         return replace(solution, support_dimension=outcome.dimension, notices=notices)
 
     def _seed(self, search: Search, origin: Any) -> tuple[PETSc.Vec, SeedKind]:
+        """The seed vector and its kind. `origin` is the search's `start`, if it has one."""
         with phase("seeds"):
             if origin is not None:
                 return self.vector(origin), SeedKind.SOLUTION
             if search.seed is not None:
                 given = search.seed.u if isinstance(search.seed, Solution) else search.seed
-                seed, land = direction_from(self.functional, given), self.landscape
-                if land.is_the_baseline(seed, wanted_index(search)) and search.base is None:
-                    return land.zero, SeedKind.SOLUTION
+                seed, index = direction_from(self.functional, given), wanted_index(search)
+                if self.landscape.is_the_baseline(seed, index) and search.base is None:
+                    return self.landscape.zero, SeedKind.SOLUTION
                 return seed, SeedKind.SHAPE
             if search.positive is None and search.negative is None:
                 return default_source(self.functional), SeedKind.SOURCE
@@ -207,7 +215,10 @@ class Searcher:
     def _branches(
         self, search: Search, support: list[Any], vectors: list[PETSc.Vec]
     ) -> list[Sequence[float]]:
-        """The points of L to seek the first peak from: the paper's, and then the sum of all."""
+        """The points of L from which the first peak is sought, as coefficients of the support.
+
+        By default these are the entry of highest energy, as in the paper, and the sum of all.
+        """
         if not vectors:
             return []
         if search.branch is not None:
@@ -216,17 +227,23 @@ class Searcher:
             entry.energy if isinstance(entry, Solution) else self.functional.energy(vector)
             for entry, vector in zip(support, vectors, strict=True)
         ]) - self.functional.baseline_energy  # fmt: skip
-        # The last of those that tie, so that rounding does not choose between mirror images.
-        highest = np.flatnonzero(~(energies < energies.max() - 1e-6 * abs(energies.max())))[-1]
+        # Of equal energies the last is taken, lest rounding choose between mirror images.
+        lower = energies < energies.max() - THRESHOLDS.tie * abs(energies.max())
+        highest = np.flatnonzero(~lower)[-1]
         return [np.eye(len(vectors))[highest].tolist(), [1.0] * len(vectors)]
 
     def _measured(self, name: str, outcome: Outcome) -> Solution:
+        """The `Solution` of an outcome, with its energy, its extreme values and its measures."""
         solution = Solution(name=name, status=outcome.status, linear_solves=outcome.linear_solves)
         if (point := outcome.point) is None:
             return solution
         point.refine_gradient_norm()
         if math.isnan(energy := self.functional.energy(point.u)) and solution.converged:
-            raise InputError(diagnosis.NO_PRIMITIVE)
+            raise InputError(
+                "f or a flux cannot be integrated from 0 to the solution's values, so the energy "
+                "is undefined. Give a primitive F of your own in place of f, or write the equation "
+                "in u less a constant."
+            )
         least, largest = self.functional.bounds(point.u, with_baseline=True)
         return replace(
             solution,
@@ -244,6 +261,7 @@ class Searcher:
 
 
 def _resolve(entry: Any, known: Mapping[str, Solution]) -> Any:
+    """The solution that a name stands for. Any other entry is returned as it is."""
     if isinstance(entry, str) and entry not in known:
         raise unknown("solution", entry, known)
     return known[entry] if isinstance(entry, str) else entry

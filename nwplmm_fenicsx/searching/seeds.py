@@ -1,4 +1,7 @@
-"""Initial directions: from the regions Ω1 and Ω2, or from what the user gives."""
+"""Turns the user's seeds into vectors: the regions Ω1 and Ω2, expressions, callables, functions.
+
+All functions are collective.
+"""
 
 import itertools
 from collections.abc import Sequence
@@ -18,53 +21,50 @@ from nwplmm_fenicsx.expressions.tree import Node
 from nwplmm_fenicsx.levels.transfer import transfer
 from nwplmm_fenicsx.minimax.protocol import Array
 from nwplmm_fenicsx.parallel import shared_errors
+from nwplmm_fenicsx.searching.thresholds import THRESHOLDS
 from nwplmm_fenicsx.spaces.components import Component
-
-# A point this near to the edge of a region, relative to the domain's size, lies on the edge.
-EDGE = 1e-9
 
 
 def source_in_regions(
     functional: FiniteElementFunctional, positive: str | bool | None, negative: str | bool | None
 ) -> PETSc.Vec:
-    """The functional of a source that is +1 in one region and -1 in the other."""
+    """The load vector of a source that is +1 in one region and -1 in the other."""
     dofs, coefficients = functional.dofs, _coefficients(functional)
-    # These two rules have the symmetries of every cell type; higher ones need not.
+    # The rules of degree 1 and 2 have the symmetries of every cell type. Higher ones need not.
     quadrature = dofs.quadrature(min(dofs.degree, 2))
     source = np.zeros((1, 1))
     for key, text, sign in (("positive", positive, 1), ("negative", negative, -1)):
         if text is None:
             continue
         region = coefficients.parse(text, key, condition=True)
-        width = EDGE * dofs.diameter
+        width = THRESHOLDS.edge * dofs.diameter
         inside = coefficients.on(region, quadrature, partial(_inside, coefficients, width))
         if region.names and not dofs.comm.allreduce(int(inside.any())):
-            low, high = (", ".join(f"{x:.6g}" for x in corner) for corner in _box(functional))
+            low, high = (", ".join(f"{x:.6g}" for x in end[: dofs.axes]) for end in dofs.extent)
             raise InputError(
                 f"the region {key} = {text!r} misses the domain, or is smaller than a cell. "
                 f"The mesh lies between ({low}) and ({high})."
             )
         source = source + sign * inside
-    shares = dofs.zeros()
+    loads = dofs.zeros()
     for component in _components(functional):
         table = quadrature.table(component.space.ufl_element())
-        shares[component.positions] = component.load(quadrature, source, table)
-    return dofs.summed(shares)
+        loads[component.positions] = component.load(quadrature, source, table)
+    return dofs.summed(loads)
 
 
 def default_source(functional: FiniteElementFunctional) -> PETSc.Vec:
-    """+1 everywhere, but fading towards periodic sides, or a search would stay constant."""
+    """The load vector of the source +1. It fades at periodic sides, lest u stay constant."""
     dofs, source = functional.dofs, source_in_regions(functional, True, None)
     if dofs.ties:
-        shares = (dofs.coordinates.T - np.mean(dofs.extent, axis=0)) @ np.linalg.pinv(
-            dofs.ties.lattice
-        )
-        source.array_w[:] *= (np.cos(np.pi * shares) ** 2).prod(axis=1)
+        from_centre = dofs.coordinates.T - np.mean(dofs.extent, axis=0)
+        periods = from_centre @ np.linalg.pinv(dofs.ties.lattice)
+        source.array_w[:] *= (np.cos(np.pi * periods) ** 2).prod(axis=1)
     return source
 
 
 def direction_from(functional: FiniteElementFunctional, given: Any) -> PETSc.Vec:
-    """A seed. Where u holds a large constant, a user may write it with that or without."""
+    """The vector of a seed. If u holds a large constant, the seed may include it or not."""
     if not (constant := functional.baseline.value):
         return vector_from(functional, given)
     baseline = functional.baseline_vector()
@@ -72,14 +72,14 @@ def direction_from(functional: FiniteElementFunctional, given: Any) -> PETSc.Vec
         without = vector_from(functional, given)
         return min(without, without + baseline, key=lambda vector: vector.norm())
     seed = _interpolated(functional, given)
-    holds_it = 0 < (seed - baseline).norm(PETSc.NormType.INFINITY) <= WITHIN * abs(constant)
-    return seed - baseline if holds_it else seed
+    includes = 0 < (seed - baseline).norm(PETSc.NormType.INFINITY) <= WITHIN * abs(constant)
+    return seed - baseline if includes else seed
 
 
 def vector_from(functional: FiniteElementFunctional, given: Any) -> PETSc.Vec:
     """Interpolate a function, a callable of x, or an expression for each component.
 
-    A function is taken to have the Dirichlet values, and the others to be directions.
+    A function is taken to have the Dirichlet values. A callable or an expression is a direction.
     """
     dofs = functional.dofs
     if isinstance(given, fem.Function):
@@ -91,6 +91,7 @@ def vector_from(functional: FiniteElementFunctional, given: Any) -> PETSc.Vec:
 
 
 def _interpolated(functional: FiniteElementFunctional, given: Any) -> PETSc.Vec:
+    """The values of a callable or of expressions at the free unknowns."""
     dofs = functional.dofs
     if callable(given):
         function = fem.Function(dofs.space)
@@ -122,7 +123,7 @@ def _interpolated(functional: FiniteElementFunctional, given: Any) -> PETSc.Vec:
 def _inside(
     coefficients: Coefficients, width: float, region: Node, points: list[Array], /, **more: Array
 ) -> Array:
-    """1 inside a region, and 0 outside and on its edge, where rounding would break symmetries."""
+    """The indicator function of a region. It is 0 on the edge, lest rounding break a symmetry."""
     inside = coefficients.at(region, points, **more) == 1
     axes = [k for k, axis in enumerate("xyz") if {"r", axis} & region.names]
     for axis, nudge in itertools.product(axes, (width, -width)) if inside.any() else ():
@@ -139,7 +140,3 @@ def _components(functional: FiniteElementFunctional) -> list[Component]:
     if not functional.dofs.components:
         raise InputError("regions and expressions need Lagrange elements; give a function as seed")
     return functional.dofs.components
-
-
-def _box(functional: FiniteElementFunctional) -> list[Array]:
-    return [corner[: functional.dofs.axes] for corner in functional.dofs.extent]

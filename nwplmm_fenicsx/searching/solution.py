@@ -1,4 +1,4 @@
-"""The outcome of one search, and of a whole run."""
+"""The public results: a `Solution` for one search, and `Results` for a whole run."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -34,32 +34,32 @@ class Solution(Displayable):
     residual: float | None = None
     morse_index: int | None = None
     morse_index_range: tuple[int, int] | None = None
-    """The least and the largest index that the eigenvalues allow, given their errors."""
+    """The least and the largest Morse index that the eigenvalues allow, given their errors."""
     nullity: int | None = None
     """The number of neutral modes that a continuous symmetry causes; the index leaves them out."""
     nearest_eigenvalue: float | None = None
-    """The Hessian's eigenvalue nearest zero, relative to the inner product. Neutral modes aside."""
+    """The Hessian's eigenvalue nearest zero, in the inner product and without neutral modes."""
     max: float | None = None
     min: float | None = None
     measures: Mapping[str, float] = field(default_factory=dict)
     """The problem's own integrals, by name."""
     seconds: float = 0.0
     same_as: str | None = None
-    """The earlier solution that this one equals, up to its sign."""
+    """The name of an earlier solution that this one equals, up to its sign."""
     notices: tuple[str, ...] = ()
-    """Warnings to read. `notice_kinds` has the kind of each."""
+    """Warnings about this solution, as sentences. `notice_kinds` has the kind of each."""
     search: Mapping[str, Any] = field(default_factory=dict, repr=False)
     """How the solution was found, in the keys of a problem file's [[search]]."""
     history: tuple[Iteration, ...] = field(default=(), repr=False)
 
-    # Only exploration fills these.
+    # An exploration sets the next four fields, and a single search does not.
     symmetry: str | None = None
     copies: int | None = None
-    """The number of solutions in its class; None for a continuous family."""
+    """The number of solutions in the class of this one; None for a continuous family."""
     nodal_domains: int | None = None
     parent: str | None = None
 
-    # Only tracing fills these. It also fills `symmetry`, `copies` and `nodal_domains`.
+    # Only a trace sets the next two fields. It also sets `symmetry`, `copies` and `nodal_domains`.
     parameter: float | None = None
     branch: str | None = None
 
@@ -74,16 +74,18 @@ class Solution(Displayable):
 
 
 def with_notice(solution: Solution, *notices: Notice | str) -> Solution:
+    """A copy of the solution that has these notices after its own."""
     return replace(solution, notices=(*solution.notices, *notices))
 
 
 def without_notices(solution: Solution, *kinds: Kind) -> Solution:
+    """A copy of the solution that has no notices of these kinds."""
     kept = (notice for notice in solution.notices if kind_of(notice) not in kinds)
     return replace(solution, notices=tuple(kept))
 
 
 def is_critical(solution: Solution) -> bool:
-    """Whether the solution solves the discrete problem, however accurate that is."""
+    """Whether the solution solves the discrete problem, whatever its discretization error."""
     return solution.status in (Status.CONVERGED, Status.UNRESOLVED)
 
 
@@ -104,7 +106,7 @@ class Results(Sequence[Solution], Displayable):
         self._solutions = tuple(solutions)
         self.seconds = dict(seconds)
         self.index_sum = index_sum
-        """An exploration's sum of (-1)^index over all copies and u = 0, where that has to be 1."""
+        """The sum of (-1)^index over an exploration's copies and u = 0, if it has to be 1."""
 
     def __getitem__(self, key: Any) -> Any:
         if isinstance(key, slice):

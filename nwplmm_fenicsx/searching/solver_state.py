@@ -1,10 +1,12 @@
-"""The moves of one search on one space: minimax, saddle dynamics and Newton's method."""
+"""The state of one search on one level, and the three methods that advance it.
+
+These are the local minimax method, saddle dynamics and Newton's method, all from minimax/.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 from petsc4py import PETSc
@@ -22,28 +24,38 @@ from nwplmm_fenicsx.minimax.rays import nehari_quotient, ray_maximum, ray_minimu
 from nwplmm_fenicsx.minimax.record import Iteration, Status
 from nwplmm_fenicsx.minimax.shifted import Shifted
 from nwplmm_fenicsx.minimax.subspace import Subspace
+from nwplmm_fenicsx.notices import Notice
+from nwplmm_fenicsx.searching.thresholds import THRESHOLDS
 from nwplmm_fenicsx.symmetry.projection import FIXED, Symmetries
 from nwplmm_fenicsx.timing import phase
 
-# Nearer to a base than this share of its size, a ray's slope is that of the base's own error.
-CLEAR_OF_THE_BASE = 1e-4
-SHOULDER = 0.1  # the least share of its slope that a ray loses there
 IN_THE_SUPPORT = "the seed lies in the support space. Choose another seed."
 
 type Observer = Callable[[Iteration, Callable[[], PETSc.Vec]], None]
-"""Is told of each iterate. The iterate itself comes on request, as that may cost something."""
+"""Is called with each iterate's record, and a function that computes the iterate on request."""
 
 
-class Ending(NamedTuple):
+@dataclass(frozen=True)
+class Outcome:
+    """How a method, a strategy or a whole search has ended."""
+
     point: Iterate | None
+    """The last iterate; None if there was not even a first one."""
     status: Status
     dimension: int | None = None
-    """That of L; None if no minimax led here."""
-    notices: tuple[str, ...] = ()
+    """The dimension of the support space L; None after saddle dynamics, which has no L."""
+    notices: tuple[Notice, ...] = ()
+    history: Sequence[Iteration] = ()
+    """The records of all iterates. This field and the next are set at the end of a search."""
+    linear_solves: int = 0
+
+    @property
+    def converged(self) -> bool:
+        return self.status is Status.CONVERGED
 
 
 class SolverState:
-    """All its moves add to one history. Collective throughout."""
+    """Runs the methods of one search, which add to one history. All methods are collective."""
 
     def __init__(
         self,
@@ -56,7 +68,7 @@ class SolverState:
         self.functional, self.method, self._symmetries = functional, method, symmetries
         accuracy = 0 if functional.solver.direct else method.accuracy
         self.evaluator = Evaluator(functional, accuracy, is_rough(method.accuracy))
-        # A list, so that the monitor need not hold the walk, which would keep its vectors alive.
+        # The monitor shares this list and not `self`, since a cycle would keep the vectors alive.
         bases = self._bases = list[PETSc.Vec]()
 
         def tell(record: Iteration, point: Iterate) -> None:
@@ -70,10 +82,10 @@ class SolverState:
         return len(self.monitor.history) <= self.monitor.tolerances.max_iterations
 
     @contextmanager
-    def within_iterations(self, share: float) -> Iterator[None]:
-        """Lower the limit on iterations to a share of itself, for a while."""
+    def within_iterations(self, fraction: float) -> Iterator[None]:
+        """Lower the limit on iterations to a fraction of itself, within a `with` block."""
         limits = self.monitor.tolerances
-        most = math.ceil(share * limits.max_iterations)
+        most = math.ceil(fraction * limits.max_iterations)
         self.monitor.tolerances = replace(limits, max_iterations=most)
         try:
             yield
@@ -81,79 +93,83 @@ class SolverState:
             self.monitor.tolerances = limits
 
     def peak(self, base: PETSc.Vec | None, direction: PETSc.Vec) -> PETSc.Vec | None:
-        """The multiple of a direction at which the energy peaks, from a base or from 0."""
+        """The step along a direction, from a base or from 0, to a maximum of the energy."""
         return self._along(ray_maximum, base, direction)
 
     def valley(self, base: PETSc.Vec | None, direction: PETSc.Vec) -> PETSc.Vec | None:
+        """The step along a direction, from a base or from 0, to a minimum of the energy."""
         return self._along(ray_minimum, base, direction)
 
     def shoulder(self, direction: PETSc.Vec) -> PETSc.Vec | None:
-        """Where a ray that only rises is flattest. A well may lie beside that."""
-        pull, sizes = nehari_quotient(self.evaluator, direction), np.geomspace(1e-40, 1e40, 321)
-        pulls = np.nan_to_num([pull(t) for t in sizes.tolist()], nan=-np.inf)
-        most = int(pulls.argmax())
-        stands_out = pulls[0] + SHOULDER < pulls[most] < 1 and pulls[-1] < pulls[most] - SHOULDER
+        """The flattest point of a ray along which the energy only rises. A well may lie near it."""
+        decades, least = THRESHOLDS.shoulder_decades, THRESHOLDS.shoulder
+        quotient = nehari_quotient(self.evaluator, direction)
+        sizes = np.logspace(-decades, decades, 8 * decades + 1)
+        values = np.nan_to_num([quotient(t) for t in sizes.tolist()], nan=-np.inf)
+        most = int(values.argmax())
+        stands_out = values[0] + least < values[most] < 1 and values[-1] < values[most] - least
         return direction * float(sizes[most]) if stands_out else None
 
-    def minimax(
-        self,
-        space: Subspace,
-        seed: PETSc.Vec,
-        branches: Sequence[PETSc.Vec],
-    ) -> Ending:
-        """From a seed of about the size at which it peaks, with L = `space`."""
+    def minimax(self, space: Subspace, seed: PETSc.Vec, guesses: Sequence[PETSc.Vec]) -> Outcome:
+        """Run the local minimax method (Li and Zhou, 2001) with the support space `space`.
+
+        The seed has about the size at which the energy peaks along it. `guesses` are the points of
+        the support space from which the first peak is sought.
+        """
         seed = self.keep_symmetric(seed, space)
         if (half_space := start.half_space(space, seed)) is None:
             raise InputError(IN_THE_SUPPORT)
-        if (first := start.first_point(self.evaluator, half_space, seed, branches)) is None:
-            return Ending(None, Status.COLLAPSED, len(space))
-        return Ending(*descend(first, self.method, self.evaluator, self.monitor), len(space))
+        if (first := start.first_point(self.evaluator, half_space, seed, guesses)) is None:
+            return Outcome(None, Status.COLLAPSED, len(space))
+        return Outcome(*descend(first, self.method, self.evaluator, self.monitor), len(space))
 
     def minimax_from(
         self,
         base: PETSc.Vec,
         support: Sequence[PETSc.Vec],
         seed: PETSc.Vec,
-        branches: Sequence[PETSc.Vec],
-    ) -> Ending:
-        """The same, with all vectors measured from a base."""
+        guesses: Sequence[PETSc.Vec],
+    ) -> Outcome:
+        """Run the local minimax method on w ↦ E(base + w). The other vectors are such steps w."""
         with self._seen_from(base):
             space, _ = start.support_space(self.evaluator.functional, support)
-            ending = self.minimax(space, seed, branches)
-        if ending.point is None:
-            return ending
-        u, self.evaluator.symmetrize = base + ending.point.u, None
+            outcome = self.minimax(space, seed, guesses)
+        if outcome.point is None:
+            return outcome
+        u, self.evaluator.symmetrize = base + outcome.point.u, None
         point = iterate_at(self.evaluator, u, precise=True)
-        # The tolerance was relative to the distance from the base, which may be the greater.
+        # The tolerance was relative to the distance from the base, which may exceed ‖u‖.
         loose = point and point.gradient_norm > self.monitor.tolerances.on_gradient(point.norm)
-        if loose and ending.status is Status.CONVERGED:
-            return self.newton(u)._replace(dimension=len(space))
-        return ending._replace(point=point)
+        if loose and outcome.converged:
+            return replace(self.newton(u), dimension=len(space))
+        return replace(outcome, point=point)
 
-    def dynamics(self, u: PETSc.Vec, guesses: Sequence[PETSc.Vec]) -> Ending:
-        """To the Morse index that is one less than the number of guesses at the modes."""
+    def dynamics(self, u: PETSc.Vec, modes: Sequence[PETSc.Vec]) -> Outcome:
+        """Run saddle dynamics to the index k, from guesses of the k + 1 lowest `modes`."""
         if (point := iterate_at(self.evaluator, u)) is None:
             raise InputError("the energy is undefined where the search would begin")
-        return Ending(*SaddleDynamics(self.evaluator, self.monitor, guesses).run(point))
+        return Outcome(*SaddleDynamics(self.evaluator, self.monitor, modes).run(point))
 
-    def newton(self, u: PETSc.Vec, stride: StepLimits = CAREFUL) -> Ending:
+    def newton(self, u: PETSc.Vec, limits: StepLimits = CAREFUL) -> Outcome:
+        """Run Newton's method from u, unless u already meets the tolerances."""
         if (point := iterate_at(self.evaluator, u)) is None:
-            return Ending(None, Status.COLLAPSED)
+            return Outcome(None, Status.COLLAPSED)
         if status := self.monitor.check(point, "newton"):
-            return Ending(point, status)
-        return Ending(*newton_search(point, self.evaluator, self.monitor, stride))
+            return Outcome(point, status)
+        return Outcome(*newton_search(point, self.evaluator, self.monitor, limits))
 
     def keep_symmetric(
         self, seed: PETSc.Vec, space: Subspace | None = None, *, solution: bool = False
     ) -> PETSc.Vec:
-        """From here on, stay in the class of the seed, as far as the problem and L share it.
+        """Keep later iterates to the symmetries that the seed, the problem and L have in common.
 
-        If the seed is nearly a `solution`, a constant in it must not hide its asymmetry.
+        Returns the symmetric part of the seed. If the seed is nearly a `solution`, its asymmetry is
+        compared with its variation, so that a constant in the seed does not hide the asymmetry.
         """
         evaluator, functional = self.evaluator, self.evaluator.functional
         with phase("symmetry"):
             if (symmetries := self._symmetries()) is not None:
-                # The nonlinear term tells whether the equation shares the seed's symmetries.
+                # The nonlinear term tells whether the equation has the seed's symmetries.
                 force = functional.dual(seed) - functional.derivative(seed)
                 space = space or Subspace(functional)
                 within = FIXED * self.functional.variation(seed).norm() if solution else np.inf
@@ -166,13 +182,14 @@ class SolverState:
         base: PETSc.Vec | None,
         direction: PETSc.Vec,
     ) -> PETSc.Vec | None:
-        least = 0.0 if base is None else CLEAR_OF_THE_BASE * self.functional.size(base)
+        least = 0.0 if base is None else THRESHOLDS.clear_of_base * self.functional.size(base)
         with self._seen_from(base):
             t = find(self.evaluator, direction, least)
         return None if t is None else t * direction
 
     @contextmanager
     def _seen_from(self, base: PETSc.Vec | None) -> Iterator[None]:
+        """Measure all vectors from a base, within a `with` block."""
         if base is not None:
             self.evaluator.functional, self._bases[:] = Shifted(self.functional, base), [base]
         try:

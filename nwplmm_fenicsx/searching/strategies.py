@@ -1,358 +1,313 @@
-"""Chooses a search's moves by the landscape. docs/method.md has the table of these choices."""
+"""The strategies of a search, as an ordered list, and the loop that tries them in turn.
+
+To add a strategy, write a function that takes a `SearchContext` and returns an `Outcome`, and
+give it an entry in `STRATEGIES`. docs/landscapes.md has the list as a table. All functions here
+are collective, so a condition may use only numbers that all ranks share.
+"""
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
+from dataclasses import dataclass, replace
 
-import numpy as np
 from petsc4py import PETSc
 
 from nwplmm_fenicsx.errors import InputError
-from nwplmm_fenicsx.minimax import start
 from nwplmm_fenicsx.minimax.record import Status
-from nwplmm_fenicsx.minimax.subspace import Subspace, combination, norm
-from nwplmm_fenicsx.searching import diagnosis
-from nwplmm_fenicsx.searching.diagnosis import NoStartingPoint
-from nwplmm_fenicsx.searching.initial_data import InitialData, SeedKind
-from nwplmm_fenicsx.searching.landscape import SHAPE_ACCURACY, Landscape, unit
-from nwplmm_fenicsx.searching.solver_state import IN_THE_SUPPORT, Ending, SolverState
-
-# The share of a lopsided shape that is added to a seed whose symmetry must not decide the outcome:
-# to the user's own, and to the default one.
-NUDGE, SKEW = 0.02, 0.3
-# The first step away from a base along which nothing stands out, as a share of its size.
-AWAY = 0.3
-# A coarse level knows a solution to about this share, so a nearer one in the support is the base.
-SAME = 0.05
-# A search has reached u = 0 if ‖w‖² is below this share of the energies that it passed through.
-AT_ZERO = 1e-5
-# The share of the iterations for a climb from a base, if there is another way to try.
-FIRST_SHARE = 0.25
-DOWNHILL = "the energy has no peak along the seed, so the search began downhill from u = 0"
-NEVER_LISTED = "That solution is never listed. Another seed or index may lead to another one."
-LOST = (*diagnosis.LOST, Status.STALLED)
+from nwplmm_fenicsx.notices import Kind, Notice
+from nwplmm_fenicsx.searching.diagnosis import NoStartingPoint, no_peak
+from nwplmm_fenicsx.searching.landscape import Landscape, max_abs, unit
+from nwplmm_fenicsx.searching.search_context import LOST, SearchContext
+from nwplmm_fenicsx.searching.solver_state import IN_THE_SUPPORT, Outcome, SolverState
+from nwplmm_fenicsx.searching.thresholds import THRESHOLDS
 
 
-def lowest(walk: SolverState, land: Landscape) -> Ending:
-    """Where u = 0 is no solution: the minimum below it, or else the saddle nearest to it."""
-    ending = _downhill(walk, land)
-    if ending.status is Status.UNBOUNDED and (modes := land.modes_at(land.zero)):
-        saddle = walk.dynamics(land.zero, [*modes, *land.shapes(1)])
-        return saddle if saddle.status is Status.CONVERGED else ending
-    return ending
+@dataclass(frozen=True)
+class Strategy:
+    """One way to reach a solution, and the condition under which a search tries it."""
+
+    name: str
+    applies: Callable[[SearchContext], bool]
+    """The condition. It may look at how the earlier strategies have failed."""
+    run: Callable[[SearchContext], Outcome | None]
+    """Iterates. It returns None, or raises `NoStartingPoint`, if it has no result to report."""
+    supersedes: bool = False
+    """Whether a failure of this strategy is reported in place of an earlier failure."""
 
 
-def _downhill(walk: SolverState, land: Landscape) -> Ending:
-    step = walk.valley(None, walk.functional.riesz(land.source, SHAPE_ACCURACY))
-    starts = [land.zero if step is None else step]
-    if walk.functional.lift is not None and land.bounded:
-        # Between two wells, the lift may leave u on the ridge, where it would break into domains.
-        starts.append(walk.functional.harmonic_extension())
-    return walk.dynamics(min(starts, key=walk.functional.energy), land.shapes(1))
+def try_in_turn(context: SearchContext, strategies: Sequence[Strategy]) -> Outcome:
+    """Run each strategy that applies, until one converges.
 
-
-class Route:
-    """For an outset whose seed is a shape or a solution. Collective throughout."""
-
-    def __init__(
-        self,
-        walk: SolverState,
-        landscape: Landscape,
-        outset: InitialData,
-        ground: Callable[[], Ending],
-    ) -> None:
-        """`ground` is the end of `lowest` on a walk of its own."""
-        self._walk, self._land, self._outset, self._ground = walk, landscape, outset, ground
-        self._functional, self._seed = walk.functional, unit(outset.seed)
-
-    def follow(self, space: Subspace) -> Ending:
-        """`space` is the span of the support."""
-        if not self._land.lists_zero:
-            return self._by_the_table(space)
-        # The routes keep away from 0, but here it stands for a solution like any other.
+    If none converges, the result is the failure with a notice of the strategies that were tried.
+    If none can even begin, `NoStartingPoint` gives the reason.
+    """
+    tried, refusal = [], None
+    for strategy in strategies:
+        if not strategy.applies(context):
+            continue
+        tried.append(strategy.name)
+        context.state.evaluator.symmetrize = None
         try:
-            ending = self._by_the_table(space)
-        except NoStartingPoint:
-            if not self._zero_will_do():
+            outcome = strategy.run(context)
+        except InputError as error:
+            if context.failure is None and not isinstance(error, NoStartingPoint):
                 raise
-            return self._walk.newton(self._land.zero)
-        failed = ending.status not in (Status.CONVERGED, Status.MAX_ITERATIONS)
-        return self._walk.newton(self._land.zero) if failed and self._zero_will_do() else ending
+            outcome, refusal = None, str(error)
+        if outcome and outcome.converged:
+            return outcome
+        if outcome:
+            context.record_failure(outcome, supersedes=strategy.supersedes)
+    if (failure := context.explained_failure()) is None:
+        raise NoStartingPoint(refusal) if refusal else no_peak(context.functional, context.seed)
+    notice = Notice(Kind.STRATEGIES_TRIED, strategies=tried)
+    return replace(failure, notices=(*failure.notices, notice))
 
-    def _zero_will_do(self) -> bool:
-        """Whether a solution u = 0 is what the search asks for."""
-        outset, land = self._outset, self._land
-        if outset.index is not None:
-            return land.index_of_zero == outset.index
-        if outset.base is not None:
-            return land.index_of_zero == self._wanted_index(outset.base)
-        return outset.kind is not SeedKind.SOLUTION and not outset.support
 
-    def _by_the_table(self, space: Subspace) -> Ending:
-        outset = self._outset
-        if outset.kind is SeedKind.SOLUTION:
-            return self._from_a_solution(space)
-        if outset.base is not None:
-            return self._from_a_base(outset.base)
-        if outset.index is not None:
-            return self._noting_zero(self._to_index(None, outset.index), outset.index)
-        return self._unaided(space)
+def newton_from_start(context: SearchContext) -> Outcome:
+    """Newton's method from the user's `start`, within the symmetry class of that function."""
+    state, space = context.state, context.support_space
+    _check_start(context)
+    outcome = state.newton(state.keep_symmetric(context.data.seed, space, solution=True))
+    return replace(outcome, dimension=len(space))
 
-    def _from_a_base(self, base: PETSc.Vec) -> Ending:
-        """Up from the base, and where that way leads to no pass, as if only its index were given.
 
-        Beside a deep minimum the lowest modes need not point to any pass, so a climb may stall.
-        """
-        outset, land = self._outset, self._land
-        may_start_over = not outset.support and outset.index != 0
-        may_start_over &= outset.is_default or (outset.index is None and land.bounded)
-        # A wall between two wells may slide almost freely, and take all the iterations.
-        share = FIRST_SHARE if may_start_over and land.bounded and self._walk.method.newton else 1.0
-        with self._walk.within_iterations(share):
-            ending = (
-                self._from(base) if outset.index is None else self._to_index(base, outset.index)
-            )
-        if ending.status is Status.CONVERGED:
-            return ending
-        index = self._wanted_index(base)
-        if may_start_over and not self._has_reached_zero(ending, index):
-            ending = self._started_over(ending, index)
-        return self._noting_zero(ending, index)
+def minimax_from_start(context: SearchContext) -> Outcome:
+    """The local minimax method, with the user's `start` as the guess of the first peak."""
+    _check_start(context)
+    start, base = context.data.seed, context.data.base
+    if base is not None:
+        return _minimax_around(context, base, start - base)
+    return context.state.minimax(context.support_and_modes, start, [])
 
-    def _started_over(self, failure: Ending, index: int) -> Ending:
-        walk = self._walk
-        if walk.has_iterations_left:
-            walk.evaluator.symmetrize = None
-            with suppress(InputError):
-                ending = self._to_index(None, index)
-                if ending.status is Status.CONVERGED or self._has_reached_zero(ending, index):
-                    return ending
-        if failure.status is Status.MAX_ITERATIONS and failure.point and walk.has_iterations_left:
-            return self._dynamics(failure.point.u, index)
-        return failure
 
-    def _wanted_index(self, base: PETSc.Vec) -> int:
-        if self._outset.index is not None:
-            return self._outset.index
-        return len(self._land.modes_at(base)) + len(self._support_from(base)) + 1
+def _check_start(context: SearchContext) -> None:
+    data, space = context.data, context.support_space
+    if data.base is None and len(space) and space.new_direction(data.seed) is None:
+        raise InputError(IN_THE_SUPPORT)
 
-    def _has_reached_zero(self, ending: Ending, index: int) -> bool:
-        """Whether a search has failed only because the solution of this index is u = 0."""
-        if ending.status is Status.CONVERGED or ending.point is None or not self._land.zero_solves:
-            return False
-        energies = [record.energy for record in self._walk.monitor.history]
-        is_near = norm(self._functional, ending.point.u) ** 2 <= AT_ZERO * float(np.ptp(energies))
-        return is_near and self._land.index_of_zero == index
 
-    def _noting_zero(self, ending: Ending, index: int) -> Ending:
-        if self._land.lists_zero or not self._has_reached_zero(ending, index):
-            return ending
-        what = f"the {'pass' if index else 'minimum'} is u = 0, whose Morse index is {index}"
-        notice = f"{what} and whose energy is {self._functional.energy(self._land.zero):.6g}"
-        return ending._replace(status=Status.COLLAPSED, notices=(f"{notice}. {NEVER_LISTED}",))
+def minimax_from_base(context: SearchContext, base: PETSc.Vec | None = None) -> Outcome:
+    """The local minimax method with a solution in the place of 0: by default, the user's `base`."""
+    base = context.data.base if base is None else base
+    if (peak := context.peak_across_modes(base)) is None:
+        raise NoStartingPoint("the energy has no peak along the seed, seen from the base")
+    return _minimax_around(context, base, peak)
 
-    def _from_a_solution(self, space: Subspace) -> Ending:
-        outset, walk = self._outset, self._walk
-        if outset.index is not None:
-            return self._dynamics(outset.seed, outset.index)
-        base = outset.base
-        if base is None and len(space) and space.new_direction(outset.seed) is None:
-            raise InputError(IN_THE_SUPPORT)
-        if walk.method.newton:
-            ending = walk.newton(walk.keep_symmetric(outset.seed, space, solution=True))
-            if ending.status not in (Status.COLLAPSED, Status.STALLED):
-                return ending._replace(dimension=len(space))
-        if base is not None:
-            return self._minimax(base, outset.seed - base)
-        return walk.minimax(self._with_modes(space), outset.seed, [])
 
-    def _unaided(self, space: Subspace) -> Ending:
-        """The paper's minimax from 0, and where the landscape has none, what suits it."""
-        land, failure = self._land, None
-        # The default seed's symmetry would skip the lowest solution beyond the modes.
-        direct = self._functional.boundary_values is None or land.zero_solves
-        direct = direct and not (self._outset.is_default and land.modes)
-        if direct and (found := self._first_peak()):
-            branches = self._branches(self._outset.support)
-            failure = self._walk.minimax(self._with_modes(space), found[0], branches)
-            failure = failure._replace(notices=found[1])
-            if failure.status not in LOST or (land.zero_solves and not land.bounded):
-                return failure
-            self._walk.evaluator.symmetrize = None
-            with suppress(InputError):
-                ending = self._without_a_pass(space, found[0])
-                return ending if ending.status is Status.CONVERGED else failure
-            return failure
-        return self._without_a_pass(space, None)
+def _minimax_around(context: SearchContext, base: PETSc.Vec, seed: PETSc.Vec) -> Outcome:
+    support = [*context.landscape.modes_at(base), *context.support_from(base)]
+    return context.state.minimax_from(base, support, seed, context.peak_guesses(base))
 
-    def _first_peak(self) -> tuple[PETSc.Vec, tuple[str, ...]] | None:
-        if (peak := self._walk.peak(None, self._seed)) is not None:
-            return peak, ()
-        other = start.downhill_peak(self._walk.evaluator, self._land.zero)
-        return None if other is None else (other, (DOWNHILL,))
 
-    def _without_a_pass(self, space: Subspace, peak: PETSc.Vec | None) -> Ending:
-        land, plain = self._land, self._outset.is_default and not self._outset.support
-        if not land.zero_solves and plain:
-            return self._lowest_or_a_pass()
-        if land.bounded and peak is not None:
-            return self._dynamics(peak, len(space) + 1)
+def dynamics_from_base(context: SearchContext) -> Outcome:
+    """Saddle dynamics from beside the `base`, for a given index or where a ray's peak may end."""
+    state, landscape, base = context.state, context.landscape, context.data.base
+    # A wall between two wells may slide almost freely, and leave no iterations for the restart.
+    is_limited = context.may_restart and landscape.bounded and state.method.newton
+    with state.within_iterations(THRESHOLDS.first_part if is_limited else 1.0):
+        if context.data.index is not None:
+            return dynamics_to_index(context, base)
+        if context.support_from(base) or (peak := context.peak_across_modes(base)) is None:
+            guesses = context.peak_guesses(base)
+            return dynamics_to_index(context, base + guesses[0] if guesses else base)
+        nudge = THRESHOLDS.nudge * max_abs(peak) * landscape.shapes(1)[0]
+        return context.dynamics(base + peak + nudge)
+
+
+def dynamics_to_index(
+    context: SearchContext, base: PETSc.Vec | None = None, index: int | None = None
+) -> Outcome:
+    """Saddle dynamics from one step along the seed; by default from 0, and to the wanted index."""
+    landscape, seed = context.landscape, context.asymmetric_seed
+    index = context.wanted_index if index is None else index
+    if base is None and context.data.is_default:
+        if not index and not landscape.zero_solves:
+            return _descent_from_zero(context.state, landscape)
         if (
-            land.bounded
-            or land.steep
-            or (land.modes and self._walk.valley(None, self._seed) is not None)
+            index
+            and landscape.zero_solves
+            and (modes := landscape.modes_at(landscape.zero)[index:])
         ):
-            return self._to_index(None, 0) if plain else self._within_the_class(space)
-        if not land.zero_solves:
-            ground = self._ground()
-            if ground.status is not Status.CONVERGED or ground.point is None:
-                raise NoStartingPoint(f"it has no solution to set out from. {diagnosis.SOURCE}")
-            return self._from(ground.point.u)
-        space = self._with_modes(space)
-        if land.modes and (peak := self._peak_across(None, space)) is not None:
-            ending = self._unskewed(space, peak) if plain else None
-            return ending or self._walk.minimax(space, peak, self._branches(self._outset.support))
-        raise self._refusal("peak")
+            # The branch that leaves 0 along a mode has one unstable direction for each lower mode.
+            seed = unit(modes[0]) + THRESHOLDS.nudge * seed
+    step = context.first_step(base, seed, climbing=index > 0)
+    return context.dynamics(step if base is None else base + step, index)
 
-    def _unskewed(self, modes: Subspace, peak: PETSc.Vec) -> Ending | None:
-        """A lopsided problem chooses its own way, and so its mirror image chooses alike."""
-        functional, walk, land = self._functional, self._walk, self._land
-        u = self._seed * peak.norm(PETSc.NormType.INFINITY)
-        force = functional.hessian(land.zero) @ u - functional.derivative(u)
-        across = modes.new_direction(functional.riesz(force, SHAPE_ACCURACY))
-        if across is None or (seed := walk.peak(None, unit(across))) is None:
-            return None
-        walk.keep_symmetric(seed, modes)
-        if walk.evaluator.symmetrize is None:
-            ending = walk.minimax(modes, seed, [])
-            found = ending.point if ending.status is Status.CONVERGED else None
-            if found and len(land.modes_at(found.u)) <= len(modes) + 1:
-                return ending
-        walk.evaluator.symmetrize = None
+
+def continue_dynamics(context: SearchContext) -> Outcome | None:
+    """Give the remaining iterations to the climb that `dynamics_from_base` has cut short."""
+    point = context.failure and context.failure.point
+    return context.dynamics(point.u) if point else None
+
+
+def local_minimax(context: SearchContext) -> Outcome:
+    """The paper's method. L also takes the unstable modes of u = 0, if there are any."""
+    assert context.first_peak is not None
+    peak, notices = context.first_peak
+    outcome = context.state.minimax(context.support_and_modes, peak, context.peak_guesses())
+    return replace(outcome, notices=notices)
+
+
+def dynamics_in_class(context: SearchContext) -> Outcome:
+    """Saddle dynamics in the seed's symmetry class, one index above the support's members in it."""
+    state, space = context.state, context.support_space
+    u = state.keep_symmetric(context.first_step(None, context.seed, climbing=False), space)
+    project = state.evaluator.symmetrize or (lambda vector: vector)
+    # The trace of the projection on L counts the directions of L within the class.
+    pairs = zip(space.vectors, space.duals, strict=True)
+    return context.dynamics(u, round(sum(dual.dot(project(vector)) for vector, dual in pairs)))
+
+
+def minimax_from_lowest(context: SearchContext) -> Outcome:
+    """The local minimax method from the solution that lies downhill from u = 0."""
+    lowest = context.lowest_solution()
+    if not lowest.converged or lowest.point is None:
+        cause = Notice(Kind.MAYBE_NO_SOLUTION)
+        raise NoStartingPoint(f"it has no solution to set out from. {cause}")
+    return minimax_from_base(context, lowest.point.u)
+
+
+def minimax_along_force(context: SearchContext) -> Outcome | None:
+    """The local minimax method from the direction in which the nonlinear term pushes the seed.
+
+    An asymmetric problem thus chooses its own seed, and its mirror image the mirrored seed.
+    The result is None if that seed has a symmetry, or leads to no solution of the expected index.
+    """
+    functional, state, landscape = context.functional, context.state, context.landscape
+    if (peak := context.peak_across_modes()) is None:
         return None
+    modes, u = context.support_and_modes, context.seed * max_abs(peak)
+    force = functional.hessian(landscape.zero) @ u - functional.derivative(u)
+    across = modes.new_direction(functional.riesz(force, THRESHOLDS.shape_accuracy))
+    if across is None or (seed := state.peak(None, unit(across))) is None:
+        return None
+    state.keep_symmetric(seed, modes)
+    if state.evaluator.symmetrize is not None:
+        return None
+    outcome = state.minimax(modes, seed, [])
+    found = outcome.point if outcome.converged else None
+    return outcome if found and len(landscape.modes_at(found.u)) <= len(modes) + 1 else None
 
-    def _lowest_or_a_pass(self) -> Ending:
-        """Where the source has taken the valley away, a pass may be left on its other side."""
-        ending = lowest(self._walk, self._land)
-        if ending.status is Status.UNBOUNDED:
-            with suppress(InputError):
-                saddle = self._to_index(None, 1)
-                return saddle if saddle.status is Status.CONVERGED else ending
-        return ending
 
-    def _from(self, base: PETSc.Vec) -> Ending:
-        """To a pass that leads away from a solution."""
-        support, modes = self._support_from(base), self._land.modes_at(base)
-        space, _ = start.support_space(self._functional, [*modes, *support])
-        peak = self._peak_across(base, space.first(len(modes)))
-        if not self._land.bounded:
-            if peak is None:
-                raise NoStartingPoint("the energy has no peak along the seed, seen from the base")
-            return self._minimax(base, peak)
-        # Out there a ray's peak may end, and the minimax with it.
-        if peak is not None and not self._walk.method.newton:
-            if (ending := self._minimax(base, peak)).status not in LOST:
-                return ending
-            self._walk.evaluator.symmetrize = None
-        if support or peak is None:
-            branches = self._branches([each - base for each in self._outset.support])
-            return self._to_index(base + branches[0] if branches else base, len(space) + 1)
-        return self._dynamics(base + peak + self._nudge(peak), len(space) + 1)
+def minimax_across_modes(context: SearchContext) -> Outcome:
+    """The local minimax method from the seed's part that is orthogonal to the modes of u = 0."""
+    if (peak := context.peak_across_modes()) is None:
+        raise no_peak(context.functional, context.seed)
+    return context.state.minimax(context.support_and_modes, peak, context.peak_guesses())
 
-    def _minimax(self, base: PETSc.Vec, seed: PETSc.Vec) -> Ending:
-        support = [*self._land.modes_at(base), *self._support_from(base)]
-        branches = self._branches([each - base for each in self._outset.support])
-        return self._walk.minimax_from(base, support, seed, branches)
 
-    def _to_index(self, base: PETSc.Vec | None, index: int) -> Ending:
-        land, seed, unguided = self._land, self._skewed(), base is None and self._outset.is_default
-        if unguided and not index and not land.zero_solves:
-            return _downhill(self._walk, land)
-        if unguided and index and land.zero_solves and (modes := land.modes_at(land.zero)[index:]):
-            # The branch that leaves 0 along a mode has as many unstable ones as lie below that.
-            seed = unit(modes[0]) + NUDGE * seed
-        step = self._first_step(base, seed, climbing=index > 0)
-        return self._dynamics(step if base is None else base + step, index)
+def lowest_solution(state: SolverState, landscape: Landscape) -> Outcome:
+    """The minimum below u = 0, or else the saddle nearest to it. u = 0 must not be a solution."""
+    outcome = _descent_from_zero(state, landscape)
+    return (outcome.status is Status.UNBOUNDED and _nearest_saddle(state, landscape)) or outcome
 
-    def _within_the_class(self, space: Subspace) -> Ending:
-        """To the solution with the seed's symmetries that lies above those of the support."""
-        walk = self._walk
-        u = walk.keep_symmetric(self._first_step(None, self._seed, climbing=False), space)
-        project = walk.evaluator.symmetrize or (lambda vector: vector)
-        # The trace of the projection on L counts the directions of L within the class.
-        shares = (
-            dual.dot(project(each)) for each, dual in zip(space.vectors, space.duals, strict=True)
-        )
-        return self._dynamics(u, round(sum(shares)))
 
-    def _first_step(self, base: PETSc.Vec | None, seed: PETSc.Vec, *, climbing: bool) -> PETSc.Vec:
-        """A multiple of the seed that has the size of the landscape's features."""
-        walk, land, size = (
-            self._walk,
-            self._land,
-            0.0 if base is None else self._functional.size(base),
-        )
-        if (step := (walk.peak if climbing else walk.valley)(base, seed)) is not None:
-            return step
-        if base is not None and not base.norm() > 0 and land.lists_zero:
-            return self._first_step(None, seed, climbing=climbing)
-        if base is not None and size:
-            over = seed - 2 * unit(base)  # towards 0, and so up the wall of a well
-            if climbing and not land.modes_at(base) and (step := walk.peak(base, over)) is not None:
-                return step
-            return seed * (AWAY * size / norm(self._functional, seed))
-        if climbing and (step := walk.valley(None, seed)) is not None:
-            return step
-        if not land.zero_solves:
-            down = self._functional.riesz(land.source, SHAPE_ACCURACY)
-            return seed * (self._functional.size(down) / norm(self._functional, seed))
-        modes, _ = start.support_space(self._functional, land.modes_at(land.zero))
-        falling = seed - modes.project_off(seed) if len(modes) else 0 * seed
-        usable = norm(self._functional, falling) > NUDGE**2 * norm(self._functional, seed)
-        if usable and (step := walk.valley(None, unit(falling))) is not None:
-            return step
-        if self._outset.index == 0 and (step := walk.shoulder(seed)) is not None:
-            return step
-        raise self._refusal("valley" if self._outset.index == 0 else "peak")
+def _descent_from_zero(state: SolverState, landscape: Landscape) -> Outcome:
+    functional = state.functional
+    step = state.valley(None, functional.riesz(landscape.source, THRESHOLDS.shape_accuracy))
+    starts = [landscape.zero if step is None else step]
+    if functional.lift is not None and landscape.bounded:
+        # Between two wells, the lift may leave u on the ridge, where it would break into domains.
+        starts.append(functional.harmonic_extension())
+    return state.dynamics(min(starts, key=functional.energy), landscape.shapes(1))
 
-    def _peak_across(self, base: PETSc.Vec | None, modes: Subspace) -> PETSc.Vec | None:
-        """Along the part of the seed that is orthogonal to the modes."""
-        seed = self._skewed() if self._outset.is_default else self._seed
-        if (across := modes.new_direction(seed) if len(modes) else seed) is None:
-            raise InputError(
-                "the seed is an unstable mode of the linear part. Choose another seed."
-            )
-        peaks = (
-            self._walk.peak(base, way * unit(across))
-            for way in (1, -1)[: 1 + self._outset.is_default]
-        )
-        return next((peak for peak in peaks if peak is not None), None)
 
-    def _dynamics(self, u: PETSc.Vec, index: int) -> Ending:
-        if index > self._functional.dofs.free:
-            raise InputError(f"the index {index} exceeds the number of unknowns")
-        return self._walk.dynamics(u, self._land.shapes(index + 1))
+def _nearest_saddle(state: SolverState, landscape: Landscape) -> Outcome | None:
+    """Saddle dynamics from u = 0 to the index that the Hessian has there, unless that is 0."""
+    modes = landscape.modes_at(landscape.zero)
+    return state.dynamics(landscape.zero, [*modes, *landscape.shapes(1)]) if modes else None
 
-    def _skewed(self) -> PETSc.Vec:
-        share = SKEW if self._outset.is_default and self._outset.index != 0 else NUDGE
-        return self._seed + share * self._land.shapes(1)[0]
 
-    def _nudge(self, step: PETSc.Vec) -> PETSc.Vec:
-        return NUDGE * step.norm(PETSc.NormType.INFINITY) * self._land.shapes(1)[0]
-
-    def _with_modes(self, space: Subspace) -> Subspace:
-        if not (modes := self._land.modes):
-            return space
-        return start.support_space(self._functional, [*modes, *space.vectors])[0]
-
-    def _support_from(self, base: PETSc.Vec) -> list[PETSc.Vec]:
-        least = SAME * self._functional.size(base)
-        steps = (each - base for each in self._outset.support)
-        return [step for step in steps if norm(self._functional, step) > least]
-
-    def _branches(self, support: Sequence[PETSc.Vec]) -> list[PETSc.Vec]:
-        return [combination(each, support) for each in self._outset.branches]
-
-    def _refusal(self, feature: str) -> InputError:
-        ray = Subspace(self._functional).extended(self._seed)
-        reason = diagnosis.why_no_peak(ray) if feature == "peak" else diagnosis.why_no_valley(ray)
-        return NoStartingPoint(f"the energy has no {feature} along the seed: {reason}")
+STRATEGIES = (
+    # The search has a `start`.
+    Strategy(
+        "saddle dynamics from the start",
+        lambda c: c.has_start and c.data.index is not None,
+        lambda c: c.dynamics(c.data.seed),
+    ),
+    Strategy(
+        "Newton's method from the start",
+        lambda c: c.has_start and c.data.index is None and c.state.method.newton,
+        newton_from_start,
+    ),
+    Strategy(
+        "local minimax from the start",
+        lambda c: c.has_start and c.data.index is None and c.status in (None, *LOST),
+        minimax_from_start,
+        supersedes=True,
+    ),
+    # The search has a `base` or an `index`. The named methods try their own minimax first.
+    Strategy(
+        "local minimax from the base",
+        lambda c: (
+            c.has_base
+            and c.data.index is None
+            and not (c.landscape.bounded and c.state.method.newton)
+        ),
+        minimax_from_base,
+    ),
+    Strategy(
+        "saddle dynamics from the base",
+        lambda c: (
+            c.has_base
+            and (c.data.index is not None or c.landscape.bounded)
+            and c.status in (None, *LOST)
+        ),
+        dynamics_from_base,
+        supersedes=True,
+    ),
+    Strategy(
+        "saddle dynamics to the index",
+        lambda c: c.has_index_only or (c.may_restart and c.may_go_on),
+        dynamics_to_index,
+    ),
+    Strategy(
+        "continued saddle dynamics",
+        lambda c: c.status is Status.MAX_ITERATIONS and c.may_go_on,
+        continue_dynamics,
+        supersedes=True,
+    ),
+    # The search has at most a seed and a support.
+    Strategy("local minimax", lambda c: c.first_peak is not None, local_minimax),
+    Strategy(
+        "descent to a minimum",
+        lambda c: c.lacks_mountain_pass and c.is_plain and (c.has_source or c.has_minimum),
+        lambda c: dynamics_to_index(c, index=0),
+    ),
+    Strategy(
+        "saddle dynamics from u = 0",
+        lambda c: c.is_plain and Status.UNBOUNDED in c.statuses and c.has_source,
+        lambda c: _nearest_saddle(c.state, c.landscape),
+    ),
+    Strategy(
+        # Where a source has taken the valley away, a mountain pass may be left on its other side.
+        "saddle dynamics to index 1",
+        lambda c: c.is_plain and Status.UNBOUNDED in c.statuses and c.has_source,
+        lambda c: dynamics_to_index(c, index=1),
+    ),
+    Strategy(
+        "saddle dynamics in the symmetry class",
+        lambda c: c.lacks_mountain_pass and not c.is_plain and c.has_minimum and not c.failure,
+        dynamics_in_class,
+    ),
+    Strategy(
+        "local minimax from the lowest solution",
+        lambda c: c.lacks_mountain_pass and not c.is_plain and c.has_source and not c.has_minimum,
+        minimax_from_lowest,
+    ),
+    Strategy(
+        "local minimax along the nonlinear force",
+        lambda c: c.lacks_mountain_pass and c.is_plain and c.is_indefinite,
+        minimax_along_force,
+    ),
+    Strategy(
+        "local minimax across the unstable modes",
+        lambda c: c.lacks_mountain_pass and c.is_indefinite,
+        minimax_across_modes,
+    ),
+    # The other strategies keep away from the vector 0, but it may stand for a constant solution.
+    Strategy(
+        "the constant solution",
+        lambda c: c.status is not Status.MAX_ITERATIONS and c.accepts_constant,
+        lambda c: c.state.newton(c.landscape.zero),
+        supersedes=True,
+    ),
+)

@@ -1,7 +1,7 @@
 """Checks a claim of convergence in a norm that fits the solution, and against its variation.
 
 A search compares ‖g‖ with ‖w‖ in an inner product that was chosen before the solution was known.
-That test is empty if the inner product has a large shift, or if w is mostly a constant.
+That test says nothing if the inner product has a large shift, or if w is mostly a constant.
 """
 
 from collections.abc import Callable
@@ -14,73 +14,59 @@ from nwplmm_fenicsx.energies.functional import FiniteElementFunctional
 from nwplmm_fenicsx.minimax.record import Iteration, Status
 from nwplmm_fenicsx.minimax.subspace import Subspace
 from nwplmm_fenicsx.searching.initial_data import InitialData, SeedKind
-from nwplmm_fenicsx.searching.single_level import Outcome, SingleLevelSolver, later
-from nwplmm_fenicsx.searching.solver_state import Observer
-
-EPSILON = float(np.finfo(float).eps)
-# A function that varies by less than this share of its height is mostly a constant.
-FLAT = 1 / 16
-# Rounding in a user's formulas may exceed its estimate by this factor.
-NOISE = 100.0
+from nwplmm_fenicsx.searching.single_level import SingleLevelSolver, continued, later
+from nwplmm_fenicsx.searching.solver_state import Observer, Outcome
+from nwplmm_fenicsx.searching.thresholds import THRESHOLDS
 
 
 def verified(
-    attempts: SingleLevelSolver, outcome: Outcome, index: int | None, observe: Observer
+    solver: SingleLevelSolver, outcome: Outcome, index: int | None, observe: Observer
 ) -> Outcome:
-    """The outcome, after more iterations if it needs them. Collective.
+    """Repeat the stopping test in a norm that fits, and iterate on if it fails. Collective.
 
-    `index` is the Morse index that was asked for.
+    `index` is the Morse index that the search asks for, if any.
     """
-    functional, point, limits = attempts.functional, outcome.point, attempts.tolerances
+    functional, point, limits = solver.functional, outcome.point, solver.tolerances
     # Along a branch, the corrector measures with scales of its own.
-    if outcome.status is not Status.CONVERGED or point is None or functional.varying is not None:
+    if not outcome.converged or point is None or functional.varying is not None:
         return outcome
     u, fitted = point.u, functional.fitted_to(point.u)
-    share = functional.relative_variation(u)
-    if fitted is functional and share >= FLAT:
+    variation = functional.relative_variation(u)
+    if fitted is functional and variation >= THRESHOLDS.flat:
         return outcome
     floor = rounding(fitted, u)
-    tolerance = max(limits.on_gradient(share * fitted.size(u)), floor)
+    tolerance = max(limits.on_gradient(variation * fitted.size(u)), floor)
     if fitted is functional and point.gradient_norm <= tolerance:
         return outcome
-    last, solves = outcome.history[-1], outcome.linear_solves
+    last = outcome.history[-1]
     limits = replace(limits, gradient=tolerance, max_iterations=limits.max_iterations - last.index)
-    other = attempts
     if fitted is not functional:
-        other = SingleLevelSolver(fitted, attempts.method, limits, attempts.symmetry)
+        solver = SingleLevelSolver(fitted, solver.method, limits, solver.symmetry)
 
     def show(record: Iteration, iterate: Callable[[], PETSc.Vec]) -> None:
-        observe(later(record, last, solves), iterate)
+        observe(later(record, last, outcome.linear_solves), iterate)
 
     if index is None or fitted is functional:
-        more = other.follow(u, limits, show)
-    else:  # it may still be far from any solution, and Newton's method would take the nearest
-        start = InitialData([], u, SeedKind.SOLUTION, [], index=index)
-        more = other.search(start, Subspace(fitted), show)
-    end = more.point or point
-    at_rounding = more.status is Status.STALLED and end.gradient_norm <= NOISE * floor
-    return replace(
-        outcome,
-        status=Status.CONVERGED if at_rounding and limits.residual is None else more.status,
-        point=end,
-        history=[*outcome.history, *(later(each, last, solves) for each in more.history)],
-        linear_solves=solves + more.linear_solves,
-    )
+        more = solver.follow(u, limits, show)
+    else:  # u may still be far from any solution, and Newton's method would ignore the index
+        data = InitialData([], u, SeedKind.SOLUTION, [], index=index)
+        more = solver.search(data, Subspace(fitted), show)
+    at_rounding = (more.point or point).gradient_norm <= THRESHOLDS.rounding_margin * floor
+    if more.status is Status.STALLED and at_rounding and limits.residual is None:
+        more = replace(more, status=Status.CONVERGED)
+    return continued(outcome, more)
 
 
 def rounding(functional: FiniteElementFunctional, u: PETSc.Vec, *, stored: bool = False) -> float:
-    """About the largest ‖g‖ that rounding the values of a solution leaves. Collective.
+    """Estimate the largest ‖g‖ that rounding the values of a solution can cause. Collective.
 
-    Once it is `stored` as a function, its values include the baseline, and have fewer digits left.
+    The values of a `stored` solution include the baseline, so they have fewer digits left.
     """
-    dofs = functional.dofs
-    ones, height = (
-        dofs.vector(dofs.zeros() + 1),
-        max(map(abs, functional.bounds(u, with_baseline=stored))),
-    )
-    of_matrix = functional.matrix.getDiagonal() * ones * height
-    of_formulas = abs(functional.hessian(u) @ ones) * (
-        10 * (height + abs(functional.baseline.value))
-    )
-    noise = dofs.vector(EPSILON * np.nan_to_num((of_matrix + of_formulas).array_r, posinf=0))
+    dofs, max_abs = functional.dofs, max(map(abs, functional.bounds(u, with_baseline=stored)))
+    ones = dofs.vector(dofs.zeros() + 1)
+    of_matrix = functional.matrix.getDiagonal() * ones * max_abs
+    in_formulas = THRESHOLDS.formula_rounding * (max_abs + abs(functional.baseline.value))
+    of_formulas = abs(functional.hessian(u) @ ones) * in_formulas
+    sizes = np.nan_to_num((of_matrix + of_formulas).array_r, posinf=0)
+    noise = dofs.vector(np.finfo(float).eps * sizes)
     return float(np.sqrt(abs(noise.dot(functional.solver.precondition(noise)))))

@@ -1,0 +1,54 @@
+"""The thresholds of a search on one level. All of them are free of units."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class SearchThresholds:
+    """How a search chooses its first iterate, and how it judges its last one."""
+
+    shape_accuracy: float = 1e-4
+    """The accuracy of a linear solve that only gives a direction, such as a seed."""
+    projection_accuracy: float = 1e-6
+    """The accuracy of the projection of initial data onto a coarse level."""
+    norm_accuracy: float = 0.2
+    """The accuracy of a linear solve that only gives a norm, whose error is the square of this."""
+    edge: float = 1e-9
+    """A point so near to a region's edge, over the domain's diameter, lies on the edge."""
+    tie: float = 1e-6
+    """Energies of the support that agree to this relative difference count as equal."""
+    nudge: float = 0.02
+    """The asymmetric part that is added to a seed: enough to outweigh rounding, and no more."""
+    skew: float = 0.3
+    """The larger asymmetric part that is added to the default seed, which expresses no wish."""
+    step_from_base: float = 0.3
+    """The first step over the base's norm, if the energy has no peak or valley along the seed."""
+    clear_of_base: float = 1e-4
+    """Within this fraction of a base's norm, the slope of a ray is the base's own error."""
+    same_as_base: float = 0.05
+    """A support entry within this fraction of the base's norm is the base, on a coarse level."""
+    shoulder: float = 0.1
+    """A rising ray has a shoulder where it loses this fraction of the quadratic term's slope."""
+    shoulder_decades: int = 40
+    """A shoulder is sought for max abs(u) from 10^-40 to 10^40, which covers all units."""
+    first_part: float = 0.25
+    """The fraction of max_iterations for a climb from a base, if a restart can follow."""
+    at_zero: float = 1e-5
+    """A search has reached u = 0 if ‖w‖² is below this fraction of the range of its energies."""
+    at_baseline: float = 1e-5
+    """A solution below this fraction of a typical change of u is the constant solution."""
+    negligible: float = 1e-2
+    """A negative part below this fraction of max(u) is an error of the discretization."""
+    just_beyond: float = 1.01
+    """A search that stalls at u is blamed on f if f is undefined at this multiple of u."""
+    overflow: float = 1e30
+    """A ray has overflowed, and is not undefined, if its slope was so many times the linear one."""
+    flat: float = 1 / 16
+    """A function that varies by less than this fraction of max abs(u) is mostly a constant."""
+    formula_rounding: float = 10.0
+    """The rounding error of a user's formula is estimated at so many units in the last place."""
+    rounding_margin: float = 100.0
+    """Newton's method has converged if it stalls within this factor of the estimated rounding."""
+
+
+THRESHOLDS = SearchThresholds()
