@@ -1,3 +1,5 @@
+"""Random expressions that the tests of this folder share."""
+
 import random
 
 import pytest

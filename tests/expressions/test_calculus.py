@@ -1,3 +1,5 @@
+"""Derivatives, primitives and hoisting, against finite differences and quadrature."""
+
 import itertools
 
 import numpy as np
@@ -133,6 +135,7 @@ def test_primitive_matches_quadrature_for_every_parameter(text):
         "(u > -0.5 and u < x) * (1 + u^2) + (u < -1 or u > 1)",
         "min(u, 1) + max(a*u, 1 - u)^2 + abs(u - p) * u + max(min(u, x), -1)^3",
         "max(u - 1, 0)^1.5 * u + abs(abs(u) - 0.5)",
+        "sign(p*u - x) * u",
         "tanh(p*u + x) - a*tanh(3 - 40*u) + (u > 0.2) * tanh(u)",
     ],
 )
@@ -167,7 +170,17 @@ def test_primitive_is_right_whenever_there_is_one(random_expressions):
 
 
 @pytest.mark.parametrize(
-    "text", ["1/u", "u^-2", "u^3/(1+u^2)", "exp(u^2)", "1*(u^2 > 0.5)", "u*exp(u)", "(u-1)^40"]
+    "text",
+    [
+        "1/u",
+        "u^-2",
+        "u^3/(1+u^2)",
+        "exp(u^2)",
+        "1*(u^2 > 0.5)",
+        "u*exp(u)",
+        "(u-1)^40",
+        "max(u+1, 0)^-0.5",
+    ],
 )
 def test_no_rule_gives_none(text):
     assert primitive(read(text), "u") is None

@@ -4,25 +4,13 @@ import numpy as np
 import pytest
 
 from nwplmm_fenicsx.expressions.features import Features
+from nwplmm_fenicsx.expressions.functions import ELEMENTARY, FUNCTIONS
 from nwplmm_fenicsx.expressions.intervals import Enclosures, Interval
 from nwplmm_fenicsx.expressions.parser import parse
 from nwplmm_fenicsx.expressions.to_numpy import evaluate
 from nwplmm_fenicsx.expressions.tree import walk
 
-FUNCTIONS = [
-    "abs",
-    "sign",
-    "exp",
-    "log",
-    "sin",
-    "cos",
-    "tan",
-    "sinh",
-    "cosh",
-    "tanh",
-    "atan",
-    "sqrt",
-]
+UNARY = [each for each in FUNCTIONS if each not in ("min", "max")]
 OPERATORS = ["min({}, {})", "max({}, {})", *(f"({{}} {each} {{}})" for each in (*"+-*/^<", ">="))]
 
 
@@ -30,7 +18,7 @@ def drawn_text(random, depth):
     if not depth:
         return random.choice(["x", "y", "x", "2", "3", "(-1)", "(-2)", "0.5"])
     if random.random() < 0.4:
-        return f"{random.choice(FUNCTIONS)}({drawn_text(random, depth - 1)})"
+        return f"{random.choice(UNARY)}({drawn_text(random, depth - 1)})"
     template = random.choice(OPERATORS)
     return template.format(
         drawn_text(random, depth - 1), drawn_text(random, random.integers(depth))
@@ -61,6 +49,32 @@ def test_the_bounds_hold_every_value():
         assert not ((values < least - slack) | (values > largest + slack)).any(), text
         finite += np.isfinite(bounds(node).width).mean()
     assert finite > 200
+
+
+def bounds_over(low, high):
+    return Enclosures({"x": Interval(np.array(low, float), np.array(high, float))})
+
+
+def test_equality_is_false_possible_or_certain():
+    bounds = bounds_over([2, 0, 1], [3, 2, 1])
+    np.testing.assert_equal(tuple(bounds(tree("x == 1"))), ([0, 0, 1], [0, 1, 1]))
+    np.testing.assert_equal(tuple(bounds(tree("x != 1"))), ([1, 0, 0], [1, 1, 0]))
+
+
+def test_a_function_without_a_rule_is_unbounded(monkeypatch):
+    monkeypatch.setitem(ELEMENTARY, "sinh", ELEMENTARY["sinh"]._replace(is_increasing=False))
+    assert bounds_over(0, 1)(tree("sinh(x)")) == (-np.inf, np.inf)
+
+
+@pytest.mark.parametrize(("text", "at"), [("tan(x)", np.pi / 2), ("atan(100 * x)", 0)])
+def test_a_short_scale_is_found_only_where_it_is(text, at):
+    bounds = bounds_over([at - 0.1, at + 1], [at + 0.1, at + 1.2])
+    assert Features([tree(text)], "x").are_short(bounds).tolist() == [True, False]
+
+
+def test_a_minimum_in_a_condition_gives_two_level_sets():
+    features = Features([tree("min(x, y) < 1")], "xy")
+    assert set(features.level_sets) == {tree("x - 1"), tree("y - 1")}
 
 
 def test_nested_switches_give_smooth_level_sets():

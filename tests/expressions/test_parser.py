@@ -1,3 +1,5 @@
+"""The parser agrees with Python, and points at what it refuses."""
+
 import math
 import pickle
 import re

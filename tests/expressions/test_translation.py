@@ -96,11 +96,15 @@ def symbols():
 @pytest.mark.parametrize(
     ("text", "second_derivative"),
     [
-        (" + ".join(f"u^{k}" for k in range(2000)), 16),
+        pytest.param(" + ".join(f"u^{k}" for k in range(2000)), 16, marks=pytest.mark.slow),
         (" * ".join(f"exp(u/200 + {k - 99.5}e-3)" for k in range(200)), np.exp(0.5)),
         (nested("(1 + u*#)", 40), 16),
         ("-" * 10_000 + "u^2", 2),
-        ("u^2 * (" + " or ".join(f"u > {k}" for k in range(2000)) + ")", 2),
+        pytest.param(
+            "u^2 * (" + " or ".join(f"u > {k}" for k in range(2000)) + ")",
+            2,
+            marks=pytest.mark.slow,
+        ),
     ],
     ids=["sum", "product", "nest", "signs", "condition"],
 )
@@ -117,3 +121,8 @@ def test_what_would_overflow_the_form_compiler_is_refused(symbols):
     assert np.isfinite(evaluate(node, {"u": 0.5}))
     with pytest.raises(InputError, match="limit is 150"):
         to_ufl(node, symbols)
+
+
+def test_a_constant_that_overflows_in_a_derivative_is_refused(symbols):
+    with pytest.raises(InputError, match="overflows"):
+        to_ufl(derivative(read("1e308 * u^3"), "u"), symbols)

@@ -1,3 +1,5 @@
+"""Reading a problem file: its encodings, spellings, faults and overrides."""
+
 import pickle
 import re
 from dataclasses import fields
@@ -121,6 +123,10 @@ def test_paths_are_relative_to_the_file(read, tmp_path):
         ("[equation]\n", "", "'f' is in [domain], but belongs in [equation]"),
         ("[discretization]\n", "", "no expression uses it, but belongs in [discretization]"),
         ("[parameters]\n", "", "goes in [parameters]"),
+        ("[solver]", "[solver]\nsearch = 1", "[[search]] is a table of its own"),
+        ("[solver]", '[stored]\n"a:b" = "out"\n[solver]', "free of colons"),
+        ('["u1"]', '["a:"]\n[stored]\na = "out"\n[[search]]', "name one of the solutions in 'a'"),
+        ('"x > 0"', '"x > 0"\nname = "a:u1"\n[stored]\na = "out"', "reads as a stored solution"),
         ("[domain]", "[[domain]]", "[domain] must be a table"),
         ('shape = "square"', "", "needs a shape"),
         ("[domain]", '[domain]\nfile = "a.msh"', "both a shape and a file"),
@@ -192,6 +198,11 @@ def test_a_bare_key_must_have_one_meaning(read):
     assert read(text, "seed=x").searches == (Search(seed="x"),)
     with pytest.raises(InputError, match=r"write parameters\.size or domain\.size"):
         read(text, "size=1")
+
+
+def test_a_parameter_wins_over_a_newer_key_of_the_same_name(read):
+    text = 'domain.shape = "disk"\nequation.f = "u^index"\nparameters.index = 3'
+    assert read(text, "index=5").equation.parameters == {"index": 5}
 
 
 @pytest.mark.parametrize(

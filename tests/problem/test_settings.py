@@ -1,9 +1,13 @@
+"""The settings convert what users write, and name the cause of each refusal."""
+
+import inspect
 import math
-from dataclasses import replace
+from dataclasses import fields, replace
 
 import numpy as np
 import pytest
 
+import nwplmm_fenicsx as lmm
 from nwplmm_fenicsx.errors import InputError
 from nwplmm_fenicsx.problem.search import Search
 from nwplmm_fenicsx.problem.settings import Discretization, Equation, SolverSettings
@@ -22,6 +26,18 @@ def test_values_are_converted():
 def test_quadrature_follows_the_degree_unless_given():
     assert [replace(Discretization(), degree=p).quadrature for p in (1, 2, 3, 4)] == [4, 8, 12, 14]
     assert Discretization("3", 1.0).quadrature == 1
+
+
+@pytest.mark.parametrize(
+    ("settings", "function"),
+    [
+        (Equation, lmm.Problem),
+        (Discretization, lmm.Problem),
+        *[(SolverSettings, verb) for verb in (lmm.solve, lmm.explore, lmm.trace)],
+    ],
+)
+def test_every_key_is_an_argument_in_python(settings, function):
+    assert {each.name for each in fields(settings)} <= set(inspect.signature(function).parameters)
 
 
 def test_python_objects_pass_through():
@@ -51,6 +67,15 @@ def test_any_printable_name_is_kept(name):
             (Equation, {"f": "u", "parameters": {"a": value}}, "parameters.a")
             for value in (math.inf, math.nan, True, "true", "0,5", "x", [1], 1j)
         ],
+        (Equation, {"f": "u", "boundary": {"value": 1, "default": "neumann"}}, "two conditions"),
+        (Equation, {"f": "u", "boundary": {"left": {}}}, "either a value or a flux"),
+        (Equation, {"f": "u", "parameters": {"a": {}}}, "name a region"),
+        (Discretization, {"accuracy": 1}, "a relative error"),
+        (Discretization, {"degree": None}, "must be a number"),
+        (SolverSettings, {"petsc": {"a b": 1}}, "an option such as"),
+        (Search, {"goal": "minimum", "index": 1}, "a minimum has the index 0"),
+        (Search, {"support": "a", "index": 1}, "both a support and index"),
+        (Search, {"support": "a", "goal": "minimum"}, "both a support and goal"),
         (Discretization, {"degree": 5}, "from 1 to 4"),
         (Discretization, {"degree": 1.5}, "whole number"),
         (Discretization, {"quadrature_degree": 0}, "from 1 to 30"),

@@ -6,9 +6,12 @@ import ufl
 from dolfinx import fem
 
 import nwplmm_fenicsx as lmm
+from nwplmm_fenicsx.domains.domain import Domain
 from nwplmm_fenicsx.domains.files.readers.gmsh_files import gmsh_session
 from nwplmm_fenicsx.facade import implementation_of
 from nwplmm_fenicsx.searching.seeds import vector_from
+from nwplmm_fenicsx.spaces.dofs import Dofs
+from nwplmm_fenicsx.spaces.periodic import periodic_constraints_for
 from nwplmm_fenicsx.symmetry.classes import Classifier
 
 from support import run_python
@@ -34,7 +37,44 @@ Periodic Curve{4} = {1} Rotate{{0, 0, 1}, {0, 0, 0}, Pi};
 """
 
 
+def constrained(grid, element):
+    """Return the unknowns of a space under the mesh's periodic constraints."""
+    space = fem.functionspace(grid, element)
+    return Dofs(space, [], periodic_constraints_for(space, Domain.around(grid)))
+
+
+@pytest.mark.parametrize("periodic", [True, "x"])
+@pytest.mark.parametrize(
+    ("name", "cell", "degree"),
+    [
+        ("interval", "interval", 4),
+        ("square", "triangle", 3),
+        ("square", "quadrilateral", 2),
+        ("cube", "tetrahedron", 3),
+        ("cube", "hexahedron", 2),
+    ],
+)
+def test_the_constraints_restore_a_periodic_function(name, cell, degree, periodic):
+    grid = lmm.Shape(name, cell=cell, cells=4, periodic=periodic).mesh(1)
+    dofs, dimension = constrained(grid, ("Lagrange", degree)), grid.topology.dim
+    axes = dimension if periodic is True else 1
+    assert dofs.free == (4 * degree) ** axes * (4 * degree + 1) ** (dimension - axes)
+    x = dofs.coordinates
+    wave = np.sin(np.pi * np.arange(1, axes + 1) @ x[:axes] + 1) + x[axes:].sum(axis=0)
+    assert dofs.local(dofs.vector(wave)) == pytest.approx(wave, abs=1e-12)
+
+
+def test_constraints_need_lagrange_elements_and_matching_nodes():
+    grid = lmm.Shape("square", cells=4, periodic="x").mesh(1)
+    with pytest.raises(lmm.InputError, match="need Lagrange elements"):
+        constrained(grid, ("RT", 1))
+    grid.geometry.x[:, 1] += 0.01 * grid.geometry.x[:, 0]
+    with pytest.raises(lmm.InputError, match="do not match"):
+        constrained(grid, ("Lagrange", 1))
+
+
 def check(problem, exact, within, search=()):
+    """Solve a problem, and check that the error bar is small and covers the exact energy."""
     (solution,) = lmm.solve(problem, search)
     assert solution.converged
     assert abs(solution.energy - exact) <= solution.energy_error <= within * abs(exact)
@@ -45,9 +85,9 @@ def check(problem, exact, within, search=()):
     ("name", "cell", "degree"),
     [
         ("interval", "interval", 4),
-        ("square", "triangle", 1),
-        ("square", "triangle", 3),
-        ("square", "quadrilateral", 2),
+        pytest.param("square", "triangle", 1, marks=pytest.mark.slow),
+        pytest.param("square", "triangle", 3, marks=pytest.mark.slow),
+        pytest.param("square", "quadrilateral", 2, marks=pytest.mark.slow),
         pytest.param("cube", "tetrahedron", 3, marks=pytest.mark.slow),
         pytest.param("cube", "hexahedron", 2, marks=pytest.mark.slow),
     ],
@@ -74,6 +114,15 @@ def test_a_gmsh_files_own_pairs(version, refine, tmp_path):
     assert check(problem, 2 * WAVE_ENERGY, 1e-7).notices == ()
 
 
+def test_a_rotation_ties_the_two_ends_of_half_a_ring(tmp_path):
+    (path := tmp_path / "half.geo").write_text(HALF_A_RING)
+    dofs = constrained(lmm.MeshFile(path, periodic=True).mesh(), ("Lagrange", 2))
+    x, y, _ = dofs.coordinates
+    assert len(dofs.fixed) == np.isclose(y, 0).sum() / 2
+    assert dofs.local(dofs.vector(x**2 + x * y)) == pytest.approx(x**2 + x * y, abs=1e-9)
+
+
+@pytest.mark.slow
 def test_sides_that_a_rotation_pairs(tmp_path):
     (path := tmp_path / "half.geo").write_text(HALF_A_RING)
     problem = lmm.Problem(lmm.MeshFile(path, periodic=True), potential=1, f="u^3", degree=3)
@@ -81,6 +130,7 @@ def test_sides_that_a_rotation_pairs(tmp_path):
     check(problem, 216.088514 / 2, 1e-4, lmm.Search(positive="abs(y) < 0.2"))
 
 
+@pytest.mark.slow
 def test_a_soliton_slides_and_a_lattice_pins_it():
     shape = lmm.Shape("interval", periodic=True)
     free = check(
