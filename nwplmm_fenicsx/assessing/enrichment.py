@@ -11,12 +11,13 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from nwplmm_fenicsx.levels.hierarchy import Level, RefinementStep
-from nwplmm_fenicsx.minimax.subspace import norm
 from nwplmm_fenicsx.problem.settings import SolverSettings
 from nwplmm_fenicsx.searching.searcher import Searcher
 from nwplmm_fenicsx.searching.single_level import later
 from nwplmm_fenicsx.searching.solution import Solution
 from nwplmm_fenicsx.spectra.lobpcg import Eigenpair
+from nwplmm_fenicsx.symmetry.distance import THRESHOLDS as SAME_SOLUTION
+from nwplmm_fenicsx.symmetry.distance import is_same_solution
 
 
 @dataclass(frozen=True)
@@ -25,8 +26,6 @@ class EnrichmentThresholds:
 
     error_bars: float = 1.5
     """The energy may change by this many error bars. More than 1 allows for the new error."""
-    moved: float = 0.5
-    """A solution has moved if it has changed by this fraction of its norm."""
 
 
 THRESHOLDS = EnrichmentThresholds()
@@ -73,9 +72,8 @@ class EnrichedLevel:
 
     def has_moved(self, old: Solution, new: Solution) -> bool:
         """Whether a solution of this level is far from the old one of the level below."""
-        u, functional = self.searcher.vector(new), self.level.functional
-        difference = u - self.searcher.vector(self.prolong(old.u))
-        return norm(functional, difference) > THRESHOLDS.moved * functional.size(u)
+        u, v = self.searcher.vector(new), self.searcher.vector(self.prolong(old.u))
+        return not is_same_solution(self.level.functional, u, v, SAME_SOLUTION.enriched)
 
 
 def energy_change(old: Solution, new: Solution) -> float:

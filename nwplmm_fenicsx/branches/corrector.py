@@ -14,8 +14,8 @@ from nwplmm_fenicsx.minimax.subspace import Subspace, dots
 from nwplmm_fenicsx.spectra.lobpcg import Eigenpair
 from nwplmm_fenicsx.spectra.resolution import roughness
 from nwplmm_fenicsx.spectra.spectrum import MARGIN, PRECISION, ZERO, spectrum
+from nwplmm_fenicsx.symmetry.distance import THRESHOLDS as SAME_SOLUTION
 from nwplmm_fenicsx.symmetry.motions import neutral_modes
-from nwplmm_fenicsx.symmetry.projection import FIXED
 
 # The error that a correction may leave, as a share of its reach: in a step, and near an event.
 TOLERANCE, TIGHT = 1e-6, 1e-10
@@ -74,7 +74,7 @@ class Corrector:
         if self._project:
             # A map may keep this solution and its force, and yet not be one of the equation's.
             image = family.hessian(like) @ self._project(family.probes[-1])
-            if not (self._project(image) - image).norm() <= FIXED * image.norm():
+            if not (self._project(image) - image).norm() <= SAME_SOLUTION.converged * image.norm():
                 self._project = None
 
     def correct(

@@ -18,13 +18,14 @@ from nwplmm_fenicsx.branches.continuation_state import (
     TracedBranch,
 )
 from nwplmm_fenicsx.branches.diagram import ComputedPoint, Event
-from nwplmm_fenicsx.branches.equivalence import PointSignature, SymmetryEquivalence
+from nwplmm_fenicsx.branches.equivalence import SymmetryEquivalence
 from nwplmm_fenicsx.branches.event_errors import EventEstimate
 from nwplmm_fenicsx.branches.event_location import LocatedEvent
 from nwplmm_fenicsx.branches.parametrized_problem import ParametrizedProblem, Point, Scale
 from nwplmm_fenicsx.branches.state import State
 from nwplmm_fenicsx.minimax.subspace import combination, dots
 from nwplmm_fenicsx.notices import Kind, Notice
+from nwplmm_fenicsx.symmetry.fingerprints import Fingerprint
 
 
 @dataclass(frozen=True)
@@ -87,7 +88,7 @@ class RecordedPoints:
         equivalence: SymmetryEquivalence,
     ) -> None:
         self._progress, self._problem, self._equivalence = progress, problem, equivalence
-        self._signatures: dict[int, PointSignature] = {}
+        self._fingerprints: dict[int, Fingerprint] = {}
 
     def find(self, state: State) -> int | None:
         """The recorded point that is the same as a solution at a target value, if there is one."""
@@ -158,20 +159,20 @@ class RecordedPoints:
         own = None
         if kernel:
             direction = self._along_the_kernel(leaving, kernel, amplitude)
-            own = equivalence.signature(direction, THRESHOLDS.safety * blurred)
+            own = equivalence.fingerprint(direction, THRESHOLDS.safety * blurred)
         for number, known in enumerate(progress.half_branches):
             alike = known.side in (None, leaving.heading) and known.index in (None, leaving.index)
             if known.origin != origin or known.merged or not alike:
                 continue
             if own is None or known.direction_key is None:
                 return number, False
-            other = self._signature(known.direction_key, blurred)
+            other = self._fingerprint(known.direction_key, blurred)
             if equivalence.are_copies(own, other, THRESHOLDS.same_angle * amplitude):
                 return number, False
         new = HalfBranch(origin, leaving.heading, leaving.index)
         if own:
             new.direction_key = progress.store(direction)
-            centre = self._signature(progress.recorded_points[origin].point_key, uncertainty)
+            centre = self._fingerprint(progress.recorded_points[origin].point_key, uncertainty)
             (_, many), (_, few) = equivalence.symmetry(own), equivalence.symmetry(centre)
             new.copies = many // few if new.side and many and few and not many % few else None
         progress.half_branches.append(new)
@@ -222,16 +223,16 @@ class RecordedPoints:
             # The λ of a point that is no event is a target value, and so is exact.
             slack = 0.0 if turn is None else safety * (uncertainty.parameter + other.parameter)
             if abs(value - point.parameter) <= slack:
-                own = own or self._equivalence.signature(point, safety * uncertainty.u)
-                if self._equivalence.are_copies(own, self._signature(known.point_key, other.u)):
+                own = own or self._equivalence.fingerprint(point, safety * uncertainty.u)
+                if self._equivalence.are_copies(own, self._fingerprint(known.point_key, other.u)):
                     return number
         return None
 
-    def _signature(self, key: int, uncertainty: float) -> PointSignature:
-        if key not in self._signatures:
+    def _fingerprint(self, key: int, uncertainty: float) -> Fingerprint:
+        if key not in self._fingerprints:
             point, bound = self._progress.stored_points[key], THRESHOLDS.safety * uncertainty
-            self._signatures[key] = self._equivalence.signature(point, bound)
-        return self._signatures[key]
+            self._fingerprints[key] = self._equivalence.fingerprint(point, bound)
+        return self._fingerprints[key]
 
     def _amplitude(self, number: int, leaving: State) -> float:
         """The `RecordedPoint.amplitude`, which the first visit to the point fixes."""

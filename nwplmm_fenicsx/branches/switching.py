@@ -17,7 +17,6 @@ import numpy as np
 from petsc4py import PETSc
 
 from nwplmm_fenicsx.branches import recorded_points
-from nwplmm_fenicsx.branches.equivalence import PointSignature
 from nwplmm_fenicsx.branches.parametrized_problem import ParametrizedProblem, Point, Scale
 from nwplmm_fenicsx.branches.scales import natural_scale
 from nwplmm_fenicsx.branches.state import State
@@ -25,6 +24,7 @@ from nwplmm_fenicsx.branches.trace_context import TraceContext
 from nwplmm_fenicsx.errors import SolverError
 from nwplmm_fenicsx.minimax.protocol import Array
 from nwplmm_fenicsx.minimax.subspace import combination, dots
+from nwplmm_fenicsx.symmetry.fingerprints import Fingerprint
 from nwplmm_fenicsx.symmetry.motions import neutral_modes
 
 
@@ -55,7 +55,7 @@ class SwitchingThresholds:
     same_angle: float = 0.01
     """A trial within this angle of a half-branch that was found before is given up."""
     fixed_line: float = 0.05
-    """Symmetries fix a line of the kernel if they move its unit vector by less than this."""
+    """MeshSymmetries fix a line of the kernel if they move its unit vector by less than this."""
     same_line: float = 0.999
     """Two such lines are one if the cosine of their angle is above this."""
     leading_entry: float = 0.1
@@ -77,7 +77,7 @@ class Departure(NamedTuple):
     leaving: State
     """The singular point, with the tangent and the Morse index of the half-branch."""
     nullity: int
-    magnified: PointSignature
+    magnified: Fingerprint
     """A point far along that tangent, which shows the symmetries more plainly than `first`."""
 
 
@@ -116,7 +116,7 @@ class BranchSwitching:
         """The direction in which λ changes and the kernel plays no part."""
         self._scale = scale._replace(u=max(scale.u, problem.rms(self._onwards.u)))
         self._magnified_error = 2 * uncertainty + recorded_points.THRESHOLDS.mode_error * scale.u
-        self._seen, self._steps_that_served = list[PointSignature](), set[float]()
+        self._seen, self._steps_that_served = list[Fingerprint](), set[float]()
 
     def crossing_branches(self) -> Iterator[list[Departure]]:
         """Each branch that crosses the known one, by one half or by both."""
@@ -245,13 +245,13 @@ class BranchSwitching:
         if tangent is None or problem.angle(tangent, chord, scale) > widest:
             return None
         magnified = self._magnified(chord * (1 / step))
-        corrector.nullity = len(neutral_modes(problem.at(origin.parameter), magnified.point.u))
+        corrector.nullity = len(neutral_modes(problem.at(origin.parameter), magnified.u))
         length = problem.length(chord, scale)
         first = corrector.state(point, tangent, scale, length, flat=self._state.flat)
         if not self._positions.start <= first.index <= self._positions.stop:
             return None  # the step has passed another event
         leaving = state_at_origin(problem, origin, first)
-        return Departure(first, leaving, corrector.nullity, magnified)
+        return Departure(first, leaving, corrector.nullity, self._fingerprint(magnified))
 
     def _in_the_kernel(self, coefficients: Array) -> Point:
         """The direction in the kernel that has these coefficients, as long as the scale of u."""
@@ -264,20 +264,22 @@ class BranchSwitching:
         overlap = problem.dot(direction, known, scale) / problem.length(known, scale) ** 2
         return direction - known * overlap
 
-    def _magnified(self, direction: Point) -> PointSignature:
+    def _magnified(self, direction: Point) -> Point:
         """The singular point, moved along a direction's part in the kernel until classes differ."""
         problem, origin, limits = self._problem, self._origin, recorded_points.THRESHOLDS
         inside = direction - self._onwards * (direction.parameter / self._onwards.parameter)
         coefficients = dots(problem.weights * inside.u, self.kernel)
         if np.linalg.norm(coefficients) < limits.mode_error * self._amplitude:
-            point = Point(origin.u + direction.u, origin.parameter)
-        else:
-            size = max(self._amplitude, limits.amplitude_of_variation * problem.variation(origin))
-            point = origin + self._in_the_kernel(coefficients) * (size / self._amplitude)
-        return self._context.equivalence.signature(point, self._magnified_error)
+            return Point(origin.u + direction.u, origin.parameter)
+        size = max(self._amplitude, limits.amplitude_of_variation * problem.variation(origin))
+        return origin + self._in_the_kernel(coefficients) * (size / self._amplitude)
+
+    def _fingerprint(self, magnified: Point) -> Fingerprint:
+        return self._context.equivalence.fingerprint(magnified, self._magnified_error)
 
     def _raise_if_known(self, direction: Point) -> None:
-        own, slack = self._magnified(direction), THRESHOLDS.same_angle * self._amplitude
+        own = self._fingerprint(self._magnified(direction))
+        slack = THRESHOLDS.same_angle * self._amplitude
         if any(self._context.equivalence.are_copies(own, each, slack) for each in self._seen):
             raise _KnownClass
 

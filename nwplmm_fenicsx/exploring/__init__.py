@@ -1,1 +1,1 @@
-"""Solutions without seeds. Internal."""
+"""Finds solutions without seeds from the user. Internal. Start at `exploration.py`."""

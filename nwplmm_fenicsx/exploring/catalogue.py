@@ -1,4 +1,4 @@
-"""The classes of solutions that an exploration has found."""
+"""Keeps one solution of each class that an exploration has found, and recognizes its copies."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -9,27 +9,39 @@ from nwplmm_fenicsx.exploring.nodal_domains import NodeGraph
 from nwplmm_fenicsx.minimax.record import Iteration
 from nwplmm_fenicsx.searching.searcher import Searcher
 from nwplmm_fenicsx.searching.solution import Solution
-from nwplmm_fenicsx.symmetry.classes import Classifier, Fingerprint
-from nwplmm_fenicsx.symmetry.projection import Element
+from nwplmm_fenicsx.symmetry.classes import Classifier
+from nwplmm_fenicsx.symmetry.fingerprints import Fingerprint
+from nwplmm_fenicsx.symmetry.groups import SignedMap
 
-# ‖g‖² over the energy, from which an iterate is compared with the known classes.
-REACHED = 1e-6
+
+@dataclass(frozen=True)
+class CatalogueThresholds:
+    """When an unfinished search is compared with the known classes, relative to its energy."""
+
+    squared_gradient: float = 1e-6
+    """‖g‖² must be below this, so that the iterate is as near its limit as copies are."""
+    same_energy: float = 1e-5
+    """Only classes this near in energy are compared. The energy's error is a few times ‖g‖²."""
+
+
+THRESHOLDS = CatalogueThresholds()
 
 
 @dataclass(frozen=True, eq=False)
 class Entry:
+    """One listed class."""
+
     solution: Solution
-    portrait: Fingerprint
-    stabilizer: list[Element]
+    fingerprint: Fingerprint
+    isotropy_subgroup: list[SignedMap]
 
 
 class Catalogue:
-    """One solution of each class, in the order of discovery. Collective throughout."""
+    """The classes of one level, in the order of their discovery. All methods are collective."""
 
     def __init__(self, searcher: Searcher) -> None:
-        self._searcher = searcher
+        self._searcher, self._graph = searcher, NodeGraph(searcher.functional)
         self.classifier = Classifier(searcher.functional)
-        self._graph = NodeGraph(searcher.functional)
         self.entries: dict[str, Entry] = {}
         self._artefacts: list[Fingerprint] = []
 
@@ -37,51 +49,52 @@ class Catalogue:
     def solutions(self) -> dict[str, Solution]:
         return {name: entry.solution for name, entry in self.entries.items()}
 
-    def is_new(self, solution: Solution, *, rejected: bool = True) -> bool:
-        """Whether its class is neither listed nor `rejected`. Replicas reject apart."""
-        portrait = self._portrait(solution)
-        by_energy = sorted(
-            self._known(rejected), key=lambda known: abs(known.energy - portrait.energy)
-        )
-        return not any(self.classifier.same_class(portrait, known) for known in by_energy)
-
-    def awaits(self, record: Iteration, u: Callable[[], PETSc.Vec]) -> bool:
-        """Whether a search has as good as reached a class that is known already."""
-        slack = REACHED * abs(record.energy)
-        if record.gradient_norm**2 > slack:
-            return False
-        near = [each for each in self._known() if abs(each.energy - record.energy) <= 10 * slack]
-        if not near:
-            return False
-        portrait = self.classifier.portrait(u(), record.energy)
-        return any(self.classifier.same_class(portrait, each) for each in near)
-
-    def are_copies(self, first: Solution, second: Solution) -> bool:
-        return self.classifier.same_class(self._portrait(first), self._portrait(second))
-
-    def reject(self, solution: Solution) -> None:
-        """Remember an artefact, so that its copies need no second look."""
-        self._artefacts.append(self._portrait(solution))
-
     @property
     def has_rejected(self) -> bool:
+        """Whether an artefact of the mesh has been left out."""
         return bool(self._artefacts)
 
     def add(self, solution: Solution) -> None:
-        portrait = self._portrait(solution)
-        self.entries[solution.name] = Entry(
-            solution, portrait, self.classifier.stabilizer(portrait)
-        )
+        """List a solution's class under the solution's name."""
+        fingerprint = self._fingerprint(solution)
+        isotropy = self.classifier.isotropy_subgroup(fingerprint)
+        self.entries[solution.name] = Entry(solution, fingerprint, isotropy)
+
+    def reject(self, solution: Solution) -> None:
+        """Remember an artefact of the mesh, so that its copies need no second confirmation."""
+        self._artefacts.append(self._fingerprint(solution))
+
+    def is_new(self, solution: Solution, *, with_artefacts: bool = True) -> bool:
+        """Whether a solution's class is unknown. The ranks of a team know different artefacts."""
+        fingerprint, known = self._fingerprint(solution), self._known(with_artefacts)
+        return not any(self.classifier.same_class(fingerprint, each) for each in known)
+
+    def is_reached_by(self, record: Iteration, iterate: Callable[[], PETSc.Vec]) -> bool:
+        """Whether an unfinished search has as good as reached a known class."""
+        if record.gradient_norm**2 > THRESHOLDS.squared_gradient * abs(record.energy):
+            return False
+        slack = THRESHOLDS.same_energy * abs(record.energy)
+        near = [each for each in self._known() if abs((each.energy or 0) - record.energy) <= slack]
+        if not near:
+            return False
+        fingerprinter = self.classifier.fingerprinter
+        fingerprint = fingerprinter.of_solution(iterate(), record.energy, record.gradient_norm)
+        return any(self.classifier.same_class(fingerprint, each) for each in near)
+
+    def are_copies(self, first: Solution, second: Solution) -> bool:
+        """Whether two solutions belong to one class, listed or not."""
+        return self.classifier.same_class(self._fingerprint(first), self._fingerprint(second))
 
     def classified(self, solution: Solution) -> Solution:
-        """The solution with its symmetry, its copies and its nodal domains."""
-        portrait = self._portrait(solution)
-        symmetry, copies = self.classifier.describe(portrait, self.classifier.stabilizer(portrait))
+        """Add the solution's symmetry, its number of copies and its number of nodal domains."""
+        symmetry, copies = self.classifier.describe(self._fingerprint(solution))
         domains = self._graph.nodal_domains(self._searcher.vector(solution))
         return replace(solution, symmetry=symmetry, copies=copies, nodal_domains=domains)
 
-    def _known(self, rejected: bool = True) -> list[Fingerprint]:
-        return [entry.portrait for entry in self.entries.values()] + self._artefacts * rejected
+    def _known(self, with_artefacts: bool = True) -> list[Fingerprint]:
+        listed = [entry.fingerprint for entry in self.entries.values()]
+        return listed + self._artefacts if with_artefacts else listed
 
-    def _portrait(self, solution: Solution) -> Fingerprint:
-        return self.classifier.portrait(self._searcher.vector(solution), solution.energy or 0.0)
+    def _fingerprint(self, solution: Solution) -> Fingerprint:
+        u, fingerprinter = self._searcher.vector(solution), self.classifier.fingerprinter
+        return fingerprinter.of_solution(u, solution.energy or 0.0, solution.gradient_norm or 0.0)

@@ -1,7 +1,6 @@
 """Examines each new class of an exploration: its Morse index, its confirmation, its error bar."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 from nwplmm_fenicsx.assessing.assessor import Assessor
 from nwplmm_fenicsx.exploring.catalogue import Catalogue
@@ -22,15 +21,11 @@ class Examiner:
     `Assessor.assess` does the rest once the class is listed. All methods are collective.
     """
 
-    def __init__(
-        self, assessor: Any, *old: Any, confirm: bool, error: bool = True
-    ) -> None:  # ALIAS
-        assessor = Assessor(assessor, *old[:2], error=error) if old else assessor  # ALIAS
+    def __init__(self, assessor: Assessor, *, confirm: bool) -> None:
         level, searcher, settings = assessor.level, assessor.searcher, assessor.settings
         self.assessor, self.searcher, self.catalogue = assessor, searcher, Catalogue(searcher)
         self.screening = CoarseScreening(level, searcher, self.catalogue.classifier.same_energy)
         self._confirmer = Confirmer(level, searcher, settings, self.catalogue) if confirm else None
-        self.scout, self.indexed = self.screening, assessor.with_morse_index  # ALIAS
 
     def checked(
         self,

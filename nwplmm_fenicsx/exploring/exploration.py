@@ -119,7 +119,9 @@ class Exploration:
             proposals = [self.proposer.propose(name, limits.max_index) for _ in range(size)]
             fruitless += size
             for solution in self._try_together(proposals):
-                if len(entries) != limits.count and self.catalogue.is_new(solution, rejected=False):
+                if len(entries) != limits.count and self.catalogue.is_new(
+                    solution, with_artefacts=False
+                ):
                     name, fruitless = f"u{len(entries) + 1}", 0
                     solution = replace(
                         solution, name=name, search={**solution.search, "name": name}
@@ -187,14 +189,14 @@ class Exploration:
             self._observe(search.name, record)
             self._check_time()
             newton_steps += record.phase == "newton"
-            if reached := self.catalogue.awaits(record, u):
-                self._examiner.scout.settle()
+            if reached := self.catalogue.is_reached_by(record, u):
+                self._examiner.screening.settle()
             if reached or newton_steps > MOST_NEWTON_STEPS:
                 raise _Pointless
 
         try:
             outset = self._searcher.initial_data(search, known)
-            if not self._examiner.scout.advises(outset, self._check_time):
+            if not self._examiner.screening.advises(outset, self._check_time):
                 return None
             solution = self._searcher.run(search, known, observe, outset)
         except _Pointless:
@@ -204,11 +206,11 @@ class Exploration:
             return None
         if not solution.converged:
             return None
-        self._examiner.scout.settle()
+        self._examiner.screening.settle()
         if not (self._limits.admit(solution) and self.catalogue.is_new(solution)):
             return None
         solution = replace(solution, notices=(), parent=parent or None)
-        solution, pairs = self._examiner.indexed(solution, self._check_time)
+        solution, pairs = self._examiner.assessor.with_morse_index(solution, self._check_time)
         if not self._limits.admit(solution):
             return None
         if (checked := self._examiner.checked(solution, pairs, self._check_time)) is None:

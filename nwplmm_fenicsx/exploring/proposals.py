@@ -1,37 +1,71 @@
 """Invents searches, in the keys of a problem file, so that `solve` can repeat each of them.
 
-A search starts from a known solution, its parent, or from zero. It picks some of the parent's
-symmetries, puts a bump at a point and at all images of that point, and takes as support the
-lower solutions that have those symmetries. Where the energy is bounded below, it picks a Morse
-index in place of a support. A landscape that is neither this nor the paper's gets both kinds.
+A search starts from a known solution, its parent, or from zero. It draws a subgroup of the
+parent's isotropy subgroup, and puts a bump on each point of one orbit. Its support is made of lower
+solutions in that subgroup's fixed-point subspace. Where the energy is bounded below, it draws a
+Morse index in place of a support. Energies that are neither bounded nor classical get both kinds.
 """
 
 from collections import Counter
 from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
+from numpy.random import Generator
 
 from nwplmm_fenicsx.exploring.catalogue import Catalogue, Entry
 from nwplmm_fenicsx.minimax.protocol import Array
 from nwplmm_fenicsx.problem.search import HIGHEST_INDEX, Search
 from nwplmm_fenicsx.searching.landscape import Landscape
 from nwplmm_fenicsx.spaces.dofs import Dofs
-from nwplmm_fenicsx.symmetry.projection import IDENTITY, Element
+from nwplmm_fenicsx.symmetry.groups import IDENTITY, SignedMap, generated
 
 ZERO = ""  # the name of u = 0 as a parent; no search can have it
-LARGEST_SUBGROUP = 24
-BUMP_RADII = 0.03, 0.2  # relative to the domain's diameter
-BY_INDEX = 0.4  # the share of such searches, where there are both kinds
+
+
+@dataclass(frozen=True)
+class ProposalThresholds:
+    """The odds of the random choices. They decide how soon a class is found, and no result."""
+
+    generators: tuple[int, ...] = (0, 1, 1, 2, 2, 3, 4)
+    """The number of generators that are drawn for a subgroup is one of these."""
+    largest_subgroup: int = 24
+    """A subgroup has at most this order. More bumps than that lead to very high solutions."""
+    orbits: tuple[int, ...] = (1, 1, 1, 2, 3)
+    """The number of orbits that get bumps is one of these."""
+    radii: tuple[float, float] = (0.03, 0.2)
+    """The range of a bump's radius, relative to the domain's diameter."""
+    by_index: float = 0.4
+    """The probability of a search by Morse index, where there are both kinds."""
+    near_parent: float = 0.7
+    """The probability that this index differs from the parent's by one of the `index_steps`."""
+    index_steps: tuple[int, ...] = (-1, 0, 1, 1)
+    """The steps from the parent's Morse index, which lean upwards."""
+    beyond_known: int = 2
+    """Any other index exceeds the highest known one by at most this."""
+    larger_support: float = 0.5
+    """The probability that a support takes in more solutions than the parent's did."""
+    branch_odds: tuple[float, ...] = (0.8, 0.1, 0.1)
+    """The probabilities that the first peak holds another solution 0, 1 or -1 times."""
+    head_start: int = 4
+    """This is added to a parent's counts in its cost, so that small counts differ little."""
+
+
+THRESHOLDS = ProposalThresholds()
 
 
 class Proposer:
-    """Gives the same searches for the same catalogue and tries. It does not communicate."""
+    """Proposes searches, the same ones for the same catalogue and tries.
+
+    Only the constructor is collective.
+    """
 
     def __init__(
         self, catalogue: Catalogue, dofs: Dofs, landscape: Landscape, tries: Mapping[str, int]
     ) -> None:
-        """Making it is collective."""
-        self._by_index = 0 if landscape.classical else 1 if landscape.bounded else BY_INDEX
+        self._by_index = (
+            0 if landscape.classical else 1 if landscape.bounded else THRESHOLDS.by_index
+        )
         self._modes, self._zero_solves = len(landscape.modes), landscape.zero_solves
         self._baseline = landscape.baseline
         self._index_of_baseline = landscape.index_of_zero if landscape.lists_zero else None
@@ -41,53 +75,118 @@ class Proposer:
         """The number of searches proposed so far from each parent."""
 
     def propose(self, name: str, highest_index: int | None) -> tuple[str, Search]:
-        """The next parent and search."""
-        entries = self._catalogue.entries
-        parent = self._next_parent()
+        """The name of the next parent, and the search from it."""
+        entries, parent = self._catalogue.entries, self._next_parent()
         self.tries[parent] += 1
+        # The first searches are for the minimum, the ground state and the baseline itself.
         if self.tries.total() == 1 and self._by_index:
             return parent, Search(name, goal="minimum")
         if self.tries.total() == 1 + bool(self._by_index) and self._by_index < 1:
             return ZERO, Search(name, positive="true")
         if self.tries.total() == 3 and self._index_of_baseline in range(HIGHEST_INDEX + 1):
             seed = [repr(each) for each in self._baseline]
-            return ZERO, Search(
-                name, seed=seed[0] if len(seed) == 1 else seed, index=self._index_of_baseline
-            )
-        generator = np.random.default_rng([[ZERO, *entries].index(parent), self.tries[parent]])
-        symmetries = entries[parent].stabilizer if parent else self._group.elements
-        subgroup = self._subgroup(symmetries, min(self.tries[parent], LARGEST_SUBGROUP), generator)
-        support = self._support(entries[parent], subgroup, generator) if parent else []
-        bumps: dict[int, list[str]] = {1: [], -1: []}
-        for _ in range(generator.choice([1, 1, 1, 2, 3])):
-            sign = int(generator.choice([1, -1]))
-            for image_sign, bump in self._bumps(subgroup, generator):
-                bumps[sign * image_sign].append(bump)
-        positive, negative = (" or ".join(dict.fromkeys(bumps[sign])) or None for sign in (1, -1))
-        if self._by_index and generator.random() < self._by_index:
-            index = self._index(parent, highest_index, generator)
+            index = self._index_of_baseline
+            return ZERO, Search(name, seed=seed[0] if len(seed) == 1 else seed, index=index)
+        random = np.random.default_rng([[ZERO, *entries].index(parent), self.tries[parent]])
+        subgroup = self._subgroup(parent, random)
+        support = self._support(entries[parent], subgroup, random) if parent else []
+        positive, negative = self._regions(subgroup, random)
+        if self._by_index and random.random() < self._by_index:
+            index = self._index(parent, highest_index, random)
             return parent, Search(
                 name, positive=positive, negative=negative, base=parent or None, index=index
             )
         base = self._base(parent)
         support = [each for each in support if each != base]
         # The parent comes last. Sometimes the first peak takes in the others, too.
-        others = generator.choice([0, 1, -1], len(support), p=[0.8, 0.1, 0.1]).tolist()
+        others = random.choice([0, 1, -1], len(support), p=THRESHOLDS.branch_odds).tolist()
         branch = [*others[:-1], 1] if support else None
         return parent, Search(
             name, support=support, positive=positive, negative=negative, branch=branch, base=base
         )
 
-    def _index(self, parent: str, highest: int | None, generator: np.random.Generator) -> int:
-        """Next to the parent's, or any up to a little more than those known."""
+    def _next_parent(self) -> str:
+        """The parent of least cost. Low solutions and those with children are tried most."""
+        entries, start = self._catalogue.entries, THRESHOLDS.head_start
+        children = Counter(entry.solution.parent or ZERO for entry in entries.values())
+        rising = [ZERO, *sorted(entries, key=lambda name: _energy(entries[name]))]
+        costs = [
+            (self.tries[name] + start) * (position + start) / (1 + children[name] / start)
+            for position, name in enumerate(rising)
+        ]
+        return rising[int(np.argmin(costs))]
+
+    def _subgroup(self, parent: str, random: Generator) -> set[SignedMap]:
+        """Draw a subgroup of the parent's isotropy subgroup whose fixed-point subspace is not 0.
+
+        Small ones come first, since a solution lies higher the more symmetries it has.
+        """
+        group, largest = self._group, min(self.tries[parent], THRESHOLDS.largest_subgroup)
+        elements = self._catalogue.entries[parent].isotropy_subgroup if parent else group.elements
+        if group.sampled_rotations:
+            # The mesh's own symmetries hold a search in place on its circle of copies.
+            own = [element for element in elements if group.exact[element.map]]
+            elements = elements + own * (len(elements) // max(len(own), 1))
+        subgroup, generators = {IDENTITY}, list[SignedMap]()
+        for _ in range(random.choice(THRESHOLDS.generators)):
+            more = [*generators, elements[random.integers(len(elements))]]
+            larger = generated(group.table, more, largest)
+            if larger and SignedMap(0, -1) not in larger:
+                subgroup, generators = larger, more
+        return subgroup
+
+    def _support(self, parent: Entry, subgroup: set[SignedMap], random: Generator) -> list[str]:
+        """The parent, those of its support that the subgroup fixes, and at times others."""
+        inherited = parent.solution.search.get("support", [])
+        lower = [
+            name
+            for name, entry in self._catalogue.entries.items()
+            if _energy(entry) < _energy(parent)
+            and subgroup.issubset(entry.isotropy_subgroup)
+            and entry.solution.morse_index != 0
+        ]
+        support = [name for name in lower if name in inherited]
+        spare = [name for name in lower if name not in inherited]
+        room = (parent.solution.morse_index or 1) - 1 - self._modes - len(support)
+        if self.tries[parent.solution.name] == 1:
+            support += spare[: max(room, 0)]  # the classical choice, for the next Morse index
+        elif spare and room > 0 and random.random() < THRESHOLDS.larger_support:
+            support += spare[: random.integers(1, room + 1)]
+        return [*support, parent.solution.name]
+
+    def _regions(self, subgroup: set[SignedMap], random: Generator) -> list[str | None]:
+        """Draw the seed's positive and negative regions: balls on the orbits of random points."""
+        points, centre = self._catalogue.classifier.fingerprinter.points, self._group.centre
+        digits = 3 - int(np.log10(self._diameter) // 1)  # few enough to read in a problem file
+        balls: dict[int, list[str]] = {1: [], -1: []}
+        for _ in range(random.choice(THRESHOLDS.orbits)):
+            sign = int(random.choice([1, -1]))
+            offset = (points[random.integers(len(points))] - centre).round(digits)
+            radius = self._diameter * np.exp(random.uniform(*np.log(THRESHOLDS.radii)))
+            for element in sorted(subgroup):
+                image = centre + self._group.maps[element.map] @ offset
+                balls[sign * element.sign].append(self._ball(image, round(radius, digits)))
+        return [" or ".join(dict.fromkeys(balls[sign])) or None for sign in (1, -1)]
+
+    def _ball(self, centre: Array, radius: float) -> str:
+        """The condition for a ball, with enough digits to keep the symmetry of its orbit."""
+        digits = 12 - int(np.log10(self._diameter) // 1)
+        squares = (
+            f"({axis} {'-' if value >= 0 else '+'} {abs(round(float(value), digits))})^2"
+            for axis, value in zip(self._axes, centre, strict=False)
+        )
+        return f"{' + '.join(squares)} < {radius}^2"
+
+    def _index(self, parent: str, highest: int | None, random: Generator) -> int:
+        """Draw a Morse index next to the parent's, or any up to a little above the known ones."""
         known = {name: each.morse_index or 0 for name, each in self._catalogue.solutions.items()}
-        index = int(generator.integers(max(known.values(), default=0) + 3))
-        if parent and generator.random() < 0.7:
-            index = abs(known[parent] + int(generator.choice([-1, 0, 1, 1])))
+        index = int(random.integers(max(known.values(), default=0) + THRESHOLDS.beyond_known + 1))
+        if parent and random.random() < THRESHOLDS.near_parent:
+            index = abs(known[parent] + int(random.choice(THRESHOLDS.index_steps)))
         return min(index, HIGHEST_INDEX if highest is None else highest)
 
     def _base(self, parent: str) -> str | None:
-        """The minimum that the parent is or came from, or else the lowest one."""
+        """The minimum that the parent is or came from; else 0 if that solves, or the lowest one."""
         solutions = self._catalogue.solutions
         minima = [name for name, each in solutions.items() if each.morse_index == 0]
         if parent in minima:
@@ -98,78 +197,7 @@ class Proposer:
             return None
         return min(minima, key=lambda name: _energy(self._catalogue.entries[name]), default=None)
 
-    def _next_parent(self) -> str:
-        """Low solutions are tried most, and those that have had children longest."""
-        entries = self._catalogue.entries
-        children = Counter(entry.solution.parent or ZERO for entry in entries.values())
-        rising = [ZERO, *sorted(entries, key=lambda name: _energy(entries[name]))]
-        costs = [
-            (self.tries[name] + 4) * (rank + 4) / (1 + children[name] / 4)
-            for rank, name in enumerate(rising)
-        ]
-        return rising[int(np.argmin(costs))]
-
-    def _subgroup(
-        self, symmetries: list[Element], most: int, generator: np.random.Generator
-    ) -> set[Element]:
-        """Small ones come first: the more symmetries a solution has, the higher it lies."""
-        subgroup = {IDENTITY}
-        if self._group.round:
-            # The mesh's own symmetries hold a search in place on its circle of copies.
-            own = [element for element in symmetries if self._group.exact[element.map]]
-            symmetries = symmetries + own * (len(symmetries) // max(len(own), 1))
-        for _ in range(generator.choice([0, 1, 1, 2, 2, 3, 4])):
-            element = symmetries[generator.integers(len(symmetries))]
-            larger = fresh = subgroup | {element}
-            while fresh and len(larger) <= most:
-                fresh = {self._group.product(a, b) for a in larger for b in larger} - larger
-                larger = larger | fresh
-            if not fresh and Element(0, -1) not in larger:
-                subgroup = larger
-        return subgroup
-
-    def _support(
-        self, parent: Entry, subgroup: set[Element], generator: np.random.Generator
-    ) -> list[str]:
-        """The parent's own support as far as it has the symmetries, and at times more."""
-        inherited = parent.solution.search.get("support", [])
-        lower = [
-            name
-            for name, entry in self._catalogue.entries.items()
-            if _energy(entry) < _energy(parent)
-            and subgroup <= set(entry.stabilizer)
-            and entry.solution.morse_index != 0
-        ]
-        support = [name for name in lower if name in inherited]
-        spare = [name for name in lower if name not in inherited]
-        room = (parent.solution.morse_index or 1) - 1 - self._modes - len(support)
-        if self.tries[parent.solution.name] == 1:
-            support += spare[: max(room, 0)]  # the classical next rung: one index higher
-        elif spare and room > 0 and generator.random() < 0.5:
-            support += spare[: generator.integers(1, room + 1)]
-        return [*support, parent.solution.name]
-
-    def _bumps(
-        self, subgroup: set[Element], generator: np.random.Generator
-    ) -> list[tuple[int, str]]:
-        points, centre = self._catalogue.classifier.points, self._group.centre
-        digits = 3 - int(np.log10(self._diameter) // 1)
-        offset = (points[generator.integers(len(points))] - centre).round(digits)
-        radius = round(self._diameter * np.exp(generator.uniform(*np.log(BUMP_RADII))), digits)
-        return [
-            (element.sign, self._ball(centre + self._group.maps[element.map] @ offset, radius))
-            for element in sorted(subgroup)
-        ]
-
-    def _ball(self, centre: Array, radius: float) -> str:
-        digits = 12 - int(np.log10(self._diameter) // 1)
-        squares = (
-            f"({axis} {'-' if place >= 0 else '+'} {abs(round(float(place), digits))})^2"
-            for axis, place in zip(self._axes, centre, strict=False)
-        )
-        return f"{' + '.join(squares)} < {radius}^2"
-
 
 def _energy(entry: Entry) -> float:
-    """Without the last digits, so that rounding does not decide the order."""
-    return float(f"{entry.portrait.energy:.7g}")
+    """The energy of a class without its last digits, so that rounding does not decide the order."""
+    return float(f"{entry.solution.energy or 0:.7g}")

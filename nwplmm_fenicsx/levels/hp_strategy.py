@@ -18,7 +18,7 @@ from nwplmm_fenicsx.minimax.protocol import Array
 from nwplmm_fenicsx.problem.settings import HIGHEST_DEGREE
 from nwplmm_fenicsx.spaces.dofs import Dofs
 from nwplmm_fenicsx.symmetry.permutations import Permutations
-from nwplmm_fenicsx.symmetry.projection import Symmetries
+from nwplmm_fenicsx.symmetry.projection import MeshSymmetries
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ def next_refinement_step(
     level: Level,
     u: PETSc.Vec,
     estimate: Estimate,
-    symmetries: Symmetries | None,
+    symmetries: MeshSymmetries | None,
     *,
     reduction: float,
     max_dofs: int,
@@ -118,10 +118,10 @@ def _needed_degree(level: Level, estimate: Estimate, reduction: float) -> int:
 
 
 def _with_images(
-    marked: NDArray[np.bool_], dofs: Dofs, symmetries: Symmetries, u: PETSc.Vec
+    marked: NDArray[np.bool_], dofs: Dofs, symmetries: MeshSymmetries, u: PETSc.Vec
 ) -> NDArray[np.bool_]:
     """Also mark the cells' images under the symmetries that take u to u or -u. Collective."""
-    if not len(maps := symmetries.keeping(u)):
+    if not len(maps := symmetries.isotropy_maps(u)):
         return marked
     cells = Dofs(fem.functionspace(dofs.space.mesh, ("DG", 0)), [])
     rows = cells.space.dofmap.list[: len(marked), 0]

@@ -17,6 +17,8 @@ from nwplmm_fenicsx.searching.initial_data import InitialData, SeedKind
 from nwplmm_fenicsx.searching.landscape import Landscape, unit
 from nwplmm_fenicsx.searching.solver_state import Outcome, SolverState
 from nwplmm_fenicsx.searching.thresholds import THRESHOLDS
+from nwplmm_fenicsx.symmetry.distance import THRESHOLDS as SAME_SOLUTION
+from nwplmm_fenicsx.symmetry.distance import is_same_solution
 
 LOST = (Status.COLLAPSED, Status.LINE_SEARCH_FAILED, Status.STALLED)
 """The statuses of a method that has lost its way, so that another method may do better."""
@@ -151,9 +153,11 @@ class SearchContext:
 
     def support_from(self, base: PETSc.Vec) -> list[PETSc.Vec]:
         """The entries of the support, measured from a base. The base itself is left out."""
-        least = THRESHOLDS.same_as_base * self.functional.size(base)
-        steps = (each - base for each in self.data.support)
-        return [step for step in steps if norm(self.functional, step) > least]
+        return [
+            each - base
+            for each in self.data.support
+            if not is_same_solution(self.functional, each, base, SAME_SOLUTION.coarse)
+        ]
 
     def peak_guesses(self, base: PETSc.Vec | None = None) -> list[PETSc.Vec]:
         """The points of L from which the first peak is sought, measured from a base or from 0."""

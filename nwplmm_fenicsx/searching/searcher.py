@@ -21,7 +21,6 @@ from nwplmm_fenicsx.minimax.iterate import is_rough
 from nwplmm_fenicsx.minimax.methods import METHODS, Method
 from nwplmm_fenicsx.minimax.monitor import Tolerances
 from nwplmm_fenicsx.minimax.record import Status
-from nwplmm_fenicsx.minimax.subspace import dots
 from nwplmm_fenicsx.notices import Kind, Notice
 from nwplmm_fenicsx.problem.search import Search, references, wanted_index
 from nwplmm_fenicsx.problem.settings import SolverSettings
@@ -39,11 +38,10 @@ from nwplmm_fenicsx.searching.solution import Solution, is_critical
 from nwplmm_fenicsx.searching.solver_state import Observer, Outcome
 from nwplmm_fenicsx.searching.thresholds import THRESHOLDS
 from nwplmm_fenicsx.searching.verification import verified
-from nwplmm_fenicsx.symmetry.projection import Symmetries
+from nwplmm_fenicsx.symmetry.distance import THRESHOLDS as SAME_SOLUTION
+from nwplmm_fenicsx.symmetry.distance import is_same_solution
+from nwplmm_fenicsx.symmetry.projection import MeshSymmetries
 from nwplmm_fenicsx.timing import phase
-
-# Two solutions closer than this fraction of their norm are one.
-SAME = 1e-3
 
 
 class Searcher:
@@ -67,7 +65,7 @@ class Searcher:
         self._nested = NestedIteration(self.single_level) if nested else None
 
     @property
-    def symmetries(self) -> Symmetries | None:
+    def symmetries(self) -> MeshSymmetries | None:
         return self.single_level.symmetries
 
     def run(
@@ -148,18 +146,14 @@ class Searcher:
 
     def equal(self, solution: Solution, others: Mapping[str, Solution]) -> str | None:
         """The name of the first of the others that is this solution or its negative."""
-        u = self.vector(solution)
-        dual = self.functional.dual(u)
-        square = u.dot(dual)
-        lifted = self.functional.boundary_values is not None or self.functional.baseline.value
-        scale = square + self.functional.offset**2
-        slack = SAME * scale + 1e-12 * abs(solution.energy or 0)
+        u, energy = self.vector(solution), solution.energy or 0
+        # Comparing the energies first saves interpolating the solutions of other levels.
+        slack = SAME_SOLUTION.converged * self.functional.size(u) ** 2 + 1e-12 * abs(energy)
         for name, other in others.items():
-            if is_critical(other) and abs((other.energy or 0) - (solution.energy or 0)) <= slack:
+            if is_critical(other) and abs((other.energy or 0) - energy) <= slack:
                 v = self.vector(other)
-                overlap, other_square = dots(v, [dual, self.functional.dual(v)])
-                overlap = overlap if lifted else abs(overlap)
-                if square + other_square - 2 * overlap <= SAME**2 * scale:
+                both = (solution.gradient_norm or 0) + (other.gradient_norm or 0)
+                if is_same_solution(self.functional, u, v, gradient_norm=both, up_to_sign=True):
                     return name
         return None
 

@@ -22,7 +22,7 @@ from nwplmm_fenicsx.searching.search_context import SearchContext
 from nwplmm_fenicsx.searching.solver_state import Observer, Outcome, SolverState
 from nwplmm_fenicsx.searching.strategies import STRATEGIES, lowest_solution, try_in_turn
 from nwplmm_fenicsx.searching.thresholds import THRESHOLDS
-from nwplmm_fenicsx.symmetry.projection import Symmetries
+from nwplmm_fenicsx.symmetry.projection import MeshSymmetries
 
 
 class SingleLevelSolver:
@@ -39,10 +39,10 @@ class SingleLevelSolver:
         self.symmetry, self.landscape = symmetry, Landscape(functional)
 
     @cached_property
-    def symmetries(self) -> Symmetries | None:
+    def symmetries(self) -> MeshSymmetries | None:
         """The symmetries of the mesh; None if they are switched off or the elements allow none."""
         wanted = self.symmetry and self.functional.dofs.components
-        return Symmetries(self.functional.dofs) if wanted else None
+        return MeshSymmetries(self.functional.dofs) if wanted else None
 
     def search(self, data: InitialData, space: Subspace, observe: Observer) -> Outcome:
         """Try the strategies in turn. `space` is the span of the support in `data`."""

@@ -26,7 +26,8 @@ from nwplmm_fenicsx.minimax.shifted import Shifted
 from nwplmm_fenicsx.minimax.subspace import Subspace
 from nwplmm_fenicsx.notices import Notice
 from nwplmm_fenicsx.searching.thresholds import THRESHOLDS
-from nwplmm_fenicsx.symmetry.projection import FIXED, Symmetries
+from nwplmm_fenicsx.symmetry.distance import THRESHOLDS as SAME_SOLUTION
+from nwplmm_fenicsx.symmetry.projection import MeshSymmetries
 from nwplmm_fenicsx.timing import phase
 
 IN_THE_SUPPORT = "the seed lies in the support space. Choose another seed."
@@ -62,7 +63,7 @@ class SolverState:
         functional: FiniteElementFunctional,
         method: Method,
         tolerances: Tolerances,
-        symmetries: Callable[[], Symmetries | None],
+        symmetries: Callable[[], MeshSymmetries | None],
         observe: Observer,
     ) -> None:
         self.functional, self.method, self._symmetries = functional, method, symmetries
@@ -172,7 +173,11 @@ class SolverState:
                 # The nonlinear term tells whether the equation has the seed's symmetries.
                 force = functional.dual(seed) - functional.derivative(seed)
                 space = space or Subspace(functional)
-                within = FIXED * self.functional.variation(seed).norm() if solution else np.inf
+                within = (
+                    SAME_SOLUTION.converged * self.functional.variation(seed).norm()
+                    if solution
+                    else np.inf
+                )
                 evaluator.symmetrize = symmetries.projection([seed, force], space, within)
         return evaluator.symmetrize(seed) if evaluator.symmetrize else seed
 

@@ -25,8 +25,6 @@ class SearchThresholds:
     """The first step over the base's norm, if the energy has no peak or valley along the seed."""
     clear_of_base: float = 1e-4
     """Within this fraction of a base's norm, the slope of a ray is the base's own error."""
-    same_as_base: float = 0.05
-    """A support entry within this fraction of the base's norm is the base, on a coarse level."""
     shoulder: float = 0.1
     """A rising ray has a shoulder where it loses this fraction of the quadratic term's slope."""
     shoulder_decades: int = 40

@@ -1,200 +1,202 @@
-"""Tells whether a symmetry of the problem maps one solution to another, or to itself."""
+"""Tells whether a symmetry of the problem maps one solution to another, or to itself.
+
+This is the test of `distance.py`, applied to fingerprints under each symmetry in turn.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from petsc4py import PETSc
 
 from nwplmm_fenicsx.energies.functional import FiniteElementFunctional
 from nwplmm_fenicsx.minimax.protocol import Array
-from nwplmm_fenicsx.spaces.cells import Cells
-from nwplmm_fenicsx.spectra.resolution import roughness
+from nwplmm_fenicsx.symmetry import harmonics
+from nwplmm_fenicsx.symmetry.distance import THRESHOLDS as SAME_SOLUTION
+from nwplmm_fenicsx.symmetry.distance import domain_symmetry_tolerance, tolerance
+from nwplmm_fenicsx.symmetry.fingerprints import Fingerprint, Fingerprinter
 from nwplmm_fenicsx.symmetry.group_names import group_name
-from nwplmm_fenicsx.symmetry.harmonics import Harmonics
-from nwplmm_fenicsx.symmetry.motions import motions_of
-from nwplmm_fenicsx.symmetry.probes import Probes, points_inside
-from nwplmm_fenicsx.symmetry.problem_group import TURNS, problem_group, signed_maps
-from nwplmm_fenicsx.symmetry.projection import Element
+from nwplmm_fenicsx.symmetry.groups import SignedMap, signed_maps
+from nwplmm_fenicsx.symmetry.problem_group import problem_group
 from nwplmm_fenicsx.symmetry.translations import Shifts
 
-PROBES, LEAST_ORBITS, LEAST_LINES = 6000, 64, 16
-# Relative distances. Under a symmetry of the mesh, copies agree as far as they have converged.
-# Under one of the domain alone, they differ by the error of the discretization.
-EXACT, INEXACT, PER_ROUGHNESS_SQUARED, MOST_INEXACT = 5e-3, 0.03, 1.5, 0.35
+
+@dataclass(frozen=True)
+class ClassThresholds:
+    """How far the energies of copies may differ, and how an isotropy subgroup is recognized."""
+
+    mesh_energy: float = 1e-5
+    """The relative difference of copies' energies if the mesh has all symmetries."""
+    domain_energy: float = 2e-3
+    """The same difference if the mesh lacks a symmetry, for solutions that it resolves."""
+    energy_per_roughness_squared: float = 1 / 3
+    """That difference grows by this multiple of the squared roughness, as the error does."""
+    largest_energy_growth: float = 0.05
+    """That difference grows by no more than this, even for an unresolved spike."""
+    radial: float = 1.5
+    """The factor on the tolerance when all rotations must fit, since the worst one decides."""
 
 
-@dataclass(frozen=True, eq=False)
-class Fingerprint:
-    """What is kept of a solution to recognise its copies."""
-
-    energy: float
-    roughness: float
-    values: Array
-    """A row for each map: the values at the images of a fixed set of points."""
-    invariants: Array | None
-    scale: float
-    """What differences of the energy are relative to. With a source it may itself be near 0."""
+THRESHOLDS = ClassThresholds()
 
 
 class Classifier:
-    """Making it and `portrait` are collective; the rest is arithmetic that all ranks repeat."""
+    """Sorts the solutions of one level into classes under the symmetries of the problem.
+
+    The constructor and the `fingerprinter` are collective. The other methods only do arithmetic.
+    """
 
     def __init__(self, functional: FiniteElementFunctional) -> None:
-        dofs, cells = functional.dofs, Cells(functional.dofs.space.mesh)
         self.group = group = problem_group(functional)
-        self._functional, self._dimension = functional, dofs.axes
-        translations = motions_of(functional).translations
-        self._shifts = Shifts(translations) if translations.repeats else None
+        self.fingerprinter = Fingerprinter(functional, group)
+        self._dimension, self._shifts = functional.dofs.axes, self.fingerprinter.shifts
         self.exact = bool(group.exact.all()) and not (group.spherical or self._shifts)
         """Whether the mesh has all symmetries of the problem."""
-        self.same_energy = 1e-5 if self.exact else 2e-3
-        """The share by which the energies of smooth copies may differ."""
-        self.points = points_inside(dofs, cells, max(PROBES // len(group.maps), 1000))
-        base = self.points[: max(PROBES // len(group.maps), LEAST_ORBITS)] - group.centre
-        if self._shifts:
-            offsets, covers = self._shifts.offsets, len(translations.continuous) == dofs.axes
-            count = 1 if covers else max(len(base) // len(offsets), LEAST_LINES)
-            base = (base[:count, None] + offsets).reshape(-1, 3)
-        places = group.centre + base @ group.maps.transpose(0, 2, 1)
-        self._probes = Probes(dofs, cells, dofs.folded(places) if self._shifts else places)
-        self._harmonics = None
+        self.same_energy = THRESHOLDS.mesh_energy if self.exact else THRESHOLDS.domain_energy
+        """The fraction by which the energies of well resolved copies may differ."""
+        self._steps = group.nearest_to_identity()
+
+    def same_class(self, a: Fingerprint, b: Fingerprint, slack: float = 0.0) -> bool:
+        """Whether a symmetry maps one solution to the other. `slack` is a further distance."""
+        if not self._invariants_agree(a, b, slack):
+            return False
+        if a.is_zero or b.is_zero:
+            return True
+        uncertainty, roughness = a.uncertainty + b.uncertainty, max(a.roughness, b.roughness)
+        further = slack / max(a.variation, b.variation, 2 * slack) if slack else 0.0
+        if self.group.spherical:
+            of_a, of_b = _invariants(a, uncertainty), _invariants(b, uncertainty)
+            apart = harmonics.distance(of_a, of_b, up_to_sign=self.group.is_odd)
+            if apart <= domain_symmetry_tolerance(roughness) + further:
+                return True
+        first, second = self._values(a, uncertainty), self._values(b, uncertainty)
+        allowed = self._tolerances(first, roughness) + further
+        return bool((self._distances(first, second) <= allowed).any())
+
+    def isotropy_subgroup(self, solution: Fingerprint) -> list[SignedMap]:
+        """The group of the symmetries that map the solution to itself."""
+        group = self.group
+        if solution.is_zero:
+            return group.elements
+        values = self._values(solution, solution.uncertainty)
+        distances = self._distances(values, values)
+        tolerances = self._tolerances(values, solution.roughness)
+        fixes = distances <= THRESHOLDS.radial * tolerances
+        if group.sampled_rotations and fixes[: group.sampled_rotations, 0].all():
+            # With every rotation, a reflection counts only if all its rotated copies do.
+            fixes = fixes[group.table[:, : group.sampled_rotations]].all(axis=1)
+        else:
+            # Of neighbouring maps that all nearly fit, the best stands for the true symmetry.
+            # The position breaks a tie.
+            scores = distances + 1e-12 * np.arange(len(distances))[:, None]
+            is_best = scores <= scores[group.table[:, self._steps]].min(axis=1)
+            fixes = (distances <= tolerances) & is_best
+        # Near misses need not form a group. Then the worst fits are dropped until the rest do.
+        if not (group.sampled_rotations or self._is_closed(fixes)):
+            fixes &= distances <= SAME_SOLUTION.mesh_symmetry
+        fixes[0, 0] = True
+        for worst in np.argsort(np.where(fixes, -distances, np.inf), axis=None)[: fixes.sum()]:
+            if self._is_closed(fixes):
+                break
+            fixes.flat[worst] = worst == 0  # the identity stays
+        return signed_maps(fixes)
+
+    def describe(self, solution: Fingerprint) -> tuple[str, int | None]:
+        """The name of the solution's isotropy subgroup, and its number of copies if finite."""
+        group, isotropy = self.group, self.isotropy_subgroup(solution)
+        # Together with a translation, a map may fix the solution under either sign.
+        maps = group.maps[sorted({element.map for element in isotropy})]
+        even = group.maps[[element.map for element in isotropy if element.sign > 0]]
+        name = group_name(maps, even, self._dimension)
+        if solution.is_zero:
+            return "O(3)" if group.spherical else name, 1
+        allowed = domain_symmetry_tolerance(solution.roughness)
         if group.spherical:
-            self._harmonics = Harmonics(dofs, cells, group.centre, self.points)
-        # A round group's maps that are one step apart, the identity among them.
-        gaps = np.linalg.norm(group.maps - np.eye(3), axis=(1, 2))
-        self._steps = np.flatnonzero(gaps < (0.1 if group.round else 1e-3))
-        self._steps = self._steps[np.argsort(gaps[self._steps])[:3]]
+            if harmonics.anisotropy(_invariants(solution, solution.uncertainty)) <= allowed:
+                return "O(3)", 1 + group.is_odd
+            # Only the symmetries of one cube have been tried.
+            return f"at least {name}" if len(maps) > 1 else "not known", None
+        copies = len(group.elements) / len(isotropy)
+        if shifts := self._shifts:
+            values = self._values(solution, solution.uncertainty)
+            if shifts.variation_along(values[0]) > allowed:
+                return name, None
+            distances = _shifted_distances(values, values, shifts)[0, :, 0]
+            fixing = (distances <= self._tolerances(values, solution.roughness)[0]).sum()
+            return name, round(copies * shifts.count / int(fixing))
+        return name, None if len(isotropy) < group.sampled_rotations else round(copies)
 
-    def portrait(self, u: PETSc.Vec, energy: float) -> Fingerprint:
-        functional = self._functional
-        rough, scale = roughness(functional, u), max(abs(energy), 1e-3 * functional.size(u) ** 2)
-        return self.portrait_of(functional.values(u).copy(), rough, energy, scale)
+    def _invariants_agree(self, a: Fingerprint, b: Fingerprint, slack: float) -> bool:
+        """Compare the numbers that no symmetry changes: the means, the variation and the energy."""
+        if a.energy is None or b.energy is None:
+            relative = (
+                SAME_SOLUTION.rounded_moments if self.exact else SAME_SOLUTION.domain_symmetry
+            )
+        else:
+            roughness = max(a.roughness, b.roughness)
+            growth = THRESHOLDS.energy_per_roughness_squared * roughness**2
+            growth = 0 if self.exact else min(growth, THRESHOLDS.largest_energy_growth)
+            if abs(a.energy - b.energy) > (self.same_energy + growth) * a.energy_scale:
+                return False
+            # The energy is the sharper test, since its error is of second order in that of u.
+            relative = SAME_SOLUTION.largest_domain_symmetry
+        of_means = min(np.abs(a.means - sign * b.means).max() for sign in (1, -1))
+        variation, uncertainty = max(a.variation, b.variation), a.uncertainty + b.uncertainty
+        apart = max(of_means, abs(a.variation - b.variation))
+        return bool(apart <= tolerance(relative, variation, uncertainty + slack))
 
-    def portrait_of(
-        self, local: Array, rough: float, energy: float = 0.0, scale: float = 0.0
-    ) -> Fingerprint:
-        """The portrait of a local array of values, which need not meet the boundary conditions."""
-        values = self._probes.values(local)
-        invariants = self._harmonics.invariants(local) if self._harmonics else None
-        if self._shifts:  # the offsets come last
+    def _values(self, solution: Fingerprint, uncertainty: float) -> Array:
+        """The samples with the reduced means, a row for each map. Translations vary fastest."""
+        values = solution.samples + solution.reduced_means(uncertainty)
+        if self._shifts:
             values = values.reshape(len(values), -1, len(self._shifts.offsets), values.shape[-1])
             values = values.swapaxes(2, 3)
-        return Fingerprint(energy, rough, values.reshape(len(values), -1), invariants, scale)
+        return values.reshape(len(values), -1)
 
-    def same_class(self, a: Fingerprint, b: Fingerprint, within: float = 0.0) -> bool:
-        """`within` is a relative distance that the two may have besides the usual one."""
-        if not (a.values.any() and b.values.any()):  # the baseline itself has no shape
-            return not (a.values.any() or b.values.any())
-        rougher = max(a.roughness, b.roughness)
-        slack = self.same_energy + (0 if self.exact else min(rougher**2 / 3, 0.05))
-        if abs(a.energy - b.energy) > slack * a.scale:
-            return False
-        if a.invariants is not None and b.invariants is not None:
-            gap = Harmonics.distance(a.invariants, b.invariants, bool(self.group.signs[0, 1]))
-            if gap <= _inexact(rougher) + within:
-                return True
-        return bool((self._distances(a, b) <= self._tolerances(a, rougher) + within).any())
-
-    def stabilizer(self, portrait: Fingerprint) -> list[Element]:
-        """The group of the symmetries that map the solution to itself."""
-        if not portrait.values.any():
-            return self.group.elements
-        distances = self._distances(portrait, portrait)
-        tolerances = self._tolerances(portrait, portrait.roughness)
-        fixed, turns = (
-            distances <= 1.5 * tolerances,
-            TURNS[self._dimension] if self.group.round else 0,
-        )
-        if turns and fixed[:turns, 0].all():
-            # With every rotation, a mirror counts only if all its turned copies do.
-            fixed = fixed[self.group.table[:, :turns]].all(axis=1)
+    def _distances(self, a: Array, b: Array) -> Array:
+        """The relative distances from the images of a to b, indexed by map and sign."""
+        if self._shifts:
+            distances = _shifted_distances(a, b, self._shifts).min(axis=1)
         else:
-            fixed = distances <= tolerances
-            # Of neighbouring maps that all nearly fit, one stands for the true symmetry.
-            neighbours = self.group.table[:, self._steps]
-            scores = distances + 1e-12 * np.arange(len(distances))[:, None]
-            fixed &= scores <= scores[neighbours].min(axis=1)
-        # Near misses need not make a group. Then the worst fits go, until the rest are one.
-        if not (self.group.round or self._is_closed(fixed)):
-            fixed &= distances <= EXACT
-        fixed[0, 0] = True
-        for place in np.argsort(np.where(fixed, -distances, np.inf), axis=None)[: fixed.sum()]:
-            if self._is_closed(fixed):
-                break
-            fixed.flat[place] = place == 0
-        return signed_maps(fixed)
+            overlaps = (b @ a.T)[self.group.table, np.arange(len(a))].sum(axis=1)
+            distances = _signed_distances(overlaps, float(np.vdot(a, a) + np.vdot(b, b)))
+        return np.where(self.group.signs, distances, np.inf)
+
+    def _tolerances(self, values: Array, roughness: float) -> Array:
+        """The relative distance that copies may have under each map, as a column.
+
+        A true rotation or translation lies up to half a step from the nearest one that is tried.
+        """
+        group = self.group
+        if self._shifts:
+            step = self._shifts.change_per_step(values[0])
+        else:
+            rotated = values[group.table[self._steps[-1]]]
+            step = float(np.linalg.norm(rotated - values) / np.linalg.norm(values))
+        inexact = np.hypot(domain_symmetry_tolerance(roughness), step / 2)
+        is_exact = group.exact & (not (group.sampled_rotations or self._shifts))
+        return np.where(is_exact, SAME_SOLUTION.mesh_symmetry, inexact)[:, None]
 
     def _is_closed(self, chosen: NDArray[np.bool_]) -> bool:
-        """Whether these signed maps hold their products; in a round group, to within two steps."""
+        """Whether signed maps hold all their products, to within two steps of sampled rotations."""
         table, near = self.group.table, chosen
         for _ in range(2):
             near = near[table[:, self._steps]].any(axis=1)
         maps, odd = np.nonzero(chosen)
         return bool(near[table[np.ix_(maps, maps)], odd[:, None] ^ odd].all())
 
-    def describe(self, portrait: Fingerprint, stabilizer: list[Element]) -> tuple[str, int | None]:
-        """The name of the solution's symmetry, and its number of copies if that is finite."""
-        group, signs = self.group, 1 + int(self.group.signs[0, 1])
-        # With a shift, a map may keep the solution under either sign.
-        maps = group.maps[sorted({element.map for element in stabilizer})]
-        even = group.maps[[element.map for element in stabilizer if element.sign > 0]]
-        name = group_name(maps, even, self._dimension)
-        if not portrait.values.any():
-            return "O(3)" if group.spherical else name, 1
-        if portrait.invariants is not None:
-            if Harmonics.anisotropy(portrait.invariants) <= _inexact(portrait.roughness):
-                return "O(3)", signs
-            # Only the symmetries of one cube have been tried.
-            return f"at least {name}" if len(maps) > 1 else "not known", None
-        if self._shifts:
-            return name, self._copies_with_shifts(portrait, self._shifts, len(stabilizer))
-        if group.round and len(stabilizer) < TURNS[self._dimension]:
-            return name, None
-        return name, round(len(group.elements) / len(stabilizer))
 
-    def _copies_with_shifts(
-        self, portrait: Fingerprint, shifts: Shifts, symmetries: int
-    ) -> int | None:
-        if shifts.motion(_lines(portrait, shifts)[0])[0] > _inexact(portrait.roughness):
-            return None
-        distances = _shifted_distances(portrait, portrait, shifts)[0]
-        fixing = (distances[:, 0] <= self._tolerances(portrait, portrait.roughness)[0]).sum()
-        return round(len(self.group.elements) / symmetries * shifts.count / int(fixing))
-
-    def _distances(self, a: Fingerprint, b: Fingerprint) -> Array:
-        """From a's images to b, with a row for each map and a column for each sign."""
-        if self._shifts:
-            nearest = _shifted_distances(a, b, self._shifts).min(axis=1)
-            return np.where(self.group.signs, nearest, np.inf)
-        overlaps = b.values @ a.values.T
-        along = overlaps[self.group.table, np.arange(len(overlaps))].sum(axis=1)
-        square = (np.vdot(a.values, a.values) + np.vdot(b.values, b.values)) / 2
-        distances = np.sqrt(np.maximum(2 - 2 * np.outer(along, [1, -1]) / square, 0))
-        return np.where(self.group.signs, distances, np.inf)
-
-    def _tolerances(self, portrait: Fingerprint, roughness: float) -> Array:
-        if self._shifts:
-            half_step = self._shifts.motion(_lines(portrait, self._shifts)[0])[1]
-            return np.full((len(self.group.maps), 1), np.hypot(_inexact(roughness), half_step))
-        # A true rotation lies up to half a step from the nearest of the sampled ones.
-        turned = portrait.values[self.group.table[self._steps[-1]]]
-        half_step = np.linalg.norm(turned - portrait.values) / np.linalg.norm(portrait.values) / 2
-        inexact = np.hypot(_inexact(roughness), half_step)
-        exact = self.group.exact & (not self.group.round)
-        return np.where(exact, EXACT, inexact)[:, None]
+def _invariants(solution: Fingerprint, uncertainty: float) -> Array:
+    """The rotation invariants of a solution on a ball, a shell or a sphere."""
+    assert solution.shell_samples is not None
+    return harmonics.invariants(solution.shell_samples + solution.reduced_means(uncertainty))
 
 
-def _lines(portrait: Fingerprint, shifts: Shifts) -> Array:
-    return portrait.values.reshape(len(portrait.values), -1, len(shifts.offsets))
+def _shifted_distances(a: Array, b: Array, shifts: Shifts) -> Array:
+    """The relative distances from a to the images of b, indexed by map, translation and sign."""
+    squares = a[0] @ a[0] + (b**2).sum(axis=1, keepdims=True)
+    return _signed_distances(shifts.overlaps(a[0], b), squares)
 
 
-def _shifted_distances(a: Fingerprint, b: Fingerprint, shifts: Shifts) -> Array:
-    """From a to b's images, by map, shift and sign."""
-    along = shifts.overlaps(_lines(a, shifts)[0], _lines(b, shifts))
-    squares = (a.values[0] @ a.values[0] + (b.values**2).sum(axis=1, keepdims=True)) / 2
-    return np.sqrt(np.maximum(2 - 2 * (along / squares)[..., None] * [1, -1], 0))
-
-
-def _inexact(roughness: float) -> float:
-    return min(INEXACT + PER_ROUGHNESS_SQUARED * roughness**2, MOST_INEXACT)
+def _signed_distances(overlaps: Array, squares: Array | float) -> Array:
+    """‖a - b‖ and ‖a + b‖ over the quadratic mean of the norms, from a·b and ‖a‖² + ‖b‖²."""
+    return np.sqrt(np.maximum(2 - 4 * (overlaps / squares)[..., None] * [1, -1], 0))

@@ -1,7 +1,7 @@
 """Tells a boundary that is slightly out of round from a round one whose vertices are imprecise.
 
 Noise changes from one vertex to the next. A distortion, as of an ellipse, is a smooth function of
-the direction, and splits the eigenvalues that a round domain has twice, however small it is.
+the direction. However small it is, it splits the double eigenvalues of the round domain.
 """
 
 import itertools
@@ -12,31 +12,54 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nwplmm_fenicsx.minimax.protocol import Array
+from nwplmm_fenicsx.symmetry.harmonics import sphere_rule
 
-# Relative to the radius: a mesher's own error, and the most that is still nearly round.
-MESHER_ERROR, NEARLY_ROUND = 1e-7, 0.05
-HIGHEST_DEGREE = {2: 12, 3: 6}  # of the harmonics that are fitted, by dimension
-VERTICES_PER_HARMONIC, MOST_VERTICES, SAMPLE = 3, 1500, 100
-# A distortion leaves no more than this share of the squared misses unexplained. Noise leaves most.
-UNEXPLAINED = 0.1
+
+@dataclass(frozen=True)
+class DistortionThresholds:
+    """What counts as a distortion. Lengths are relative to the least radius."""
+
+    mesher_error: float = 1e-7
+    """A mesher may miss the true boundary by this much."""
+    nearly_round: float = 0.05
+    """A boundary that misses its sphere by more is not nearly round."""
+    unexplained: float = 0.1
+    """A distortion leaves at most this fraction of the squared misses. Noise leaves most."""
+    degree_on_circles: int = 12
+    """The highest degree of the harmonics that are fitted on a circle."""
+    degree_on_spheres: int = 6
+    """The same on a sphere, which has many more harmonics of each degree."""
+    vertices_per_harmonic: int = 3
+    """With fewer vertices for each harmonic, the fit would explain noise too."""
+    most_vertices: int = 1500
+    """The most vertices of one sphere that are fitted, to bound the work."""
+    tested_directions: int = 100
+    """The number of directions in which a map is tested."""
+    safety: float = 4.0
+    """A symmetry may change the fit by this multiple of the fit's own error."""
+
+
+THRESHOLDS = DistortionThresholds()
 
 
 @dataclass(frozen=True, eq=False)
 class Distortion:
-    """How concentric spheres' radii vary, as sums of harmonics, in units of the least radius."""
+    """How the radii of concentric spheres vary, as sums of harmonics, in units of the least."""
 
     directions: Array
+    """The unit vectors in which maps are tested."""
     degree: int
     coefficients: Array
-    """A column for each sphere."""
+    """The coefficients of the harmonics, with a column for each sphere."""
     shift: Array
     """The part of those sums that only moves the centre."""
     error: float
-    """How far a symmetry may change those sums, as they are only fitted."""
+    """How far a symmetry may change those sums, since they are only fitted."""
     frame: Array
     """The principal axes, as rows."""
 
     def is_kept(self, matrix: Array) -> bool:
+        """Whether an orthogonal matrix leaves the distortion as it is."""
         axes = self.directions.shape[1]
         here, there = (
             _harmonics(each, self.degree) @ self.coefficients - (each @ self.shift)[:, None]
@@ -48,25 +71,29 @@ class Distortion:
 def find_distortion(
     directions: Array, misses: Array, parts: NDArray, rounding: float
 ) -> Distortion | None:
-    """Fit the vertices' relative `misses` of their spheres, which `parts` number; None for noise.
+    """Fit harmonics to the `misses` of the vertices from their spheres; None if they are noise.
 
-    `rounding` is the miss that the digits of the coordinates explain.
+    `parts` numbers each vertex's sphere, and `rounding` is the miss that few digits explain.
     """
-    if not max(rounding, MESHER_ERROR) < np.abs(misses).max() < NEARLY_ROUND:
+    size, axes = float(np.abs(misses).max()), directions.shape[1]
+    if not max(rounding, THRESHOLDS.mesher_error) < size < THRESHOLDS.nearly_round:
         return None
-    axes, order = directions.shape[1], np.random.default_rng(0).permutation(len(misses))
-    spheres = [order[parts[order] == part][:MOST_VERTICES] for part in np.unique(parts)]
-    room = min(map(len, spheres)) // VERTICES_PER_HARMONIC
-    degree = min((room - 1) // 2 if axes == 2 else math.isqrt(room) - 1, HIGHEST_DEGREE[axes])
-    degree, fits, left = max(degree, 2), [], []
+    order = np.random.default_rng(0).permutation(len(misses))
+    spheres = [order[parts[order] == part][: THRESHOLDS.most_vertices] for part in np.unique(parts)]
+    count = min(map(len, spheres)) // THRESHOLDS.vertices_per_harmonic
+    if axes == 2:
+        degree = min((count - 1) // 2, THRESHOLDS.degree_on_circles)
+    else:
+        degree = min(math.isqrt(count) - 1, THRESHOLDS.degree_on_spheres)
+    degree, fits, residuals = max(degree, 2), [], []
     for rows in spheres:
         harmonics = _harmonics(directions[rows], degree)
         if len(rows) < harmonics.shape[1] + 2:
             return None
         fits.append(np.linalg.lstsq(harmonics, misses[rows])[0])
-        left.append(misses[rows] - harmonics @ fits[-1])
-    rest, used = np.concatenate(left), np.concatenate(spheres)
-    if rest @ rest > UNEXPLAINED * misses[used] @ misses[used]:
+        residuals.append(misses[rows] - harmonics @ fits[-1])
+    rest, used = np.concatenate(residuals), np.concatenate(spheres)
+    if rest @ rest > THRESHOLDS.unexplained * misses[used] @ misses[used]:
         return None
     # The ellipsoid |x|² = 1 + linear + quadratic terms, through the sphere that is farthest off.
     rows = max(spheres, key=lambda each: np.abs(misses[each]).max())
@@ -76,36 +103,14 @@ def find_distortion(
     frame = np.eye(3)
     frame[:axes, :axes] = np.linalg.eigh(quadric[: axes**2].reshape(axes, axes))[1].T
     # A fitted centre leans to where the vertices are dense, which is no part of the distortion.
-    coefficients, shift = np.transpose(fits), _mean_shift(fits[0], degree, axes)
-    sample = directions[used[:: len(used) // SAMPLE + 1]]
-    size = float(np.abs(misses).max())
-    error = 4 * (np.abs(rest).max() + degree * size * np.linalg.norm(shift)) + MESHER_ERROR
-    return Distortion(sample, degree, coefficients, shift, min(float(error), size / 2), frame)
-
-
-def _mean_shift(coefficients: Array, degree: int, axes: int) -> Array:
-    """The part of the first degree in a sum of harmonics, by a rule that is exact for it."""
-    heights, weights = np.polynomial.legendre.leggauss(degree + 1 if axes == 3 else 1)
-    z, angle = np.meshgrid(heights, np.linspace(0, 2 * np.pi, degree + 2, endpoint=False))
-    ring = np.sqrt(1 - z**2)
-    rays = np.stack([ring * np.cos(angle), ring * np.sin(angle), z], -1).reshape(-1, 3)[:, :axes]
-    values = _harmonics(rays, degree) @ coefficients
-    return axes * np.average(values[:, None] * rays, 0, np.tile(weights, degree + 2))
-
-
-def precision(coordinates: Array) -> float:
-    """A bound on the error of coordinates that were stored with few digits, or as single floats."""
-    values = np.abs(coordinates[coordinates != 0])
-    values = values[values > 1e-3 * values.max()]
-    single = bool((values.astype(np.float32) == values).all())
-    slack = values * (np.finfo(np.float32).eps if single else 1e-14)
-    decades = 10 ** np.floor(np.log10(values))
-    for digits in range(3, 13):
-        units = decades / 10 ** (digits - 1)
-        if (np.abs(values - units * np.rint(values / units)) <= slack).all():
-            # Fields of a fixed width give negative numbers one digit less.
-            return float(5 * np.quantile(units, 0.75) + 2 * slack.max())
-    return float(2 * slack.max())
+    # That shift is the part of degree 1, which this rule integrates exactly.
+    rays, weights = sphere_rule(degree + 1 if axes == 3 else 1, degree + 2)
+    values = _harmonics(rays[:, :axes], degree) @ fits[0]
+    shift = axes * np.average(values[:, None] * rays[:, :axes], 0, weights)
+    of_the_fit = np.abs(rest).max() + degree * size * np.linalg.norm(shift)
+    error = min(float(THRESHOLDS.safety * of_the_fit + THRESHOLDS.mesher_error), size / 2)
+    tested = directions[used[:: len(used) // THRESHOLDS.tested_directions + 1]]
+    return Distortion(tested, degree, np.transpose(fits), shift, error, frame)
 
 
 def _harmonics(directions: Array, degree: int) -> Array:

@@ -20,7 +20,8 @@ from nwplmm_fenicsx.spaces.components import Component
 from nwplmm_fenicsx.spaces.dofs import Dofs
 from nwplmm_fenicsx.spaces.quadrature import CHUNK
 from nwplmm_fenicsx.spectra.resolution import roughness
-from nwplmm_fenicsx.symmetry.rotations import Rotations, find_rotations, outline_of
+from nwplmm_fenicsx.symmetry.outline import outline_of
+from nwplmm_fenicsx.symmetry.rotations import Rotations, find_rotations
 from nwplmm_fenicsx.symmetry.translations import Translations, find_translations
 
 # A solution stands still if it moves more slowly than this, relative to its slopes and its size.

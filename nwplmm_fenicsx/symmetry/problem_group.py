@@ -1,7 +1,7 @@
-"""The symmetries of a problem: maps of its domain that the equation shares, each with a sign.
+"""Finds the symmetry group of a problem: the signed isometries that keep its domain and its data.
 
-A mesh often has fewer symmetries than its domain, and then holds slightly different copies of one
-solution. So the domain's maps count too, and a round domain's are sampled degree by degree.
+A mesh often has fewer symmetries than its domain, and then it holds slightly different copies of
+one solution. So the domain's isometries count too, and a finite sample stands for all rotations.
 """
 
 import itertools
@@ -16,175 +16,224 @@ from nwplmm_fenicsx.energies.functional import FiniteElementFunctional
 from nwplmm_fenicsx.minimax.protocol import Array
 from nwplmm_fenicsx.spaces.dofs import Dofs
 from nwplmm_fenicsx.spaces.isometry import Isometry
-from nwplmm_fenicsx.symmetry.mesh_maps import is_group, multiplication_table
+from nwplmm_fenicsx.symmetry.groups import (
+    IDENTITY,
+    SignedMap,
+    Table,
+    is_group,
+    maximal_subgroup,
+    multiplication_table,
+    rotation_matrix,
+    signed_maps,
+)
 from nwplmm_fenicsx.symmetry.motions import motions_of
-from nwplmm_fenicsx.symmetry.outline import Outline
-from nwplmm_fenicsx.symmetry.projection import IDENTITY, Element, Symmetries
-from nwplmm_fenicsx.symmetry.rotations import outline_of, turn
-from nwplmm_fenicsx.symmetry.subgroups import subgroup
+from nwplmm_fenicsx.symmetry.outline import Outline, outline_of
+from nwplmm_fenicsx.symmetry.projection import MeshSymmetries
 
-TURNS = {2: 360, 3: 120}  # the rotations that stand for all about one axis, by dimension
-HIGHEST_MOMENT = 12
+# The 48 symmetries of a cube permute the axes and change their signs.
+_CUBE = np.array([
+    np.diag(signs)[list(order)]
+    for order in itertools.permutations(range(3))
+    for signs in itertools.product((1.0, -1.0), repeat=3)
+])  # fmt: skip
+
+
+@dataclass(frozen=True)
+class ProblemGroupThresholds:
+    """Which groups are tried as those of the domain, and on how much of its boundary."""
+
+    rotations_in_2d: int = 360
+    """This many rotations stand for all those of the plane. The number has many divisors."""
+    rotations_in_3d: int = 120
+    """This many stand for all about an axis in space, where each comes with four flips."""
+    polygon_rotations: int = 24
+    """The rotations that are tried on a domain that is not round, for the usual polygons."""
+    highest_moment: int = 12
+    """The highest order of a plane polygon's rotations that its moments are asked to reveal."""
+    first_facets: int = 20
+    """The facets on which a map is tested first. Most maps fail at once."""
+    facets_if_round: int = 300
+    """The facets on which each of the many maps of a round domain is tested."""
+    same_matrix: float = 1e-6
+    """A map of the mesh and one of the domain are equal if their entries differ by less."""
+
+
+THRESHOLDS = ProblemGroupThresholds()
 
 
 @dataclass(frozen=True, eq=False)
 class ProblemGroup:
+    """A finite group of symmetries u ↦ ±u ∘ R⁻¹ of a problem, about one centre."""
+
     centre: Array
+    dimension: int
     maps: Array
-    """Orthogonal matrices about the centre, with the identity first."""
+    """The orthogonal matrices R, with the identity first."""
     signs: NDArray[np.bool_]
     """For each map R, whether u ↦ +u ∘ R⁻¹ and whether u ↦ -u ∘ R⁻¹ is a symmetry."""
     exact: NDArray[np.bool_]
     """For each map, whether the discrete problem has it too."""
     spherical: bool
-    """Whether all rotations of space are symmetries. `maps` then has those of a cube."""
+    """Whether all rotations of space are symmetries. `maps` then holds those of a cube."""
 
     @cached_property
-    def table(self) -> NDArray[np.intp]:
+    def table(self) -> Table:
         return multiplication_table(self.maps)
 
     @cached_property
-    def elements(self) -> list[Element]:
+    def elements(self) -> list[SignedMap]:
         return signed_maps(self.signs)
 
     @property
-    def round(self) -> bool:
-        """Whether `maps` is a sample of all rotations about an axis."""
-        return len(self.maps) >= min(TURNS.values())
+    def is_odd(self) -> bool:
+        """Whether u ↦ -u is a symmetry."""
+        return bool(self.signs[0, 1])
 
-    def product(self, a: Element, b: Element) -> Element:
-        return Element(int(self.table[a.map, b.map]), a.sign * b.sign)
+    @property
+    def sampled_rotations(self) -> int:
+        """How many of the first `maps` stand for all rotations about an axis; 0 if none do."""
+        return _rotations_in(self.dimension) if len(self.maps) >= THRESHOLDS.rotations_in_3d else 0
 
-
-def signed_maps(chosen: NDArray[np.bool_]) -> list[Element]:
-    """From a table with a row for each map, and the columns + and -."""
-    return [Element(int(index), 1 - 2 * int(odd)) for index, odd in np.argwhere(chosen)]
+    def nearest_to_identity(self) -> NDArray[np.intp]:
+        """The positions of the identity, and of the sampled rotations one step to either side."""
+        gaps = np.linalg.norm(self.maps - np.eye(3), axis=(1, 2))
+        if not self.sampled_rotations:
+            return np.zeros(1, np.intp)
+        # A rotation by a small angle lies √2 times that angle from the identity.
+        near = np.flatnonzero(gaps < 2 * (2 * np.pi / THRESHOLDS.rotations_in_3d))
+        return near[np.argsort(gaps[near])[:3]]
 
 
 def problem_group(functional: FiniteElementFunctional) -> ProblemGroup:
-    """The largest group among the mesh's own and the usual ones about the centroid. Collective."""
-    dofs = functional.dofs
-    mesh, ones = Symmetries(dofs), dofs.vector(dofs.zeros() + 1)
-    own = np.array([
-        matrix for k, matrix in enumerate(mesh.maps) if mesh.apply(Element(k, 1), ones) is not None
-    ])  # fmt: skip
+    """The largest group of symmetries within the mesh's group or a usual one. It is collective."""
+    dofs, outline = functional.dofs, outline_of(functional)
+    mesh, ones = MeshSymmetries(dofs), dofs.vector(dofs.zeros() + 1)
+    own = mesh.maps[[mesh.apply(SignedMap(k, 1), ones) is not None for k in range(len(mesh.maps))]]
     centre, usual, spherical = mesh.centre, list[Array](), False
-    if outline := outline_of(functional):
-        points, weights = _mass_points(dofs)
+    if outline:
+        points, weights = _quadrature_points(dofs)
+        # The mesh's own symmetries have to keep the centre.
+        centre = centre + own.mean(axis=0) @ (_centre(dofs, outline, points, weights) - centre)
         rotations = motions_of(functional).rotations
-        centroid = dofs.comm.allreduce(points @ weights) / dofs.comm.allreduce(weights.sum())
-        # People write coefficients about round numbers, which a curved mesh's centroid just misses.
-        rounded = centroid.round(2 - int(np.log10(dofs.diameter) // 1))
-        centre = np.where(abs(rounded - centroid) < outline.tolerance / 2, rounded, centroid)
-        if outline.spheres and outline.distortion and not outline.spheres.is_about(centre):
-            centre = outline.spheres.centre
-        centre = mesh.centre + own.mean(axis=0) @ (centre - mesh.centre)
         if len(rotations.axes) and outline.spheres:
             centre, spherical = rotations.centre, len(rotations.axes) == 3
         points = (points - centre[:, None]) / dofs.diameter
-        usual = list(_families(dofs, outline, centre, points, weights))
-    best = ProblemGroup(
-        centre, np.eye(3)[None], np.array([[False, False]]), np.array([True]), False
-    )
-    for family in (own, *usual):
-        if (spherical and len(family) > 48) or 2 * len(family) <= best.signs.sum():
+        usual = list(_usual_groups(dofs, outline, centre, points, weights))
+    best, order = None, 0
+    for maps in (own, *usual):
+        if (spherical and len(maps) > len(_CUBE)) or 2 * len(maps) <= order:
             continue
-        fitting = np.ones(len(family), bool)
-        if outline and family is not own:
-            # Most maps fail at once on a few points.
-            counts = (20, 300 if len(family) > 100 else 5000)
-            fitting[:] = [all(outline.keeps(m, centre, n) for n in counts) for m in family]
-        if 2 * fitting.sum() > best.signs.sum() and is_group(family):
-            group = _shared(functional, mesh, family, fitting, own, centre, spherical)
-            best = group if group.signs.sum() > best.signs.sum() else best
+        keep_domain = np.ones(len(maps), bool)
+        if outline and maps is not own:
+            is_round = len(maps) >= THRESHOLDS.rotations_in_3d
+            counts = THRESHOLDS.first_facets, THRESHOLDS.facets_if_round if is_round else None
+            keep_domain[:] = [all(outline.keeps(m, centre, n) for n in counts) for m in maps]
+        if 2 * keep_domain.sum() > order and is_group(maps):
+            found = _symmetries_among(functional, mesh, own, maps, keep_domain, centre)
+            group = ProblemGroup(centre, dofs.axes, *found, spherical)
+            if len(group.elements) > order:
+                best, order = group, len(group.elements)
+    assert best is not None  # the mesh's own group holds at least the identity
     return best
 
 
-def _shared(
+def _symmetries_among(
     functional: FiniteElementFunctional,
-    mesh: Symmetries,
-    family: Array,
-    fitting: NDArray[np.bool_],
+    mesh: MeshSymmetries,
     own: Array,
+    maps: Array,
+    keep_domain: NDArray[np.bool_],
     centre: Array,
-    spherical: bool,
-) -> ProblemGroup:
-    """A subgroup of the family that the problem has, of maps that are `fitting` the domain."""
-    moves = [Isometry(matrix, centre) for matrix in family]
-    of_the_mesh = np.abs(own[:, None] - family).max(axis=(2, 3)).min(axis=0) < 1e-6
+) -> tuple[Array, NDArray[np.bool_], NDArray[np.bool_]]:
+    """The `maps`, `signs` and `exact` of the subgroup that keeps the domain and the data.
+
+    `own` holds the maps that the mesh has.
+    """
+    isometries = [Isometry(matrix, centre) for matrix in maps]
+    is_own = np.abs(own[:, None] - maps).max(axis=(2, 3)).min(axis=0) < THRESHOLDS.same_matrix
 
     @cache
-    def is_exact(element: Element) -> bool:
+    def is_exact(element: SignedMap) -> bool:
         """A map may permute the nodes and not the cells, so only the energy can tell."""
-        if element == IDENTITY or not of_the_mesh[element.map]:
+        if element == IDENTITY or not is_own[element.map]:
             return element == IDENTITY
-        position = int(np.abs(mesh.maps - family[element.map]).max(axis=(1, 2)).argmin())
-        return functional.commutes_with(partial(mesh.apply, Element(position, element.sign)))
+        position = int(np.abs(mesh.maps - maps[element.map]).max(axis=(1, 2)).argmin())
+        return functional.commutes_with(partial(mesh.apply, SignedMap(position, element.sign)))
 
-    def is_symmetry(element: Element) -> bool:
-        shared = functional.is_invariant_under(moves[element.map], element.sign)
-        return is_exact(element) if shared is None else shared
+    def is_symmetry(element: SignedMap) -> bool:
+        is_invariant = functional.is_invariant_under(isometries[element.map], element.sign)
+        return is_exact(element) if is_invariant is None else is_invariant
 
-    # Of neighbouring maps that all nearly fit, the mesh's own and the plainest are the likeliest.
-    plain = np.abs(family - family.round()).max(axis=(1, 2)) < 1e-9
+    # Of neighbouring maps that all nearly fit, the likeliest are the mesh's own, and then those
+    # that permute the axes.
+    permutes_axes = np.abs(maps - maps.round()).max(axis=(1, 2)) < THRESHOLDS.same_matrix
     candidates = sorted(
-        signed_maps(np.column_stack([fitting, fitting])),
-        key=lambda each: (not of_the_mesh[each.map], not plain[each.map]),
+        signed_maps(np.column_stack([keep_domain, keep_domain])),
+        key=lambda each: (not is_own[each.map], not permutes_axes[each.map]),
     )
-    signs, exact = np.zeros((len(family), 2), bool), np.zeros(len(family), bool)
-    for element in sorted(subgroup(multiplication_table(family), candidates, is_symmetry)):
+    signs, exact = np.zeros((len(maps), 2), bool), np.zeros(len(maps), bool)
+    for element in sorted(maximal_subgroup(multiplication_table(maps), candidates, is_symmetry)):
         signs[element.map, int(element.sign < 0)] = True
         exact[element.map] = exact[element.map] or is_exact(element)
     kept = signs.any(axis=1)
-    return ProblemGroup(centre, family[kept], signs[kept], exact[kept], spherical)
+    return maps[kept], signs[kept], exact[kept]
 
 
-def _mass_points(dofs: Dofs) -> tuple[Array, Array]:
-    quadrature = dofs.quadrature(HIGHEST_MOMENT if dofs.axes == 2 else 2)
+def _quadrature_points(dofs: Dofs) -> tuple[Array, Array]:
+    """This rank's points, as rows x, y and z, and weights of a rule for the domain's moments."""
+    quadrature = dofs.quadrature(THRESHOLDS.highest_moment if dofs.axes == 2 else 2)
     points = [quadrature.evaluate(lambda x, axis=axis: x[axis]).ravel() for axis in range(3)]
     return np.array(points), (quadrature.jacobians * quadrature.weights).ravel()
 
 
-def _families(
+def _centre(dofs: Dofs, outline: Outline, points: Array, weights: Array) -> Array:
+    """The point that the domain's symmetries are likely to keep. It is collective."""
+    centroid = dofs.comm.allreduce(points @ weights) / dofs.comm.allreduce(weights.sum())
+    # People write coefficients about round numbers, which a curved mesh's centroid just misses.
+    rounded = centroid.round(2 - int(np.log10(dofs.diameter) // 1))
+    centre = np.where(abs(rounded - centroid) < outline.tolerance / 2, rounded, centroid)
+    spheres = outline.spheres
+    return (
+        spheres.centre
+        if spheres and spheres.distortion and not spheres.is_about(centre)
+        else centre
+    )
+
+
+def _usual_groups(
     dofs: Dofs, outline: Outline, centre: Array, points: Array, weights: Array
 ) -> Iterator[Array]:
-    """Groups that the domain's own is likely to be a subgroup of."""
-    frames = [np.eye(3)]
+    """Yield groups that are likely to contain that of the domain. It is collective."""
     if dofs.axes == 1:
         yield np.array([np.eye(3), np.diag([-1.0, 1, 1])])
         return
-    frames += outline.frames
+    frames = [np.eye(3), *outline.frames]
+    if dofs.axes == 3:
+        frames.append(np.linalg.eigh(dofs.comm.allreduce(points * weights @ points.T))[1].T)
+        yield from (frame.T @ _CUBE @ frame for frame in frames)
+        frames = [np.roll(frame, shift, axis=0) for frame in frames for shift in range(3)]
+    for frame in frames:
+        is_round = outline.keeps(rotation_matrix(frame[2], 1.0), centre)
+        order = _rotations_in(dofs.axes) if is_round else THRESHOLDS.polygon_rotations
+        yield _dihedral_group(frame, order, dofs.axes)
     if dofs.axes == 2:
         # The strongest moment of x + iy has the order of a rotation, and points along a mirror.
-        z, orders = points[0] + 1j * points[1], range(2, HIGHEST_MOMENT + 1)
-        powers = itertools.accumulate(
-            [z] * (HIGHEST_MOMENT - 2), np.multiply, initial=z * z * weights
-        )
+        z, orders = points[0] + 1j * points[1], range(2, THRESHOLDS.highest_moment + 1)
+        powers = itertools.accumulate([z] * (len(orders) - 1), np.multiply, initial=z * z * weights)
         sums = np.array([[power.sum(), abs(power).sum()] for power in powers])
         moments = np.divide(*dofs.comm.allreduce(sums).T)
         strongest = int(abs(moments).argmax())
         angle = float(np.angle(moments[strongest])) / orders[strongest]
-        axes = frames
-    else:
-        frames.append(np.linalg.eigh(dofs.comm.allreduce(points * weights @ points.T))[1].T)
-        yield from (frame.T @ _cube() @ frame for frame in frames)
-        axes = [np.roll(frame, shift, axis=0) for frame in frames for shift in range(3)]
-    for frame in axes:
-        is_round = outline.keeps(turn(frame[2], 1.0), centre, 5000)
-        yield _dihedral(frame, TURNS[dofs.axes] if is_round else 24, dofs.axes)
-    if dofs.axes == 2:
-        yield _dihedral(turn(np.eye(3)[2], -angle), orders[strongest], 2)
+        yield _dihedral_group(rotation_matrix(np.eye(3)[2], -angle), orders[strongest], 2)
 
 
-def _dihedral(frame: Array, order: int, dimension: int) -> Array:
+def _dihedral_group(frame: Array, order: int, dimension: int) -> Array:
+    """The group of a regular polygon or prism about the frame's third row, rotations first."""
     flips = [(1, y, z) for z in ((1, -1) if dimension == 3 else (1,)) for y in (1, -1)]
-    turns = [turn(frame[2], 2 * np.pi * step / order) for step in range(order)]
+    turns = [rotation_matrix(frame[2], 2 * np.pi * step / order) for step in range(order)]
     maps = np.array([each @ frame.T @ np.diag(flip) @ frame for flip in flips for each in turns])
-    return np.where(abs(maps) < 1e-14, 0.0, maps)
+    return np.where(abs(maps) < 1e-14, 0.0, maps)  # the zeros that rounding has missed
 
 
-def _cube() -> Array:
-    orders, signs = itertools.permutations(range(3)), itertools.product((1.0, -1.0), repeat=3)
-    return np.array(
-        [np.diag(sign)[list(order)] for order, sign in itertools.product(orders, signs)]
-    )
+def _rotations_in(dimension: int) -> int:
+    return THRESHOLDS.rotations_in_2d if dimension == 2 else THRESHOLDS.rotations_in_3d

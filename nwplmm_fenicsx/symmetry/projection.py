@@ -1,12 +1,11 @@
-"""The signed symmetries u ↦ ±u ∘ R⁻¹ of a mesh, and the class of functions that some of them fix.
+"""The symmetries u ↦ ±u ∘ R⁻¹ of a mesh, and the projection onto a fixed-point subspace.
 
-Most of the paper's solutions are unstable in directions that their symmetry excludes. Rounding
-errors would grow along those, and decide where a search ends.
+Many solutions are unstable in directions that their symmetry excludes. Rounding errors would grow
+along those directions and decide where a search ends, so a search projects them out.
 """
 
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
-from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -16,24 +15,24 @@ from petsc4py import PETSc
 from nwplmm_fenicsx.minimax.protocol import Array
 from nwplmm_fenicsx.minimax.subspace import Subspace, combination, dots
 from nwplmm_fenicsx.spaces.dofs import Dofs
-from nwplmm_fenicsx.symmetry.mesh_maps import candidate_maps, multiplication_table
+from nwplmm_fenicsx.symmetry.distance import THRESHOLDS as SAME_SOLUTION
+from nwplmm_fenicsx.symmetry.groups import (
+    IDENTITY,
+    SignedMap,
+    generated,
+    multiplication_table,
+    products,
+)
+from nwplmm_fenicsx.symmetry.mesh_maps import candidate_maps
 from nwplmm_fenicsx.symmetry.permutations import Permutations
 from nwplmm_fenicsx.timing import phase
 
-# A vector that a symmetry moves by less than this fraction counts as fixed.
-FIXED = 1e-3
 
+class MeshSymmetries:
+    """The reflections and rotations that permute the unknowns of one space.
 
-class Element(NamedTuple):
-    map: int
-    sign: int
-
-
-IDENTITY = Element(0, 1)
-
-
-class Symmetries:
-    """The symmetries of one space, each looked for when it is first needed. Collective."""
+    Each candidate among the `maps` is verified when it is first used. All methods are collective.
+    """
 
     def __init__(self, dofs: Dofs) -> None:
         self._dofs = dofs
@@ -44,8 +43,8 @@ class Symmetries:
         self._table = multiplication_table(self.maps)
         self._scatters: dict[int, PETSc.Scatter | None] = {}
 
-    def apply(self, element: Element, vector: PETSc.Vec) -> PETSc.Vec | None:
-        """The vector's image; None if the mesh lacks this symmetry."""
+    def apply(self, element: SignedMap, vector: PETSc.Vec) -> PETSc.Vec | None:
+        """The image of a vector, or None if the mesh lacks this symmetry."""
         if element.map == 0:
             return vector * element.sign
         if element.map not in self._scatters:
@@ -53,7 +52,7 @@ class Symmetries:
         if (scatter := self._scatters[element.map]) is None:
             return None
         image = vector.duplicate()
-        scatter.scatter(self._whole(vector), image)
+        scatter.scatter(self._on_both_sides(vector), image)
         if self._dofs.ties:
             image.array_w[self._dofs.ties.dependent] = 0.0
         if element.sign < 0:
@@ -63,109 +62,103 @@ class Symmetries:
     def projection(
         self, fixed: Sequence[PETSc.Vec], support: Subspace, within: float = np.inf
     ) -> Callable[[PETSc.Vec], PETSc.Vec] | None:
-        """The average over all symmetries that fix these vectors and map L onto itself.
+        """The average over the symmetries that fix these vectors and keep the support space.
 
-        `within` bounds how far they move the first vector, where its own norm is no scale.
-        The group is built as a chain of subgroups. Its average is then a product of averages
-        over cosets, which takes 6 permutations and not 47 for the symmetries of a cube.
+        Returns None if only the identity does. `within` bounds how far a symmetry may move the
+        first vector, whose own norm is no scale if it holds a constant. The average is a product
+        of averages over cosets, which takes 6 permutations and not 47 for the group of a cube.
         """
-        keeps = partial(self._keeps, fixed=fixed, support=support, within=within)
-        stages = self._chain(self._plausible(fixed[0]), keeps)[1]
+
+        def passes(element: SignedMap) -> bool:
+            first, *others = fixed
+            if not (
+                self._fixes(element, first, within) and all(self._fixes(element, x) for x in others)
+            ):
+                return False
+            parts = (dots(self.apply(element, unit), support.duals) for unit in support.vectors)
+            return all(abs(part @ part - 1) <= SAME_SOLUTION.converged**2 for part in parts)
 
         def average(vector: PETSc.Vec) -> PETSc.Vec:
             with phase("symmetry"):
-                for cosets in stages:
+                for cosets in chain:
                     images = [vector, *(self.apply(element, vector) for element in cosets)]
                     vector = combination(np.full(len(images), 1 / len(images)), images)
             return vector
 
-        return average if stages else None
+        _, chain = self._subgroup_chain(self._keeping_moments(fixed[0]), passes)
+        return average if chain else None
 
-    def keeping(self, vector: PETSc.Vec) -> Array:
-        """The maps, other than the identity, that take the vector to itself or to its negative."""
-        group = self._chain(self._plausible(vector), partial(self._fixes, vector=vector))[0]
+    def isotropy_maps(self, vector: PETSc.Vec) -> Array:
+        """The maps, other than the identity, that take a vector to itself or to its negative."""
+        fixes = partial(self._fixes, vector=vector)
+        group, _ = self._subgroup_chain(self._keeping_moments(vector), fixes)
         return self.maps[sorted({each.map for each in group} - {0})]
 
-    def _chain(
-        self, candidates: list[Element], passes: Callable[[Element], bool]
-    ) -> tuple[set[Element], list[list[Element]]]:
-        """A group of elements that pass, and the cosets that each subgroup adds to the last."""
-        group, stages = {IDENTITY}, []
+    def _subgroup_chain(
+        self, candidates: list[SignedMap], passes: Callable[[SignedMap], bool]
+    ) -> tuple[set[SignedMap], list[list[SignedMap]]]:
+        """Grow a group of elements that pass a test, by the smallest extension at each step.
+
+        Returns the group, and for each step one element of each coset that the step has added.
+        """
+        group, generators, chain = {IDENTITY}, list[SignedMap](), []
         while candidates := [element for element in candidates if element not in group]:
-            element, larger = self._smallest_extension(group, candidates)
-            cosets = self._cosets(group, larger, element)
+            element, larger = self._smallest_extension(generators, len(group), candidates)
+            covered, cosets = set(group), []
+            for each in [element, *sorted(larger)]:
+                if each not in covered:
+                    cosets.append(each)
+                    covered |= products(self._table, [each], group)
             if all(map(passes, cosets)):
-                group = larger
-                stages.append(cosets)
+                group, generators = larger, [*generators, element]
+                chain.append(cosets)
             else:
-                useless = {element, *(self._product(element, member) for member in group)}
-                candidates = [other for other in candidates if other not in useless]
-        return group, stages
+                failed = products(self._table, [element], group)
+                candidates = [other for other in candidates if other not in failed]
+        return group, chain
+
+    def _smallest_extension(
+        self, generators: list[SignedMap], order: int, candidates: list[SignedMap]
+    ) -> tuple[SignedMap, set[SignedMap]]:
+        """The candidate that enlarges a group of this order least, and the larger group."""
+        extensions = []
+        for element in candidates:
+            extensions.append((element, generated(self._table, [*generators, element])))
+            if len(extensions[-1][1]) == 2 * order:  # no extension is smaller
+                break
+        return min(extensions, key=lambda extension: len(extension[1]))
 
     @cached_property
     def _permutations(self) -> Permutations:
         return Permutations(self._dofs, self._points)
 
-    def _whole(self, vector: PETSc.Vec) -> PETSc.Vec:
-        """With its values on both of two periodic sides."""
+    def _on_both_sides(self, vector: PETSc.Vec) -> PETSc.Vec:
+        """The vector with its values filled in on the second of two periodic sides."""
         return self._dofs.ties.matrix @ vector if self._dofs.ties else vector
 
-    def _plausible(self, vector: PETSc.Vec) -> list[Element]:
-        """The elements that keep the vector's first moments, which is cheap to test."""
+    def _keeping_moments(self, vector: PETSc.Vec) -> list[SignedMap]:
+        """The elements that keep a vector's moments up to order 2, which is cheap to test."""
         if len(self.maps) == 1:
             return []
-        values, points = self._whole(vector).array_r, self._points
+        values, points = self._on_both_sides(vector).array_r, self._points
         weighted = points * values
         parts = [[np.abs(values).sum(), values.sum()], weighted.sum(axis=1), weighted @ points.T]
         sums: Array = np.concatenate([np.ravel(part) for part in parts])
         self._dofs.comm.Allreduce(MPI.IN_PLACE, sums)
         moments = sums[1:] / (sums[0] or 1.0)
-        first, second = moments[1:4], moments[4:].reshape(3, 3)
-        plausible = []
+        first, second, allowed = (
+            moments[1:4],
+            moments[4:].reshape(3, 3),
+            2 * SAME_SOLUTION.converged,
+        )
+        found = []
         for index, matrix in enumerate(self.maps[1:], start=1):
             image = np.array([moments[0], *matrix @ first, *(matrix @ second @ matrix.T).ravel()])
-            signs = [sign for sign in (1, -1) if abs(sign * image - moments).max() < 2 * FIXED]
-            plausible += [Element(index, sign) for sign in signs]
-        return plausible
+            signs = [sign for sign in (1, -1) if abs(sign * image - moments).max() < allowed]
+            found += [SignedMap(index, sign) for sign in signs]
+        return found
 
-    def _fixes(self, element: Element, vector: PETSc.Vec, within: float = np.inf) -> bool:
-        image = self.apply(element, vector)
-        return image is not None and (image - vector).norm() <= min(FIXED * vector.norm(), within)
-
-    def _keeps(
-        self, element: Element, fixed: Sequence[PETSc.Vec], support: Subspace, within: float
-    ) -> bool:
-        first, *others = fixed
-        if not (
-            self._fixes(element, first, within) and all(self._fixes(element, x) for x in others)
-        ):
-            return False
-        shadows = (dots(self.apply(element, unit), support.duals) for unit in support.vectors)
-        return all(abs(shadow @ shadow - 1) <= FIXED**2 for shadow in shadows)
-
-    def _product(self, a: Element, b: Element) -> Element:
-        return Element(int(self._table[a.map, b.map]), a.sign * b.sign)
-
-    def _smallest_extension(
-        self, group: set[Element], candidates: list[Element]
-    ) -> tuple[Element, set[Element]]:
-        extensions = []
-        for element in candidates:
-            larger, fresh = set(group), {element}
-            while fresh:
-                larger |= fresh
-                fresh = {self._product(a, b) for a in fresh for b in (*group, element)} - larger
-                fresh |= {self._product(a, element) for a in group} - larger
-            if len(larger) == 2 * len(group):
-                return element, larger
-            extensions.append((element, larger))
-        return min(extensions, key=lambda extension: len(extension[1]))
-
-    def _cosets(self, group: set[Element], larger: set[Element], first: Element) -> list[Element]:
-        """One element from each left coset of the group but itself."""
-        covered, chosen = set(group), []
-        for element in [first, *sorted(larger)]:
-            if element not in covered:
-                chosen.append(element)
-                covered |= {self._product(element, member) for member in group}
-        return chosen
+    def _fixes(self, element: SignedMap, vector: PETSc.Vec, within: float = np.inf) -> bool:
+        """Whether the mesh has a symmetry, and the symmetry leaves a vector as it is."""
+        image, allowed = self.apply(element, vector), SAME_SOLUTION.converged * vector.norm()
+        return image is not None and (image - vector).norm() <= min(allowed, within)

@@ -1,6 +1,7 @@
-"""The axes about which every rotation is a symmetry of a problem."""
+"""Finds the axes about which every rotation is a symmetry of a problem."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -8,103 +9,113 @@ import numpy as np
 from nwplmm_fenicsx.energies.functional import FiniteElementFunctional
 from nwplmm_fenicsx.minimax.protocol import Array
 from nwplmm_fenicsx.spaces.isometry import Isometry
+from nwplmm_fenicsx.symmetry.groups import rotation_matrix
 from nwplmm_fenicsx.symmetry.outline import Outline
 
-# In radians. They are no fractions of a full turn, and the small one shows what hides in between.
-TRIED_ANGLES = (1.0, 2.4, 0.1)
-SMALL_ANGLE = 1e-4
-CHECKED_FACETS = 5000
+
+@dataclass(frozen=True)
+class RotationThresholds:
+    """Which rotations are tested, and about which axes. Angles are in radians."""
+
+    generic_angles: tuple[float, ...] = (1.0, 2.4, 0.1)
+    """Irrational fractions of a turn stand for all. The small one shows what lies between."""
+    difference_angle: float = 1e-4
+    """The step of the central difference for how fast a rotation changes the data."""
+    centre_digits: int = 8
+    """A centre is rounded to at most this many digits of the diameter."""
+    largest_integer: int = 12
+    """A direction is rounded to one whose entries are integers up to this,"""
+    same_direction: float = 2e-2
+    """if that lies within this angle, by which a coarse mesh may miss its axis."""
+
+
+THRESHOLDS = RotationThresholds()
 
 
 class Rotations(NamedTuple):
+    """The continuous rotations of a problem."""
+
     centre: Array
     axes: Array
-    """No, one or three unit vectors."""
-
-
-def turn(axis: Array, angle: float) -> Array:
-    """The matrix of a rotation about a unit vector."""
-    cross = np.cross(np.eye(3), axis)
-    return np.eye(3) + np.sin(angle) * cross + (1 - np.cos(angle)) * cross @ cross
-
-
-def outline_of(functional: FiniteElementFunctional) -> Outline | None:
-    """None where no outline can tell the symmetries of the domain. Collective."""
-    dofs = functional.dofs
-    if not dofs.components or dofs.axes - dofs.space.mesh.topology.dim > 1:
-        return None
-    return outline if (outline := Outline(dofs)).complete else None
+    """No, one or three unit vectors through the centre, as rows."""
 
 
 def find_rotations(functional: FiniteElementFunctional, outline: Outline | None) -> Rotations:
-    """Collective."""
+    """Find the rotations that keep a problem's boundary and data. It is collective."""
     dofs, none = functional.dofs, Rotations(np.zeros(3), np.zeros((0, 3)))
-    if dofs.axes == 1 or dofs.ties or outline is None or outline.slide is None:
+    if dofs.axes == 1 or dofs.ties or outline is None or outline.axis is None:
         return none
 
     def is_symmetry(centre: Array, axis: Array) -> bool:
-        matrices = [turn(axis, angle) for angle in TRIED_ANGLES]
-        kept = all(outline.keeps(matrix, centre, CHECKED_FACETS) for matrix in matrices)
-        return kept and all(
+        matrices = [rotation_matrix(axis, angle) for angle in THRESHOLDS.generic_angles]
+        return all(outline.keeps(matrix, centre) for matrix in matrices) and all(
             functional.is_invariant_under(Isometry(matrix, centre), 1) for matrix in matrices
         )
 
-    if (spheres := outline.spheres) is None:
-        if dofs.axes == 2:
-            return none
-        centres = _simplest(outline.slide.centre, outline.tolerance, dofs.diameter)
-        directions = [*_plainest(outline.slide.axis), *_principal_axes(outline)]
-        lines = [(centre, axis) for centre in centres for axis in directions]
+    if spheres := outline.spheres:
+        for centre in _rounded_centres(spheres.centre, spheres.uncertainty, dofs.diameter):
+            axes = [axis for axis in np.eye(3)[2 * (dofs.axes == 2) :] if is_symmetry(centre, axis)]
+            if not axes and dofs.axes == 3:
+                tilted = _likely_axes(functional, outline, centre)
+                axes = next(([axis] for axis in tilted if is_symmetry(centre, axis)), [])
+            if axes:  # the rotations about two axes generate all
+                return Rotations(centre, np.eye(3) if len(axes) > 1 else np.array(axes))
+    elif dofs.axes == 3:  # a body of revolution
+        centres = _rounded_centres(outline.axis.centre, outline.tolerance, dofs.diameter)
+        directions = [*_rounded_directions(outline.axis.direction), *_principal_axes(outline)]
+        lines = ((centre, axis) for centre in centres for axis in directions)
         line = next((line for line in lines if is_symmetry(*line)), None)
         # A second axis shows a sphere that is slightly out of shape, which may have neither.
-        if line is None or all(
-            outline.keeps(turn(k, 1.0), line[0], CHECKED_FACETS) for k in np.eye(3)
-        ):
-            return none
-        return Rotations(line[0], line[1][None])
-    for centre in _simplest(spheres.centre, spheres.doubt, dofs.diameter):
-        axes = [axis for axis in np.eye(3)[2 * (dofs.axes == 2) :] if is_symmetry(centre, axis)]
-        if not axes and dofs.axes == 3:
-            tilted = _likely_axes(functional, outline, centre)
-            axes = next(([axis] for axis in tilted if is_symmetry(centre, axis)), [])
-        if axes:
-            return Rotations(centre, np.eye(3) if len(axes) > 1 else np.array(axes))
+        if line and not all(outline.keeps(rotation_matrix(k, 1.0), line[0]) for k in np.eye(3)):
+            return Rotations(line[0], line[1][None])
     return none
 
 
-def _simplest(point: Array, doubt: float, diameter: float) -> list[Array]:
-    """People write coefficients about round numbers, which a mesh's centre just misses."""
+def _rounded_centres(point: Array, uncertainty: float, diameter: float) -> list[Array]:
+    """The roundest point within the uncertainty of a fitted centre, and then that centre.
+
+    People write coefficients about round numbers, which a mesh's centre just misses.
+    """
     digits = -int(np.log10(diameter) // 1)
-    rounded = (point.round(digits + more) for more in range(8))
-    plain = next((each for each in rounded if np.linalg.norm(each - point) <= doubt), point)
+    rounded = (point.round(digits + more) for more in range(THRESHOLDS.centre_digits))
+    plain = next((each for each in rounded if np.linalg.norm(each - point) <= uncertainty), point)
     return [point] if np.array_equal(plain, point) else [plain, point]
 
 
-def _plainest(axis: Array) -> list[Array]:
-    """The same for a direction, which is likely to be one of small whole numbers."""
-    multiples = np.round(np.outer(np.arange(1, 13), axis / np.abs(axis).max()))
+def _rounded_directions(axis: Array) -> list[Array]:
+    """The nearby direction of the smallest integers, if there is one, and then the fitted axis."""
+    factors = np.arange(1, THRESHOLDS.largest_integer + 1)
+    multiples = np.round(np.outer(factors, axis / np.abs(axis).max()))
     units = multiples / np.linalg.norm(multiples, axis=1, keepdims=True)
-    return [*units[np.linalg.norm(units - axis, axis=1) < 2e-2][:1], axis]
+    return [*units[np.linalg.norm(units - axis, axis=1) < THRESHOLDS.same_direction][:1], axis]
 
 
 def _principal_axes(outline: Outline) -> list[Array]:
-    return [each for frame in outline.frames for axis in frame for each in _plainest(axis)]
+    """The directions to try for a boundary that is nearly round."""
+    axes = (axis for frame in outline.frames for axis in frame)
+    return [each for axis in axes for each in _rounded_directions(axis)]
 
 
 def _likely_axes(
     functional: FiniteElementFunctional, outline: Outline, centre: Array
 ) -> Iterator[Array]:
-    """In a ball: a distortion's axes, where the data change least, and where conditions point."""
+    """Yield the axes that a problem on a ball may have. It is collective.
+
+    They are those of a distortion, the one about which the data change least, and those of the
+    part of the boundary that has other conditions.
+    """
     yield from _principal_axes(outline)
+    angle, facets = THRESHOLDS.difference_angle, outline.facets
     slopes = np.array([
-        functional.data_changes(Isometry(turn(axis, SMALL_ANGLE), centre))
-        - functional.data_changes(Isometry(turn(axis, -SMALL_ANGLE), centre))
+        functional.data_changes(Isometry(rotation_matrix(axis, angle), centre))
+        - functional.data_changes(Isometry(rotation_matrix(axis, -angle), centre))
         for axis in np.eye(3)
     ])  # fmt: skip
-    yield from _plainest(np.linalg.eigh(functional.comm.allreduce(slopes @ slopes.T))[1][:, 0])
-    marked = outline.kinds == outline.kinds.max()
+    gram = functional.comm.allreduce(slopes @ slopes.T)
+    yield from _rounded_directions(np.linalg.eigh(gram)[1][:, 0])
+    marked = facets.conditions == facets.conditions.max()
     if not marked.all():
-        places, areas = outline.centres[marked] - centre, outline.radii[marked] ** 2
-        moments = np.linalg.eigh(places.T * areas @ places)[1]
+        offsets, areas = facets.centres[marked] - centre, facets.radii[marked] ** 2
+        moments = np.linalg.eigh(offsets.T * areas @ offsets)[1]
         for axis in (moments[:, 0], moments[:, -1]):
-            yield from _plainest(axis)
+            yield from _rounded_directions(axis)

@@ -1,72 +1,91 @@
 """Tells whether flat facets stand for concentric circles or spheres, and finds their centre."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from nwplmm_fenicsx.minimax.protocol import Array
-from nwplmm_fenicsx.symmetry.distortion import Distortion, find_distortion, precision
+from nwplmm_fenicsx.symmetry.distortion import Distortion, find_distortion
+from nwplmm_fenicsx.symmetry.facets import Facets, connected_labels
 
-# The widest angles between a facet's normal and the radius at its corners. A side that is cut into
-# several facets is more likely meant to be flat, so a finely meshed polygon needs 18 sides.
-WIDEST, WIDEST_IF_CUT = np.radians(30), np.radians(10.1)
-# Corners may miss their sphere by this share of a facet's distance from it, or of the radius.
-OFF_THE_SPHERE, ROUNDING = 0.05, 2e-5
+
+@dataclass(frozen=True)
+class SphereThresholds:
+    """What tells a mesh of a circle or sphere from that of a polygon or polyhedron."""
+
+    widest_angle: float = np.radians(30)
+    """The widest angle between a facet's normal and the radius at its corners: a hexagon's."""
+    widest_angle_if_cut: float = np.radians(10.1)
+    """A side that is cut into several facets is likely meant to be flat, so 18 sides are needed."""
+    uncut: float = 0.9
+    """The sides count as uncut if the boundary bends at more than this fraction of the vertices."""
+    flat: float = 1e-4
+    """The boundary is flat at a vertex where it bends by less than this fraction of"""
+    sharpest: float = 0.999
+    """this quantile of all bends, which leaves out a few outliers."""
+    off_the_sphere: float = 0.05
+    """Vertices may miss their sphere by this fraction of the facets' distance from it,"""
+    rounding: float = 2e-5
+    """or by this fraction of the radius, as in a file with five digits."""
+
+
+THRESHOLDS = SphereThresholds()
 
 
 class Spheres(NamedTuple):
+    """One or two concentric circles or spheres that make up a boundary."""
+
     centre: Array
-    doubt: float
-    """How far the true centre may lie from that."""
-    uniform: bool
-    """Whether each of them has one kind of boundary condition."""
+    uncertainty: float
+    """How far the true centre may lie from the fitted one."""
+    has_uniform_conditions: bool
+    """Whether each sphere has one boundary condition, so that rotations keep the conditions."""
     distortion: Distortion | None
-    """Set if they are only nearly round."""
+    """How the spheres deviate, if they are only nearly round."""
 
     def is_about(self, point: Array) -> bool:
-        return bool(np.linalg.norm(point - self.centre) <= 2 * self.doubt)
+        """Whether a point is the centre, to within the uncertainties of both."""
+        return bool(np.linalg.norm(point - self.centre) <= 2 * self.uncertainty)
 
 
-def concentric(facets: Array, normals: Array, kinds: np.ndarray) -> Spheres | None:
-    """`facets` holds the corners' coordinates. A mesher puts corners on the true boundary."""
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
-
-    dimension, middle = facets.shape[-1], facets.mean(axis=(0, 1))
-    points, numbers = np.unique(facets.reshape(-1, dimension), axis=0, return_inverse=True)
-    numbers, unit = numbers.reshape(len(facets), -1), np.abs(points - middle).max()
-    given, points = points, (points - middle) / unit
-    links = numbers[:, :1].repeat(facets.shape[1]), numbers.ravel()
-    graph = coo_array((np.ones(numbers.size), links), (len(points),) * 2)
-    count, parts = connected_components(graph, directed=False)
+def concentric_spheres(facets: Facets) -> Spheres | None:
+    """Fit concentric spheres to the vertices, which a mesher puts on the true boundary."""
+    dimension, (points, numbers) = facets.dimension, facets.vertices
+    middle, normals = facets.centres.mean(axis=0)[:dimension], facets.normals[:, :dimension]
+    unit = np.abs(points - middle).max()
+    points = (points - middle) / unit
+    parts = connected_labels(numbers[:, :1].repeat(numbers.shape[1]), numbers.ravel(), len(points))
+    count = parts.max() + 1
 
     # Refining a straight mesh adds vertices within its facets, where the normals span no space.
     spans = np.zeros((len(points), dimension, dimension))
     np.add.at(spans, numbers, (normals[:, :, None] * normals[:, None])[:, None])
     bends = np.linalg.eigvalsh(spans)[:, 0]
-    bent = bends > 1e-4 * np.quantile(bends, 0.999)
+    bent = bends > THRESHOLDS.flat * np.quantile(bends, THRESHOLDS.sharpest)
     if len(np.unique(parts[bent])) < count or count > 2:
         return None
+
     # |x - c|² = R² is linear in c and in R² - |c|².
     rows = np.column_stack([2 * points, np.eye(count)[parts]])
     fit = np.linalg.lstsq(rows[bent], (points[bent] ** 2).sum(axis=1))[0]
     centre = fit[:dimension]
     radii = np.sqrt(np.abs(fit[dimension:] + centre @ centre))[parts]
-    rays = points - centre
-    distances = np.linalg.norm(rays, axis=1).clip(1e-300)
-    cosines = np.abs(np.einsum("fck,fk->fc", rays[numbers], normals)) / distances[numbers]
-    directions, least = (rays / distances[:, None])[bent], radii.min()
-    gaps, rounding = (distances - radii)[bent] / least, precision(given) / unit / least
-    if distortion := find_distortion(directions, gaps, parts[bent], rounding):
+    distances = np.linalg.norm(points - centre, axis=1).clip(1e-300)
+    directions, least = (points - centre) / distances[:, None], radii.min()
+    gaps, rounding = (distances - radii)[bent] / least, facets.rounding / unit / least
+    if distortion := find_distortion(directions[bent], gaps, parts[bent], rounding):
         centre = centre + least * distortion.shift
-    misses = np.abs(distances / radii - 1)[bent]
-    noise = distortion.error if distortion else misses.max()
-    round_enough = noise <= max(OFF_THE_SPHERE * (1 - cosines.mean()), ROUNDING)
-    if not (
-        round_enough and cosines.min() >= np.cos(WIDEST if bent.mean() > 0.9 else WIDEST_IF_CUT)
-    ):
+
+    cosines = np.abs(np.einsum("fck,fk->fc", directions[numbers], normals))
+    miss = np.abs(distances / radii - 1)[bent].max()
+    allowed = max(THRESHOLDS.off_the_sphere * (1 - cosines.mean()), THRESHOLDS.rounding)
+    is_uncut = bent.mean() > THRESHOLDS.uncut
+    widest = THRESHOLDS.widest_angle if is_uncut else THRESHOLDS.widest_angle_if_cut
+    noise = distortion.error if distortion else miss
+    if not (noise <= allowed and cosines.min() >= np.cos(widest)):
         return None
-    uniform = len(np.unique([parts[numbers[:, 0]], kinds], axis=1).T) == count
-    doubt = unit * (misses.max() + 1e-12) + 1e-15 * np.abs(middle).max()
+    is_uniform = len(np.unique([parts[numbers[:, 0]], facets.conditions], axis=1).T) == count
+    uncertainty = unit * (miss + 1e-12) + 1e-15 * np.abs(middle).max()  # with the fit's rounding
     centre = np.pad(middle + unit * centre, (0, 3 - dimension))
-    return Spheres(centre, float(doubt), uniform, distortion)
+    return Spheres(centre, float(uncertainty), is_uniform, distortion)

@@ -1,5 +1,6 @@
-"""The shifts along periodic sides that are symmetries of a problem."""
+"""Finds the translations along periodic sides that are symmetries, and compares under them."""
 
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -10,79 +11,99 @@ from nwplmm_fenicsx.minimax.protocol import Array
 from nwplmm_fenicsx.spaces.isometry import Isometry
 from nwplmm_fenicsx.symmetry.outline import Outline
 
-# Shares of a period that are no fractions; the small one shows what hides in between.
-TRIED_SHARES = (0.3819660113, 0.1414213562, 0.0123456789)
-MOST_REPEATS = 24
-# By the number of axes with every shift: the samples along each, and the shifts for each sample.
-SAMPLES, BETWEEN = {1: 256, 2: 64, 3: 16}, {1: 4, 2: 4, 3: 2}
+
+@dataclass(frozen=True)
+class TranslationThresholds:
+    """Which translations are tested as symmetries, and which are tried between two functions."""
+
+    generic_shifts: tuple[float, ...] = (0.3819660113, 0.1414213562, 0.0123456789)
+    """Irrational fractions of a period stand for all. The small one shows what lies between."""
+    most_repeats: int = 24
+    """The largest number of times that the data are looked for to repeat within a period."""
+    samples: tuple[int, ...] = (256, 64, 16)
+    """The samples along each of 1, 2 or 3 axes with every translation: at most 4096 in all."""
+    shifts_per_sample: tuple[int, ...] = (4, 4, 2)
+    """The translations from one of these samples to the next, by Fourier interpolation."""
+
+
+THRESHOLDS = TranslationThresholds()
 
 
 class Translations(NamedTuple):
+    """The periods along which a problem has translations as symmetries."""
+
     periods: Array
-    """As rows."""
+    """The vectors of the periods, as rows."""
     repeats: tuple[int, ...]
-    """How often the problem repeats itself within each; 0 if every shift is a symmetry."""
+    """How often the problem repeats itself within each period; 0 if every translation keeps it."""
 
     @property
     def continuous(self) -> Array:
+        """The periods along which every translation is a symmetry."""
         return self.periods[np.array(self.repeats, int) == 0]
 
 
 def find_translations(functional: FiniteElementFunctional, outline: Outline | None) -> Translations:
-    """Collective."""
+    """Find the translations that keep a problem's boundary and data. It is collective."""
     dofs = functional.dofs
     if outline is None or not dofs.ties:
         return Translations(np.zeros((0, 3)), ())
 
     def is_symmetry(shift: Array) -> bool:
-        move = Isometry.translation(shift)
-        return outline.slides(partial(move.images, dofs=dofs)) and bool(
-            functional.is_invariant_under(move, 1)
-        )
-
-    def repeats_so_often(period: Array, count: int) -> bool:
-        """A shift by less than a cell may pass where its multiples do not, so all are tested."""
-        return all(is_symmetry(period * k / count) for k in range(1, count // 2 + 1))
+        isometry = Isometry.translation(shift)
+        keeps_walls = outline.keeps_walls(partial(isometry.images, dofs=dofs))
+        return keeps_walls and bool(functional.is_invariant_under(isometry, 1))
 
     def repeats(period: Array) -> int:
-        if all(is_symmetry(share * period) for share in TRIED_SHARES):
+        if all(is_symmetry(fraction * period) for fraction in THRESHOLDS.generic_shifts):
             return 0
-        return next((k for k in range(MOST_REPEATS, 1, -1) if repeats_so_often(period, k)), 1)
+        for count in range(THRESHOLDS.most_repeats, 1, -1):
+            # A shift by less than a cell may pass where its multiples do not, so all are tested.
+            if all(is_symmetry(period * k / count) for k in range(1, count // 2 + 1)):
+                return count
+        return 1
 
     counts = np.array([*map(repeats, dofs.ties.lattice)], int)
     return Translations(dofs.ties.lattice[counts != 1], tuple(counts[counts != 1].tolist()))
 
 
 class Shifts:
-    """Compares two functions under all translations at once, by Fourier transforms."""
+    """Compares two sampled functions under all translations at once, by Fourier transforms.
+
+    A function is a flat array of values on several orbits, in which the `offsets` vary fastest.
+    """
 
     def __init__(self, translations: Translations) -> None:
         free = len(translations.continuous)
-        self._counts = [count or SAMPLES[free] for count in translations.repeats]
-        self._free = [axis for axis, count in enumerate(translations.repeats) if not count]
-        self._between = BETWEEN.get(free, 1)
-        shares = np.indices(self._counts).reshape(len(self._counts), -1).T / self._counts
-        self.offsets = shares @ translations.periods
-        """Where to sample a function, from each of some points."""
+        self._counts = [count or THRESHOLDS.samples[free - 1] for count in translations.repeats]
+        # Axis 0 of a function's grid numbers its orbits.
+        self._free = tuple(1 + k for k, count in enumerate(translations.repeats) if not count)
+        self._between = THRESHOLDS.shifts_per_sample[free - 1] if free else 1
+        fractions = np.indices(self._counts).reshape(len(self._counts), -1).T / self._counts
+        self.offsets = fractions @ translations.periods
+        """The vectors from the first point of an orbit to each of its sample points."""
         self.count = len(self.offsets) * self._between**free
-        """The number of shifts that it tries."""
+        """The number of translations that are tried."""
 
     def overlaps(self, a: Array, b: Array) -> Array:
-        """Of a with each shift of each row of b. Both end in the axis of the offsets."""
+        """The dot products of a with each translate of each row of b, by row and translation."""
         axes = tuple(range(-len(self._counts), 0))
-        of_a, of_b = (
-            np.fft.fftn(each.reshape(*each.shape[:-1], *self._counts), axes=axes) for each in (a, b)
-        )
+        of_a = np.fft.fftn(a.reshape(-1, *self._counts), axes=axes)
+        of_b = np.fft.fftn(b.reshape(len(b), -1, *self._counts), axes=axes)
         sums = np.fft.ifftn((of_a.conj() * of_b).sum(axis=1), axes=axes).real
-        for axis in (1 + each for each in self._free):
+        for axis in self._free:
             waves = np.fft.rfft(sums, axis=axis)
             sums = self._between * np.fft.irfft(waves, self._between * sums.shape[axis], axis=axis)
         return sums.reshape(len(b), -1)
 
-    def motion(self, values: Array) -> tuple[float, float]:
-        """Relative changes under the continuous shifts: their mean, and that of half a step."""
-        grid = values.reshape(len(values), *self._counts)
-        axes, size = tuple(1 + each for each in self._free), np.linalg.norm(values)
-        steps = [np.linalg.norm(np.roll(grid, 1, axis) - grid) for axis in axes]
-        mean = np.linalg.norm(grid - grid.mean(axis=axes, keepdims=True))
-        return float(mean / size), float(np.linalg.norm(steps) / size / self._between / 2)
+    def variation_along(self, values: Array) -> float:
+        """The relative distance of a function from its mean over the continuous translations."""
+        grid = values.reshape(-1, *self._counts)
+        mean = grid.mean(axis=self._free, keepdims=True)
+        return float(np.linalg.norm(grid - mean) / np.linalg.norm(values))
+
+    def change_per_step(self, values: Array) -> float:
+        """The relative change of a function from one continuous translation to the next."""
+        grid = values.reshape(-1, *self._counts)
+        steps = [np.linalg.norm(np.roll(grid, 1, axis) - grid) for axis in self._free]
+        return float(np.linalg.norm(steps) / np.linalg.norm(values) / self._between)

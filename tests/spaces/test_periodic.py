@@ -157,7 +157,8 @@ def test_which_shifted_functions_are_copies(periodic, potential, alike):
     blob = "exp(3 * cos(pi * ({})) + 2 * cos(pi * ({})))"
     places = ("x", "y"), ("x - 0.437", "y"), ("x - 1", "y - 0.71"), ("y + 0.3", "x - 0.2")
     first, *others = (
-        classifier.portrait(vector_from(functional, blob.format(*each)), 1.0) for each in places
+        classifier.fingerprinter.of_solution(vector_from(functional, blob.format(*each)), 1.0)
+        for each in places
     )
     assert [classifier.same_class(first, each) for each in others] == alike
 

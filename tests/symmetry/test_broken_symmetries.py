@@ -8,6 +8,7 @@ from dolfinx import fem
 
 import nwplmm_fenicsx as lmm
 from nwplmm_fenicsx.facade import implementation_of
+from nwplmm_fenicsx.symmetry.groups import products
 from nwplmm_fenicsx.symmetry.motions import motions_of
 from nwplmm_fenicsx.symmetry.problem_group import problem_group
 
@@ -31,10 +32,9 @@ def symmetries(problem):
     """The number of signed maps, which have to form a group, and that of the axes of rotation."""
     functional = implementation_of(problem).functional()
     group = problem_group(functional)
-    products = group.maps[:, None] @ group.maps
-    assert np.abs(group.maps[group.table] - products).max() < 1e-6
+    assert np.abs(group.maps[group.table] - group.maps[:, None] @ group.maps).max() < 1e-6
     elements = group.elements
-    assert {group.product(a, b) for a in elements for b in elements[:50]} == set(elements)
+    assert products(group.table, elements, elements[:50]) == set(elements)
     return len(elements), len(motions_of(functional).rotations.axes)
 
 

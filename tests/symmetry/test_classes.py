@@ -17,7 +17,7 @@ from support import run_python
 SQUARE, DISK = lmm.Shape("square", cells=6), lmm.Shape("disk", size=0.2)
 
 
-def lopsided(turn=0.0, height=1.0):
+def asymmetric(turn=0.0, height=1.0):
     """A rectangle whose mesh has no symmetry."""
     grid = mesh.create_rectangle(MPI.COMM_WORLD, [[-1, -height], [1, height]], [23, 24])
     x, y, _ = grid.geometry.x.T
@@ -26,7 +26,7 @@ def lopsided(turn=0.0, height=1.0):
     return grid
 
 
-def lopsided_disk():
+def asymmetric_disk():
     grid = lmm.Shape("disk", size=0.07).mesh()
     x, y, _ = grid.geometry.x.T
     x += 0.1 * (1 - x**2 - y**2) * (1 + y)
@@ -45,12 +45,12 @@ def lopsided_disk():
         (SQUARE, {"boundary": {"left": "dirichlet"}}, 4),
         (lmm.Shape("rectangle", width=2.02, height=2, cells=6), {}, 8),
         (lmm.Shape("dumbbell"), {}, 4),
-        (lopsided(), {}, 16),
-        (lopsided(0.3), {}, 16),
-        (lopsided(0.3, 0.6), {}, 8),
+        (asymmetric(), {}, 16),
+        (asymmetric(0.3), {}, 16),
+        (asymmetric(0.3, 0.6), {}, 8),
         (DISK, {"f": "r^2 * u^3"}, 1440),
         (DISK, {"potential": "x^3 - 3 * x * y^2 + 1"}, 12),
-        (lopsided_disk(), {"f": "r^2 * u^3"}, 1440),
+        (asymmetric_disk(), {"f": "r^2 * u^3"}, 1440),
         (lmm.Shape("cube", cells=3), {}, 96),
         (lmm.Shape("ball", size=0.4), {"potential": "z + 1"}, 480),
     ],
@@ -60,23 +60,21 @@ def test_the_number_of_signed_symmetries(domain, equation, order):
     assert len(problem_group(implementation_of(problem).functional()).elements) == order
 
 
-def portraits(domain, *seeds):
+def fingerprints(domain, *seeds):
     functional = implementation_of(lmm.Problem(domain, f="u^3")).functional()
     classifier = Classifier(functional)
-    return classifier, [classifier.portrait(vector_from(functional, seed), 1.0) for seed in seeds]
-
-
-def label(classifier, portrait):
-    return classifier.describe(portrait, classifier.stabilizer(portrait))
+    return classifier, [
+        classifier.fingerprinter.of_solution(vector_from(functional, seed), 1.0) for seed in seeds
+    ]
 
 
 def test_equal_energy_does_not_make_two_functions_one_class():
     wall = "(1 - x^2) * (1 - y^2) * "
     seeds = ("x", "-y", "(x + y) / sqrt(2)", "(x + 0.03 * y)")
-    classifier, (a, *others) = portraits(SQUARE, *(wall + seed for seed in seeds))
+    classifier, (a, *others) = fingerprints(SQUARE, *(wall + seed for seed in seeds))
     assert [classifier.same_class(a, other) for other in others] == [True, False, False]
-    assert label(classifier, a) == ("D2/D1", 4)
-    assert label(classifier, others[2]) == ("C2/C1", 8)
+    assert classifier.describe(a) == ("D2/D1", 4)
+    assert classifier.describe(others[2]) == ("C2/C1", 8)
 
 
 @pytest.mark.parametrize("lobes", [1, 2, 3, 5, 7])
@@ -85,10 +83,10 @@ def test_any_rotation_on_a_disk_stays_in_the_class(lobes):
         return lambda x: (1 - x[0] ** 2 - x[1] ** 2) * ((x[0] + 1j * x[1]) ** order * turn).real
 
     seeds = wave(lobes, 1), wave(lobes, np.exp(0.4321j)), wave(lobes + 1, 1)
-    classifier, (a, turned, other) = portraits(lopsided_disk(), *seeds)
+    classifier, (a, turned, other) = fingerprints(asymmetric_disk(), *seeds)
     assert classifier.same_class(a, turned)
     assert not classifier.same_class(a, other)
-    assert label(classifier, turned) == (f"D{2 * lobes}/D{lobes}", None)
+    assert classifier.describe(turned) == (f"D{2 * lobes}/D{lobes}", None)
 
 
 @pytest.mark.parametrize("share", [0.02, 0.025, 0.03, 0.04])
@@ -97,18 +95,20 @@ def test_near_misses_on_a_disk_leave_a_group(share):
         z = x[0] + 1j * x[1]
         return (1 - abs(z) ** 2) * ((z**5).real + share * (z**4).real)
 
-    classifier, (portrait,) = portraits(lopsided_disk(), seed)
-    assert label(classifier, portrait)[0] in ("D10/D5", "D5", "D2/D1", "D1")
+    classifier, (fingerprint,) = fingerprints(asymmetric_disk(), seed)
+    assert classifier.describe(fingerprint)[0] in ("D10/D5", "D5", "D2/D1", "D1")
 
 
 def test_any_rotation_on_a_ball_stays_in_the_class():
     seeds = ("1", "(x + 0.3)", "(0.48 * x + 0.6 * y + 0.64 * z - 0.3)", "(x + 0.6)")
     ball = lmm.Shape("ball", size=0.2)
-    classifier, (radial, a, turned, other) = portraits(ball, *(f"(1 - r^2) * {s}" for s in seeds))
+    classifier, (radial, a, turned, other) = fingerprints(
+        ball, *(f"(1 - r^2) * {s}" for s in seeds)
+    )
     assert classifier.same_class(a, turned)
     assert not classifier.same_class(a, other)
-    assert label(classifier, radial) == ("O(3)", 2)
-    assert label(classifier, a) == ("at least C4v", None)
+    assert classifier.describe(radial) == ("O(3)", 2)
+    assert classifier.describe(a) == ("at least C4v", None)
 
 
 @pytest.mark.slow
@@ -117,13 +117,13 @@ def test_nodal_domains_across_ranks():
         3,
         """
         import nwplmm_fenicsx as lmm
-        from nwplmm_fenicsx.facade import behind
+        from nwplmm_fenicsx.facade import implementation_of
         from nwplmm_fenicsx.exploring.nodal_domains import NodeGraph
         from nwplmm_fenicsx.searching.seeds import vector_from
 
         for cell, degree in (("triangle", 1), ("triangle", 3), ("quadrilateral", 2)):
             shape = lmm.Shape("square", cells=24, cell=cell)
-            functional = behind(lmm.Problem(shape, f="u^3", degree=degree)).functional()
+            functional = implementation_of(lmm.Problem(shape, f="u^3", degree=degree)).functional()
             graph = NodeGraph(functional)
             for seed, count in {
                 "sin(2 * pi * x) * cos(3 * pi / 2 * y)": 12,
@@ -137,7 +137,7 @@ def test_nodal_domains_across_ranks():
 
 def test_rough_spikes_do_not_fit_every_map():
     seeds = (f"exp(-900 * ((x - {place})^2 + y^2))" for place in (0.3, 0.7))
-    classifier, (a, b) = portraits(DISK, *seeds)
+    classifier, (a, b) = fingerprints(DISK, *seeds)
     assert a.roughness > 0.8
     assert not classifier.same_class(a, b)
-    assert label(classifier, a) == ("D1", None)
+    assert classifier.describe(a) == ("D1", None)

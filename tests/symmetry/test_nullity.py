@@ -199,12 +199,14 @@ def test_a_straight_mesh_is_round_unless_it_is_plainly_a_polygon(tmp_path, sides
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("weight", "nullity"), [("radial", 1), ("function", 1), ("tilted", 0), ("lopsided", 0)]
+    ("weight", "nullity"), [("radial", 1), ("function", 1), ("tilted", 0), ("asymmetric", 0)]
 )
 def test_a_ufl_energy_with_a_weight(weight, nullity):
     tuned = lmm.Problem(lmm.Shape("disk", size=0.15), f="u^3")
     u, data = fem.Function(tuned.space), fem.Function(tuned.space)
-    data.interpolate(lambda x: (x[0] ** 2 + x[1] ** 2) * (1 + 0.3 * x[0] * (weight == "lopsided")))
+    data.interpolate(
+        lambda x: (x[0] ** 2 + x[1] ** 2) * (1 + 0.3 * x[0] * (weight == "asymmetric"))
+    )
     x = ufl.SpatialCoordinate(tuned.space.mesh)
     factor = {"radial": ufl.dot(x, x), "tilted": ufl.dot(x, x) * (1 + x[0] / 10)}.get(weight, data)
     energy = (ufl.inner(ufl.grad(u), ufl.grad(u)) / 2 - factor * u**4 / 4) * ufl.dx

@@ -1,0 +1,106 @@
+"""The one test of whether two computed functions are the same solution.
+
+Two functions are the same solution if
+
+    distance <= relative * variation + uncertainty.
+
+The variation says how much the functions change over the domain, and the uncertainty says how far
+their solver may have left them from the exact solutions. All three are measured in one norm. So
+the answer depends neither on the units of u nor on a constant that is added to u.
+
+`is_same_solution` applies the test to two vectors, in the norm of the energy's inner product.
+`classes.Classifier` applies it up to symmetry, to the root mean squares of fingerprints.
+"""
+
+import math
+import sys
+from dataclasses import dataclass
+
+from petsc4py import PETSc
+
+from nwplmm_fenicsx.energies.functional import FiniteElementFunctional
+from nwplmm_fenicsx.minimax.subspace import norm
+
+
+@dataclass(frozen=True)
+class DistanceThresholds:
+    """How far two computations of one solution may differ, as fractions of its variation."""
+
+    converged: float = 1e-3
+    """Both have converged on one level. A symmetry that moves a vector less leaves it fixed."""
+    coarse: float = 0.05
+    """Both were taken to a coarse level, which represents a solution only this well."""
+    enriched: float = 0.5
+    """One was followed from the other to an enriched level, which may sharpen a peak much."""
+    mesh_symmetry: float = 5e-3
+    """They are copies under a symmetry of the mesh, and one may be an unfinished iterate."""
+    domain_symmetry: float = 0.03
+    """They are copies under a symmetry that the mesh lacks, so the mesh treats them unalike."""
+    per_roughness_squared: float = 1.5
+    """That fraction grows by this multiple of the squared roughness, as the errors do."""
+    largest_domain_symmetry: float = 0.35
+    """That fraction grows no further, or an unresolved spike would be a copy of every other."""
+    rounded_moments: float = 1e-6
+    """Rounding in a symmetric mesh and its quadrature changes means and variations this much."""
+    largest_uncertainty: float = 5e-3
+    """No solution is taken to be more uncertain than this fraction of its norm."""
+
+
+THRESHOLDS = DistanceThresholds()
+
+
+def tolerance(relative: float, variation: float, uncertainty: float) -> float:
+    """The largest distance between two computations of the same solution."""
+    return relative * variation + uncertainty
+
+
+def domain_symmetry_tolerance(roughness: float) -> float:
+    """The relative distance that copies may have under a symmetry that their mesh lacks."""
+    grown = THRESHOLDS.domain_symmetry + THRESHOLDS.per_roughness_squared * roughness**2
+    return min(grown, THRESHOLDS.largest_domain_symmetry)
+
+
+def relative_uncertainty(gradient_norm: float, size: float) -> float:
+    """The fraction of its norm `size` by which a solver may have missed a solution.
+
+    The Hessian is not known here and may be singular. At a pitchfork, ‖g‖ is the cube of the error.
+    """
+    relative_gradient = max(gradient_norm / (size or 1.0), sys.float_info.epsilon)
+    return min(math.cbrt(relative_gradient), THRESHOLDS.largest_uncertainty)
+
+
+def distance(
+    functional: FiniteElementFunctional, u: PETSc.Vec, v: PETSc.Vec, *, up_to_sign: bool = False
+) -> float:
+    """The distance between two vectors in the energy's inner product. It is collective.
+
+    With `up_to_sign`, -v counts as v, unless Dirichlet values or a baseline fix the sign.
+    """
+    has_free_sign = (
+        up_to_sign and functional.boundary_values is None and not functional.baseline.value
+    )
+    return min(norm(functional, u - sign * v) for sign in ((1, -1) if has_free_sign else (1,)))
+
+
+def is_same_solution(
+    functional: FiniteElementFunctional,
+    u: PETSc.Vec,
+    v: PETSc.Vec,
+    relative: float = THRESHOLDS.converged,
+    *,
+    gradient_norm: float = math.inf,
+    up_to_sign: bool = False,
+) -> bool:
+    """Whether two vectors of one level are the same solution. It is collective.
+
+    `relative` is one of the `THRESHOLDS`, and `gradient_norm` is the sum of the two ‖g‖, if known.
+    """
+    sizes = functional.size(u), functional.size(v)
+    variation = max(
+        size * functional.relative_variation(each) for size, each in zip(sizes, (u, v), strict=True)
+    )
+    # `relative` covers the solver's error in the part of u that varies. The rest is a constant.
+    constant = max(sizes) - variation
+    uncertainty = constant * min(relative_uncertainty(gradient_norm, max(sizes)), relative)
+    apart = distance(functional, u, v, up_to_sign=up_to_sign)
+    return apart <= tolerance(relative, variation, uncertainty)
