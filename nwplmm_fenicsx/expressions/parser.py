@@ -87,6 +87,7 @@ class _Parser:
         return _Phrase(pairwise(combine, conditions), phrases[0].start, True)
 
     def negation(self) -> _Phrase:
+        """Read a comparison with any number of `not` before it."""
         start, count = self.next, 0
         while self.take("not"):
             count += 1
@@ -121,6 +122,7 @@ class _Parser:
         return self.finite(add(*terms), first.start) if len(terms) > 1 else first
 
     def product(self) -> _Phrase:
+        """Read factors that are joined by * and /."""
         first = self.signed()
         above, below = [first.node], list[Node]()
         while operator := self.take("*", "/"):
@@ -133,6 +135,7 @@ class _Parser:
         return self.finite(divide(multiply(*above), denominator), first.start)
 
     def signed(self) -> _Phrase:
+        """Read a power with any number of signs before it."""
         # Every bracket, call and exponent passes through here.
         if self.nesting > MAX_NESTING:
             raise self.error(self.next, f"nested too deeply; the limit is {MAX_NESTING} levels")
@@ -155,6 +158,7 @@ class _Parser:
         return base
 
     def atom(self) -> _Phrase:
+        """Read a number, a name, a function call or an expression in brackets."""
         token = self.next
         if token.kind == "number":
             return self.literal()
@@ -180,6 +184,7 @@ class _Parser:
         return self.finite(number(float(token.text)), token)
 
     def call(self, function: Token) -> _Phrase:
+        """Read the arguments of a function whose name has just been read."""
         two = function.text in ("min", "max")
         usage = f"as in {function.text}({'u, 0' if two else 'u'})"
         if not self.take("("):
@@ -237,6 +242,7 @@ class _Parser:
         return self.error(token, f"expected {wanted} here")
 
     def unknown_name(self, token: Token) -> InputError:
+        """Return the error for a name that cannot be used, with the likely remedy."""
         valid = [*self.names, "pi"]
         if token.text in VARIABLES:
             listed = ", ".join(valid[:30])

@@ -67,6 +67,7 @@ def _compile_form(
         folder = cache_folder() / f"form_{_digest(form.signature(), ffcx.__version__, settings)}"
 
     def build() -> None:
+        """Compile the form in a draft folder, and rename that, unless the cache has the form."""
         if any(folder.glob("*.cached")):
             return
         with _draft(folder) as draft:

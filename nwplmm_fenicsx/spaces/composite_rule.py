@@ -35,7 +35,7 @@ class CompositeRuleThresholds:
     """An interface is nearly flat on a piece if samples of its level-set function deviate from a
     linear function by at most this fraction of their range. Straight cuts then follow it."""
     surely_flat: float = 2.0
-    """The same limit for the deviation by interval arithmetic, which overestimates it."""
+    """Interval arithmetic overestimates the deviation, so its bound may reach this fraction."""
     touching: float = 1e-11
     """A cut that is nearer to a vertex than this fraction of the piece passes through the vertex,
     so that rounding makes no slivers."""

@@ -37,9 +37,10 @@ def data_of(dofs, formula):
         (lambda x, y: np.cos(3 * x) * np.exp(y), True, False),
         (lambda x, y: 1 + x * y, False, True),
         (lambda x, y: np.cos(3 * x) + x, False, False),
+        (lambda x, y: y + 0.02 * x, False, False),
         (lambda x, y: 1 + (np.hypot(x - 0.25, y - 0.25) < 0.01), False, False),
     ],
-    ids=["even", "even in x", "saddle", "tilted", "one node"],
+    ids=["even", "even in x", "saddle", "tilted", "plane", "one node"],
 )
 def test_functions_are_compared_with_their_images(dofs, formula, mirrored, turned):
     data = data_of(dofs, formula)

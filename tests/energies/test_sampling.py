@@ -2,6 +2,7 @@
 
 from mpi4py import MPI
 
+import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
@@ -68,6 +69,12 @@ def test_what_no_tree_can_hold_is_refused(u, integrand):
         sampler_for(u).tree(integrand(u))
 
 
+def test_every_kind_of_condition_is_read(u):
+    x = ufl.SpatialCoordinate(u.function_space.mesh)
+    tree = sampler_for(u).tree(ufl.conditional(x[0] > 1, ufl.sqrt(x[0]), -1))
+    assert evaluate(tree, {"x0": np.array([-4.0, 4.0])}).tolist() == [-1, 2]
+
+
 def marked(u, kind):
     """Return the measure of the cells or the exterior facets in x <= 0.5."""
     square, dimension = u.function_space.mesh, 2 if kind == "dx" else 1
@@ -78,7 +85,7 @@ def marked(u, kind):
 
 @pytest.mark.parametrize("kind", ["dx", "ds"])
 def test_kernels_cover_the_marked_entities(u, kind):
-    (integral,) = (u**4 * marked(u, kind)).integrals()
+    (integral,) = (u**2 * u.dx(0) ** 2 * marked(u, kind)).integrals()
     assert len(entities_under(integral, u.function_space.mesh)) == 4
     assert kernels_for(integral, u, Dofs(u.function_space, []))
 

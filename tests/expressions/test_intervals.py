@@ -66,7 +66,14 @@ def test_a_function_without_a_rule_is_unbounded(monkeypatch):
     assert bounds_over(0, 1)(tree("sinh(x)")) == (-np.inf, np.inf)
 
 
-@pytest.mark.parametrize(("text", "at"), [("tan(x)", np.pi / 2), ("atan(100 * x)", 0)])
+@pytest.mark.parametrize(
+    ("text", "at"),
+    [
+        ("tan(x)", np.pi / 2),
+        ("sin(1 / x^2)", 0),
+        *[(text, 0) for text in ("atan(100*x)", "tanh(100*x)", "exp(-900*x^2)", "1/x", "x^-2")],
+    ],
+)
 def test_a_short_scale_is_found_only_where_it_is(text, at):
     bounds = bounds_over([at - 0.1, at + 1], [at + 0.1, at + 1.2])
     assert Features([tree(text)], "x").are_short(bounds).tolist() == [True, False]

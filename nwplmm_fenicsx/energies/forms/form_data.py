@@ -43,7 +43,7 @@ class DataSymmetryThresholds:
     outside: float = 3.0
     """Probes count their cells as so many times larger, since they may lie outside the domain."""
     centre_outside: float = 2.0
-    """The same factor for the images of cell centres, which lie less far outside."""
+    """The images of cell centres lie less far outside, so their cells count as so much larger."""
     same_centre: float = 1e-6
     """The image of a cell's centre is another cell's centre if it lies this near."""
     rounding: float = 1e-6
@@ -117,6 +117,7 @@ class FormData:
         # Smooth data may differ only by their error of interpolation.
         allowed = THRESHOLDS.disagreements * self._interpolation_error + self._rounding
         beyond = np.abs(there - here) > allowed
+        # A field that differs at most of its nodes is not invariant.
         comm = self._dofs.comm
         if (comm.allreduce(beyond.sum(axis=0)) > comm.allreduce(len(here)) / 2).any():
             return False
