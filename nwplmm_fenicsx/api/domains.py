@@ -33,7 +33,7 @@ class Shape(Facade[BuiltIn]):
 
     def mesh(self, degree: int = 2, comm: MPI.Comm = MPI.COMM_WORLD) -> Mesh:
         """A new DOLFINx mesh, for Lagrange elements of this degree. Collective."""
-        return self._inner.build(comm, degree).bare()
+        return self._inner.build(comm, degree).user_mesh()
 
 
 class MeshFile(Facade[FileSource]):
@@ -59,7 +59,7 @@ class MeshFile(Facade[FileSource]):
         domain = self._inner.build(comm, degree)
         for notice in domain.notices if comm.rank == 0 else ():
             warnings.warn(notice, stacklevel=2)
-        return domain.bare()
+        return domain.user_mesh()
 
 
 def domain_from_table(table: Mapping[str, Any]) -> Shape | MeshFile:

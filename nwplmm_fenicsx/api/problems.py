@@ -51,7 +51,9 @@ class Problem(Facade[EquationModel]):
             raise InputError(f"the domain must be a Shape, a MeshFile or a mesh, not {domain!r}")
         super().__init__(
             EquationModel(
-                Domain.around(domain) if isinstance(domain, Mesh) else implementation_of(domain),
+                Domain.from_user_mesh(domain)
+                if isinstance(domain, Mesh)
+                else implementation_of(domain),
                 Equation(f, F, diffusion, potential, boundary, parameters or {}, measures or {}),
                 Discretization(degree, quadrature_degree, accuracy, max_dofs),
                 domain.comm if isinstance(domain, Mesh) else comm,
@@ -108,7 +110,7 @@ class VariationalProblem(Facade[FormModel]):
                 raise values.wrong(f"measures.{name}", "a UFL form such as u**2 * dx", form)
         conditions = [bcs] if isinstance(bcs, fem.DirichletBC) else list(bcs)
         goal = Discretization(accuracy=accuracy, max_dofs=max_dofs)
-        domain = Domain.around(u.function_space.mesh)
+        domain = Domain.from_user_mesh(u.function_space.mesh)
         super().__init__(FormModel(energy, u, conditions, inner_product, domain, goal, named))
 
     @property

@@ -1,4 +1,4 @@
-"""Meshes with named boundaries: where they come from, and how they are shared out and refined.
+"""Meshes with named boundaries: how they are made, distributed and refined. Internal.
 
-Internal.
+Start at `domain.py`. `shapes/` has the built-in shapes, and `files/` the readers of mesh files.
 """

@@ -1,4 +1,4 @@
-"""Named facets, found when they are first asked for."""
+"""The named parts of a boundary, whose facets are found only when they are first needed."""
 
 from collections.abc import Callable, Iterator, Mapping
 from functools import cache, partial
@@ -15,7 +15,7 @@ type Sides = Mapping[str, NDArray]
 
 
 class Boundaries(Mapping[str, NDArray[np.int32]]):
-    """Each name's facets. The first look-up of a name is collective; listing the names is not."""
+    """Maps each name to its facets. A name's first look-up is collective; listing names is not."""
 
     def __init__(self, finders: Mapping[str, Callable[[], NDArray]]) -> None:
         self._finders = {name: cache(find) for name, find in finders.items()}
@@ -34,7 +34,7 @@ class Boundaries(Mapping[str, NDArray[np.int32]]):
 
 
 def marked_boundaries(mesh: Mesh, markers: Mapping[str, Marker]) -> Boundaries:
-    """The boundary facets whose vertices are all marked."""
+    """Name the boundary facets whose vertices are all marked by a function."""
 
     def find(marker: Marker) -> NDArray:
         mesh.topology.create_connectivity(mesh.topology.dim - 1, mesh.topology.dim)
@@ -44,7 +44,7 @@ def marked_boundaries(mesh: Mesh, markers: Mapping[str, Marker]) -> Boundaries:
 
 
 def listed_boundaries(mesh: Mesh, sides: Sides) -> Boundaries:
-    """The facets that are listed as sides of cells."""
+    """Name the facets that are listed as sides of cells."""
     topology = mesh.topology
 
     def find(rows: NDArray) -> NDArray:
@@ -58,7 +58,7 @@ def listed_boundaries(mesh: Mesh, sides: Sides) -> Boundaries:
 
 
 def local_sides(mesh: Mesh, rows: NDArray) -> tuple[NDArray, NDArray]:
-    """The local cell and the facet's number, for those rows of `Sides` that are on this rank."""
+    """Select this rank's rows of `Sides`, and return their local cells and facet numbers."""
     original = np.asarray(mesh.topology.original_cell_index)
     cells = np.flatnonzero(np.isin(original, rows[:, 0]))
     cells = cells[np.argsort(original[cells])]

@@ -1,4 +1,4 @@
-"""Makes a DOLFINx mesh from arrays that are spread over the ranks."""
+"""Makes a distributed DOLFINx mesh from arrays that are spread over the ranks."""
 
 from mpi4py import MPI
 
@@ -9,7 +9,7 @@ from dolfinx import cpp, fem
 from dolfinx.mesh import GhostMode, Mesh, create_cell_partitioner
 from numpy.typing import NDArray
 
-# Graph partitioners are unreliable with next to nothing to share out.
+# Graph partitioners are unreliable with fewer cells than this for each rank.
 FEWEST_CELLS_PER_RANK = 4
 
 
@@ -24,7 +24,7 @@ def distribute(
 ) -> Mesh:
     """Make a mesh without ghost cells. Collective.
 
-    Each rank passes its contiguous slice of the points, as (points, dimension), and any share
+    Each rank passes its contiguous slice of the points, as (points, dimension), and any part
     of the cells, as (cells, nodes): global point numbers, in DOLFINx's order for an equispaced
     Lagrange element. Empty arrays keep their second dimension. Without `balance`, and in a mesh of
     very few cells, each stays on the rank that passed it. For intervals, see `ranks_with_cells`.
@@ -51,7 +51,7 @@ def distribute(
 
 
 def ranks_with_cells(ranks: int, cell_type: str) -> int:
-    """Intervals all stay on rank 0.
+    """The number of ranks that get cells: all of them, but only rank 0 for intervals.
 
     Without ghost cells, DOLFINx takes a vertex between two ranks' intervals for a boundary point.
     """
@@ -59,7 +59,7 @@ def ranks_with_cells(ranks: int, cell_type: str) -> int:
 
 
 def position_element(cell_type: str, order: int, dimension: int) -> ufl.AbstractFiniteElement:
-    """The element that holds a mesh's coordinates."""
+    """The finite element that holds the coordinates of a mesh's nodes."""
     return basix.ufl.element(
         "Lagrange", cell_type, order, basix.LagrangeVariant.equispaced, shape=(dimension,)
     )

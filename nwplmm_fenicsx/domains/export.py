@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 
 from nwplmm_fenicsx.domains.files.gmsh_writer import write_msh
 from nwplmm_fenicsx.domains.files.isolation import isolated
-from nwplmm_fenicsx.domains.files.readers.gmsh_files import MESHING_SECONDS
 from nwplmm_fenicsx.domains.shapes.built_in import SHAPES, BuiltIn
 from nwplmm_fenicsx.errors import InputError
 from nwplmm_fenicsx.parallel import on_root
@@ -34,12 +33,12 @@ def export(shape: BuiltIn, path: Path, degree: int) -> int:
     cells = nodes(topology.dim, np.arange(count, dtype=np.int32))
     parts = {name: nodes(topology.dim - 1, facets) for name, facets in domain.boundaries.items()}
     arguments = (path, topology.cell_name(), order, np.array(mesh.geometry.x), cells, parts)
-    isolated(write_msh, *arguments, seconds=MESHING_SECONDS)
+    isolated(write_msh, *arguments)
     return count
 
 
 def main(description: str | None, name: str | None = None, **defaults: object) -> None:
-    """Write the named shape, or the one on the command line. Collective."""
+    """Write the named shape, or else the shape that the command line names. Collective."""
     parser = argparse.ArgumentParser(description=description, allow_abbrev=False)
     if name is None:
         parser.add_argument("shape", choices=SHAPES)

@@ -1,4 +1,4 @@
-"""Makes a DOLFINx mesh from pieces that are already shared out and numbered.
+"""Makes a DOLFINx mesh from pieces that are already distributed and numbered, and queries it.
 
 This skips the dual graph and the reordering of `distribute`, which take nearly all its time.
 """
@@ -20,7 +20,7 @@ from nwplmm_fenicsx.parallel import global_numbers
 def straight_mesh(
     comm: MPI.Comm, cell_type: str, vertex_map: IndexMap, points: NDArray, cells: NDArray
 ) -> Mesh:
-    """Join each rank's points, owned ones first, and cells, in local numbers. Collective.
+    """Make a mesh of each rank's points, own ones first, and cells in local numbers. Collective.
 
     A cell's `original_cell_index` is its global number.
     """
@@ -37,14 +37,14 @@ def straight_mesh(
 
 
 def curved_mesh(positions: fem.Function, order: int) -> Mesh:
-    """The mesh of a function of `position_element`, with the function's values as its nodes."""
+    """Make a mesh whose nodes are the values of a function of the `position_element`."""
     mesh, dofmap = positions.function_space.mesh, positions.function_space.dofmap
     points = positions.x.array.reshape(-1, mesh.geometry.dim)
     return _mesh(mesh.comm, mesh.topology._cpp_object, order, dofmap.index_map, points, dofmap.list)
 
 
 def cell_vertices(mesh: Mesh) -> NDArray[np.int32]:
-    """Each cell's vertices, in the topology's numbers."""
+    """The vertices of each cell, in the numbering of the topology."""
     vertices = mesh.topology.connectivity(mesh.topology.dim, 0).array
     return vertices.reshape(-1, reference_cell.vertex_count(mesh.topology.cell_name()))
 
@@ -73,7 +73,7 @@ def listed_on_any_rank(index_map: IndexMap, entities: NDArray) -> NDArray[np.boo
 
 
 def places_in(table: NDArray, count: int) -> tuple[NDArray, NDArray]:
-    """For each number below `count`, a row and a column of the table in which it stands."""
+    """For each number below `count`, find a row and a column of the table that hold it."""
     places = np.zeros(max(table.max(initial=0) + 1, count), np.intp)
     places[table.ravel()] = np.arange(table.size)
     return np.divmod(places[:count], table.shape[1])

@@ -1,4 +1,4 @@
-"""Reads and checks the options of a domain."""
+"""Reads and checks the options of a domain, such as its lengths and its number of cells."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -10,11 +10,13 @@ from nwplmm_fenicsx.domains.limits import MAX_CELLS_A_SIDE, MAX_REFINE
 from nwplmm_fenicsx.domains.reference_cell import DIMENSIONS
 from nwplmm_fenicsx.errors import InputError, unknown
 
+# Between these lengths, no power of a length in an energy overflows or underflows.
 _SHORTEST, _LONGEST = 1e-15, 1e15
+_ROUND_UP = 1e-9  # rounds a half upwards, whatever its rounding error is
 
 
 class Options:
-    """What a user gave. Each option that is read is noted in `used`, with its default filled in."""
+    """Reads the options that a user gave. Each one is noted in `used`, with its default."""
 
     def __init__(self, given: Mapping[str, Any]) -> None:
         self._given = given
@@ -32,12 +34,12 @@ class Options:
         return self._use(name, _number(name, self._given.get(name, default)))
 
     def point(self, name: str, dimension: int) -> list[float]:
-        """One coordinate for each axis, or one for all; the origin by default."""
+        """Read one coordinate for each axis, or one for all axes. The default is the origin."""
         values = _per_axis(name, self._given.get(name, 0.0), dimension)
         return self._use(name, [_number(name, value) for value in values])
 
     def cells(self, default: int, lengths: Sequence[float]) -> list[int]:
-        """The cells along each axis of a box. A single number is for the shortest side."""
+        """Read the number of cells along each axis. A single number is for the shortest side."""
         given = self._given.get("cells", default)
         values = _per_axis("cells", given, len(lengths))
         counts = [whole_number("cells", value, 1, MAX_CELLS_A_SIDE) for value in values]
@@ -46,7 +48,7 @@ class Options:
         shortest, count = min(lengths), self._use("cells", counts[0])
         # An even count keeps the mirror symmetry of alternating diagonals.
         return [
-            count if length == shortest else 2 * round(count * length / shortest / 2 + 1e-9)
+            count if length == shortest else 2 * round(count * length / shortest / 2 + _ROUND_UP)
             for length in lengths
         ]
 
@@ -62,7 +64,7 @@ class Options:
         return self._use("refine", refinements(self._given.get("refine", 0)))
 
     def periodic(self, dimension: int) -> list[int]:
-        """The axes of a box along which it is. Left out unless given, as in runs of 0.1.0."""
+        """Read the periodic axes of a box. They are noted only if given, as release 0.1.0 did."""
         if "periodic" not in self._given:
             return []
         given, axes = self._given["periodic"], "xyz"[:dimension]
@@ -75,6 +77,7 @@ class Options:
         return [axes.index(name) for name in self._use("periodic", sorted(set(names)))]
 
     def refuse_the_rest(self, owner: str) -> None:
+        """Raise an `InputError` if an option was given that the shape `owner` has not read."""
         for name in self._given:
             if name == "periodic" and name not in self.used:
                 raise InputError(f"a {owner} cannot be periodic: only boxes and gmsh files can")

@@ -1,4 +1,4 @@
-"""Pairs of sides on which a function takes the same values."""
+"""Periodic boundaries: pairs of sides on which a function takes the same values."""
 
 from collections.abc import Sequence
 from typing import NamedTuple, Self
@@ -8,11 +8,12 @@ from numpy.typing import NDArray
 
 from nwplmm_fenicsx.errors import InputError
 
-MATCHING = 1e-7  # relative to a period's length
+# Two periodic points match within this fraction of the period, since mesh files round coordinates.
+MATCHING = 1e-7
 
 
 class Period(NamedTuple):
-    """x ↦ matrix x + shift takes one named part of the boundary to another."""
+    """The map x ↦ matrix x + shift, which takes one named part of the boundary to another."""
 
     source: str
     image: str
@@ -21,7 +22,7 @@ class Period(NamedTuple):
 
     @classmethod
     def fitted(cls, source: str, image: str, pairs: NDArray) -> Self:
-        """From points and their images, as (points, 2, axes)."""
+        """Fit the map to points and their images, which are given as (points, 2, axes)."""
         axes, middles = pairs.shape[2], pairs.mean(axis=0)
         (before, after), matrix = (pairs - middles).swapaxes(0, 1), np.eye(3)
         slack = MATCHING * np.ptp(pairs.reshape(-1, axes), axis=0).max()
@@ -36,10 +37,10 @@ class Period(NamedTuple):
 
 
 def lattice(periods: Sequence[Period]) -> NDArray:
-    """Independent ones among the translations, as rows."""
+    """A linearly independent subset of the periods that are translations, as rows."""
     chosen = np.zeros((0, 3))
     for period in periods:
         more = np.vstack([chosen, period.shift])
-        is_new = np.linalg.matrix_rank(more, 1e-6 * np.abs(more).max()) == len(more)
+        is_new = np.linalg.matrix_rank(more, 10 * MATCHING * np.abs(more).max()) == len(more)
         chosen = more if is_new and np.array_equal(period.matrix, np.eye(3)) else chosen
     return chosen

@@ -1,4 +1,4 @@
-"""Uniform refinement and curved cells, in parallel and for every kind of cell.
+"""Refines a mesh uniformly and curves its cells, in parallel and for every type of cell.
 
 A Lagrange space of higher degree numbers the new nodes across the ranks. The new cells stay
 on their parent's rank.
@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 
 from nwplmm_fenicsx.domains import reference_cell
 from nwplmm_fenicsx.domains.boundaries import Sides, local_sides
+from nwplmm_fenicsx.domains.curved_boundaries import entities_on, project_nodes
 from nwplmm_fenicsx.domains.distribute import position_element
 from nwplmm_fenicsx.domains.domain import Domain, FindParent, VertexWeights
-from nwplmm_fenicsx.domains.fitting import entities_on, project_nodes
 from nwplmm_fenicsx.domains.local_mesh import cell_vertices, curved_mesh, places_in, straight_mesh
 from nwplmm_fenicsx.domains.surfaces import Surface
 from nwplmm_fenicsx.parallel import global_numbers
@@ -49,7 +49,7 @@ def refine(mesh: Mesh, surfaces: Sequence[Surface] = ()) -> Mesh:
 
 
 def as_parent(coarse: Domain) -> FindParent:
-    """The `parent` of a domain whose cells come from `refine(coarse.mesh)`."""
+    """Make the `parent` function of a domain whose mesh is `refine(coarse.mesh)`."""
 
     def find(mesh: Mesh) -> tuple[Domain, VertexWeights]:
         cell_type, vertex_map = mesh.topology.cell_name(), coarse.mesh.topology.index_map(0)
@@ -65,7 +65,7 @@ def as_parent(coarse: Domain) -> FindParent:
 
 
 def refined_sides(parent: Mesh, sides: Sides) -> Sides:
-    """What the named sides of a mesh become in `refine(parent)`."""
+    """Find the named sides of `refine(parent)`, given the named sides of the parent mesh."""
     cell_type = parent.topology.cell_name()
     children, facets = children_of(cell_type), reference_cell.facets(cell_type)
     within = np.array([reference_cell.facets_within(cell_type, child) for child in children])
@@ -81,7 +81,7 @@ def refined_sides(parent: Mesh, sides: Sides) -> Sides:
 
 
 def refined_regions(parent: Mesh, regions: Mapping[str, NDArray]) -> dict[str, NDArray]:
-    """What the named cells of a mesh become in `refine(parent)`."""
+    """Find the named cells of `refine(parent)`, given the named cells of the parent mesh."""
     children = np.arange(len(children_of(parent.topology.cell_name())), dtype=np.int32)
     return {
         name: (len(children) * cells[:, None] + children).ravel() for name, cells in regions.items()
@@ -132,7 +132,7 @@ def _points(positions: fem.Function) -> NDArray:
 
 
 def _split(positions: fem.Function, order: int) -> NDArray:
-    """The nodes of every cell's children of some order, among positions of twice that order."""
+    """The nodes of all cells' children of an order, among `positions` of twice that order."""
     cell_type = positions.function_space.mesh.topology.cell_name()
     weights = reference_cell.basis(cell_type, 1, reference_cell.nodes(cell_type, order))
     children = reference_cell.nearest(

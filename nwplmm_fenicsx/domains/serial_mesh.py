@@ -1,4 +1,4 @@
-"""A whole mesh in plain arrays on one rank, and its way to the others."""
+"""Holds a whole mesh in plain arrays on one rank, and distributes it to the other ranks."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
@@ -12,12 +12,14 @@ from numpy.typing import NDArray
 from nwplmm_fenicsx.domains import reference_cell
 from nwplmm_fenicsx.domains.boundaries import Sides
 from nwplmm_fenicsx.domains.distribute import distribute
-from nwplmm_fenicsx.domains.surfaces import Patches
+from nwplmm_fenicsx.domains.surfaces import PolynomialSurface
 from nwplmm_fenicsx.parallel import shared_errors
 
 
 @dataclass(frozen=True)
 class SerialMesh:
+    """A mesh with one type of cell, and its named parts, as NumPy arrays."""
+
     cell_type: str
     order: int
     points: NDArray
@@ -25,7 +27,7 @@ class SerialMesh:
     """The point numbers, as (cells, nodes), in DOLFINx's order."""
     sides: Sides = field(default_factory=dict)
     notices: tuple[str, ...] = ()
-    surfaces: tuple[Patches, ...] = ()
+    surfaces: tuple[PolynomialSurface, ...] = ()
     regions: Mapping[str, NDArray] = field(default_factory=dict)
     """Each name's rows of `cells`."""
     pairs: Mapping[tuple[str, str], NDArray] = field(default_factory=dict)
@@ -46,12 +48,15 @@ class SerialMesh:
 
 
 def from_root(comm: MPI.Comm, make: Callable[[], SerialMesh]) -> tuple[Mesh, SerialMesh]:
-    """Make a mesh on rank 0 and share it out, with all but its points and cells. Collective."""
-    outline = None
+    """Make a mesh on rank 0 and distribute it. Collective.
+
+    Every rank also gets the `SerialMesh`, but without its points and cells.
+    """
+    header = None
     with shared_errors(comm):
         if comm.rank == 0:
             whole = make()
-            outline = replace(whole, points=whole.points[:0], cells=whole.cells[:0])
-    outline = comm.bcast(outline, root=0)
-    mine = whole if comm.rank == 0 else outline
-    return distribute(comm, mine.cell_type, mine.points, mine.cells, mine.order), outline
+            header = replace(whole, points=whole.points[:0], cells=whole.cells[:0])
+    header = comm.bcast(header, root=0)
+    mine = whole if comm.rank == 0 else header
+    return distribute(comm, mine.cell_type, mine.points, mine.cells, mine.order), header

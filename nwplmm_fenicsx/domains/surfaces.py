@@ -10,17 +10,42 @@ from numpy.typing import NDArray
 
 from nwplmm_fenicsx.domains import reference_cell
 
-# Relative to a patch's size: how near a point on it lies, and how far it reaches beyond its cell.
-_ON_THE_PATCH, _BEYOND = 1e-5, 0.2
-_CANDIDATES, _NEWTON_STEPS = 6, 8
+
+@dataclass(frozen=True)
+class SurfaceThresholds:
+    """When a point lies on a surface, and how points are projected onto one."""
+
+    on_sphere: float = 1e-9
+    """A point lies on a sphere if it is within this fraction of the radius."""
+    center_rounding: float = 1e-13
+    """The fraction of the centre's coordinates that is added to that distance, for rounding."""
+    on_cell: float = 1e-5
+    """A point lies on a cell of a `PolynomialSurface` within this fraction of the cell's size."""
+    box_margin: float = 0.1
+    """The surface leaves the bounding box of its nodes by at most this fraction of a cell."""
+    extrapolation: float = 0.2
+    """A projected point may lie so far outside the reference cell."""
+    newton_reach: float = 0.3
+    """The Gauss-Newton iterates may lie so far outside the reference cell, where it may fold."""
+    newton_steps: int = 8
+    """So many Gauss-Newton steps project a nearby point onto a cell."""
+    inside: float = 1e-9
+    """A projection this near to the reference cell lies in it, so no other cell is tried."""
+    candidates: int = 6
+    """So many of the nearest cells are tried for each point."""
+
+
+THRESHOLDS = SurfaceThresholds()
 
 
 class Surface(Protocol):
+    """A curved part of a domain's boundary, or a curved interface."""
+
     def __call__(self, x: NDArray) -> NDArray:
-        """Mark the points that lie on it, given as (3, points)."""
+        """Mark the points that lie on the surface. They are given as (3, points)."""
 
     def project(self, points: NDArray) -> NDArray:
-        """The nearest points on it, to points that are given as rows and lie close to it."""
+        """Project nearby points onto the surface. They are given as rows."""
 
 
 @dataclass(frozen=True)
@@ -32,7 +57,8 @@ class Sphere:
 
     def __call__(self, x: NDArray) -> NDArray:
         distance = np.linalg.norm(x[: len(self.center)].T - self.center, axis=1)
-        return abs(distance - self.radius) < 1e-9 * self.radius + 1e-13 * np.abs(self.center).max()
+        rounding = THRESHOLDS.center_rounding * np.abs(self.center).max()
+        return abs(distance - self.radius) < THRESHOLDS.on_sphere * self.radius + rounding
 
     def project(self, points: NDArray) -> NDArray:
         rays = points - self.center
@@ -40,26 +66,26 @@ class Sphere:
 
 
 @dataclass(frozen=True, eq=False)
-class Patches:
+class PolynomialSurface:
     """A curve or surface of a gmsh script, as cells of so high an order that they are exact."""
 
     cell_type: str
     order: int
     nodes: NDArray
-    """As (cells, nodes, coordinates), in DOLFINx's order."""
+    """The coordinates of the nodes, as (cells, nodes, coordinates), in DOLFINx's order."""
 
     def __call__(self, x: NDArray) -> NDArray:
         points, marks = x[: self.nodes.shape[2]].T, np.zeros(x.shape[1], bool)
         low, high = self.nodes.min(axis=(0, 1)), self.nodes.max(axis=(0, 1))
-        slack = 0.1 * self._sizes.max()
+        slack = THRESHOLDS.box_margin * self._sizes.max()
         near = np.flatnonzero(((points >= low - slack) & (points <= high + slack)).all(axis=1))
         near = near[self._tree.query(points[near])[0] <= self._sizes.max()]
-        feet, sizes = self._feet(points[near], 0.0)
-        marks[near] = np.linalg.norm(feet - points[near], axis=1) <= _ON_THE_PATCH * sizes
+        projected, sizes = self._projections(points[near], 0.0)
+        marks[near] = np.linalg.norm(projected - points[near], axis=1) <= THRESHOLDS.on_cell * sizes
         return marks
 
     def project(self, points: NDArray) -> NDArray:
-        return self._feet(points, _BEYOND)[0]
+        return self._projections(points, THRESHOLDS.extrapolation)[0]
 
     @cached_property
     def _sizes(self) -> NDArray:
@@ -71,13 +97,16 @@ class Patches:
 
         return KDTree(self.nodes.mean(axis=1))
 
-    def _feet(self, points: NDArray, beyond: float) -> tuple[NDArray, NDArray]:
-        """The nearest points, and the sizes of their cells. A cell may be left by `beyond`."""
-        feet, gaps = points.copy(), np.full(len(points), np.inf)
-        sizes, count = np.zeros(len(points)), min(_CANDIDATES, len(self.nodes))
-        settled = np.zeros(len(points), bool)
+    def _projections(self, points: NDArray, beyond: float) -> tuple[NDArray, NDArray]:
+        """Project points onto the surface, and also return the sizes of the cells that they meet.
+
+        A projection may lie outside its reference cell by `beyond`.
+        """
+        projected, gaps = points.copy(), np.full(len(points), np.inf)
+        sizes, count = np.zeros(len(points)), min(THRESHOLDS.candidates, len(self.nodes))
+        done = np.zeros(len(points), bool)
         for cells in self._tree.query(points, range(1, count + 1))[1].T:
-            if not len(rows := np.flatnonzero(~settled)):
+            if not len(rows := np.flatnonzero(~done)):
                 break
             nodes = self.nodes[cells[rows]] - points[rows, None]
             reference = self._pulled_back(nodes)
@@ -86,20 +115,21 @@ class Patches:
             offset = self._at(inside + (reference - inside).clip(-beyond, beyond), nodes)
             better = gap < gaps[rows]
             won = rows[better]
-            feet[won], gaps[won] = points[won] + offset[better], gap[better]
+            projected[won], gaps[won] = points[won] + offset[better], gap[better]
             sizes[won] = self._sizes[cells[won]]
-            settled[won] = np.abs(reference - inside).max(axis=1)[better] < 1e-9
-        return feet, sizes
+            done[won] = np.abs(reference - inside).max(axis=1)[better] < THRESHOLDS.inside
+        return projected, sizes
 
     def _pulled_back(self, nodes: NDArray) -> NDArray:
-        """Where each cell comes nearest to the origin, by Gauss-Newton."""
+        """Find the reference point at which each cell is nearest to the origin, by Gauss-Newton."""
         element = reference_cell.lagrange(self.cell_type, self.order)
         reference = np.tile(element.points.mean(axis=0), (len(nodes), 1))
-        for _ in range(_NEWTON_STEPS):
+        reach = THRESHOLDS.newton_reach
+        for _ in range(THRESHOLDS.newton_steps):
             table = element.tabulate(1, reference)[..., 0].transpose(1, 0, 2) @ nodes
             miss, tangents = table[:, 0, :, None], table[:, 1:]
             step = np.linalg.solve(tangents @ tangents.swapaxes(1, 2), tangents @ miss)[..., 0]
-            reference = (reference - step).clip(-0.3, 1.3)
+            reference = (reference - step).clip(-reach, 1 + reach)
         return reference
 
     def _at(self, reference: NDArray, nodes: NDArray) -> NDArray:

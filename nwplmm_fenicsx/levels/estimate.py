@@ -17,8 +17,8 @@ import ufl
 from dolfinx import fem, la
 from petsc4py import PETSc
 
+from nwplmm_fenicsx.domains.curved_boundaries import mean_offsets
 from nwplmm_fenicsx.domains.domain import Domain
-from nwplmm_fenicsx.domains.fitting import mean_offsets
 from nwplmm_fenicsx.energies.functional import FiniteElementFunctional
 from nwplmm_fenicsx.errors import SolverError
 from nwplmm_fenicsx.expressions.ufl_queries import may_have_poles

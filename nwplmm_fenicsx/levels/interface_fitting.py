@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nwplmm_fenicsx.domains import reference_cell
+from nwplmm_fenicsx.domains.curved_boundaries import entities_on
 from nwplmm_fenicsx.domains.domain import Domain
-from nwplmm_fenicsx.domains.fitting import entities_on
 from nwplmm_fenicsx.domains.local_mesh import own_cell_count, summed_over_ranks
 from nwplmm_fenicsx.minimax.protocol import Array
 from nwplmm_fenicsx.spaces.cells import cell_nodes, exterior_facets, node_coordinates, sides_of

@@ -11,9 +11,9 @@ from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
 from nwplmm_fenicsx.domains import reference_cell
+from nwplmm_fenicsx.domains.curved_boundaries import entities_on, project_nodes
 from nwplmm_fenicsx.domains.distribute import distribute, position_element
 from nwplmm_fenicsx.domains.domain import Domain
-from nwplmm_fenicsx.domains.fitting import entities_on, project_nodes
 from nwplmm_fenicsx.domains.limits import MAX_GEOMETRY_ORDER
 from nwplmm_fenicsx.domains.local_mesh import curved_mesh, own_cell_count
 from nwplmm_fenicsx.domains.refinement import children_of, curve, refine

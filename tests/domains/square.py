@@ -3,9 +3,9 @@
 import numpy as np
 
 from nwplmm_fenicsx.domains import reference_cell
+from nwplmm_fenicsx.domains.files.cleaning import clean_mesh
 from nwplmm_fenicsx.domains.files.defects import refuse_defects
 from nwplmm_fenicsx.domains.files.readers.formats import read_mesh
-from nwplmm_fenicsx.domains.files.tidying import tidy
 
 from domains.plate import lines, nodes_and_cells, write
 
@@ -30,7 +30,7 @@ def nastran(bulk):
 
 
 def read(path, content):
-    mesh = tidy(read_mesh(write(path, content)))
+    mesh = clean_mesh(read_mesh(write(path, content)))
     refuse_defects(mesh)
     return mesh
 

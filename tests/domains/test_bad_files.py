@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 
 from nwplmm_fenicsx.api.domains import MeshFile
+from nwplmm_fenicsx.domains.files.cleaning import clean_mesh
 from nwplmm_fenicsx.domains.files.defects import refuse_defects
 from nwplmm_fenicsx.domains.files.isolation import isolated
 from nwplmm_fenicsx.domains.files.raw_mesh import RawMesh
 from nwplmm_fenicsx.domains.files.readers.meshio_files import named_block
-from nwplmm_fenicsx.domains.files.tidying import tidy
 from nwplmm_fenicsx.errors import InputError
 
 from mesh_forms import write_disk
@@ -44,7 +44,7 @@ DISK = 'SetFactory("OpenCASCADE"); Disk(1) = {0, 0, 0, 1};\n'
 def test_defective_meshes(points, cells, message):
     blocks = [named_block(kind, nodes) for kind, nodes in cells.items()]
     with pytest.raises(InputError, match=message):
-        refuse_defects(tidy(RawMesh(np.array(points), blocks)))
+        refuse_defects(clean_mesh(RawMesh(np.array(points), blocks)))
 
 
 @pytest.mark.parametrize(
@@ -60,7 +60,6 @@ def test_defective_meshes(points, cells, message):
         ("a.xdmf", "<Xdmf><Domain>", "cut short"),
         ("a.xdmf", '<DataItem Format="HDF">a.h5:/x</DataItem>', r"a\.h5 does not exist"),
         ("a.geo", "Point(1) = {0, 0;\n", "syntax error"),
-        ("a.geo", "Exit;\n", "stopped early"),
         ("a.geo", DISK + "Mesh.MeshSizeMax = 1e-9;\n", "limit"),
     ],
 )
@@ -100,7 +99,15 @@ def test_a_script_named_msh_is_not_run(tmp_path):
     assert not (tmp_path / "trace").exists()
 
 
-def test_a_reader_that_crashes_or_never_ends():
+def test_a_script_that_exits_ends_only_its_own_process(tmp_path, child_processes):
+    (tmp_path / "a.geo").write_text("Exit;\n")
+    with pytest.raises(InputError, match=r"a\.geo: .*stopped early"):
+        build(MeshFile(tmp_path / "a.geo"))
+
+
+def test_a_reader_that_fails_crashes_or_never_ends():
+    with pytest.raises(InputError, match=r"failed \(ValueError"):
+        isolated(int, "x")
     with pytest.raises(InputError, match="crashed"):
         isolated(os.abort, seconds=5)
     with pytest.raises(InputError, match="did not finish"):

@@ -15,7 +15,7 @@ from dolfinx.mesh import meshtags
 
 from nwplmm_fenicsx import Problem, solve
 from nwplmm_fenicsx.api.domains import MeshFile, Shape
-from nwplmm_fenicsx.domains.export import export
+from nwplmm_fenicsx.domains.export import export, main
 from nwplmm_fenicsx.facade import implementation_of
 
 from mesh_forms import gmsh_model, write_disk, write_disk_forms
@@ -75,6 +75,7 @@ def test_a_written_shape_reads_back(tmp_path, name, options, degree):
     assert_same_domain(build(shape, degree), build(MeshFile(tmp_path / "shape.msh")))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("command", "shape"),
     [
@@ -92,6 +93,18 @@ def test_the_geometry_scripts(tmp_path, command, shape):
     done = run(1, sys.executable, *arguments, cwd=ROOT / "geometry")
     assert done.returncode == 0, done.stderr
     assert_same_domain(build(shape), build(MeshFile(path)))
+
+
+def test_the_command_line_of_the_geometry_scripts(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", ["shape.py", "cube", "a.msh", "--cells", "1", "2", "3"])
+    main(None)
+    assert capsys.readouterr().out == "a.msh: 36 cells\n"
+    assert_same_domain(build(Shape("cube", cells=[1, 2, 3])), build(MeshFile("a.msh")))
+    monkeypatch.setattr(sys, "argv", ["square.py", "a.vtu"])
+    with pytest.raises(SystemExit, match="2"):
+        main(None, "square")
+    assert "name a .msh file" in capsys.readouterr().err
 
 
 def test_refining_keeps_the_curvature_and_the_names(tmp_path):
@@ -190,7 +203,7 @@ def test_a_plane_across_x_with_repeated_cells(tmp_path, scale, offset):
     assert np.ptp(mesh.geometry.x, axis=0) == pytest.approx([scale, 2 * scale, 0])
 
 
-def test_the_users_gmsh_session_is_left_alone(tmp_path):
+def test_the_users_gmsh_session_is_left_alone(tmp_path, child_processes):
     path = write_disk(tmp_path / "disk.msh", size=1)
     # gmsh would run this script by itself when it opens the mesh.
     (tmp_path / "disk.msh.opt").write_text(f'Printf("ran") > "{tmp_path / "trace"}";\n')

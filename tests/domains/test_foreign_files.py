@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 import nwplmm_fenicsx as lmm
+from nwplmm_fenicsx.domains.files.cleaning import clean_mesh
 from nwplmm_fenicsx.domains.files.defects import refuse_defects
 from nwplmm_fenicsx.domains.files.isolation import isolated
 from nwplmm_fenicsx.domains.files.readers.formats import read_mesh
-from nwplmm_fenicsx.domains.files.tidying import tidy
 
 from domains import plate
 from domains.plate import FORMS, POINTS, QUADS, SPACE, TRIANGLES, assembly, part, write
@@ -34,7 +34,7 @@ def is_fragile(path):
 def read(path):
     """In this process, which is quicker, unless the reader may crash or hang on damage."""
     fragile = is_fragile(path)
-    mesh = tidy(isolated(read_mesh, path, seconds=1) if fragile else read_mesh(path))
+    mesh = clean_mesh(isolated(read_mesh, path, seconds=1) if fragile else read_mesh(path))
     refuse_defects(mesh)
     return mesh
 

@@ -6,9 +6,9 @@ import pytest
 
 from nwplmm_fenicsx import InputError
 from nwplmm_fenicsx.domains import reference_cell
+from nwplmm_fenicsx.domains.files.cleaning import clean_mesh
 from nwplmm_fenicsx.domains.files.defects import refuse_defects
 from nwplmm_fenicsx.domains.files.readers.formats import read_mesh
-from nwplmm_fenicsx.domains.files.tidying import tidy
 
 from mesh_forms import gmsh_model, write_disk
 from mesh_measures import same_elements
@@ -43,7 +43,7 @@ CELLS = {
 
 
 def read(path):
-    mesh = tidy(read_mesh(path))
+    mesh = clean_mesh(read_mesh(path))
     refuse_defects(mesh)
     return mesh
 

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from nwplmm_fenicsx import Shape
 from nwplmm_fenicsx.api.domains import MeshFile, domain_from_table
 from nwplmm_fenicsx.domains.files.topology import set_labels
-from nwplmm_fenicsx.domains.shapes.blocks import blocks
 from nwplmm_fenicsx.domains.shapes.built_in import SHAPES
+from nwplmm_fenicsx.domains.shapes.grid_partition import bisect_grid
 from nwplmm_fenicsx.errors import InputError
 from nwplmm_fenicsx.facade import implementation_of
 
@@ -33,6 +33,7 @@ quick = settings(derandomize=True, deadline=None, database=None)
         ({"shape": "square", "cells": [1, 2, 3]}, "list of 2"),
         ({"shape": "square", "center": 1e12}, "rounding"),
         ({"shape": "disk", "size": "nan"}, "finite number"),
+        ({"shape": "disk", "size": 10**400}, "too large"),
         ({"shape": "disk", "radius": -1}, "positive"),
         ({"shape": "annulus", "inner_radius": 1}, "less than outer_radius"),
         ({"shape": "lshape", "width": 2}, "less than side"),
@@ -106,7 +107,7 @@ def test_any_options_are_accepted_or_refused_cleanly(name, data):
 @quick
 @given(st.lists(st.integers(1, 9), min_size=1, max_size=3), st.integers(1, 40))
 def test_blocks_cover_the_grid_once(counts, ranks):
-    shares, covered = blocks([range(count) for count in counts], ranks), np.zeros(counts)
+    shares, covered = bisect_grid([range(count) for count in counts], ranks), np.zeros(counts)
     for spans in shares:
         covered[tuple(slice(span.start, span.stop) for span in spans)] += 1
     assert len(shares) == ranks
@@ -115,7 +116,7 @@ def test_blocks_cover_the_grid_once(counts, ranks):
 
 @pytest.mark.parametrize("ranks", [2, 3, 7, 48, 500])
 def test_blocks_are_balanced_and_compact(ranks):
-    sides = np.array([[*map(len, spans)] for spans in blocks([range(1600)] * 2, ranks)])
+    sides = np.array([[*map(len, spans)] for spans in bisect_grid([range(1600)] * 2, ranks)])
     assert sides.prod(axis=1).max() < 1.03 * 1600**2 / ranks
     assert (sides.max(axis=1) / sides.min(axis=1)).max() < 3.1
 

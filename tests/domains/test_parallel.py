@@ -21,7 +21,7 @@ CHECKS = """
     from nwplmm_fenicsx.api.domains import MeshFile
     from nwplmm_fenicsx.api.domains import Shape
     from nwplmm_fenicsx.errors import InputError
-    from nwplmm_fenicsx.facade import behind
+    from nwplmm_fenicsx.facade import implementation_of
 
     comm = MPI.COMM_WORLD
 
@@ -41,7 +41,7 @@ CHECKS = """
         (Shape("ball", size=0.5, refine=1), 3),
         *[(MeshFile(path, refine=1), 1) for path in sys.argv[2:]],
     ]:
-        shared = behind(description).build(comm, degree)
+        shared = implementation_of(description).build(comm, degree)
         mesh, facet = shared.mesh, shared.mesh.topology.dim - 1
         cells = everyones(nodes_of(mesh))
         outer = everyones(nodes_of(mesh, facet, outer_facets(mesh)))
@@ -66,7 +66,7 @@ CHECKS = """
     assert np.array_equal(nodes_of(mesh)[:, 0, 0], mesh.topology.original_cell_index)
 
     with pytest.raises(InputError, match="does not exist"):
-        behind(MeshFile("no such file.msh")).build(comm, 1)
+        implementation_of(MeshFile("no such file.msh")).build(comm, 1)
     print("checked", flush=True)
 """
 

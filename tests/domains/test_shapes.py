@@ -87,6 +87,14 @@ def test_the_square_has_the_papers_triangles():
     assert mine == theirs
 
 
+def test_a_box_is_coarsened_until_it_has_few_cells():
+    domain, counts = build(Shape("interval", cells=12)), []
+    while found := domain.parent(domain.mesh):
+        domain, _ = found
+        counts.append(measures.cell_count(domain.mesh))
+    assert counts == [6, 4, 2]
+
+
 def test_the_faces_of_a_box():
     domain = build(Shape("cube", side=1, center=[0.5, 10, -3], cells=[2, 3, 4]))
     faces = [("left", "right"), ("front", "back"), ("bottom", "top")]

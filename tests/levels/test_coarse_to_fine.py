@@ -1,4 +1,4 @@
-"""Coarser levels: their matrices, and that they change the cost and never the result."""
+"""Multigrid and nested iteration: coarser levels change the cost, and never the result."""
 
 from dataclasses import replace
 
@@ -25,12 +25,12 @@ CORNER = Search(positive="x > 0 and y > 0")
 BARE = {"morse": False, "error": False}
 
 
-def ladder(problem):
+def hierarchy_of(problem):
     functional = Level(implementation_of(problem)).functional
     return [functional, *(step.functional for step in functional.coarse_levels())]
 
 
-def both_ways(monkeypatch, make, searches=(), **options):
+def solved_with_and_without_levels(monkeypatch, make, searches=(), **options):
     """Solve with coarser levels and without, check that the results agree, and return the first."""
     options = {"error": False} | options
     nested = solve(make(), searches, **options)
@@ -51,8 +51,8 @@ def was_nested(solution):
 
 
 @pytest.fixture
-def early(monkeypatch):
-    """Levels also for small problems."""
+def small_levels(monkeypatch):
+    """Give small problems coarser levels too."""
     monkeypatch.setattr(coarsening, "THRESHOLDS", CoarseningThresholds((np.inf, 3000, 3000), 500))
     limits = replace(preconditioners.THRESHOLDS, max_direct_if_rough=(np.inf, 500, 500))
     monkeypatch.setattr(preconditioners, "THRESHOLDS", limits)
@@ -136,8 +136,8 @@ def test_the_boundary_is_found_without_facets():
         (Shape("cube", cells=8), 2),
     ],
 )
-def test_a_cycle_gains_about_a_digit(early, shape, degree):
-    functional, *_ = ladder(Problem(shape, f="u^3", degree=degree))
+def test_a_multigrid_cycle_gains_about_a_digit(small_levels, shape, degree):
+    functional, *_ = hierarchy_of(Problem(shape, f="u^3", degree=degree))
     solver, exact = functional.use_options({}, rough=True), next(functional.dofs.noise())
     found = solver.solve(functional.dual(exact), 1e-10)
     assert solver.ksp.getPC().getType() == "mg"
@@ -145,9 +145,9 @@ def test_a_cycle_gains_about_a_digit(early, shape, degree):
     assert (found - exact).norm() < 1e-7 * exact.norm()
 
 
-def test_levels_that_miss_the_coefficient_are_given_up(early):
+def test_levels_that_miss_the_coefficient_are_given_up(small_levels):
     layers = "1 + 1e6 * (sin(64 * pi * x) > 0) * (sin(7 * y) > 0)"
-    functional, *_ = ladder(
+    functional, *_ = hierarchy_of(
         Problem(Shape("square", cells=128), f="u^3", diffusion=layers, degree=1)
     )
     solver, exact = functional.use_options({}, rough=True), next(functional.dofs.noise())
@@ -164,7 +164,7 @@ def test_a_large_problem_is_solved_from_coarse_levels(monkeypatch):
     def make():
         return Problem(Shape("square", cells=256), **HENON)
 
-    (solution,) = both_ways(monkeypatch, make, CORNER, callback=callback)
+    (solution,) = solved_with_and_without_levels(monkeypatch, make, CORNER, callback=callback)
     assert was_nested(solution)
     assert seen[: len(solution.history)] == [(record, 257**2) for record in solution.history]
     assert [record.index for record in solution.history] == list(range(solution.iterations + 1))
@@ -173,6 +173,7 @@ def test_a_large_problem_is_solved_from_coarse_levels(monkeypatch):
     assert solution.energy - true == pytest.approx((coarse - true) / 4, rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_named_method_gains_only_the_solver():
     problem = Problem(Shape("square", cells=256), **HENON)
     (solution,) = solve(problem, CORNER, method="cg-strong-wolfe", tolerance=1e-4, **BARE)
@@ -185,14 +186,14 @@ def test_a_named_method_gains_only_the_solver():
 @pytest.mark.parametrize("name", ["nlse", "henon"])
 def test_the_papers_searches_end_where_they_do_without_levels(monkeypatch, name):
     equation = HENON | ({"f": "u^3", "potential": "8 * r^2"} if name == "nlse" else {})
-    found = both_ways(
+    found = solved_with_and_without_levels(
         monkeypatch, lambda: Problem(Shape("square", cells=256), **equation), demo(name)["searches"]
     )
     assert sum(map(was_nested, found)) > len(found) / 2
     assert [each.morse_index for each in found] == [ROWS[name][each.name][2] for each in found]
 
 
-CANNOT_BE_HELD = {
+TOO_FINE_FOR_COARSE_LEVELS = {
     "a seed of short waves": ({"f": "u^3"}, Search(seed="sin(24 * pi * x) * (1 - y^2) * (x > 0)")),
     "a spike": (
         {"f": "u^3", "potential": 1, "diffusion": 2e-3},
@@ -205,67 +206,81 @@ CANNOT_BE_HELD = {
 }
 
 
-@pytest.mark.parametrize("case", CANNOT_BE_HELD)
-def test_what_a_coarse_level_cannot_hold_is_searched_higher_up(early, monkeypatch, case):
-    equation, search = CANNOT_BE_HELD[case]
+@pytest.mark.parametrize(
+    "case",
+    [
+        "a seed of short waves",
+        pytest.param("a spike", marks=pytest.mark.slow),
+        pytest.param("a small strong inclusion", marks=pytest.mark.slow),
+    ],
+)
+def test_what_a_coarse_level_cannot_resolve_is_searched_on_a_finer_one(
+    small_levels, monkeypatch, case
+):
+    equation, search = TOO_FINE_FOR_COARSE_LEVELS[case]
 
     def make():
         return Problem(Shape("square", cells=96), degree=1, **equation)
 
     limits = replace(preconditioners.THRESHOLDS, max_direct_if_rough=(np.inf, np.inf, np.inf))
     monkeypatch.setattr(preconditioners, "THRESHOLDS", limits)
-    assert not was_nested(both_ways(monkeypatch, make, search)[0])
+    assert not was_nested(solved_with_and_without_levels(monkeypatch, make, search)[0])
 
 
-def test_a_level_on_the_other_side_of_a_bifurcation_is_not_trusted(early, monkeypatch):
+def test_a_level_on_the_other_side_of_a_bifurcation_is_not_trusted(small_levels, monkeypatch):
     """Hénon's symmetry breaks at ℓ = 0.594, and on the coarse levels only later."""
 
     def make():
         return Problem(Shape("square", cells=96), f="r^0.6 * u^3", degree=1)
 
-    (solution,) = both_ways(monkeypatch, make, Search(positive="x + y > 0"))
+    (solution,) = solved_with_and_without_levels(monkeypatch, make, Search(positive="x + y > 0"))
     assert solution.morse_index == 1
 
 
-def test_a_mode_between_the_coarse_nodes_is_counted(early):
+def test_a_mode_between_the_coarse_nodes_is_counted(small_levels):
     well = "u^3 + 6000 * ((x - 0.77)^2 + (y - 0.69)^2 < 0.02^2) * u"
-    functional, *_ = ladder(
+    functional, *_ = hierarchy_of(
         Problem(Shape("square", cells=128), f=well, degree=1, quadrature_degree=1)
     )
     functional.use_options({}, rough=True)
     assert spectrum(functional, 0 * next(functional.dofs.noise()), 0).morse_index == 1
 
 
-def test_neutral_modes_stay_out_of_the_index(early, monkeypatch):
+def test_neutral_modes_stay_out_of_the_index(small_levels, monkeypatch):
     def make():
         return Problem(Shape("disk", size=0.2, refine=2), f="u^3")
 
-    (dipole,) = both_ways(monkeypatch, make, Search(seed="x * (1 - r^2)"))
+    (dipole,) = solved_with_and_without_levels(monkeypatch, make, Search(seed="x * (1 - r^2)"))
     assert (dipole.morse_index, dipole.nullity, was_nested(dipole)) == (2, 1, True)
 
 
 @pytest.mark.slow
-def test_a_system_has_levels_too(early, monkeypatch):
+def test_a_system_has_levels_too(small_levels, monkeypatch):
     coupled = demo("coupled_schroedinger")
     monkeypatch.setattr(coarsening, "THRESHOLDS", CoarseningThresholds((np.inf, 3000, 3000), 3000))
-    found = both_ways(monkeypatch, lambda: coupled["problem"](size=0.04), coupled["searches"])
+    found = solved_with_and_without_levels(
+        monkeypatch, lambda: coupled["problem"](size=0.04), coupled["searches"]
+    )
     assert all(map(was_nested, found))
     assert [each.energy for each in found] == pytest.approx(list(coupled["exact"].values()), 1e-5)
 
 
-def test_a_mesh_that_was_moved_loses_its_parents(early):
+def test_a_mesh_that_was_moved_loses_its_parents(small_levels):
     grid = Shape("square", cells=64).mesh(1)
-    assert len(ladder(Problem(grid, f="u^3", degree=1))) > 1
+    assert len(hierarchy_of(Problem(grid, f="u^3", degree=1))) > 1
     grid.geometry.x[:, 0] *= 3
-    assert len(ladder(Problem(grid, f="u^3", degree=1))) == 1
+    assert len(hierarchy_of(Problem(grid, f="u^3", degree=1))) == 1
 
 
-def test_data_on_the_mesh_keep_an_energy_there(early):
+def test_data_on_the_mesh_keep_an_energy_there(small_levels):
     space = fem.functionspace(Shape("square", cells=32).mesh(), ("Lagrange", 2))
     u, weight = fem.Function(space), fem.Function(space)
     weight.x.array[:] = 1
     energy = (ufl.inner(ufl.grad(u), ufl.grad(u)) + u**2 - weight * u**4) * ufl.dx
-    assert [each.dofs.size for each in ladder(lmm.VariationalProblem(energy, u))] == [65**2, 33**2]
+    assert [each.dofs.size for each in hierarchy_of(lmm.VariationalProblem(energy, u))] == [
+        65**2,
+        33**2,
+    ]
 
 
 @pytest.mark.slow

@@ -1,4 +1,4 @@
-"""Error bars where the data jump or vary unseen. NWPLMM_DRAWS=0:500 draws other problems."""
+"""Error bars for discontinuous or under-resolved data. NWPLMM_DRAWS=0:500 draws other problems."""
 
 import os
 
@@ -121,16 +121,22 @@ def test_periodic_sides_still_match_after_fitting():
     assert_covers(flat, -2 * 1.395**2 - series.sum(), 1e-12)
     assert flat.dofs < 10_000
     # This interface meets opposite sides at different places.
-    rough, fine = (solved(square, f="1 + (x + y / 3 > 0) - u", accuracy=k) for k in (None, 2e-5))
-    assert_covers(rough, fine.energy, fine.energy_error)
+    coarse, fine = (solved(square, f="1 + (x + y / 3 > 0) - u", accuracy=k) for k in (None, 2e-5))
+    assert_covers(coarse, fine.energy, fine.energy_error)
 
 
+@slow
 def test_a_finer_mesh_that_happens_to_be_worse_loses_no_solution():
     """A hat of area 1 at x = 0.3 is nearly a point load."""
     hat = solved(Shape("interval"), f="1 + 1e4 * max(0, 1 - abs(x - 0.3) / 1e-4)", accuracy=1e-7)
     assert_covers(hat, -1 / 3 - 0.455 - 0.455 / 2 + 7e-4 / 60 + 1e-8 / 12)
 
 
+def test_a_pole_in_f():
+    assert_covers(solved(Shape("interval"), f="abs(x)^-q", parameters={"q": 0.5}), -2, within=10)
+
+
+@slow
 def test_a_jump_and_a_pole_in_f():
     jump = solved(Shape("interval"), lmm.Search(), f="(1 + 3 * (x > 0.3)) * u^3", accuracy=1e-6)
     assert_covers(jump, 1.157558, 5e-7)
@@ -157,15 +163,15 @@ def test_a_jump_in_u_wherever_it_falls(step):
         assert_covers(solution, true, 1e-12)
 
 
-def test_a_jump_in_a_flux():
+@pytest.mark.parametrize("accuracy", [None, pytest.param(1e-6, marks=slow)])
+def test_a_jump_in_a_flux(accuracy):
     """The energy is a cosine series, for the flux g on top and u = 0 at the bottom."""
     place, waves = 0.2502, np.pi / 2 * np.arange(1, 200_000)
     series = (np.sin(waves * (1 + place)) / waves) ** 2 * np.tanh(2 * waves) / waves
     true = -((1 - place) ** 2 + series.sum()) / 2
     boundary = {"bottom": "dirichlet", "top": {"flux": f"x > {place}"}, "default": "neumann"}
-    for accuracy in (None, 1e-6):
-        solution = solved(Shape("square", cells=16), f="0", boundary=boundary, accuracy=accuracy)
-        assert_covers(solution, true, 1e-10)
+    solution = solved(Shape("square", cells=16), f="0", boundary=boundary, accuracy=accuracy)
+    assert_covers(solution, true, 1e-10)
 
 
 def test_dirichlet_values_that_hide_between_the_nodes():
@@ -187,7 +193,7 @@ def test_dirichlet_values_that_hide_between_the_nodes():
         ({"potential": "-3e5 * (abs(x) < 1e-5)"}, "x * (1 - x^2)"),
     ],
 )
-def test_the_index_feels_what_u_does_not(equation, seed):
+def test_the_index_range_covers_data_that_only_a_mode_feels(equation, seed):
     """A weak link at the crest frees the odd mode, and a well at the node binds one more."""
     search = lmm.Search(seed=seed, index=None if "diffusion" in equation else 2)
     (solution,) = lmm.solve(Problem(Shape("interval"), f="u^3", **equation), search)
@@ -217,12 +223,22 @@ def test_a_ufl_energy_is_inspected_too():
     assert_is_withheld(lmm.solve(lmm.VariationalProblem(energy, u, bcs=bcs), MINIMUM)[0])
 
 
+def test_a_condition_that_cannot_be_inspected_gets_no_bar():
+    line = Shape("interval", cells=8).mesh(1)
+    u, x = fem.Function(fem.functionspace(line, ("P", 1))), ufl.SpatialCoordinate(line)
+    source = ufl.conditional(x[0] > 0.3, ufl.erf(x[0]), 1)
+    energy = (u.dx(0) ** 2 / 2 + u**2 / 2 - source * u) * ufl.dx
+    (solution,) = lmm.solve(lmm.VariationalProblem(energy, u), MINIMUM, morse=False)
+    assert_is_withheld(solution)
+    assert "cannot be inspected" in solution.notices[0]
+
+
 def first_event(shape, **equation):
     problem = Problem(shape, f="p * u - u^3", parameters={"p": 1}, **equation)
     return lmm.trace(problem, [], parameter="p", range=(1, 8), depth=0).events[0]
 
 
-@pytest.mark.parametrize("accuracy", [None, 1e-7])
+@pytest.mark.parametrize("accuracy", [None, pytest.param(1e-7, marks=slow)])
 def test_the_bar_of_an_event_at_a_jump(accuracy):
     event = first_event(Shape("interval"), diffusion="1 + 9 * (x > 0.2502)", accuracy=accuracy)
     assert abs(event.parameter - 5.5541655) <= event.parameter_error + 5e-8
@@ -244,7 +260,7 @@ def test_the_bars_of_events_on_a_disk():
 
 
 @slow
-def test_rough_data_on_three_ranks():
+def test_discontinuous_data_on_three_ranks():
     code = """
         from nwplmm_fenicsx import Problem, Search, Shape, solve
         from mpi4py import MPI
@@ -264,6 +280,7 @@ def test_rough_data_on_three_ranks():
     assert abs(refined - 2 * layered(0.7296)) <= small + 1e-14 <= 1e-8
 
 
+@slow
 @pytest.mark.timeout(300 + 30 * len(SEEDS))
 def test_drawn_problems_are_covered_or_withheld():
     ratios, withheld = [], 0

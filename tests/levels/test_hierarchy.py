@@ -1,10 +1,10 @@
-"""One problem on other meshes and degrees."""
+"""Refinement steps keep functions, named boundaries and the balance between the ranks."""
 
 import pytest
 
 from support import run_python
 
-CLIMB = """
+REFINEMENTS = """
     from nwplmm_fenicsx import Problem, Shape
     from nwplmm_fenicsx.facade import implementation_of
     from nwplmm_fenicsx.levels.hierarchy import Level
@@ -31,11 +31,11 @@ CLIMB = """
             grid = level.domain.mesh
             cells = np.arange(own_cell_count(grid), dtype=np.int32)
             middles = mesh.compute_midpoints(grid, grid.topology.dim, cells)
-            rung = level.refined((middles < -0.3)[:, : grid.topology.dim].all(axis=1))
-            below, level = level, rung.level()
+            refinement = level.refined((middles < -0.3)[:, : grid.topology.dim].all(axis=1))
+            below, level = level, refinement.level()
             dofs = level.functional.dofs
             assert dofs.size > below.functional.dofs.size
-            u, exact = rung.prolong(u, dofs.space), fem.Function(dofs.space)
+            u, exact = refinement.prolong(u, dofs.space), fem.Function(dofs.space)
             exact.interpolate(polynomial)
             assert np.allclose(u.x.array, exact.x.array, atol=1e-12), name
             left = dofs.coordinates[0, : dofs.owned] < -1 + 1e-9
@@ -49,4 +49,4 @@ CLIMB = """
 @pytest.mark.slow
 @pytest.mark.parametrize("ranks", [1, 3])
 def test_refinement_keeps_functions_and_names_and_the_balance(ranks):
-    run_python(ranks, CLIMB)
+    run_python(ranks, REFINEMENTS)

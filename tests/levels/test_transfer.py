@@ -115,6 +115,7 @@ def test_on_one_rank(check):
     check()
 
 
+@pytest.mark.slow
 def test_on_two_ranks():
     samples.call(2, check_all)
 
@@ -126,6 +127,12 @@ def test_the_same_space_gives_a_copy():
     u.x.array[:] = 0
     assert copy.name == "field"
     np.testing.assert_array_equal(copy.x.array, np.arange(len(u.x.array)))
+
+
+def test_a_symmetric_tensor_is_not_taken_for_a_full_one():
+    symmetric = basix.ufl.element("P", "triangle", 1, shape=(2, 2), symmetry=True)
+    with pytest.raises(InputError, match="only one of the two is a symmetric tensor"):
+        transfer(fem.Function(on("triangle", 2, symmetric)), on("triangle", 3, ("P", 1, (2, 2))))
 
 
 def test_stretched_cells_agree_with_linear_interpolation():

@@ -1,5 +1,7 @@
 """Refuses the meshes on which a solver would give a wrong number without complaint."""
 
+from dataclasses import dataclass
+
 import basix
 import numpy as np
 from numpy.typing import NDArray
@@ -10,12 +12,29 @@ from nwplmm_fenicsx.domains.files.topology import facets_of, set_labels
 from nwplmm_fenicsx.domains.serial_mesh import SerialMesh
 from nwplmm_fenicsx.errors import InputError
 
-_JACOBIANS_AT_ONCE = 500_000
-# Nodes that are closer than this, over the length of their edges, are at the same place.
-_SAME_PLACE = 1e-5
+
+@dataclass(frozen=True)
+class DefectThresholds:
+    """When a cell is degenerate, and when two cells have a crack between them."""
+
+    zero_volume: float = 1e-12
+    """A cell is degenerate below this volume, relative to the cube on its largest extent."""
+    same_place: float = 1e-5
+    """Two nodes coincide if they are nearer than this fraction of the length of their edges."""
+    on_edge: float = 1e-15
+    """A node hangs on an edge if its squared distance is below this fraction of the squared length.
+    This is tighter than `same_place`, so that the apex of a thin cell does not count."""
+    edge_neighbours: int = 4
+    """So many nodes near the middle of each boundary edge are tested for hanging on it."""
+    batch_jacobians: int = 500_000
+    """So many Jacobians are computed at once, which limits the memory."""
+
+
+THRESHOLDS = DefectThresholds()
 
 
 def refuse_defects(mesh: SerialMesh) -> None:
+    """Raise an `InputError` if the mesh has degenerate cells, overlaps or cracks."""
     _refuse_degenerate_cells(mesh)
     facets = facets_of(mesh)
     labels = set_labels(facets)
@@ -31,20 +50,21 @@ def refuse_defects(mesh: SerialMesh) -> None:
     )
 
 
-def _refuse(mesh: SerialMesh, culprits: NDArray, fault: str, remedy: str = "mesh it again") -> None:
-    """Raise if there are culprits, which are rows of point numbers."""
-    if len(culprits):
-        place = ", ".join(f"{x:.6g}" for x in mesh.points[culprits[0]].mean(axis=0))
+def _refuse(mesh: SerialMesh, faulty: NDArray, fault: str, remedy: str = "mesh it again") -> None:
+    """Raise an `InputError` if there are `faulty` entities, given as rows of point numbers."""
+    if len(faulty):
+        place = ", ".join(f"{x:.6g}" for x in mesh.points[faulty[0]].mean(axis=0))
         raise InputError(f"{fault}, near ({place}); {remedy}")
 
 
 def _refuse_degenerate_cells(mesh: SerialMesh) -> None:
+    """Refuse a cell whose Jacobian vanishes or changes its sign."""
     affine = mesh.cells.shape[1] == mesh.dimension + 1
     samples, _ = basix.make_quadrature(
         basix.CellType[mesh.cell_type], 1 if affine else 2 * mesh.order + 2
     )
     slopes = reference_cell.lagrange(mesh.cell_type, mesh.order).tabulate(1, samples)[1:, :, :, 0]
-    step = _JACOBIANS_AT_ONCE // len(samples)
+    step = THRESHOLDS.batch_jacobians // len(samples)
     for start in range(0, len(mesh.cells), step):
         cells = mesh.cells[start : start + step]
         offsets = mesh.points[cells] - mesh.points[cells[:, :1]]
@@ -52,7 +72,7 @@ def _refuse_degenerate_cells(mesh: SerialMesh) -> None:
         tangents = np.einsum("dsn,cnx->dcsx", slopes, offsets / widths.clip(1e-300), optimize=True)
         volumes = _wedge(tangents)
         sizes = np.linalg.norm(volumes, axis=2)
-        _refuse(mesh, cells[sizes.max(axis=1) < 1e-12], "a cell has zero volume")
+        _refuse(mesh, cells[sizes.max(axis=1) < THRESHOLDS.zero_volume], "a cell has zero volume")
         agreement = (volumes * volumes.mean(axis=1, keepdims=True)).sum(axis=2)
         _refuse(
             mesh,
@@ -74,7 +94,7 @@ def _wedge(vectors: NDArray) -> NDArray:
 
 
 def _refuse_folds(mesh: SerialMesh, facets: NDArray, labels: NDArray) -> None:
-    """Two cells have to lie on opposite sides of the flat facet that they share."""
+    """Refuse two cells that lie on the same side of the flat facet that they share."""
     if mesh.order > 1 or mesh.cell_type == "hexahedron" or mesh.points.shape[1] > mesh.dimension:
         return
     per_cell = len(facets) // len(mesh.cells)
@@ -87,11 +107,11 @@ def _refuse_folds(mesh: SerialMesh, facets: NDArray, labels: NDArray) -> None:
     _refuse(mesh, facets[abs(np.bincount(labels, sides))[labels] > 1], "two cells overlap")
 
 
-def _refuse_cracks(mesh: SerialMesh, outer_facets: NDArray) -> None:
-    """Cells that touch without sharing their nodes would get a boundary between them."""
+def _refuse_cracks(mesh: SerialMesh, exterior_facets: NDArray) -> None:
+    """Refuse cells that touch without sharing nodes, since they would get a false boundary."""
     from scipy.spatial import KDTree
 
-    vertices = np.unique(outer_facets)
+    vertices = np.unique(exterior_facets)
     if len(vertices) < 2:
         return
     edges = mesh.cells[np.isin(mesh.vertices, vertices).any(axis=1)]
@@ -103,20 +123,22 @@ def _refuse_cracks(mesh: SerialMesh, outer_facets: NDArray) -> None:
     distances = tree.query(mesh.points[vertices], k=2)[0][:, 1]
     _refuse(
         mesh,
-        vertices[distances < _SAME_PLACE * shortest[vertices], None],
+        vertices[distances < THRESHOLDS.same_place * shortest[vertices], None],
         "two nodes lie at the same place, which leaves a crack between their cells",
         "merge them (in gmsh: Coherence or BooleanFragments), or give an intended slit a width",
     )
 
     edges = edges[np.isin(edges, vertices).all(axis=1)]
     start, end = mesh.points[edges.T][:, :, None]
-    near = vertices[tree.query((start + end)[:, 0] / 2, k=min(4, len(vertices)))[1]]
+    near = vertices[
+        tree.query((start + end)[:, 0] / 2, k=min(THRESHOLDS.edge_neighbours, len(vertices)))[1]
+    ]
     along, offset = end - start, mesh.points[near] - start
     squared = (along**2).sum(axis=2)
     fraction = (offset * along).sum(axis=2) / squared
     off_line = ((offset - fraction[..., None] * along) ** 2).sum(axis=2)
-    # A tighter bound than for nodes, so that the apex of a thin cell does not count.
-    hanging = (off_line < _SAME_PLACE**3 * squared) & (abs(fraction - 0.5) < 0.5 - _SAME_PLACE)
+    between_ends = abs(fraction - 0.5) < 0.5 - THRESHOLDS.same_place
+    hanging = (off_line < THRESHOLDS.on_edge * squared) & between_ends
     _refuse(
         mesh,
         near[hanging, None],

@@ -1,4 +1,4 @@
-"""Writes a mesh as a .msh file. To be run through `isolated`."""
+"""Writes a mesh as a .msh file. The function must be run through `isolated`."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -7,18 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nwplmm_fenicsx.domains import reference_cell
+from nwplmm_fenicsx.domains.files.raw_mesh import face_type
 from nwplmm_fenicsx.domains.files.readers.gmsh_files import (
     GMSH_FAMILIES,
     gmsh_session,
     reference_nodes,
 )
-
-_FACET_TYPES = {
-    "triangle": "interval",
-    "quadrilateral": "interval",
-    "tetrahedron": "triangle",
-    "hexahedron": "quadrilateral",
-}
 
 
 def write_msh(
@@ -34,8 +28,8 @@ def write_msh(
     with gmsh_session() as gmsh:
         model = gmsh.model
 
-        def add(entity: int, element_type: str | None, rows: NDArray) -> None:
-            if element_type is None:
+        def add(entity: int, element_type: str, rows: NDArray) -> None:
+            if element_type == "point":
                 kind = model.mesh.getElementType("Point", 1)
             else:
                 # gmsh reports a Quadrilateral, but wants to be asked for a Quadrangle.
@@ -52,6 +46,6 @@ def write_msh(
         model.addPhysicalGroup(dimension, [body], name="domain")
         for name, facets in boundaries.items():
             part = model.addDiscreteEntity(dimension - 1)
-            add(part, _FACET_TYPES.get(cell_type), facets)
+            add(part, face_type(reference_cell.facets(cell_type).shape[1]), facets)
             model.addPhysicalGroup(dimension - 1, [part], name=name)
         gmsh.write(str(path))

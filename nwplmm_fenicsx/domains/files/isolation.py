@@ -10,13 +10,15 @@ import signal
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 from nwplmm_fenicsx.errors import InputError
 
-# The package's __init__ is passed over: it would start MPI in a process that is no rank.
+# The processor time for work whose size is not known beforehand, such as meshing.
+MAX_SECONDS = 3600
+# The package's __init__ is skipped: it would start MPI in a process that is no rank.
 _CHILD = """
 import pickle, sys, types
 package = sys.modules["nwplmm_fenicsx"] = types.ModuleType("nwplmm_fenicsx")
@@ -26,10 +28,10 @@ serve()
 """
 
 
-def isolated[T](work: Callable[..., T], *arguments: Any, seconds: float) -> T:
-    """Return `work(*arguments)`, or raise an `InputError` however it fails.
+def isolated[T](work: Callable[..., T], *arguments: Any, seconds: float = MAX_SECONDS) -> T:
+    """Return `work(*arguments)` from a child process, or raise an `InputError` if it fails.
 
-    `work` comes from a module that does not import MPI, and gets `seconds` of processor time.
+    `work` must come from a module that does not import MPI. It gets `seconds` of processor time.
     """
     with tempfile.TemporaryDirectory(prefix="nwplmm-") as folder:
         answer = Path(folder) / "answer"
@@ -42,7 +44,7 @@ def isolated[T](work: Callable[..., T], *arguments: Any, seconds: float) -> T:
             check=False,
         )
         if child.returncode != 0 or not answer.exists():
-            raise InputError(_cause_of_death(child, seconds))
+            raise InputError(_why_it_ended(child, seconds))
         with answer.open("rb") as file:
             result = pickle.load(file)
     if isinstance(result, InputError):
@@ -51,25 +53,30 @@ def isolated[T](work: Callable[..., T], *arguments: Any, seconds: float) -> T:
 
 
 def serve() -> None:
-    """The child's side of `isolated`."""
+    """Do the work in the child process of `isolated`, and write the result to a file."""
     work, arguments, seconds, answer = pickle.load(sys.stdin.buffer)
     gc.disable()  # it would go through a reader's millions of rows again and again
     signal.setitimer(signal.ITIMER_PROF, seconds)
-    try:
-        result = work(*arguments)
-    except InputError as error:
-        result = error
-    except Exception as error:
-        result = InputError(f"the reader failed ({type(error).__name__}: {str(error)[:300]})")
+    result = result_or_error(work, arguments)
     signal.setitimer(signal.ITIMER_PROF, 0)
     with answer.open("wb") as file:
         pickle.dump(result, file, protocol=5)
 
 
-def _cause_of_death(child: subprocess.CompletedProcess[bytes], seconds: float) -> str:
+def result_or_error[T](work: Callable[..., T], arguments: Sequence[Any]) -> T | InputError:
+    """Do the work, and return any exception as an `InputError`, which can be pickled."""
+    try:
+        return work(*arguments)
+    except InputError as error:
+        return error
+    except Exception as error:
+        return InputError(f"the reader failed ({type(error).__name__}: {str(error)[:300]})")
+
+
+def _why_it_ended(child: subprocess.CompletedProcess[bytes], seconds: float) -> str:
     if child.returncode == -signal.SIGPROF:
         return f"the reader did not finish in its {seconds:.0f} seconds; is the input cut short?"
     if child.returncode < 0:
         return f"the reader crashed ({signal.strsignal(-child.returncode)}); is the input damaged?"
-    last_words = " ".join(child.stdout.decode(errors="replace").split())[-300:]
-    return f"the reader stopped early ({last_words or 'without a message'})"
+    output = " ".join(child.stdout.decode(errors="replace").split())[-300:]
+    return f"the reader stopped early ({output or 'without a message'})"

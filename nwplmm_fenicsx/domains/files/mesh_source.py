@@ -1,10 +1,10 @@
-"""Meshes from files."""
+"""Makes a `Domain` from a mesh file or a gmsh script: reads, checks, distributes and refines it."""
 
 import hashlib
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,12 +16,12 @@ from dolfinx.mesh import Mesh
 from nwplmm_fenicsx.domains.boundaries import listed_boundaries
 from nwplmm_fenicsx.domains.distribute import ranks_with_cells
 from nwplmm_fenicsx.domains.domain import Domain
+from nwplmm_fenicsx.domains.files.cleaning import clean_mesh
 from nwplmm_fenicsx.domains.files.defects import refuse_defects
 from nwplmm_fenicsx.domains.files.isolation import isolated
 from nwplmm_fenicsx.domains.files.raw_mesh import RawMesh
 from nwplmm_fenicsx.domains.files.readers import gmsh_files, xdmf
 from nwplmm_fenicsx.domains.files.readers.formats import read_mesh
-from nwplmm_fenicsx.domains.files.tidying import tidy
 from nwplmm_fenicsx.domains.limits import MAX_GEOMETRY_ORDER, check_cell_count
 from nwplmm_fenicsx.domains.options import refinements
 from nwplmm_fenicsx.domains.periods import Period
@@ -31,10 +31,21 @@ from nwplmm_fenicsx.domains.surfaces import Surface
 from nwplmm_fenicsx.errors import InputError
 from nwplmm_fenicsx.parallel import on_root
 
-# The processor time for reading. Some of meshio's readers never notice the end of a short file.
-_SECONDS, _SECONDS_PER_MEGABYTE = 5, 2
-# These may be zipped or name other files, so their size says little. Their readers all end.
+# These files may be zipped or name other files, so their size says little. Their readers all end.
 _UNKNOWN_SIZE = (".gz", ".inp", ".pvtu", ".pvtp", ".vtu", ".vtp", ".vts", ".vtr", ".vti")
+
+
+@dataclass(frozen=True)
+class ReadingThresholds:
+    """The processor time of a reader. Some of meshio's never notice the end of a short file."""
+
+    seconds: float = 5
+    """The time for a tiny file, which covers importing the reader."""
+    seconds_per_megabyte: float = 2
+    """The time for each megabyte, several times what the slowest reader needs."""
+
+
+THRESHOLDS = ReadingThresholds()
 
 
 class FileSource:
@@ -64,20 +75,20 @@ class FileSource:
 
         def read() -> SerialMesh:
             with self._naming_the_file():
-                mesh = tidy(self._read(degree), periodic=self._periodic)
+                mesh = clean_mesh(self._read(degree), periodic=self._periodic)
                 ranks = ranks_with_cells(comm.size, mesh.cell_type)
                 check_cell_count(len(mesh.cells) * 2 ** (mesh.dimension * halvings), ranks)
                 refuse_defects(mesh)
             return mesh
 
-        mesh, outline = from_root(comm, read)
+        mesh, header = from_root(comm, read)
         with self._naming_the_file():
-            periods = [Period.fitted(*names, points) for names, points in outline.pairs.items()]
-        sides, parent = outline.sides, None
+            periods = [Period.fitted(*names, points) for names, points in header.pairs.items()]
+        sides, parent = header.sides, None
         origins = np.asarray(mesh.topology.original_cell_index)
         regions = {
             name: np.flatnonzero(np.isin(origins, rows)).astype(np.int32)
-            for name, rows in outline.regions.items()
+            for name, rows in header.regions.items()
         }
 
         def domain(mesh: Mesh) -> Domain:
@@ -88,13 +99,13 @@ class FileSource:
             parent = as_parent(domain(mesh))
             sides, regions = refined_sides(mesh, sides), refined_regions(mesh, regions)
             mesh = refine(mesh)
-        notices = tuple(f"{self._path.name}: {notice}" for notice in outline.notices)
-        return replace(domain(mesh), notices=notices, surfaces=outline.surfaces)
+        notices = tuple(f"{self._path.name}: {notice}" for notice in header.notices)
+        return replace(domain(mesh), notices=notices, surfaces=header.surfaces)
 
     def surfaces(self, comm: MPI.Comm) -> Sequence[Surface]:
         def read() -> Sequence[Surface]:
             with self._naming_the_file():
-                return tidy(self._read(1)).surfaces
+                return clean_mesh(self._read(1)).surfaces
 
         return on_root(comm, read) if self.is_generated else ()
 
@@ -109,14 +120,15 @@ class FileSource:
     def _read(self, degree: int) -> RawMesh:
         megabytes = sum(part.stat().st_size for part in self._parts()) / 1e6
         if self.is_generated:
-            arguments = (self._path, min(degree, MAX_GEOMETRY_ORDER), self._refine)
-            return isolated(gmsh_files.mesh_geo, *arguments, seconds=gmsh_files.MESHING_SECONDS)
+            order = min(degree, MAX_GEOMETRY_ORDER)
+            return isolated(gmsh_files.mesh_geo, self._path, order, self._refine)
         if self._suffix in _UNKNOWN_SIZE:
-            return isolated(read_mesh, self._path, seconds=gmsh_files.MESHING_SECONDS)
-        return isolated(read_mesh, self._path, seconds=_SECONDS + _SECONDS_PER_MEGABYTE * megabytes)
+            return isolated(read_mesh, self._path)
+        seconds = THRESHOLDS.seconds + THRESHOLDS.seconds_per_megabyte * megabytes
+        return isolated(read_mesh, self._path, seconds=seconds)
 
     def _parts(self) -> list[Path]:
-        """The file, and the others that hold its data."""
+        """The paths of the file and of the others that hold its data. All must be readable."""
         _refuse_unreadable(self._path, "it")
         others = []
         if self._suffix in xdmf.SUFFIXES:
@@ -129,6 +141,7 @@ class FileSource:
 
     @contextmanager
     def _naming_the_file(self) -> Iterator[None]:
+        """Put the file's name before the message of any error in reading it."""
         try:
             yield
         except (InputError, OSError) as error:

@@ -1,4 +1,4 @@
-"""A mesh as a reader finds it, before it is tidied."""
+"""A mesh as a reader finds it in a file, before it is cleaned and checked."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -16,15 +16,15 @@ CONVERT = (
 MOSTLY_UNUSED = "most of its nodes belong to no element: cells, or their curvature, may be missing"
 PAIRS_UNREAD = "it pairs periodic sides, but only those of a gmsh file can be used"
 # More tags than this are the elements' own numbers, or a field's values.
-_MOST_TAGS = 1000
+_MAX_TAGS = 1000
 
 
 @dataclass(frozen=True)
 class Block:
-    """Elements of one kind: cells, facets or anything else."""
+    """Some elements of one type, which may be cells, facets or anything else."""
 
     cell_type: str
-    """DOLFINx's name, or another one for a kind that cannot be used."""
+    """DOLFINx's name for the type, or another name if the type cannot be used."""
     dimension: int
     nodes: NDArray
     """The point numbers, as (elements, nodes), with the vertices first."""
@@ -36,6 +36,8 @@ class Block:
 
 @dataclass(frozen=True)
 class RawMesh:
+    """What every reader returns: the points, the blocks of elements, and their names."""
+
     points: NDArray
     blocks: list[Block]
     notices: list[str] = field(default_factory=list)
@@ -52,18 +54,23 @@ class RawMesh:
     """For each pair of periodic sides, rows of a point and its image."""
 
 
+def face_type(vertices: int) -> str:
+    """The type of a point, an edge or a face that has so many vertices."""
+    return {1: "point", 2: "interval", 3: "triangle", 4: "quadrilateral"}.get(vertices, "polygon")
+
+
 def block(cell_type: str, nodes: ArrayLike, labels: ArrayLike | None = None) -> Block:
-    """Elements whose nodes are in VTK's order, with a group for each of their labels."""
+    """Make a block of elements in VTK's order of nodes, with a group for each of their labels."""
     groups = {} if labels is None else tagged_groups({"labels": np.asarray(labels)}, {})
     return Block(cell_type, DIMENSIONS[cell_type], np.asarray(nodes, np.int64), None, groups)
 
 
 def tagged_groups(data: Mapping[str, NDArray], names: Mapping[int, str]) -> dict[str, NDArray]:
-    """The elements with each tag. Tags are gmsh's physical ones, or the first whole numbers."""
+    """Group elements by their tags: gmsh's physical tags, or else the first integer array."""
     for key in sorted(data, key=lambda key: key != "gmsh:physical"):
         tags = np.asarray(data[key])
         if key != "gmsh:geometrical" and tags.size == len(tags) and (tags % 1 == 0).all():
             numbers = [int(tag) for tag in np.unique(tags) if tag or key != "gmsh:physical"]
-            if len(numbers) <= _MOST_TAGS:
+            if len(numbers) <= _MAX_TAGS:
                 return {names.get(tag, str(tag)): np.flatnonzero(tags == tag) for tag in numbers}
     return {}

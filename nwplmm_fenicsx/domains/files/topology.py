@@ -1,4 +1,4 @@
-"""Finds the cells or facets that consist of the same vertices, and so the boundary."""
+"""Finds the cells or facets that have the same vertices, and from them the boundary."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,7 +8,7 @@ from nwplmm_fenicsx.domains.serial_mesh import SerialMesh
 
 
 def set_labels(rows: NDArray) -> NDArray:
-    """Labels 0, 1, ... that are equal for rows with the same integers, in whatever order."""
+    """Label the rows 0, 1, ... so that rows with the same integers, in any order, are alike."""
     # Packing a row into one integer is many times faster than numpy.unique along an axis.
     rows = np.sort(rows, axis=1) - rows.min(initial=0)
     base = int(rows.max(initial=0)) + 1
@@ -26,12 +26,13 @@ def facets_of(mesh: SerialMesh) -> NDArray:
     return mesh.cells[:, local].reshape(-1, local.shape[1])
 
 
-def is_outer(facets: NDArray) -> NDArray:
-    """Which of `facets_of` a mesh belong to one cell only."""
+def is_exterior(facets: NDArray) -> NDArray:
+    """For each row of `facets_of` a mesh, whether the facet belongs to one cell only."""
     labels = set_labels(facets)
     return np.bincount(labels)[labels] == 1
 
 
-def outer_facets(mesh: SerialMesh) -> NDArray:
+def exterior_facets(mesh: SerialMesh) -> NDArray:
+    """The vertices of each facet on the boundary."""
     facets = facets_of(mesh)
-    return facets[is_outer(facets)]
+    return facets[is_exterior(facets)]

@@ -1,4 +1,4 @@
-"""Intervals, rectangles and cubes. Each rank generates its own block."""
+"""The built-in boxes: intervals, rectangles and cubes. Each rank generates its own block."""
 
 import itertools
 import math
@@ -19,15 +19,27 @@ from nwplmm_fenicsx.domains.domain import Domain, VertexWeights
 from nwplmm_fenicsx.domains.local_mesh import straight_mesh
 from nwplmm_fenicsx.domains.options import Options
 from nwplmm_fenicsx.domains.periods import Period
-from nwplmm_fenicsx.domains.shapes.blocks import block_blend, block_vertices
+from nwplmm_fenicsx.domains.shapes.grid_partition import block_vertex_weights, block_vertices
 from nwplmm_fenicsx.errors import InputError
 
-OBLONG = 1.6
 _FACES = {
     1: [("left", "right")],
     2: [("left", "right"), ("bottom", "top")],
     3: [("left", "right"), ("front", "back"), ("bottom", "top")],
 }
+
+
+@dataclass(frozen=True)
+class BoxThresholds:
+    """How a box is coarsened, and how far from the origin it may lie."""
+
+    oblong: float = 1.6
+    """An edge of a brick is not coarsened if it is so many times as long as the shortest edge."""
+    max_offset: float = 1e9
+    """Beyond this ratio of the centre to the shortest side, rounding distorts the cells."""
+
+
+THRESHOLDS = BoxThresholds()
 
 
 @dataclass(frozen=True)
@@ -49,7 +61,7 @@ class Box:
         return math.prod(self.counts) * len(_cells_of_a_brick(self.cell_type))
 
     def build(self, comm: MPI.Comm, degree: int) -> Domain:
-        """Collective. A box is the same for every degree."""
+        """Generate the mesh, which is the same for every degree. Collective."""
         ranks = ranks_with_cells(comm.size, self.cell_type)
         bricks, indices, vertex_map = block_vertices(comm, self.counts, ranks)
         counts = np.array(self.counts)
@@ -69,13 +81,14 @@ class Box:
         return Domain(mesh, marked_boundaries(mesh, markers), parent=self._parent, periods=periods)
 
     def _coarser(self) -> Self:
-        """Edges about twice as long. Each count keeps its parity, and so the mesh its symmetry.
+        """The box with edges about twice as long.
 
-        Where bricks are oblong, only their short edges grow, as multigrid needs.
+        Each count keeps its parity, so the mesh keeps its symmetry. If the bricks are oblong, only
+        their short edges grow, as multigrid needs.
         """
         edges = np.divide(self.lengths, self.counts)
         counts = [
-            count - 2 * (count // 4) if edge < OBLONG * edges.min() else count
+            count - 2 * (count // 4) if edge < THRESHOLDS.oblong * edges.min() else count
             for count, edge in zip(self.counts, edges, strict=True)
         ]
         return replace(self, counts=counts)
@@ -84,10 +97,12 @@ class Box:
         if not self.is_nested:
             return None
         coarse, ranks = self._coarser(), ranks_with_cells(mesh.comm.size, self.cell_type)
-        return coarse.build(mesh.comm, 1), block_blend(mesh.comm, self.counts, coarse.counts, ranks)
+        return coarse.build(mesh.comm, 1), block_vertex_weights(
+            mesh.comm, self.counts, coarse.counts, ranks
+        )
 
     def _cells(self, bricks: Sequence[range], indices: NDArray) -> NDArray:
-        """The cells of some bricks, as rows of `indices`, which lists the bricks' vertices."""
+        """The cells of some bricks. A vertex is given by its row in the grid `indices`."""
         corners = _cells_of_a_brick(self.cell_type)
         row_of = np.empty([len(span) + 1 for span in bricks], dtype=np.int32)
         row_of[tuple((indices - [span.start for span in bricks]).T)] = np.arange(len(indices))
@@ -125,7 +140,7 @@ def _box(options: Options, lengths: list[float], default_cells: int) -> Box:
     counts = options.cells(default_cells, lengths)
     cell_type = options.cell(len(lengths))
     split = 2 ** options.refine()
-    if max(map(abs, center)) > 1e9 * min(lengths):
+    if max(map(abs, center)) > THRESHOLDS.max_offset * min(lengths):
         raise InputError("center is so far out that rounding would distort the cells; move it in")
     periodic = options.periodic(len(lengths))
     return Box(center, lengths, [count * split for count in counts], cell_type, periodic)

@@ -1,4 +1,7 @@
-"""A built-in shape by its name and options."""
+"""Finds a built-in shape by its name, and checks its options.
+
+To add a shape, write a function that reads its `Options`, and list it in `SHAPES`.
+"""
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
@@ -29,7 +32,7 @@ SHAPES: dict[str, Callable[[Options], boxes.Box | MirroredShape]] = {
 
 
 class BuiltIn:
-    """The `Source` behind a `Shape`. Its options are checked at once."""
+    """The `Source` behind a `Shape`. The constructor checks the options."""
 
     is_generated = True
 
@@ -60,6 +63,7 @@ class BuiltIn:
         return SHAPES[self.name](Options(self.options)).is_nested
 
     def _plan(self, reader: Options, ranks: int) -> boxes.Box | MirroredShape:
+        """Read the options into a description of the mesh, and check its size."""
         plan = SHAPES[self.name](reader)
         reader.refuse_the_rest(self.name)
         check_cell_count(plan.cell_count(), ranks_with_cells(ranks, plan.cell_type))

@@ -1,4 +1,4 @@
-"""Meshes a shape from one sector: gmsh, mirror images, refinement, curved cells."""
+"""Meshes a symmetric shape: gmsh meshes one sector, which is mirrored, refined and curved."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -12,27 +12,40 @@ from numpy.typing import NDArray
 
 from nwplmm_fenicsx.domains.boundaries import Marker, marked_boundaries
 from nwplmm_fenicsx.domains.domain import Domain
+from nwplmm_fenicsx.domains.files.cleaning import cells_of
 from nwplmm_fenicsx.domains.files.isolation import isolated
-from nwplmm_fenicsx.domains.files.readers.gmsh_files import MESHING_SECONDS, mesh_script
-from nwplmm_fenicsx.domains.files.tidying import cells_of
+from nwplmm_fenicsx.domains.files.readers.gmsh_files import mesh_script
 from nwplmm_fenicsx.domains.limits import MAX_GEOMETRY_ORDER
 from nwplmm_fenicsx.domains.refinement import as_parent, curve, refine
 from nwplmm_fenicsx.domains.serial_mesh import SerialMesh, from_root
 from nwplmm_fenicsx.domains.surfaces import Sphere
 
-# The cells in a unit area or volume at size 1.
+# About so many cells of size 1 fill a unit area or volume.
 _DENSITY = {"triangle": 2.31, "quadrilateral": 1.73, "tetrahedron": 5.7, "hexahedron": 2.9}
-# By dimension, the most cells that rank 0 makes; a finer mesh comes from refining.
-_MOST_SERIAL_CELLS = {2: 30_000, 3: 200_000}
 # Quadrilaterals and hexahedra come from splitting simplices of twice the size. Joining
 # triangles instead would leave some cells with a straight angle.
 _SPLITTING = {
     "quadrilateral": "Mesh.SubdivisionAlgorithm = 1;",
     "hexahedron": "Mesh.SubdivisionAlgorithm = 2;",
 }
-# By degree, the size at a re-entrant corner over the size elsewhere. The solution is singular
-# there, which would cost a higher degree its accuracy.
-_CORNER_SIZE = {2: 1 / 100, 3: 1 / 1000, 4: 1 / 3000}
+
+
+@dataclass(frozen=True)
+class MeshingThresholds:
+    """How much gmsh meshes on one rank, and how the mesh is graded at corners."""
+
+    max_serial_cells: tuple[int, int] = (30_000, 200_000)
+    """In two and three dimensions, rank 0 makes at most so many cells. More come from refining."""
+    corner_sizes: tuple[float, float, float] = (1 / 100, 1 / 1000, 1 / 3000)
+    """For the degrees 2 to 4, the size of the cells at a re-entrant corner over the size elsewhere.
+    The solution is singular there, which would cost a higher degree its accuracy."""
+    grading: float = 0.4
+    """The size of the cells grows by this fraction of their distance from a re-entrant corner."""
+    on_mirror: float = 1e-11
+    """Two images of a point are the same if they are this near, in the sector's unit."""
+
+
+THRESHOLDS = MeshingThresholds()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,6 +67,7 @@ class Sector:
     coarsest: float
     """The largest size that resolves the shape."""
     parts: Mapping[str, Marker]
+    """The named parts of the whole shape's boundary."""
     corners: Sequence[Sequence[float]] = ()
     """The re-entrant corners."""
     size_bound: str | None = None
@@ -62,6 +76,8 @@ class Sector:
 
 @dataclass(frozen=True)
 class MirroredShape:
+    """The plan of a mesh that has all the symmetries of its shape."""
+
     sector: Sector
     size: float
     cell_type: str
@@ -79,7 +95,7 @@ class MirroredShape:
         return self._cells_at(min(self.size, self.sector.coarsest) / 2**self.refine)
 
     def build(self, comm: MPI.Comm, degree: int) -> Domain:
-        """Collective."""
+        """Make the mesh, with cells that are curved enough for this degree. Collective."""
         size, halvings = self._first_size_and_halvings()
         order, spheres, parent = min(degree, MAX_GEOMETRY_ORDER), self.surfaces, None
 
@@ -93,8 +109,9 @@ class MirroredShape:
         return domain(curve(mesh, order, spheres) if spheres and order > 1 else mesh)
 
     def _first_size_and_halvings(self) -> tuple[float, int]:
+        """The size of the cells that gmsh makes, and how often they are refined after that."""
         size, halvings = min(self.size, self.sector.coarsest), self.refine
-        most = _MOST_SERIAL_CELLS[len(self.sector.origin)]
+        most = THRESHOLDS.max_serial_cells[len(self.sector.origin) - 2]
         while self._cells_at(size) > most and 2 * size <= self.sector.coarsest:
             size, halvings = 2 * size, halvings + 1
         return size, halvings
@@ -104,19 +121,21 @@ class MirroredShape:
 
     def _coarse_mesh(self, size: float, order: int) -> SerialMesh:
         script = self._script(size / self.sector.unit, order)
-        piece = cells_of(isolated(mesh_script, script, seconds=MESHING_SECONDS))
+        piece = cells_of(isolated(mesh_script, script))
         points, cells = _images(piece.without_unused_points(), self.sector.symmetries)
         points = self.sector.origin + self.sector.unit * points
         return SerialMesh(self.cell_type, 1, points, cells).without_unused_points()
 
     def _script(self, size: float, order: int) -> str:
+        """The whole gmsh script of the sector, with its size fields."""
         splitting = _SPLITTING.get(self.cell_type, "")
         if splitting:
             size *= 2
         bounds = [self.sector.size_bound] if self.sector.size_bound else []
         if order > 1:
+            smallest = size * THRESHOLDS.corner_sizes[order - 2]
             bounds += [
-                f"{size * _CORNER_SIZE[order]:.17f} + 0.4 * Sqrt((x - ({x}))^2 + (y - ({y}))^2)"
+                f"{smallest:.17f} + {THRESHOLDS.grading} * Sqrt((x - ({x}))^2 + (y - ({y}))^2)"
                 for x, y in self.sector.corners
             ]
         lines = [self.sector.script, splitting, f"Mesh.MeshSizeMax = {size:.12g};"]
@@ -128,12 +147,12 @@ class MirroredShape:
 
 
 def _images(piece: SerialMesh, symmetries: NDArray) -> tuple[NDArray, NDArray]:
-    """The points and cells of all images, joined along the mirrors."""
+    """The points and cells of all images of a sector's mesh, joined along the mirrors."""
     count = len(piece.points)
     images = piece.points[:, : piece.dimension] @ symmetries.transpose(0, 2, 1)
     cells = []
     for image in images:
         # A point on a mirror has equal images, and the first of them stands for all.
-        first = (np.abs(images - image).max(axis=2) < 1e-11).argmax(axis=0)
+        first = (np.abs(images - image).max(axis=2) < THRESHOLDS.on_mirror).argmax(axis=0)
         cells.append((first * count + np.arange(count))[piece.cells])
     return images.reshape(math.prod(images.shape[:2]), -1), np.concatenate(cells)

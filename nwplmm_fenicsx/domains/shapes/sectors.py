@@ -1,8 +1,9 @@
-"""The one definition of each shape that is not a box."""
+"""Defines the built-in shapes that are not boxes, each by a sector and its symmetries."""
 
 import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +17,28 @@ from nwplmm_fenicsx.errors import InputError
 type Point = tuple[float, float]
 
 _DIAGONAL = math.sqrt(0.5)
+
+
+@dataclass(frozen=True)
+class ShapeThresholds:
+    """The proportions that a built-in shape may have, and when a point lies on a straight side."""
+
+    min_hole: float = 1e-5
+    """The least ratio of an annulus's radii that gmsh meshes reliably."""
+    hole_grading: float = 0.3
+    """The size of an annulus's cells is at most this fraction of their distance from the centre."""
+    max_arm: float = 0.999
+    """The largest width of an L-shape's arms, as a fraction of its side, that leaves a notch."""
+    max_offset: float = 1e4
+    """The largest distance of a dumbbell from the origin, in widths of its corridor."""
+    on_side: float = 1e-10
+    """A point lies on a side of an L-shape within this fraction of half its side."""
+    on_wall: float = 1e-9
+    """A point lies on a wall of a dumbbell's corridor within this fraction of its width."""
+
+
+THRESHOLDS = ShapeThresholds()
+
 
 # The part x >= y >= z >= 0 of the unit ball.
 _BALL_SECTOR = """
@@ -32,38 +55,25 @@ Surface Loop(1) = {1:4}; Volume(1) = {1};
 
 
 def disk(options: Options) -> MirroredShape:
+    """A disk around the origin."""
     radius = options.length("radius", 1)
-    sector = Sector(
-        script=_polygon([(0, 0), (1, 0), (_DIAGONAL, _DIAGONAL)], arcs={1: (0, 0)}),
-        symmetries=_symmetries_of_a_cube(2),
-        unit=radius,
-        origin=(0, 0),
-        measure=math.pi * radius**2,
-        coarsest=radius / 2,
-        parts={"outer": Sphere((0, 0), radius)},
-    )
-    return _meshed(sector, options, default_size=radius / 10)
+    script = _polygon([(0, 0), (1, 0), (_DIAGONAL, _DIAGONAL)], arcs={1: (0, 0)})
+    return _meshed(_round(script, (0, 0), radius, math.pi * radius**2), options, radius / 10)
 
 
 def ball(options: Options) -> MirroredShape:
+    """A ball around the origin."""
     radius = options.length("radius", 1)
-    sector = Sector(
-        script=_BALL_SECTOR,
-        symmetries=_symmetries_of_a_cube(3),
-        unit=radius,
-        origin=(0, 0, 0),
-        measure=4 / 3 * math.pi * radius**3,
-        coarsest=radius / 2,
-        parts={"outer": Sphere((0, 0, 0), radius)},
-    )
-    return _meshed(sector, options, default_size=0.12 * radius)
+    volume = 4 / 3 * math.pi * radius**3
+    return _meshed(_round(_BALL_SECTOR, (0, 0, 0), radius, volume), options, 0.12 * radius)
 
 
 def annulus(options: Options) -> MirroredShape:
+    """A ring around the origin."""
     outer = options.length("outer_radius", 1)
     inner = options.length("inner_radius", outer / 2)
     hole = inner / outer
-    if not 1e-5 <= hole < 1:
+    if not THRESHOLDS.min_hole <= hole < 1:
         raise InputError(
             f"inner_radius ({inner:g}) must be less than outer_radius ({outer:g}), "
             "and at least 1e-5 of it"
@@ -77,21 +87,21 @@ def annulus(options: Options) -> MirroredShape:
         measure=math.pi * (outer**2 - inner**2),
         coarsest=(outer - inner) / 2,
         parts={"inner": Sphere((0, 0), inner), "outer": Sphere((0, 0), outer)},
-        size_bound="0.3 * Sqrt(x^2 + y^2)",
+        size_bound=f"{THRESHOLDS.hole_grading} * Sqrt(x^2 + y^2)",
     )
     return _meshed(sector, options, default_size=(outer - inner) / 15)
 
 
 def lshape(options: Options) -> MirroredShape:
-    """A square around the origin, less a square at its lower right corner."""
+    """A square around the origin, without a square at its lower right corner."""
     side = options.length("side", 2)
     width = options.length("width", side / 2)
-    if not width <= 0.999 * side:
+    if not width <= THRESHOLDS.max_arm * side:
         raise InputError(f"the arms' width ({width:g}) must be less than side ({side:g})")
     half, notch = side / 2, 2 * width / side - 1
 
     def at(axis: int, position: float) -> Marker:
-        return lambda x: abs(x[axis] - position * half) < 1e-10 * half
+        return lambda x: abs(x[axis] - position * half) < THRESHOLDS.on_side * half
 
     sector = Sector(
         script=_polygon([(notch, -notch), (1, -notch), (1, 1), (-1, 1)]),
@@ -105,7 +115,7 @@ def lshape(options: Options) -> MirroredShape:
             "right": at(0, 1),
             "bottom": at(1, -1),
             "top": at(1, 1),
-            "inner": lambda x: np.minimum(x[0], -x[1]) > (notch - 1e-10) * half,
+            "inner": lambda x: np.minimum(x[0], -x[1]) > (notch - THRESHOLDS.on_side) * half,
         },
         corners=[(notch, -notch)],
     )
@@ -123,7 +133,7 @@ def dumbbell(options: Options) -> MirroredShape:
         raise InputError(f"the corridor's width ({width:g}) must be less than both disks' diameter")
     if not left.radius + right.radius < 2 * reach:
         raise InputError("the disks must lie apart, with left_center less than right_center")
-    if abs(middle) > 1e4 * width:
+    if abs(middle) > THRESHOLDS.max_offset * width:
         raise InputError("the centers are too far from the origin for so narrow a corridor")
 
     center, wall, a, b = reach / unit, width / 2 / unit, left.radius / unit, right.radius / unit
@@ -140,7 +150,8 @@ def dumbbell(options: Options) -> MirroredShape:
         def between_the_disks(x: NDArray) -> NDArray:
             return abs(x[0] - middle) < reach
 
-        return lambda x: (abs(side(x[1]) - width / 2) < 1e-9 * width) & between_the_disks(x)
+        tolerance = THRESHOLDS.on_wall * width
+        return lambda x: (abs(side(x[1]) - width / 2) < tolerance) & between_the_disks(x)
 
     sector = Sector(
         script=_polygon(outline, arcs),
@@ -161,13 +172,27 @@ def dumbbell(options: Options) -> MirroredShape:
     return _meshed(sector, options, default_size=unit / 10)
 
 
+def _round(script: str, origin: Sequence[float], radius: float, measure: float) -> Sector:
+    """The sector of a disk or a ball."""
+    return Sector(
+        script=script,
+        symmetries=_symmetries_of_a_cube(len(origin)),
+        unit=radius,
+        origin=origin,
+        measure=measure,
+        coarsest=radius / 2,
+        parts={"outer": Sphere(origin, radius)},
+    )
+
+
 def _meshed(sector: Sector, options: Options, default_size: float) -> MirroredShape:
+    """Read the options that all these shapes share, and plan the mesh."""
     size = options.length("size", float(f"{default_size:.3g}"))
     return MirroredShape(sector, size, options.cell(len(sector.origin)), options.refine())
 
 
 def _polygon(corners: Sequence[Point], arcs: Mapping[int, Point] | None = None) -> str:
-    """A plane surface for gmsh. `arcs` has the centre of each round side, by its first corner."""
+    """Write a plane surface for gmsh. `arcs` has each round side's centre, by its first corner."""
     count, arcs = len(corners), arcs or {}
     points = {**dict(enumerate(corners)), **{count + side: arcs[side] for side in arcs}}
     lines = [f"Point({number + 1}) = {{{x}, {y}, 0}};" for number, (x, y) in points.items()]
@@ -181,6 +206,7 @@ def _polygon(corners: Sequence[Point], arcs: Mapping[int, Point] | None = None) 
 
 
 def _symmetries_of_a_cube(dimension: int) -> NDArray:
+    """All matrices that permute the axes and change their signs."""
     return np.array(
         [
             np.diag(signs)[list(axes)]

@@ -1,4 +1,4 @@
-"""Abaqus's and CalculiX's .inp: parts, their placed instances, and sets and surfaces as names."""
+"""Reads the .inp files of Abaqus and CalculiX: parts, their instances, sets and surfaces."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,7 +10,7 @@ from nwplmm_fenicsx.domains.files.raw_mesh import RawMesh
 from nwplmm_fenicsx.domains.files.readers import text
 from nwplmm_fenicsx.domains.files.readers.abaqus_cards import Card, check_cards, read_cards
 from nwplmm_fenicsx.domains.files.readers.abaqus_groups import Groups
-from nwplmm_fenicsx.domains.files.readers.abaqus_keywords import plain
+from nwplmm_fenicsx.domains.files.readers.abaqus_keywords import normalized
 from nwplmm_fenicsx.domains.files.readers.abaqus_model import Body, Model, triple
 from nwplmm_fenicsx.errors import InputError
 
@@ -22,9 +22,9 @@ def read_abaqus(path: Path) -> RawMesh:
     for opening, contents in _placed(cards):
         notices += check_cards(contents, in_a_part=opening is not None)
         name = opening.required("NAME") if opening else ""
-        if name and plain(name) in model.bodies:
+        if name and normalized(name) in model.bodies:
             raise InputError(f"two of its instances or parts are named {name[:60]!r}")
-        body = model.bodies.setdefault(plain(name), Body(name))
+        body = model.bodies.setdefault(normalized(name), Body(name))
         for card in contents:
             model.add(body, card)
         if opening and opening.rows and body.points:
@@ -40,7 +40,7 @@ def read_abaqus(path: Path) -> RawMesh:
 
 
 def _placed(cards: list[Card]) -> Iterator[tuple[Card | None, list[Card]]]:
-    """Each instance's card with all that defines it, and then the cards outside the instances."""
+    """Yield each instance's card with the cards that define it, and last the cards outside them."""
     sections: list[tuple[Card, list[Card]]] = []
     outside: list[Card] = []
     opened: list[tuple[Card, list[Card]]] = []
@@ -59,11 +59,11 @@ def _placed(cards: list[Card]) -> Iterator[tuple[Card | None, list[Card]]]:
     )
     if len(parts) > 1 and not instances:
         raise InputError("it has several parts, and no assembly that places them; is it cut short?")
-    defined = {plain(card.required("NAME")): contents for card, contents in parts}
+    defined = {normalized(card.required("NAME")): contents for card, contents in parts}
     if len(defined) < len(parts):
         raise InputError("two of its parts have the same name")
     for card, contents in instances:
-        if (part := plain(card.options.get("PART", ""))) not in defined:
+        if (part := normalized(card.options.get("PART", ""))) not in defined:
             raise InputError(f"the part of its instance {card.required('NAME')!r} is not in it")
         yield card, defined[part] + contents
     yield from [] if instances else parts
@@ -71,7 +71,7 @@ def _placed(cards: list[Card]) -> Iterator[tuple[Card | None, list[Card]]]:
 
 
 def _moved(points: NDArray, instance: Card) -> NDArray:
-    """An instance is shifted, and then turned about the axis through two points."""
+    """Shift the points of an instance, and then rotate them about the axis through two points."""
     # The line of a shift by nothing may be blank.
     shift, *turns = [["0"]] * any(instance.rows[0][3:]) + instance.rows
     if len(turns) > 1 or any(len(row) < 7 or any(row[7:]) for row in turns):

@@ -1,4 +1,4 @@
-"""The syntax of Abaqus's .inp files: keyword lines with their parameters, and data lines."""
+"""Parses Abaqus's .inp files into cards: keyword lines with their parameters and data lines."""
 
 import re
 from collections.abc import Iterator
@@ -13,7 +13,7 @@ from nwplmm_fenicsx.domains.files.readers.abaqus_keywords import (
     REMOVING,
     in_full,
     keyword_in_full,
-    plain,
+    normalized,
 )
 from nwplmm_fenicsx.errors import InputError
 
@@ -26,12 +26,12 @@ class Card:
     """A keyword line with its data lines."""
 
     keyword: str
-    """In upper case, and in full if it is known."""
+    """The keyword in upper case, and in full if it is known."""
     options: dict[str, str]
-    """The parameters, in upper case. Those of the cards that define the mesh are in full."""
+    """The parameters, in upper case. Their names are in full if the card defines the mesh."""
     rows: list[list[str]] = field(default_factory=list)
     is_last: bool = False
-    """Whether nothing follows its data, not even a comment."""
+    """Whether nothing follows the card's data, not even a comment."""
 
     @property
     def words(self) -> list[str]:
@@ -44,7 +44,7 @@ class Card:
 
 
 def read_cards(path: Path) -> tuple[list[Card], list[str]]:
-    """The cards, and a notice if there is text before the first."""
+    """Parse a file into cards, and give a notice if there is text before the first card."""
     cards = [Card("", {})]
     for line in _lines(path, 0):
         cards[-1].is_last = not line.startswith("*")
@@ -83,7 +83,9 @@ def _changes_nothing(card: Card) -> bool:
     if card.keyword == "RESTART":
         return not any("READ".startswith(name) for name in card.options)
     if card.keyword == "MODEL CHANGE":
-        kinds = (plain(value) for name, value in card.options.items() if "TYPE".startswith(name))
+        kinds = (
+            normalized(value) for name, value in card.options.items() if "TYPE".startswith(name)
+        )
         return any(kind.startswith("C") for kind in kinds) or not card.rows  # CONTACT PAIR
     # Abaqus/CAE writes a bare *SYSTEM, which returns to the global coordinates.
     return card.keyword in GENERATING and not card.rows and not card.options
@@ -104,7 +106,7 @@ def _check_data(card: Card) -> None:
 
 
 def _lines(path: Path, depth: int) -> Iterator[str]:
-    """The lines that hold something, with those of included files in their place."""
+    """Yield the lines that are not empty, with the lines of included files in their place."""
     if depth > _DEEPEST_INCLUSION:
         raise InputError(f"its files include each other more than {_DEEPEST_INCLUSION} deep")
     for line in _joined(text.read_text(path)):
@@ -122,7 +124,7 @@ def _lines(path: Path, depth: int) -> Iterator[str]:
 
 
 def _joined(content: str) -> list[str]:
-    """The lines that hold something, with each keyword line joined to its continuations."""
+    """List the lines that are not empty, with each keyword line joined to its continuations."""
     lines: list[str] = []
     unfinished = None
     for line in filter(None, map(str.strip, content.split("\n"))):
@@ -140,12 +142,12 @@ def _joined(content: str) -> list[str]:
 
 
 def _continues(keyword_line: str, line: str) -> bool:
-    """Some programs end a keyword line in a comma although data follow, and no parameters."""
+    """Whether a line continues a keyword line that ends in a comma, or else begins its data."""
     if not line[0].isalpha():
         return False
     known = DEFINING.get(keyword_in_full(_entries(keyword_line[1:])[0]), ())
-    switches = [plain(name) for name in known if not name.endswith("=")]
-    first = plain(_entries(line)[0])
+    switches = [normalized(name) for name in known if not name.endswith("=")]
+    first = normalized(_entries(line)[0])
     return "=" in line or any(name.startswith(first) for name in switches)
 
 

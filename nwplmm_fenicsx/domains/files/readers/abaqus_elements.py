@@ -1,4 +1,4 @@
-"""The element types of Abaqus and CalculiX, and the labels of their faces."""
+"""Describes the element types of Abaqus and CalculiX, and the labels of their faces."""
 
 import re
 from dataclasses import dataclass
@@ -38,13 +38,15 @@ BELOW, ABOVE = -1, -2
 
 @dataclass(frozen=True)
 class ElementType:
+    """An Abaqus element type such as CPS4, with its cell type and its number of nodes."""
+
     name: str
     cell_type: str
     nodes: int
 
     @property
     def is_continuum(self) -> bool:
-        """Whether it fills its space, unlike a shell, membrane, beam or truss."""
+        """Whether the element fills its space, unlike a shell, membrane, beam or truss."""
         return self.cell_type != "interval" and not re.match(_SHELLS, self.name)
 
     @property
@@ -69,7 +71,7 @@ class ElementType:
 
 
 def element_type(name: str) -> ElementType | None:
-    """The type of this name; None for masses, springs and the like."""
+    """Look up an element type by its name. The result is None for masses, springs and the like."""
     if _BODILESS.match(name):
         return None
     if beam := re.match(r"(?:B|PIPE)[23]([123])", name):

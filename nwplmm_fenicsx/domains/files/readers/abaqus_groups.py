@@ -8,15 +8,14 @@ from functools import reduce
 import numpy as np
 from numpy.typing import NDArray
 
-from nwplmm_fenicsx.domains.files.raw_mesh import DIMENSIONS, Block, block
+from nwplmm_fenicsx.domains.files.raw_mesh import DIMENSIONS, Block, block, face_type
 from nwplmm_fenicsx.domains.files.readers import text
 from nwplmm_fenicsx.domains.files.readers.abaqus_cards import Card
 from nwplmm_fenicsx.domains.files.readers.abaqus_elements import ABOVE, BELOW, FACETS
-from nwplmm_fenicsx.domains.files.readers.abaqus_keywords import in_full, plain
+from nwplmm_fenicsx.domains.files.readers.abaqus_keywords import in_full, normalized
 from nwplmm_fenicsx.domains.files.readers.abaqus_model import Body, Elements, Members, Model, is_in
 from nwplmm_fenicsx.errors import InputError
 
-_FACET_TYPES = {1: "point", 2: "interval", 3: "triangle", 4: "quadrilateral"}
 _TO_VTK = {("interval", 3): [0, 2, 1], ("hexahedron", 27): [*range(20), 26, 24, 23, 25, 21, 22, 20]}
 # The types of surface that are given by a formula, and are no part of the mesh.
 _ANALYTICAL = ("SEGMENTS", "CYLINDER", "REVOLUTION", "USER")
@@ -32,7 +31,7 @@ type Selection = dict[tuple[Elements, int] | None, NDArray]
 
 
 class Groups:
-    """The points of all bodies in one list, and what each name selects."""
+    """Numbers the points of all bodies in one list, and finds what each name selects."""
 
     def __init__(self, model: Model) -> None:
         self._model = model
@@ -45,7 +44,7 @@ class Groups:
         self._surfaces: dict[tuple[Body, str], Selection] = {}
 
     def named(self) -> tuple[list[Block], dict[str, NDArray]]:
-        """All elements with their sets, the faces of the surfaces, and the sets of nodes."""
+        """Make the blocks of all elements and of the surfaces' faces, and the sets of nodes."""
         facets, node_groups = [], dict[str, NDArray]()
         for (body, kind, key), names in self._names().items():
             if kind == "SURFACE":
@@ -63,9 +62,7 @@ class Groups:
                 elif len(chosen):
                     cells = self._cells[part[0]]
                     corners = FACETS[cells.cell_type][part[1]]
-                    facets.append(
-                        block(_FACET_TYPES[len(corners)], cells.nodes[chosen][:, corners])
-                    )
+                    facets.append(block(face_type(len(corners)), cells.nodes[chosen][:, corners]))
                     _join(facets[-1].groups, names, np.arange(len(chosen)))
         return [*self._cells.values(), *facets], node_groups
 
@@ -75,7 +72,11 @@ class Groups:
         return block(elements.type.cell_type, nodes[:, order])
 
     def _names(self) -> dict[tuple[Body, str, str], list[str]]:
-        """A name within an instance has the instance's in front, and needs that if it is shared."""
+        """The names by which a user can refer to each set and surface.
+
+        A name within an instance can be preceded by the instance's name, and must be if it is
+        ambiguous.
+        """
         given = self._model.names
         homes = Counter(name for _, name in {(key[0], n.upper()) for key, n in given.items()})
         spellings: dict[str, str] = {}
@@ -122,7 +123,7 @@ class Groups:
             if any(rest[1:]):
                 raise InputError(f"a line of its *SURFACE {name!r} has more than two entries")
             # A node is followed by its area or weight, and an element by its face.
-            members = by_face.setdefault(plain(rest[0]) if rest and kind != "NODE" else "", [])
+            members = by_face.setdefault(normalized(rest[0]) if rest and kind != "NODE" else "", [])
             if entry:
                 members += self._model.members(body, "NSET" if kind == "NODE" else "ELSET", entry)
             elif kind == "ELEMENT":  # no set stands for all elements
@@ -130,7 +131,7 @@ class Groups:
                 members += [(owner, each.labels) for owner in owners for each in owner.elements]
         if kind == "NODE":
             return self._nodes(by_face.get("", []))
-        if "" in by_face and plain(card.options.get("TRIM", "")).startswith("Y"):
+        if "" in by_face and normalized(card.options.get("TRIM", "")).startswith("Y"):
             self._model.notices.append(f"its surface {name!r} keeps all free faces despite TRIM")
         faces = [
             self._faces(name, elements, rows, face)
@@ -146,14 +147,15 @@ class Groups:
             raise InputError(f"its *SURFACE {name!r} has COMBINE={how[:40]}, which is not known")
         parts = []
         for owner, entry in (self._model.locate(body, word) for word in card.words):
-            if (owner, plain(entry)) not in self._surfaces:
+            if (owner, normalized(entry)) not in self._surfaces:
                 raise InputError(
                     f"its *SURFACE {name!r} combines {entry[:60]!r}, which is not defined before it"
                 )
-            parts.append(self._surfaces[owner, plain(entry)])
+            parts.append(self._surfaces[owner, normalized(entry)])
         return _combined(how, parts)
 
     def _faces(self, surface: str, elements: Elements, rows: NDArray, label: str) -> Selection:
+        """Select the faces of some elements that a line of a surface names by its `label`."""
         kind = elements.type
         if label in kind.faces:
             return {(elements, kind.faces[label]): rows}
@@ -186,7 +188,7 @@ class Groups:
 
 
 def _merged(members: Members) -> Members:
-    """The members with each body's labels in one run, since a surface may list them one by one."""
+    """Merge each body's labels into one array, since a surface may list them one by one."""
     lists: dict[Body, list[NDArray]] = {}
     ranges: Members = []
     for body, run in members:

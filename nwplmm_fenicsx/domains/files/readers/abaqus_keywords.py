@@ -1,4 +1,4 @@
-"""The keywords of Abaqus and CalculiX, by what they do to the mesh, and their abbreviations."""
+"""Lists the keywords of Abaqus and CalculiX by their effect, and expands their abbreviations."""
 
 from collections.abc import Collection
 from functools import cache
@@ -180,14 +180,14 @@ HARMLESS = frozenset(
 _ALL = sorted({*DEFINING, *GENERATING, *REMOVING, *HARMLESS})
 
 
-def plain(word: str) -> str:
-    """The form in which words are compared, since neither case nor blanks count."""
+def normalized(word: str) -> str:
+    """Bring a word into the form in which it is compared, since case and blanks do not count."""
     return "".join(word.upper().split())
 
 
 @cache
 def keyword_in_full(given: str) -> str:
-    """The keyword that may be abbreviated so. An unknown one comes back in upper case."""
+    """Expand an abbreviated keyword. An unknown keyword is returned in upper case."""
     matches = _completions(given, _ALL)
     # *ELEM is *ELEMENT, although *ELEMENT OUTPUT begins in the same way.
     matches = [name for name in matches if len(name.split()) == len(given.split())] or matches
@@ -197,20 +197,20 @@ def keyword_in_full(given: str) -> str:
 
 
 def in_full(given: str, names: Collection[str]) -> str:
-    """The parameter or value that may be abbreviated so, or else the word in upper case."""
+    """Expand an abbreviated parameter or value. An unknown one is returned in upper case."""
     return _only(given, _completions(given, names)) or " ".join(given.upper().split())
 
 
 def _completions(given: str, names: Collection[str]) -> list[str]:
     """The names that begin with the letters given, as a whole or word by word."""
-    letters, words = plain(given), given.upper().split()
-    if exact := [name for name in names if plain(name) == letters]:
+    letters, words = normalized(given), given.upper().split()
+    if exact := [name for name in names if normalized(name) == letters]:
         return exact
 
     def begins_so(name: str) -> bool:
         parts = name.split()
         by_word = len(parts) == len(words) and all(map(str.startswith, parts, words))
-        return by_word or plain(name).startswith(letters)
+        return by_word or normalized(name).startswith(letters)
 
     return [name for name in names if letters and begins_so(name)]
 

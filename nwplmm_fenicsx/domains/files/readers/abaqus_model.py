@@ -1,4 +1,4 @@
-"""The nodes, elements and sets that the cards of an Abaqus file define, by their labels."""
+"""Collects the nodes, elements and sets that the cards of an Abaqus file define."""
 
 import re
 from dataclasses import dataclass, field
@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from nwplmm_fenicsx.domains.files.readers import text
 from nwplmm_fenicsx.domains.files.readers.abaqus_cards import FLATTEN, Card
 from nwplmm_fenicsx.domains.files.readers.abaqus_elements import ElementType, element_type
-from nwplmm_fenicsx.domains.files.readers.abaqus_keywords import in_full, plain
+from nwplmm_fenicsx.domains.files.readers.abaqus_keywords import in_full, normalized
 from nwplmm_fenicsx.errors import InputError
 
 type Members = list[tuple["Body", NDArray | range]]
@@ -18,7 +18,7 @@ type Members = list[tuple["Body", NDArray | range]]
 
 @dataclass(frozen=True, eq=False)
 class Elements:
-    """Those of one *ELEMENT card."""
+    """The elements of one *ELEMENT card."""
 
     type: ElementType
     labels: NDArray
@@ -34,22 +34,25 @@ class Body:
     points: list[list[float]] = field(default_factory=list)
     elements: list[Elements] = field(default_factory=list)
     left_out: list[int] = field(default_factory=list)
-    """The labels of its masses, springs and the like."""
+    """The labels of the body's masses, springs and the like."""
     sets: dict[tuple[str, str], Members] = field(default_factory=dict)
-    """By NSET or ELSET, and the plain form of the name."""
+    """The members of each set, by NSET or ELSET and by its normalized name."""
     surfaces: dict[str, list[Card]] = field(default_factory=dict)
-    """By the plain form of the name."""
+    """The cards of each surface, by its normalized name."""
 
 
 class Model:
+    """All bodies of a file, to which the cards are added one by one."""
+
     def __init__(self) -> None:
         self.bodies = {"": Body()}
         self.notices: list[str] = []
         self.names: dict[tuple[Body, str, str], str] = {}
-        """How a name is spelt, by its body, by NSET, ELSET or SURFACE, and by its plain form."""
+        """Each name as spelt, by its body, by NSET, ELSET or SURFACE, and by its normal form."""
         self._undefined: dict[tuple[Body, str, str], str] = {}
 
     def add(self, body: Body, card: Card) -> None:
+        """Add what a card defines to a body."""
         if card.keyword == "NODE":
             self._add_nodes(body, card)
         elif card.keyword == "ELEMENT":
@@ -61,23 +64,23 @@ class Model:
             body.surfaces.setdefault(key, []).append(card)
 
     def members(self, body: Body, kind: str, entry: str) -> Members:
-        """An entry is a label or a set's name, with an instance's name in front or without."""
+        """Resolve a label or a set's name, which may be preceded by the name of an instance."""
         body, entry = self.locate(body, entry)
         if entry.isdigit():
             return [(body, np.array([int(entry)]))]
-        if (kind, plain(entry)) not in body.sets:
+        if (kind, normalized(entry)) not in body.sets:
             if re.fullmatch(r"[-+.\d\s]+", entry):
                 raise InputError(
                     f"one of its sets lists {entry[:60]!r}; separate whole numbers by commas"
                 )
-            self._undefined[body, kind, plain(entry)] = entry[:60]
-        return list(body.sets.get((kind, plain(entry)), ()))
+            self._undefined[body, kind, normalized(entry)] = entry[:60]
+        return list(body.sets.get((kind, normalized(entry)), ()))
 
     def locate(self, body: Body, entry: str) -> tuple[Body, str]:
         """The body that an entry refers to, and the entry without that body's name."""
         instance, _, rest = entry.partition(".")
-        if rest and instance and plain(instance) in self.bodies:
-            return self.bodies[plain(instance)], rest.strip()
+        if rest and instance and normalized(instance) in self.bodies:
+            return self.bodies[normalized(instance)], rest.strip()
         return body, entry
 
     def check_references(self) -> None:
@@ -121,7 +124,7 @@ class Model:
             self._extend(body, "NSET", card.options["NSET"], [(body, np.array(labels, int))])
 
     def _add_elements(self, body: Body, card: Card) -> None:
-        name, labels = plain(card.required("TYPE")), np.zeros(0, int)
+        name, labels = normalized(card.required("TYPE")), np.zeros(0, int)
         if kind := element_type(name):
             rows = card.rows
             # A beam may have one more node, to orient it. meshio writes a curved edge so.
@@ -140,11 +143,11 @@ class Model:
             self._extend(body, "ELSET", card.options["ELSET"], [(body, labels)])
 
     def _name(self, body: Body, kind: str, name: str) -> str:
-        first = self.names.setdefault((body, kind, plain(name)), name)
+        first = self.names.setdefault((body, kind, normalized(name)), name)
         if first.upper() != name.upper():
             # They are two names if they stand in quotation marks, and otherwise one.
             raise InputError(f"its names {first!r} and {name!r} differ only in blanks; rename one")
-        return plain(name)
+        return normalized(name)
 
     def _extend(self, body: Body, kind: str, name: str, members: Members) -> None:
         body.sets.setdefault((kind, self._name(body, kind, name)), []).extend(members)
@@ -167,9 +170,9 @@ class Model:
         return members + [run for word in others for run in self.members(body, card.keyword, word)]
 
     def _instance(self, name: str) -> Body:
-        if plain(name) not in self.bodies:
+        if normalized(name) not in self.bodies:
             raise InputError(f"it refers to an instance {name[:60]!r}, which it does not define")
-        return self.bodies[plain(name)]
+        return self.bodies[normalized(name)]
 
 
 def is_in(labels: NDArray, run: NDArray | range) -> NDArray:
@@ -180,6 +183,7 @@ def is_in(labels: NDArray, run: NDArray | range) -> NDArray:
 
 
 def triple(words: list[str]) -> list[float]:
+    """Convert up to three words to three coordinates, with zeros for those that are missing."""
     values = [float(word.upper().replace("D", "E") or 0) for word in words]
     return values + [0.0] * (3 - len(values))
 
@@ -196,7 +200,7 @@ def _generated(row: list[str]) -> range:
 
 
 def _element_table(kind: ElementType, rows: list[list[str]]) -> NDArray:
-    """Each element's label and nodes. One may take several lines, but begins a new one."""
+    """Parse each element's label and nodes. An element begins a line, and may take several."""
     width = 1 + kind.nodes
     words = [word for row in rows for word in row if word]
     line_ends = np.cumsum([len(row) - row.count("") for row in rows])
@@ -208,7 +212,7 @@ def _element_table(kind: ElementType, rows: list[list[str]]) -> NDArray:
 
 
 def _refuse_redefined_elements(body: Body) -> None:
-    """Abaqus keeps only the last element with a label, and a set cannot tell them apart."""
+    """Refuse two different elements with one label, which a set could not tell apart."""
     every = np.concatenate([np.zeros(0, int), *(each.labels for each in body.elements)])
     labels, counts = np.unique(every, return_counts=True)
     repeated, first = labels[counts > 1], dict[int, list[int]]()

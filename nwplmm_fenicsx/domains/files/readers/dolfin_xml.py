@@ -1,4 +1,4 @@
-"""The XML meshes of the old DOLFIN, with the facet markers in their <domains>."""
+"""Reads the XML meshes of legacy DOLFIN, with the facet markers in their <domains>."""
 
 from pathlib import Path
 from xml.etree.ElementTree import Element
@@ -37,7 +37,7 @@ def read_dolfin(path: Path) -> RawMesh:
 
 
 def _holder(mesh: Element, name: str, tag: str, keys: list[str]) -> Element:
-    """The one list of this name, whose entries have the tag and no other attributes."""
+    """Find the one list of this name, and check its entries' tag and attributes."""
     holder = mesh.find(name)
     if len(mesh.findall(name)) > 1:
         raise InputError(f"it holds several lists of <{name}>; join them")

@@ -36,7 +36,7 @@ _BYTE_ORDER_MARKS = {
 
 
 def read_mesh(path: Path) -> RawMesh:
-    """Read any mesh file but a script. To be run through `isolated`."""
+    """Read any mesh file but a gmsh script. This must be run through `isolated`."""
     with path.open("rb") as file:
         head = file.read(3)
     if path.suffix.lower() == ".gz":
@@ -79,7 +79,7 @@ def _unzipped(path: Path) -> bytes:
 
 
 def _from_a_copy(path: Path, name: str, content: bytes) -> RawMesh:
-    """Read the content under this name, among links to the files that it may refer to."""
+    """Read the content as a file of this name, beside links to the files that it may refer to."""
     if name.lower().endswith((".gz", ".geo")):
         raise InputError(f"unzip it first, and name {name}")
     with tempfile.TemporaryDirectory() as folder:
@@ -91,7 +91,7 @@ def _from_a_copy(path: Path, name: str, content: bytes) -> RawMesh:
 
 
 def _read_other_msh(path: Path) -> RawMesh:
-    """FreeFEM and Fluent use gmsh's suffix."""
+    """Read a .msh file of FreeFEM or Fluent, which use the same suffix as gmsh."""
     with path.open("rb") as file:
         head = file.read(200)
     if re.match(rb"\s*\d+[ \t]+\d+[ \t]+\d+\s", head):
@@ -102,7 +102,7 @@ def _read_other_msh(path: Path) -> RawMesh:
 
 
 def _read_cgns(path: Path) -> RawMesh:
-    """meshio writes a look-alike of CGNS, with one block of tetrahedra, which only it can read."""
+    """Read CGNS with gmsh, or with meshio if it is the imitation of CGNS that meshio writes."""
     import h5py
 
     if h5py.is_hdf5(path):

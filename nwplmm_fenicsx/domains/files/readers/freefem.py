@@ -1,4 +1,4 @@
-"""FreeFEM's .msh: the numbers of vertices, cells and facets, and then those, each with a label."""
+"""Reads FreeFEM's .msh files: three counts, and then labelled vertices, cells and facets."""
 
 from pathlib import Path
 

@@ -1,4 +1,4 @@
-"""Checks for what gmsh would pass over in silence in a .msh or .unv file."""
+"""Checks a .msh or .unv file for content that gmsh would skip without a warning."""
 
 import re
 from collections import Counter
@@ -36,7 +36,7 @@ def check_msh(content: bytes) -> list[str]:
         if sections[name] > 1 and len(set(re.findall(pattern, content))) > 1:
             raise InputError(f"it holds several sections ${name}, and gmsh keeps one; join them")
     if header := re.search(rb"\$MeshFormat\s+([24])\S*\s+0\s", content[: 1 << 16]):
-        _check_the_count(content, in_blocks=header[1] == b"4")
+        _check_count(content, in_blocks=header[1] == b"4")
     # The format allows further sections anywhere, so where one stands says nothing about it.
     unknown = (name for name in sections if name not in _DEFINING + _HARMLESS)
     return unknown_cards.check(unknown, _DEFINING, "$")
@@ -57,8 +57,8 @@ def check_unv(numbers: list[int]) -> list[str]:
     return notices + unknown_cards.check(unknown, (), "dataset ")
 
 
-def _check_the_count(content: bytes, in_blocks: bool) -> None:
-    """gmsh reads as many elements of a text file as are announced, and skips the others."""
+def _check_count(content: bytes, in_blocks: bool) -> None:
+    """Refuse a text file with more elements than it announces, since gmsh would skip them."""
     section = content.partition(b"\n$Elements")[2].partition(b"$End")[0]
     if not (lines := list(filter(bytes.strip, section.splitlines()))):
         return

@@ -6,7 +6,7 @@ import re
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -25,15 +25,27 @@ GMSH_FAMILIES = {
     "tetrahedron": "Tetrahedron",
     "hexahedron": "Hexahedron",
 }
-MESHING_SECONDS = 3600
-# By dimension, the order at which the cells on a curve or a surface count as exact.
-_EXACT_ORDER = {1: 6, 2: 5}
 _HEADERS = (b"$MeshFormat", b"$Comments", b"$NOD")
+
+
+@dataclass(frozen=True)
+class ScriptThresholds:
+    """How the geometry of a gmsh script is judged and approximated."""
+
+    exact_orders: tuple[int, int] = (6, 5)
+    """The orders at which the cells on a curve and on a surface count as exact."""
+    flat: float = 1e-11
+    """The geometry is flat along an axis if its extent is below this fraction of the largest."""
+    min_filling: float = 0.01
+    """To estimate its cells, a domain is taken to fill this fraction of its bounding box."""
+
+
+THRESHOLDS = ScriptThresholds()
 
 
 @contextmanager
 def gmsh_session() -> Iterator[Any]:
-    """The gmsh module, started with its default options."""
+    """Start gmsh with its default options, and turn its errors into `InputError`s."""
     try:
         import gmsh
     except (ImportError, OSError) as error:
@@ -54,12 +66,13 @@ def gmsh_session() -> Iterator[Any]:
 
 
 def has_msh_header(path: Path) -> bool:
+    """Whether the file begins like one of gmsh's mesh files."""
     with path.open("rb") as file:
         return file.read(64).lstrip().startswith(_HEADERS)
 
 
 def read_msh(path: Path) -> RawMesh:
-    """Read a file that `has_msh_header`; gmsh would run any other as a script."""
+    """Read a file that `has_msh_header`. gmsh would run any other file as a script."""
     with path.open("rb") as file:
         version = file.read(1 << 16).partition(b"$MeshFormat")[2].lstrip()[:1]
         file.seek(max(0, file.seek(0, os.SEEK_END) - 4096))
@@ -90,7 +103,7 @@ def read_msh(path: Path) -> RawMesh:
 
 
 def read_unv(path: Path) -> RawMesh:
-    """An I-deas universal file. gmsh passes over the elements that it does not know."""
+    """Read an I-deas universal file, and check that gmsh has skipped none of its elements."""
     content = text.read_text(path)
     sections = re.split(r"(?m)^ +-1 *$", content)
     if len(sections) % 2 == 0 or sections[-1].strip():
@@ -113,6 +126,7 @@ def read_unv(path: Path) -> RawMesh:
 
 
 def read_cgns(path: Path) -> RawMesh:
+    """Read a CGNS file, if this build of gmsh can."""
     with gmsh_session() as gmsh:
         if "Cgns" not in gmsh.option.getString("General.BuildOptions"):
             raise InputError(f"this build of gmsh cannot read CGNS; {CONVERT}")
@@ -155,6 +169,7 @@ def mesh_geo(path: Path, order: int, refine: int, with_surfaces: bool = True) ->
 
 
 def mesh_script(script: str) -> RawMesh:
+    """Mesh the text of a built-in shape's script with straight cells."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "shape.geo"
         path.write_text(script)
@@ -169,11 +184,11 @@ def reference_nodes(gmsh: Any, kind: int, cell_type: str) -> NDArray:
 
 
 def _true_surfaces(gmsh: Any, points: NDArray, scale: float) -> list[RawMesh]:
-    """The curved entities of one dimension less than the space. This spoils gmsh's mesh."""
+    """Approximate the curved boundaries and interfaces closely. This destroys gmsh's mesh."""
     model, extents = gmsh.model, np.ptp(points, axis=0)
-    dimension = int((extents > 1e-11 * extents.max()).sum()) - 1
+    dimension = int((extents > THRESHOLDS.flat * extents.max()).sum()) - 1
     flat = ("Line", "Plane", "Discrete", "Partition", "Ghost")
-    entities = model.getEntities(dimension) if dimension in _EXACT_ORDER else []
+    entities = model.getEntities(dimension) if dimension in (1, 2) else []
     if not (curved := [each for each in entities if not model.getType(*each).startswith(flat)]):
         return []
     if bodies := model.getEntities(dimension + 1):
@@ -181,13 +196,14 @@ def _true_surfaces(gmsh: Any, points: NDArray, scale: float) -> list[RawMesh]:
     gmsh.option.setNumber("Mesh.SecondOrderIncomplete", 0)
     gmsh.option.setNumber("Mesh.SecondOrderLinear", 0)
     model.mesh.setOrder(1)
-    model.mesh.setOrder(_EXACT_ORDER[dimension])
+    model.mesh.setOrder(THRESHOLDS.exact_orders[dimension - 1])
     whole = _extract(gmsh, curved, switched=False)
     scaled = whole.points * scale
     return [RawMesh(scaled, [each]) for each in whole.blocks if len(each.nodes)]
 
 
 def _merge(gmsh: Any, path: Path, suffix: str) -> None:
+    """Load a mesh file into gmsh, as a file with this suffix."""
     with tempfile.TemporaryDirectory() as folder:
         # Under its own name, gmsh would also run a script NAME.opt that lies beside it.
         link = Path(folder) / f"mesh{suffix}"
@@ -196,7 +212,7 @@ def _merge(gmsh: Any, path: Path, suffix: str) -> None:
 
 
 def _unv_elements(words: list[str]) -> int:
-    """The number of elements in a dataset. Beams have three numbers more than the others."""
+    """Count the elements of a dataset. A beam has three numbers more than other elements."""
     count, place = 0, 1
     while words[:1] == ["2412"] and place + 5 < len(words):
         place += 6 + 3 * (int(words[place + 1]) < 40) + abs(int(words[place + 5]))
@@ -221,6 +237,7 @@ def _refuse_a_lone_partition(gmsh: Any, dimension: int) -> None:
 
 
 def _notices(gmsh: Any) -> list[str]:
+    """Turn gmsh's first warnings into notices, and raise an `InputError` if it logged an error."""
     log = (line.partition(": ") for line in gmsh.logger.get())
     said = [(kind, words) for kind, _, words in log if kind in ("Warning", "Error")]
     if errors := [words for kind, words in said if kind == "Error"]:
@@ -233,11 +250,12 @@ def _notices(gmsh: Any) -> list[str]:
 
 
 def _refuse_absurd_size(gmsh: Any, dimension: int) -> None:
+    """Refuse a script whose mesh size would give too many cells, before gmsh tries it."""
     box = np.reshape(gmsh.model.getBoundingBox(-1, -1), (2, 3))
     size = gmsh.option.getNumber("Mesh.MeshSizeMax") * gmsh.option.getNumber("Mesh.MeshSizeFactor")
     if size > 0:
-        # The domain is taken to fill at least a hundredth of its bounding box.
-        check_cell_count(math.prod(np.sort(box[1] - box[0])[-dimension:] / size) / 100, 1)
+        in_box = math.prod(np.sort(box[1] - box[0])[-dimension:] / size)
+        check_cell_count(THRESHOLDS.min_filling * in_box, 1)
 
 
 def _extract(
@@ -246,6 +264,7 @@ def _extract(
     switched: bool,
     pairs: gmsh_pairs.Pairs | None = None,
 ) -> RawMesh:
+    """Copy the mesh of some entities out of gmsh. With `switched`, each entity is a group."""
     model = gmsh.model
     tags, coordinates, _ = model.mesh.getNodes(returnParametricCoord=False)
     by_tag = np.argsort(tags)

@@ -1,4 +1,4 @@
-"""The nodes that a gmsh model pairs on its periodic entities."""
+"""Finds the pairs of nodes on the periodic entities of a gmsh model."""
 
 import re
 from typing import Any
@@ -11,6 +11,7 @@ type Pairs = list[tuple[int, NDArray]]
 
 
 def in_model(model: Any) -> Pairs:
+    """Ask gmsh for the periodic pairs of its model."""
     pairs = []
     for dimension, tag in model.getEntities():
         if model.mesh.getPeriodic(dimension, [tag])[0] != tag:
@@ -20,7 +21,7 @@ def in_model(model: Any) -> Pairs:
 
 
 def in_text(content: bytes) -> Pairs:
-    """Of a .msh file of version 2, where this section is always text."""
+    """Read the periodic pairs of a .msh file of version 2, where that section is always text."""
     section = content.partition(b"$Periodic")[2].partition(b"$EndPeriodic")[0]
     _, *entities = re.split(rb"(?m)^(\d) +-?\d+ +-?\d+\s*$", section)
     rows = (re.findall(rb"(?m)^(\d+) +(\d+)\s*$", each) for each in entities[1::2])
@@ -31,7 +32,7 @@ def in_text(content: bytes) -> Pairs:
 
 
 def of_sides(pairs: Pairs, dimension: int) -> list[NDArray]:
-    """Paired bodies only copy a mesh, and bring pairs of sides with them."""
+    """Select the pairs of sides. There are none if bodies are paired, which only copies a mesh."""
     if any(each == dimension for each, _ in pairs):
         return []
     return [rows for each, rows in pairs if each == dimension - 1]

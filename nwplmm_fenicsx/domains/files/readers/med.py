@@ -1,4 +1,4 @@
-"""Salome's .med, an HDF5 file. An element has a family, and a family lists the groups it is in."""
+"""Reads Salome's .med files, which are HDF5. Each element has a family, which lists its groups."""
 
 from pathlib import Path
 from typing import Any
@@ -50,6 +50,7 @@ def read_med(path: Path) -> RawMesh:
 
 
 def _only(group: Any, what: str) -> str:
+    """The name of the only member of an HDF5 group. `what` names the members in an error."""
     if len(group) != 1:
         raise InputError(f"it holds {len(group)} {what}; export exactly one")
     return str(next(iter(group)))
@@ -60,6 +61,7 @@ def _rows(dataset: Any) -> np.ndarray:
 
 
 def _groups(entities: Any, families: Any, numbered: bool = True) -> dict[str, np.ndarray]:
+    """Find the rows of each named group. With `numbered`, a tag is a group's name too."""
     if "FAM" not in entities:
         return {}
     tags = entities["FAM"][()]

@@ -1,4 +1,4 @@
-"""Medit's .mesh, as Mmg, FreeFEM and gmsh write it: keywords, each with a counted table."""
+"""Reads Medit's .mesh files, as Mmg, FreeFEM and gmsh write them: keywords with counted tables."""
 
 import itertools
 import re
@@ -73,6 +73,7 @@ def read_medit(path: Path) -> RawMesh:
 
 
 def _table(keyword: str, body: str, width: int, *others: int) -> np.ndarray:
+    """Read the table after a keyword. Its rows have `width` numbers, or one of the `others`."""
     count, *words = body.split()
     width = next((other for other in others if len(words) == int(count) * other > 0), width)
     if len(words) != int(count) * width:

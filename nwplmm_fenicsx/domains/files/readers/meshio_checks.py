@@ -1,4 +1,4 @@
-"""Checks for what meshio would pass over in silence, or misread."""
+"""Checks a file for content that meshio would skip without a warning, or misread."""
 
 import re
 from collections import Counter
@@ -27,10 +27,11 @@ _KRATOS_HARMLESS = re.compile(
 _FLAC3D_DEFINING = ("G", "Z", "F", "ZGROUP", "FGROUP")
 
 
-def check_the_file(path: Path, name: str) -> list[str]:
-    """meshio takes the beginning of some files for the whole, and skips what it does not know.
+def check_file(path: Path, name: str) -> list[str]:
+    """Check a file before meshio reads it, and return the notices of what meshio will skip.
 
-    Returns the notices of what it skips.
+    meshio takes the beginning of some files for the whole, and skips what it does not know. `name`
+    is meshio's name for the format.
     """
     content = path.read_bytes() if name in ("stl", "netgen", *_REPEATED) else b""
     after_the_faces = content.rpartition(b"endfacet")
@@ -51,7 +52,8 @@ def check_the_file(path: Path, name: str) -> list[str]:
     return []
 
 
-def check_the_mesh(path: Path, name: str, mesh: Any) -> None:
+def check_mesh(path: Path, name: str, mesh: Any) -> None:
+    """Compare the mesh that meshio has read with what the file announces."""
     if name == "ply":
         header = path.read_bytes().partition(b"end_header")[0]
         counts = {kind: int(count) for kind, count in re.findall(rb"element +(\w+) +(\d+)", header)}
@@ -73,14 +75,14 @@ def check_the_mesh(path: Path, name: str, mesh: Any) -> None:
 
 
 def ends_in_an_element(path: Path) -> bool:
-    """For FLAC3D, whose text has neither counts nor an end mark."""
+    """Whether a FLAC3D text file, which has no counts and no end mark, ends in an element."""
     content = path.read_bytes()
     last = content.rstrip().rpartition(b"\n")[2].split()
     return b"\0" not in content[:8] and last[:1] in ([b"Z"], [b"F"])
 
 
 def _has_more_cells(path: Path, name: str, mesh: Any) -> bool:
-    """meshio reads as many cells of a text file as are announced, and skips the others."""
+    """Whether a text file holds more cells than it announces, which meshio would skip."""
     content, cells = path.read_bytes(), sum(map(len, mesh.cells))
     if name == "avsucd":
         return len(re.findall(rb"(?m)^[ \t]*\d+[ \t]+-?\d+[ \t]+[a-z]+[ \t]+\d", content)) > cells
@@ -156,7 +158,7 @@ def _check_flac3d(content: str) -> list[str]:
 
 
 def _check_fluent(content: bytes, held: int) -> None:
-    """Zone 0 announces how many there are of a kind, and the other zones list them."""
+    """Compare the totals that a Fluent file's zone 0 announces with what its other zones list."""
     announced, listed = Counter[bytes](), Counter[bytes]()
     for kind, *numbers in _SECTION.findall(content):
         zone, first, last = (int(each, 16) for each in numbers)

@@ -1,4 +1,4 @@
-"""The formats that are read by meshio."""
+"""Reads the formats for which meshio is used, and translates its names and groups."""
 
 import contextlib
 import io
@@ -54,12 +54,12 @@ _HARMLESS = re.compile(
 
 
 def read_with_meshio(path: Path, name: str | None = None) -> RawMesh:
-    """`name` is meshio's for the format, where the suffix does not tell it."""
+    """Read a file with meshio. `name` is meshio's name for the format, if the suffix is unclear."""
     name = name or FORMATS[path.suffix.lower()]
-    notices = meshio_checks.check_the_file(path, name)
+    notices = meshio_checks.check_file(path, name)
     mesh, reports = _read(path, name)
     notices += reports
-    meshio_checks.check_the_mesh(path, name, mesh)
+    meshio_checks.check_mesh(path, name, mesh)
     if name == "netgen" and mesh.info:
         notices.append(PAIRS_UNREAD)
     netgen_names = _netgen_names(path) if name == "netgen" else {}
@@ -83,7 +83,7 @@ def read_with_meshio(path: Path, name: str | None = None) -> RawMesh:
 
 
 def named_block(kind: str, nodes: NDArray) -> Block:
-    """Elements of a kind as meshio or XDMF names it."""
+    """Make a block of elements whose type is named as in meshio or XDMF."""
     for beginning, cell_type in _KINDS.items():
         if re.match(beginning, kind.lower()):
             return block(cell_type, nodes)
@@ -91,6 +91,7 @@ def named_block(kind: str, nodes: NDArray) -> Block:
 
 
 def _read(path: Path, name: str) -> tuple[Any, list[str]]:
+    """Call meshio, and return its mesh with the notices for its harmless warnings."""
     import meshio
 
     said = io.StringIO()
@@ -118,7 +119,7 @@ def _read(path: Path, name: str) -> tuple[Any, list[str]]:
 
 
 def _netgen_names(path: Path) -> dict[tuple[int, str], list[int]]:
-    """By dimension and name, the tags that share the name. meshio keeps only the last of them."""
+    """Find Netgen's tags for each dimension and name. meshio keeps only the last such tag."""
     rows = text.rows_of(text.read_text(path))
     lists = ["materials", "bcnames", "cd2names", "cd3names"]
     tags: dict[tuple[int, str], list[int]] = {}
@@ -137,6 +138,6 @@ def _netgen_names(path: Path) -> dict[tuple[int, str], list[int]]:
 
 
 def _tag_names(field_data: Mapping[str, NDArray], dimension: int) -> dict[int, str]:
-    """meshio lists a physical name with its tag and dimension."""
+    """The name of each physical tag of this dimension, from meshio's field data."""
     pairs = {name: value for name, value in field_data.items() if np.shape(value) == (2,)}
     return {int(tag): name for name, (tag, of) in pairs.items() if of == dimension}

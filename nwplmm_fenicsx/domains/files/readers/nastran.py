@@ -1,4 +1,4 @@
-"""Nastran's bulk data: points and elements. An element's label is its property."""
+"""Reads the points and elements of Nastran's bulk data. An element's label is its property."""
 
 from pathlib import Path
 
@@ -42,7 +42,7 @@ def read_nastran(path: Path) -> RawMesh:
         if name in AXISYMMETRIC:
             notices.append(f"its axisymmetric {name} elements are taken for plane ones")
         elif name not in DEFINING and not is_harmless(name):
-            _refuse_if_it_is_of_the_mesh(name)
+            _refuse_mesh_card(name)
             unknown.append(name)
     # The bulk data have no order, so where an unknown card stands says nothing about it.
     notices = [*dict.fromkeys(notices), *unknown_cards.check(unknown, DEFINING)]
@@ -80,7 +80,8 @@ def _nodes(card: Card) -> list[int]:
     return nodes
 
 
-def _refuse_if_it_is_of_the_mesh(name: str) -> None:
+def _refuse_mesh_card(name: str) -> None:
+    """Raise an `InputError` if a card that is not read would change the mesh."""
     if name in CHANGING:
         raise InputError(
             f"its {name} cards make, move or remove points or elements, and are not read; have a "

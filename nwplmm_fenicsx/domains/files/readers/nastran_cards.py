@@ -1,4 +1,4 @@
-"""The syntax of Nastran's bulk data: free, small and large fields, continuation and replication."""
+"""Parses Nastran's bulk data: free, small and large fields, continuation and replication."""
 
 import itertools
 import re
@@ -22,18 +22,20 @@ _EXPAND = "write those cards in full, as Nastran does with ECHO = PUNCH"
 
 @dataclass(slots=True)
 class Card:
+    """One entry of the bulk data, or one line of it."""
+
     name: str
     """The first field. For a continuation line it is blank, or begins with + or *."""
     fields: list[str]
     mark: str = ""
-    """The last field of its last line, which may name the line that continues it."""
+    """The last field of the card's last line, which may name the line that continues it."""
 
     def __str__(self) -> str:
         return ",".join([self.name, *self.fields]).rstrip(",")[:60]
 
 
 def read_cards(content: str) -> tuple[Iterator[Card], list[str]]:
-    """The cards of the bulk data, and a notice if there is a mesh beyond their end."""
+    """Parse the cards of the bulk data, and give a notice if a mesh follows their end."""
     parts = re.split(r"\n[ \t]*BEGIN\b(.*)", f"\n{content.upper()}")
     if len(parts) > 3:
         raise InputError("it holds superelements or modules; write the whole mesh as bulk data")
@@ -55,11 +57,12 @@ def read_cards(content: str) -> tuple[Iterator[Card], list[str]]:
 
 
 def real(field: str) -> str:
-    """A real number as Python writes it. Nastran may leave out the E, as in 1.5-3."""
+    """Rewrite a real number as Python writes it. Nastran may leave out the E, as in 1.5-3."""
     return field if "E" in field else _NO_E.sub("E", field.replace("D", "E")) or "0"
 
 
 def _line(line: str) -> Card:
+    """Split one line into its fields."""
     name = line.partition(",")[0][:8].strip()
     if not name and (indented := _MESH_CARD.match(line)) and indented[1] in ELEMENTS:
         raise InputError(f"its card {line.strip()[:60]!r} does not begin in the first field")
@@ -116,12 +119,12 @@ def _continued(lines: list[Card]) -> list[Card]:
 
 
 def _label(mark: str) -> str:
-    """What pairs a mark with its continuation, of which only the width of the fields may differ."""
+    """The part of a mark that pairs it with its continuation line, whatever the fields' width."""
     return mark.lstrip("+*").strip()
 
 
 def _replicated(cards: list[Card]) -> Iterator[Card]:
-    """The cards, with those of the mesh written out that are given by =, ==, *(x) and =(n)."""
+    """Yield the cards, and expand the mesh's cards that are given by =, ==, *(x) and =(n)."""
     before, rule, total = Card("", []), None, 0
     for card in cards:
         name = before.name if card.name.startswith("=") else card.name

@@ -1,4 +1,4 @@
-"""The names of Nastran's bulk data cards, by what they do to the mesh."""
+"""Lists the names of Nastran's bulk data cards, by what they do to the mesh."""
 
 import string
 
@@ -73,4 +73,5 @@ _HARMLESS = frozenset(
 
 
 def is_harmless(name: str) -> bool:
+    """Whether a card is known to leave the mesh as it is."""
     return name in _HARMLESS or name.rstrip(string.digits) in _HARMLESS

@@ -1,9 +1,9 @@
-"""Surfaces as lists of vertices and faces: Wavefront's .obj, and .off."""
+"""Reads surfaces that are lists of vertices and faces: Wavefront's .obj files, and .off files."""
 
 import re
 from pathlib import Path
 
-from nwplmm_fenicsx.domains.files.raw_mesh import Block, RawMesh, block
+from nwplmm_fenicsx.domains.files.raw_mesh import Block, RawMesh, block, face_type
 from nwplmm_fenicsx.domains.files.readers import text, unknown_cards
 from nwplmm_fenicsx.errors import InputError
 
@@ -57,7 +57,4 @@ def _blocks(faces: list[list[int]]) -> list[Block]:
     counts = sorted({len(face) for face in faces})
     if counts and counts[0] < 3:
         raise InputError("it is cut short in the middle of a face")
-    kinds = {3: "triangle", 4: "quadrilateral"}
-    return [
-        block(kinds.get(n, "polygon"), [face for face in faces if len(face) == n]) for n in counts
-    ]
+    return [block(face_type(n), [face for face in faces if len(face) == n]) for n in counts]

@@ -1,4 +1,4 @@
-"""SU2's .su2: counted lists of cells, points and the facets of each named marker."""
+"""Reads SU2's .su2 files: counted lists of cells, points and the facets of each named marker."""
 
 from pathlib import Path
 

@@ -1,4 +1,4 @@
-"""What the readers of text formats share: lines, counted tables and numbered nodes."""
+"""Helps the readers of text formats with lines, counted tables and numbered nodes."""
 
 import itertools
 from collections.abc import Iterator, Sequence
@@ -13,7 +13,7 @@ type Rows = Iterator[list[str]]
 
 
 def read_text(path: Path) -> str:
-    """Names in a legacy code page are taken for Latin-1; numbers are the same in all of them."""
+    """Read a text file as UTF-8, or else as Latin-1. Numbers are the same in all code pages."""
     data = path.read_bytes()
     if b"\0" in data:
         raise InputError("it is binary, and its format is one of text; save it as text")
@@ -25,12 +25,12 @@ def read_text(path: Path) -> str:
 
 
 def rows_of(text: str, comment: str = "#") -> Rows:
-    """The words of each line that has any."""
+    """Split each line into words, and skip comments and empty lines."""
     return filter(None, (line.partition(comment)[0].split() for line in text.split("\n")))
 
 
 def counted(rows: Rows, count: int, what: str) -> list[list[str]]:
-    """The next rows, of which the file has announced the number."""
+    """Take as many rows as the file has announced. `what` names them in an error message."""
     taken = list(itertools.islice(rows, count))
     if len(taken) < count:
         raise InputError(f"it is cut short: it announces {count} {what}, and holds {len(taken)}")
@@ -38,7 +38,7 @@ def counted(rows: Rows, count: int, what: str) -> list[list[str]]:
 
 
 def table(rows: Rows, count: int, what: str) -> NDArray[np.float64]:
-    """The next rows as numbers. They have to be of one length."""
+    """Take as many rows as the file has announced, as a table of numbers."""
     taken = counted(rows, count, what)
     if odd := next((row for row in taken if len(row) != len(taken[0])), None):
         raise InputError(
@@ -49,6 +49,7 @@ def table(rows: Rows, count: int, what: str) -> NDArray[np.float64]:
 
 
 def numbers(words: Sequence[str] | Sequence[Sequence[str]], what: str) -> NDArray[np.float64]:
+    """Convert words to numbers. `what` names them in an error message."""
     try:
         return np.array(words, np.float64)
     except ValueError as error:
@@ -56,19 +57,20 @@ def numbers(words: Sequence[str] | Sequence[Sequence[str]], what: str) -> NDArra
 
 
 def refuse_the_rest(rows: Rows) -> None:
+    """Raise an `InputError` if any row is left."""
     if extra := next(rows, None):
         raise InputError(f"it holds more than its counts announce, from {' '.join(extra)[:60]!r}")
 
 
 def unfinished_line(text: str) -> list[str]:
-    """A notice for a format without an end mark, where counts cannot show a cut in a number."""
+    """Give a notice if the last line has no end, since no count shows a cut within a number."""
     if text[-1:].isspace():
         return []
     return ["its last line has no line end, so its last number may be cut short"]
 
 
 def positions(labels: ArrayLike, among: ArrayLike, what: str = "node") -> NDArray[np.intp]:
-    """Where each label stands in the list of those that the file defines."""
+    """Find the position of each label among the labels that the file defines."""
     wanted, defined = np.asarray(labels, np.int64), np.asarray(among, np.int64)
     order = np.argsort(defined)
     if len(twice := defined[order][1:][np.diff(defined[order]) == 0]):

@@ -1,4 +1,4 @@
-"""The files of Triangle and TetGen: .node and .ele, and markers from .edge, .poly or .face."""
+"""Reads the .node and .ele files of Triangle and TetGen, with markers in .edge, .poly or .face."""
 
 from pathlib import Path
 
@@ -11,6 +11,8 @@ from nwplmm_fenicsx.errors import InputError
 
 # By the number of nodes: the kind of cell, and the number of its vertices.
 _CELLS = {3: ("triangle", 3), 6: ("triangle", 3), 4: ("tetrahedron", 4), 10: ("tetrahedron", 4)}
+# A cell is straight if its nodes' centre is within this fraction of its size from its vertices'.
+_STRAIGHT = 1e-6
 
 
 def read_triangle(path: Path) -> RawMesh:
@@ -23,14 +25,15 @@ def read_triangle(path: Path) -> RawMesh:
     cells, (cell_type, corners) = text.positions(elements[:, 1 : 1 + width], labels), _CELLS[width]
     # Both programs put further nodes in the middle of straight edges, so those say nothing new.
     shift = points[cells].mean(axis=1) - points[cells[:, :corners]].mean(axis=1)
-    if (np.linalg.norm(shift, axis=1) > 1e-6 * np.ptp(points[cells], axis=1).max(axis=1)).any():
+    sizes = np.ptp(points[cells], axis=1).max(axis=1)
+    if (np.linalg.norm(shift, axis=1) > _STRAIGHT * sizes).any():
         raise InputError("its cells are curved, unlike Triangle's and TetGen's; write it as .vtu")
     facets = _facets(path, labels, corners - 1, notices)
     return RawMesh(points, [block(cell_type, cells[:, :corners]), *facets], notices)
 
 
 def _read(path: Path, what: str, notices: list[str]) -> tuple[list[int], NDArray]:
-    """A file's first line, which begins with a count, and the rows that it announces."""
+    """Read a file's first line, which begins with a count, and the rows that it announces."""
     content = text.read_text(path)
     rows = text.rows_of(content)
     header = [int(word) for word in next(rows)]
@@ -45,6 +48,7 @@ def _read(path: Path, what: str, notices: list[str]) -> tuple[list[int], NDArray
 
 
 def _facets(path: Path, labels: NDArray, corners: int, notices: list[str]) -> list[Block]:
+    """Read the marked facets from the first file beside the mesh that has any."""
     for suffix in (".edge", ".poly") if corners == 2 else (".face",):
         if path.with_suffix(suffix).is_file():
             (count, *markers), listed = _read(path.with_suffix(suffix), "facets", notices)

@@ -1,4 +1,4 @@
-"""VTK's own formats, read by VTK. meshio would keep only the last piece of a file."""
+"""Reads VTK's own formats with VTK, since meshio would keep only the last piece of a file."""
 
 import re
 from pathlib import Path
@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nwplmm_fenicsx.domains.files.raw_mesh import Block, RawMesh, block, tagged_groups
+from nwplmm_fenicsx.domains.files.raw_mesh import Block, RawMesh, block, face_type, tagged_groups
 from nwplmm_fenicsx.errors import InputError
 
 SUFFIXES = (".vtk", ".vtu", ".pvtu", ".vtp", ".pvtp", ".vts", ".vtr", ".vti")
@@ -44,7 +44,7 @@ def read_vtk(path: Path) -> RawMesh:
 
 
 def _pieces(path: Path) -> list[Any]:
-    """Each piece as an unstructured grid. VTK reports a fault and goes on, so listen to it."""
+    """Read each piece as an unstructured grid. VTK goes on after a fault, so its log is checked."""
     from vtkmodules.vtkCommonCore import vtkOutputWindow, vtkStringOutputWindow
     from vtkmodules.vtkFiltersCore import vtkAppendFilter
 
@@ -69,6 +69,7 @@ def _pieces(path: Path) -> list[Any]:
 
 
 def _reader(path: Path) -> tuple[Any, int]:
+    """Choose VTK's reader for a file, and count the file's pieces."""
     from vtkmodules import vtkIOLegacy, vtkIOXML
 
     if path.suffix.lower() == ".vtk":
@@ -112,7 +113,7 @@ def _blocks(grid: Any, first_point: int) -> list[Block]:
 
 def _cell_type(kind: int, count: int) -> str:
     if kind == _POLYGON:
-        return {3: "triangle", 4: "quadrilateral"}.get(count, "polygon")
+        return face_type(count) if count > 2 else "polygon"
     if kind != _POLYLINE and kind not in _ELEMENTS:
         from vtkmodules.vtkCommonDataModel import vtkCellTypes
 
@@ -124,7 +125,7 @@ def _cell_type(kind: int, count: int) -> str:
 
 
 def _joined(pieces: list[NDArray]) -> tuple[NDArray, NDArray]:
-    """The distinct points, and each one's number. Pieces repeat the points along their seams.
+    """Merge the points that pieces repeat along their seams, and return each one's new number.
 
     Two points of one piece stay apart even at the same place, since they make a crack.
     """

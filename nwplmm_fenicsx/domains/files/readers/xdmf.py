@@ -1,4 +1,4 @@
-"""Reads XDMF. meshio cannot take DOLFINx's files once they hold tags or functions."""
+"""Reads XDMF files. meshio cannot read DOLFINx's files once they hold tags or functions."""
 
 from pathlib import Path
 from xml.etree import ElementTree
@@ -38,7 +38,7 @@ def heavy_files(path: Path) -> list[Path]:
 
 
 def read_xdmf(path: Path) -> RawMesh:
-    """The mesh, with the tags of all grids that share its points."""
+    """Read the mesh, with the tags of all grids that share its points."""
     root = parse_xml(path)
     if any(each.tag.endswith("include") and each.get("href") for each in root.iter()):
         raise InputError(f"it includes other XML files, which are not read; {CONVERT}")
@@ -125,6 +125,7 @@ def _heavy_file(path: Path, item: Element) -> Path:
 
 
 def _array(path: Path, holder: Element) -> NDArray:
+    """Read the array of an XML element, from the text, an HDF5 file or a binary file."""
     item = holder.find("DataItem")
     if item is None or "Reference" in item.attrib or len(item):
         raise InputError(f"its {holder.tag} is not a plain array; write an unstructured grid")

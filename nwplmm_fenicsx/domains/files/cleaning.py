@@ -1,7 +1,7 @@
-"""Turns what a reader found into one mesh of one kind of cell."""
+"""Turns the `RawMesh` of a reader into a `SerialMesh` with one type of cell."""
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import basix
 import numpy as np
@@ -10,11 +10,11 @@ from dolfinx.mesh import to_type
 from numpy.typing import NDArray
 
 from nwplmm_fenicsx.domains import reference_cell
-from nwplmm_fenicsx.domains.files.omissions import check_the_body, check_the_end, check_the_nodes
+from nwplmm_fenicsx.domains.files.completeness import check_body, check_end, check_nodes
 from nwplmm_fenicsx.domains.files.raw_mesh import Block, RawMesh
-from nwplmm_fenicsx.domains.files.topology import facets_of, is_outer, set_labels
+from nwplmm_fenicsx.domains.files.topology import facets_of, is_exterior, set_labels
 from nwplmm_fenicsx.domains.serial_mesh import SerialMesh
-from nwplmm_fenicsx.domains.surfaces import Patches
+from nwplmm_fenicsx.domains.surfaces import PolynomialSurface
 from nwplmm_fenicsx.errors import InputError
 
 _HIGHEST_ORDER = 6
@@ -28,14 +28,27 @@ PAIRS_UNUSED = (
 )
 
 
-def tidy(raw: RawMesh, *, periodic: bool = False) -> SerialMesh:
-    """The cells with their named facets, and nothing repeated, unused or constant."""
+@dataclass(frozen=True)
+class CleaningThresholds:
+    """The distance below which two coordinates of a file differ only through rounding."""
+
+    of_extent: float = 1e-11
+    """The fraction of the mesh's extent, for a mesher's own rounding errors."""
+    of_coordinate: float = 1e-14
+    """The fraction of the largest coordinate, for the digits that a text file keeps."""
+
+
+THRESHOLDS = CleaningThresholds()
+
+
+def clean_mesh(raw: RawMesh, *, periodic: bool = False) -> SerialMesh:
+    """Find the cells and named parts, and drop repeated cells, unused points and flat axes."""
     mesh = cells_of(raw)
     _, first, labels = np.unique(set_labels(mesh.vertices), return_index=True, return_inverse=True)
     rows = np.argsort(np.argsort(first))[labels]
     regions = {name: np.unique(rows[given]) for name, given in _regions(raw, mesh).items()}
     mesh = replace(mesh, cells=mesh.cells[np.sort(first)], regions=regions)
-    notices = [*raw.notices, *check_the_end(raw, mesh), *check_the_nodes(raw)]
+    notices = [*raw.notices, *check_end(raw, mesh), *check_nodes(raw)]
     notices += [PAIRS_UNUSED] * bool(raw.pairs and not periodic)
     listed, lost = _named_sides(mesh, raw.blocks)
     if lost:
@@ -46,14 +59,14 @@ def tidy(raw: RawMesh, *, periodic: bool = False) -> SerialMesh:
         raise InputError("some of its coordinates are NaN or infinite")
     pieces = (cells_of(each) for each in raw.surfaces)
     surfaces = tuple(
-        Patches(each.cell_type, each.order, each.points[each.cells]) for each in pieces
+        PolynomialSurface(each.cell_type, each.order, each.points[each.cells]) for each in pieces
     )
     mesh = _straightened(_flattened(replace(mesh, surfaces=surfaces)))
-    return replace(mesh, notices=(*notices, *check_the_body(raw, mesh)))
+    return replace(mesh, notices=(*notices, *check_body(raw, mesh)))
 
 
 def cells_of(raw: RawMesh) -> SerialMesh:
-    """The elements of the highest dimension, with their nodes in DOLFINx's order."""
+    """Select the elements of the highest dimension, and put their nodes in DOLFINx's order."""
     dimension = max((block.dimension for block in raw.blocks if len(block.nodes)), default=0)
     if dimension == 0:
         raise InputError("it holds no cells")
@@ -85,6 +98,7 @@ def cells_of(raw: RawMesh) -> SerialMesh:
 
 
 def _order(cell_type: str, count: int) -> int:
+    """The polynomial order of a cell that has `count` nodes."""
     if (cell_type, count) in _SERENDIPITY:
         return 2
     for order in range(1, _HIGHEST_ORDER + 1):
@@ -122,7 +136,7 @@ def _completed(mesh: SerialMesh) -> SerialMesh:
 
 
 def _regions(raw: RawMesh, mesh: SerialMesh) -> dict[str, NDArray]:
-    """The rows of `cells_of` in each group."""
+    """For each named group of cells, its rows in the result of `cells_of`."""
     groups: dict[str, list[NDArray]] = {}
     first = 0
     for block in (each for each in raw.blocks if each.dimension == mesh.dimension):
@@ -133,6 +147,7 @@ def _regions(raw: RawMesh, mesh: SerialMesh) -> dict[str, NDArray]:
 
 
 def _paired(mesh: SerialMesh, pairs: list[NDArray]) -> SerialMesh:
+    """Name the periodic sides, given the pairs of their nodes."""
     if not pairs:
         raise InputError("periodic = true needs a gmsh file with Periodic sides, and it has none")
     named = {(f"period {k}a", f"period {k}b"): rows for k, rows in enumerate(pairs, 1)}
@@ -144,7 +159,7 @@ def _paired(mesh: SerialMesh, pairs: list[NDArray]) -> SerialMesh:
 
 
 def _named_sides(mesh: SerialMesh, blocks: list[Block]) -> tuple[dict[str, NDArray], list[str]]:
-    """Where each group of facets lies, and the groups with facets that border no cell."""
+    """Locate each named group of facets, and list the groups with facets that border no cell."""
     facets = reference_cell.facets(mesh.cell_type)
     groups: dict[str, list[NDArray]] = {}
     for block in blocks:
@@ -167,13 +182,14 @@ def _named_sides(mesh: SerialMesh, blocks: list[Block]) -> tuple[dict[str, NDArr
 
 
 def _spanned_sides(mesh: SerialMesh, groups: Mapping[str, NDArray]) -> dict[str, NDArray]:
-    """For each set of points, the outer facets that have all their vertices in it."""
+    """For each named set of points, find the exterior facets whose vertices are all in it."""
     if not groups:
         return {}
     facets = facets_of(mesh)
-    outer, per_cell = np.flatnonzero(is_outer(facets)), len(facets) // len(mesh.cells)
+    exterior, per_cell = np.flatnonzero(is_exterior(facets)), len(facets) // len(mesh.cells)
     spanned = {
-        name: outer[np.isin(facets[outer], nodes).all(axis=1)] for name, nodes in groups.items()
+        name: exterior[np.isin(facets[exterior], nodes).all(axis=1)]
+        for name, nodes in groups.items()
     }
     return {
         name: np.column_stack(divmod(rows, per_cell)) for name, rows in spanned.items() if len(rows)
@@ -182,11 +198,12 @@ def _spanned_sides(mesh: SerialMesh, groups: Mapping[str, NDArray]) -> dict[str,
 
 def _rounding(mesh: SerialMesh) -> float:
     """The distance below which coordinates differ only through rounding."""
-    return 1e-11 * np.ptp(mesh.points, axis=0).max() + 1e-14 * np.abs(mesh.points).max()
+    extent, largest = np.ptp(mesh.points, axis=0).max(), np.abs(mesh.points).max()
+    return THRESHOLDS.of_extent * extent + THRESHOLDS.of_coordinate * largest
 
 
 def _flattened(mesh: SerialMesh) -> SerialMesh:
-    """Drop the coordinates that are constant, the last first."""
+    """Drop the coordinates that are constant, beginning with the last one."""
     constant = np.flatnonzero(np.ptp(mesh.points, axis=0) <= _rounding(mesh))
     spare = mesh.points.shape[1] - mesh.dimension
     dropped, axes = constant[::-1][:spare], mesh.points.shape[1] - len(constant[:spare])

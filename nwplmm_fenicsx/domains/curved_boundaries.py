@@ -1,10 +1,11 @@
-"""Where a mesh touches its true surfaces, and how far it lies from them."""
+"""Finds the facets of a mesh that approximate its true surfaces, and their distance from them."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import basix
 import numpy as np
-from dolfinx import fem, la
+from dolfinx import fem
 from dolfinx.mesh import (
     Mesh,
     compute_midpoints,
@@ -15,11 +16,25 @@ from dolfinx.mesh import (
 from numpy.typing import NDArray
 
 from nwplmm_fenicsx.domains import reference_cell
+from nwplmm_fenicsx.domains.local_mesh import listed_on_any_rank, summed_over_ranks
 from nwplmm_fenicsx.domains.surfaces import Surface
 
 
+@dataclass(frozen=True)
+class CurvedBoundaryThresholds:
+    """When a facet whose corners lie on a surface also lies along that surface."""
+
+    max_tilt: float = 0.7
+    """The largest sine of the angle between the facet's normal and its way to the surface."""
+    min_gap: float = 1e-3
+    """A way to the surface shorter than this fraction of the facet has no clear direction."""
+
+
+THRESHOLDS = CurvedBoundaryThresholds()
+
+
 def project_nodes(positions: fem.Function, surface: Surface, entities: NDArray) -> None:
-    """Move a position function's nodes on some `entities_on` a surface onto it. Collective."""
+    """Project the nodes of these entities onto a surface, in a position function. Collective."""
     space, dimension = positions.function_space, _dimension(positions.function_space.mesh)
     space.mesh.topology.create_connectivity(dimension, space.mesh.topology.dim)
     points = positions.x.array.reshape(-1, space.dofmap.bs)
@@ -29,9 +44,10 @@ def project_nodes(positions: fem.Function, surface: Surface, entities: NDArray) 
 
 
 def mean_offsets(mesh: Mesh, surfaces: Sequence[Surface]) -> NDArray | None:
-    """For each node, how far the surfaces lie from the facets around it, on average. Collective.
+    """For each node, the mean offset of the surfaces from the facets around it. Collective.
 
-    Moved by that, the mesh encloses the true volume place by place. None if nothing would move.
+    If the nodes are moved by their offsets, the mesh encloses the true volume, also locally. The
+    result is None if no facet lies on a surface.
     """
     geometry, dimension = mesh.geometry, _dimension(mesh)
     order = mesh.ufl_domain().ufl_coordinate_element().degree
@@ -41,27 +57,23 @@ def mean_offsets(mesh: Mesh, surfaces: Sequence[Surface]) -> NDArray | None:
         entities = entities[entities < mesh.topology.index_map(dimension).size_local]
         if not (count := mesh.comm.allreduce(len(entities))):
             continue
-        if order > 1 and dimension < mesh.topology.dim:
+        if permute := order > 1 and dimension < mesh.topology.dim:
             mesh.topology.create_entity_permutations()
-        nodes = _nodes(mesh, entities, permute=order > 1 and dimension < mesh.topology.dim)
+        nodes = _nodes(mesh, entities, permute)
         kind = basix.cell.subentity_types(mesh.basix_cell())[dimension][0]
         samples, weights = basix.make_quadrature(kind, 2 * order + 4)
         points = reference_cell.basis(kind.name, order, samples) @ geometry.x[nodes]
         points = points[..., : dimension + 1]
         gaps = surface.project(points.reshape(-1, dimension + 1)).reshape(points.shape) - points
         means = np.pad(weights @ gaps / weights.sum(), ((0, 0), (0, 2 - dimension)))
-        sums = la.vector(geometry.index_map(), 4)
-        rows = np.column_stack([means, np.ones(len(means))])
-        np.add.at(sums.array.reshape(-1, 4), nodes, rows[:, None])
-        sums.scatter_reverse(la.InsertMode.add)
-        sums.scatter_forward()
-        totals, touched = sums.array.reshape(-1, 4), touched + count
+        rows = np.column_stack([means, np.ones(len(means))])[:, None].repeat(nodes.shape[1], axis=1)
+        totals, touched = summed_over_ranks(geometry.index_map(), nodes, rows), touched + count
         offsets += totals[:, :3] / totals[:, 3:].clip(1)
     return offsets if touched else None
 
 
 def _dimension(mesh: Mesh) -> int:
-    """That of the entities on a surface: facets, or cells if the mesh is a surface itself."""
+    """The dimension of the entities on a surface: facets, or cells if the mesh is a surface."""
     axes = mesh.ufl_domain().ufl_coordinate_element().block_size
     return int(min(axes - 1, mesh.topology.dim))
 
@@ -72,19 +84,21 @@ def _nodes(mesh: Mesh, entities: NDArray, permute: bool = False) -> NDArray:
 
 
 def entities_on(mesh: Mesh, surface: Surface) -> NDArray:
-    """The facets that stand for a surface; the cells, if the mesh is a surface. Collective."""
+    """The facets that approximate a surface, or the cells if the mesh is a surface. Collective."""
     dimension = _dimension(mesh)
     mesh.topology.create_connectivity(dimension, mesh.topology.dim)
     if dimension == mesh.topology.dim:
         return _along(mesh, surface, locate_entities(mesh, dimension, surface))
-    outer = _along(mesh, surface, locate_entities_boundary(mesh, dimension, surface))
-    if mesh.comm.allreduce(len(outer)):
-        return outer
-    return _parting(mesh, surface, _along(mesh, surface, locate_entities(mesh, dimension, surface)))
+    exterior = _along(mesh, surface, locate_entities_boundary(mesh, dimension, surface))
+    if mesh.comm.allreduce(len(exterior)):
+        return exterior
+    return _without_chords(
+        mesh, surface, _along(mesh, surface, locate_entities(mesh, dimension, surface))
+    )
 
 
 def _along(mesh: Mesh, surface: Surface, entities: NDArray) -> NDArray:
-    """A facet of a lid may have all its corners on the wall, but lies across it."""
+    """Drop the facets that lie across the surface, as a cylinder's lid does with its wall."""
     entities = np.sort(entities)
     corners = mesh.geometry.x[_nodes(mesh, entities)]
     if _dimension(mesh) < 2 or not len(entities):
@@ -94,11 +108,15 @@ def _along(mesh: Mesh, surface: Surface, entities: NDArray) -> NDArray:
     normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
     areas = np.linalg.norm(normals, axis=1)
     sideways = np.linalg.norm(np.cross(gaps, normals), axis=1) / areas
-    return entities[sideways <= 0.7 * np.linalg.norm(gaps, axis=1) + 1e-3 * np.sqrt(areas)]
+    slack = THRESHOLDS.min_gap * np.sqrt(areas)
+    return entities[sideways <= THRESHOLDS.max_tilt * np.linalg.norm(gaps, axis=1) + slack]
 
 
-def _parting(mesh: Mesh, surface: Surface, facets: NDArray) -> NDArray:
-    """On an interface, a chord has its ends on it too. But then both its cells lie on one side."""
+def _without_chords(mesh: Mesh, surface: Surface, facets: NDArray) -> NDArray:
+    """Drop the interior facets that only have their ends on an interface. Collective.
+
+    Both cells of such a chord lie on the same side of the interface.
+    """
     topology, axes = mesh.topology, mesh.topology.dim
     topology.create_connectivity(axes, axes - 1)
     of_cells = topology.connectivity(axes, axes - 1).array
@@ -106,12 +124,10 @@ def _parting(mesh: Mesh, surface: Surface, facets: NDArray) -> NDArray:
     places = np.flatnonzero(np.isin(of_cells, facets))
     corners = mesh.geometry.x[_nodes(mesh, of_cells[places]), :axes]
     centres = compute_midpoints(mesh, axes, (places // count).astype(np.int32))[:, :axes]
-    chords = la.vector(topology.index_map(axes - 1))
+    chords = facets[:0]
     if len(places):
         normals = np.linalg.svd(corners - corners[:, :1])[2][:, -1]
         targets = corners.mean(axis=1), surface.project(centres)
         to_facet, to_surface = (((each - centres) * normals).sum(axis=1) for each in targets)
-        chords.array[of_cells[places[to_facet * to_surface <= 0]]] = 1
-    chords.scatter_reverse(la.InsertMode.add)
-    chords.scatter_forward()
-    return facets[chords.array[facets] == 0]
+        chords = of_cells[places[to_facet * to_surface <= 0]]
+    return facets[~listed_on_any_rank(topology.index_map(axes - 1), chords)[facets]]

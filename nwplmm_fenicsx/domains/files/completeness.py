@@ -1,37 +1,41 @@
-"""Looks for what a file may have lost on its way: some of its cells, or its body."""
+"""Checks whether a mesh file is complete, or has lost some of its cells or its whole body.
+
+Each check raises an `InputError`, or returns the notices for the user.
+"""
 
 import numpy as np
 
 from nwplmm_fenicsx.domains.files.raw_mesh import MOSTLY_UNUSED, RawMesh
-from nwplmm_fenicsx.domains.files.topology import facets_of, outer_facets, set_labels
+from nwplmm_fenicsx.domains.files.topology import exterior_facets, facets_of, set_labels
 from nwplmm_fenicsx.domains.serial_mesh import SerialMesh
 from nwplmm_fenicsx.errors import InputError
 
 _MARK_THE_END = "If it is whole, add a comment as its last line"
 
 
-def check_the_end(raw: RawMesh, mesh: SerialMesh) -> list[str]:
-    """Refuse an open-ended file that shows gaps. Unless it shows that it is whole, give a notice.
+def check_end(raw: RawMesh, mesh: SerialMesh) -> list[str]:
+    """Check a file that ends in a list of cells, and has no count to show that it is complete.
 
-    `mesh` has the file's cells, and still its numbers for the points.
+    The file is refused if the mesh has gaps, and gets a notice unless its boundary shows that it is
+    complete. `mesh` has the file's cells, and still the file's numbers for the points.
     """
     if not raw.open_ended:
         return []
-    every, outer = facets_of(mesh), outer_facets(mesh)
+    every, exterior = facets_of(mesh), exterior_facets(mesh)
     lower = [each for each in raw.blocks if each.dimension == mesh.dimension - 1]
     width = every.shape[1]
     listed = np.concatenate(
         [every[:0], *(b.nodes[:, :width] for b in lower if len(b.nodes.T) >= width)]
     )
-    labels = set_labels(np.concatenate([every, outer, listed]))
-    of_cells, of_boundary, of_listed = np.split(labels, np.cumsum([len(every), len(outer)]))
+    labels = set_labels(np.concatenate([every, exterior, listed]))
+    of_cells, of_boundary, of_listed = np.split(labels, np.cumsum([len(every), len(exterior)]))
     if not np.isin(of_listed, of_cells).all():
         sign = "some of its boundary elements border no cell"
-    elif np.isin(of_boundary, of_listed).all() and (len(outer) or not _unused(raw)):
+    elif np.isin(of_boundary, of_listed).all() and (len(exterior) or not _unused(raw)):
         return []  # its own boundary elements enclose it, or it is closed
     elif unused := _unused(raw):
         sign = f"{unused} of its nodes belong to no element"
-    elif _is_pinched(mesh, outer):
+    elif _is_pinched(mesh, exterior):
         sign = "its boundary touches itself, as around missing cells"
     else:
         return [
@@ -43,11 +47,14 @@ def check_the_end(raw: RawMesh, mesh: SerialMesh) -> list[str]:
     )
 
 
-def check_the_body(raw: RawMesh, mesh: SerialMesh) -> list[str]:
-    """gmsh saves only physical groups, and most formats do not tell that there was more."""
+def check_body(raw: RawMesh, mesh: SerialMesh) -> list[str]:
+    """Check whether the mesh is only the boundary of the body that was meant.
+
+    gmsh saves only physical groups, and most formats do not tell that there was more.
+    """
     if not raw.may_lack_body or mesh.points.shape[1] == mesh.dimension:
         return []
-    closed = not len(outer_facets(mesh))
+    closed = not len(exterior_facets(mesh))
     body = "Surface" if mesh.dimension == 1 else "Volume"
     if closed and mesh.points.shape[1] == 2:
         raise InputError(
@@ -63,22 +70,24 @@ def check_the_body(raw: RawMesh, mesh: SerialMesh) -> list[str]:
     ]
 
 
-def check_the_nodes(raw: RawMesh) -> list[str]:
-    """Where a format lacks a kind of curved cell, gmsh writes all nodes, and straight cells."""
-    if 2 * _unused(raw) <= len(raw.points):
-        return []
-    return [MOSTLY_UNUSED]
+def check_nodes(raw: RawMesh) -> list[str]:
+    """Give a notice if most nodes are unused.
+
+    If a format lacks a type of curved cell, gmsh writes all nodes, but straight cells.
+    """
+    return [MOSTLY_UNUSED] if 2 * _unused(raw) > len(raw.points) else []
 
 
 def _unused(raw: RawMesh) -> int:
+    """The number of nodes that belong to no element."""
     used = np.concatenate([each.nodes.ravel() for each in raw.blocks])
     return int(np.isin(np.arange(len(raw.points)), used, invert=True).sum())
 
 
-def _is_pinched(mesh: SerialMesh, outer: np.ndarray) -> bool:
+def _is_pinched(mesh: SerialMesh, exterior: np.ndarray) -> bool:
     """Whether more than two boundary facets meet at a vertex in 2D, or at an edge in 3D."""
     if mesh.dimension == 1:
         return False
     ridges = {2: [[0], [1]], 3: [[0, 1], [1, 2], [0, 2]], 4: [[0, 1], [1, 3], [2, 3], [0, 2]]}
-    joints = outer[:, ridges[outer.shape[1]]].reshape(-1, mesh.dimension - 1)
+    joints = exterior[:, ridges[exterior.shape[1]]].reshape(-1, mesh.dimension - 1)
     return bool((np.bincount(set_labels(joints)) > 2).any())
