@@ -72,7 +72,8 @@ def explore(
     """
     # These modules import SciPy, which takes long, and which `solve` does not need.
     from nwplmm_fenicsx.exploring.examiner import Examiner
-    from nwplmm_fenicsx.exploring.exploration import MOST_ITERATIONS, Exploration, Limits
+    from nwplmm_fenicsx.exploring.exploration import THRESHOLDS as EXPLORATION
+    from nwplmm_fenicsx.exploring.exploration import Exploration, Limits
 
     limits = Limits(seconds, count, max_energy, max_index)
     thorough = limits != Limits()
@@ -81,7 +82,7 @@ def explore(
         method, tolerance, residual_tolerance, max_iterations, symmetry, petsc or {}
     )
     if settings.method in FAST_METHODS and max_iterations == SolverSettings.max_iterations:
-        settings = replace(settings, max_iterations=MOST_ITERATIONS)
+        settings = replace(settings, max_iterations=EXPLORATION.max_iterations)
     run = Run(admitted(model_of(problem)), verbose=verbose, error=error)
     with run.open("explore", settings, out, resume=resume, plots=plots), run.clock("solve"):
         _check_start(run)

@@ -13,7 +13,8 @@ from nwplmm_fenicsx.branches.parametrized_problem import ParametrizedProblem, Po
 from nwplmm_fenicsx.branches.scales import initial_scale
 from nwplmm_fenicsx.errors import InputError
 from nwplmm_fenicsx.exploring.examiner import Examiner
-from nwplmm_fenicsx.exploring.exploration import MOST_ITERATIONS, Exploration, Limits
+from nwplmm_fenicsx.exploring.exploration import THRESHOLDS as EXPLORATION
+from nwplmm_fenicsx.exploring.exploration import Exploration, Limits
 from nwplmm_fenicsx.minimax.record import Status
 from nwplmm_fenicsx.problem.search import HIGHEST_INDEX, Search
 from nwplmm_fenicsx.searching.diagnosis import NoStartingPoint
@@ -91,7 +92,7 @@ def from_exploration(
     """The new classes that an exploration finds at a value, from the `known` ones. Collective."""
     problem.fit(known[0] if known else Point(0 * problem.weights, value))
     level, iterations = problem.level_at(value), problem.settings.max_iterations
-    settings = replace(problem.settings, max_iterations=min(iterations, MOST_ITERATIONS))
+    settings = replace(problem.settings, max_iterations=min(iterations, EXPLORATION.max_iterations))
     searcher, parents = Searcher(level.functional, settings), list[Solution]()
     assessor = Assessor(level, searcher, settings, error=False)
     examiner = Examiner(assessor, confirm=True)

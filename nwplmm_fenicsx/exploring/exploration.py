@@ -1,4 +1,8 @@
-"""Finds solutions without being told where to look."""
+"""The loop of an exploration: propose searches, run them, and list each new class of solutions.
+
+`proposals.py` invents the searches, and `screening.py` skips those that lead to nothing new.
+`catalogue.py` recognizes the copies of known solutions, and `examiner.py` checks each new one.
+"""
 
 import math
 import time
@@ -12,36 +16,50 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from nwplmm_fenicsx.errors import InputError
-from nwplmm_fenicsx.exploring.counting import IndexSum
 from nwplmm_fenicsx.exploring.examiner import Examiner, OutOfTime
+from nwplmm_fenicsx.exploring.index_sum import index_sum, index_sum_of_zero
 from nwplmm_fenicsx.exploring.proposals import Proposer
 from nwplmm_fenicsx.minimax.record import Iteration
 from nwplmm_fenicsx.problem import values
 from nwplmm_fenicsx.problem.search import Search, wanted_index
 from nwplmm_fenicsx.searching.solution import Solution
 
-# Fruitless searches in a row after which it gives up: this many, and some for each class found.
-PATIENCE, PATIENCE_PER_CLASS = 100, 15
-# For each rank of a team. Long rounds even out the load, but short ones use new parents sooner.
-MOST_SEARCHES_PER_ROUND = 24
-# With more, Newton's method is creeping along a valley, and another seed is cheaper.
-MOST_NEWTON_STEPS = 30
-# A fast method that needs more iterations than this is wandering.
-MOST_ITERATIONS = 100
+
+@dataclass(frozen=True)
+class ExplorationThresholds:
+    """When a search or the whole exploration is given up, and how ranks divide the searches."""
+
+    patience: int = 100
+    """An exploration gives up after this many fruitless searches in a row,"""
+    patience_per_class: int = 15
+    """and this many more for each known class, since each is a further parent to try."""
+    max_iterations: int = 100
+    """A fast method that needs more iterations is wandering."""
+    max_newton_steps: int = 30
+    """With more steps, Newton's method is creeping along a valley, and another seed is cheaper."""
+    searches_per_round: int = 24
+    """The most for each rank. Long rounds even out the load; short ones use new parents sooner."""
+    round_growth: int = 8
+    """A round has one more search for every so many that have been made."""
 
 
-class _Pointless(Exception):
-    """Ends a search that can bring nothing new."""
+THRESHOLDS = ExplorationThresholds()
+
+
+class _NothingNew(Exception):
+    """Raised by the observer of a search to end it, since it can bring nothing new."""
 
 
 @dataclass(frozen=True)
 class Limits:
+    """The limits that the user has set on an exploration; None stands for no limit."""
+
     seconds: float | None = None
     count: int | None = None
     max_energy: float | None = None
     max_index: int | None = None
     patience: float = 1.0
-    """A factor on the number of fruitless searches after which it gives up."""
+    """A factor on the number of fruitless searches after which the exploration gives up."""
 
     def __post_init__(self) -> None:
         for key, check in {
@@ -55,18 +73,20 @@ class Limits:
 
     @property
     def selective(self) -> bool:
+        """Whether some solutions are left out, for their energy or their Morse index."""
         return self.max_energy is not None or self.max_index is not None
 
     def admit(self, solution: Solution) -> bool:
-        """Whether it is within the bounds, as far as its numbers are known."""
+        """Whether a solution is within the limits, as far as its numbers are known."""
         pairs = (solution.energy, self.max_energy), (solution.morse_index, self.max_index)
         return all(value is None or most is None or value <= most for value, most in pairs)
 
 
 class Exploration:
-    """The ranks of `team` each hold the whole problem and run different searches.
+    """Searches for the classes of solutions of one level. All methods are collective.
 
-    Where the problem is distributed instead, each rank is its own team. Collective throughout.
+    The ranks of `team` each hold the whole problem and run different searches. Where the problem
+    is distributed instead, each rank is its own team.
     """
 
     def __init__(
@@ -76,6 +96,7 @@ class Exploration:
         known: Sequence[Solution],
         tries: Mapping[str, int],
     ) -> None:
+        """`known` and `tries` are the classes and the searches by parent of earlier runs."""
         self._examiner, self._team = examiner, team
         self._searcher = searcher = examiner.searcher
         self.catalogue = examiner.catalogue
@@ -83,8 +104,9 @@ class Exploration:
             self.catalogue, searcher.functional.dofs, searcher.landscape, tries
         )
         self.reason = ""
-        """Why the last run stopped."""
-        self._refusal: InputError | None = None
+        """Why the last run stopped, for the console."""
+        self._first_error: InputError | None = None
+        self._index_sum_of_zero: int | None = None
         for solution in known:
             self.catalogue.add(solution)
 
@@ -98,122 +120,130 @@ class Exploration:
     ) -> Iterator[Solution]:
         """Yield each new class. The seconds count from `started`, a `time.perf_counter`.
 
-        Unless it is `thorough`, it may end before its time once the `index_sum` is 1.
+        Unless the run is `thorough`, it may end before its time once the `index_sum` is 1.
         """
         self._limits, self._observe, self._thorough = limits, observe, thorough
         self._deadline = started + (limits.seconds or math.inf)
-        entries, fruitless, count = self.catalogue.entries, 0, None
+        catalogue, searcher, fruitless, of_zero = self.catalogue, self._searcher, 0, None
         if not limits.selective:
             with suppress(OutOfTime):
-                count = IndexSum(
-                    self._searcher.functional, self._searcher.landscape, self._check_time
+                of_zero = index_sum_of_zero(
+                    searcher.functional, searcher.landscape, self._check_time
                 )
-        self._count = count if self._team.allreduce(count is not None, MPI.LAND) else None
+        all_have_it = self._team.allreduce(of_zero is not None, MPI.LAND)
+        self._index_sum_of_zero = of_zero if all_have_it else None
         # Each round either finds a class or brings giving up nearer, and the limits bound both.
         while not (reason := self._reason_to_stop(fruitless)):
-            share = min(
-                1 + self.proposer.tries.total() // 8 // self._team.size, MOST_SEARCHES_PER_ROUND
-            )
-            size = 1 if self._team.size == 1 else share * self._team.size
-            name = f"u{len(entries) + 1}"
+            name, size = self._next_name(), self._round_size()
             proposals = [self.proposer.propose(name, limits.max_index) for _ in range(size)]
             fruitless += size
-            for solution in self._try_together(proposals):
-                if len(entries) != limits.count and self.catalogue.is_new(
-                    solution, with_artefacts=False
-                ):
-                    name, fruitless = f"u{len(entries) + 1}", 0
-                    solution = replace(
-                        solution, name=name, search={**solution.search, "name": name}
-                    )
-                    self.catalogue.add(solution)
+            for found in self._try_together(proposals):
+                is_wanted = len(catalogue.entries) != limits.count
+                if is_wanted and catalogue.is_new(found, with_artefacts=False):
+                    name, fruitless = self._next_name(), 0
+                    solution = replace(found, name=name, search={**found.search, "name": name})
+                    catalogue.add(solution)
                     yield solution
-        if not entries and self._refusal:
-            raise self._refusal
+        if not catalogue.entries and self._first_error:
+            raise self._first_error
         self.reason = reason
 
     @property
     def index_sum(self) -> int | None:
-        """That of the last run's classes, where it has to be 1 for a whole list."""
-        return self._count.of(self.catalogue.solutions.values()) if self._count else None
+        """The sum of (-1)^index over the known solutions, if it is 1 for a complete list."""
+        return index_sum(self._index_sum_of_zero, self.catalogue.solutions.values())
+
+    def _next_name(self) -> str:
+        return f"u{len(self.catalogue.entries) + 1}"
+
+    def _round_size(self) -> int:
+        """The number of searches that the team makes before its ranks exchange their results."""
+        if (ranks := self._team.size) == 1:
+            return 1
+        of_each = 1 + self.proposer.tries.total() // THRESHOLDS.round_growth // ranks
+        return ranks * min(of_each, THRESHOLDS.searches_per_round)
 
     def _reason_to_stop(self, fruitless: int) -> str:
+        """Why the run should end after so many fruitless searches; empty if it should go on."""
         limits, found = self._limits, len(self.catalogue.entries)
         if limits.count is not None and found >= limits.count:
             return f"{found} classes were asked for"
         if self._team.allreduce(self._out_of_time(), MPI.LOR):
             return "the time is up"
-        patient = found and limits.seconds is not None and not limits.selective
-        patient = patient and (self._thorough or self.index_sum != 1)
-        if not patient and fruitless >= limits.patience * (PATIENCE + PATIENCE_PER_CLASS * found):
-            return f"the last {fruitless} searches found nothing new"
-        return ""
+        uses_its_time = found and limits.seconds is not None and not limits.selective
+        if uses_its_time and (self._thorough or self.index_sum != 1):
+            return ""
+        patience = limits.patience * (THRESHOLDS.patience + THRESHOLDS.patience_per_class * found)
+        return f"the last {fruitless} searches found nothing new" if fruitless >= patience else ""
 
     def _out_of_time(self) -> bool:
-        late = time.perf_counter() > self._deadline
-        comm = self._searcher.functional.comm
-        return (
-            bool(comm.allreduce(late, MPI.LOR)) if self._limits.seconds and comm.size > 1 else late
-        )
+        """Whether the time is up, with one answer on all ranks that hold parts of one problem."""
+        late, comm = time.perf_counter() > self._deadline, self._searcher.functional.comm
+        return bool(comm.allreduce(late, MPI.LOR)) if self._limits.seconds else False
 
     def _check_time(self) -> None:
         if self._out_of_time():
             raise OutOfTime
 
     def _try_together(self, proposals: list[tuple[str, Search]]) -> list[Solution]:
-        """The outcomes that seem new, on every rank, in the order of the proposals."""
-        team = self._team
-        mine = list(enumerate(proposals))[team.rank :: team.size]
-        found = {}
+        """Divide the proposals among the team. Each rank gets all new solutions, in their order."""
+        team, found = self._team, {}
         with suppress(OutOfTime):
-            for place, proposal in mine:
-                if solution := self._try(*proposal):
-                    found[place] = solution
+            for position in range(team.rank, len(proposals), team.size):
+                if solution := self._try(*proposals[position]):
+                    found[position] = solution
         if team.size == 1:
             return list(found.values())
-        parcels = [(place, replace(each, u=None), each.u.x.array) for place, each in found.items()]  # type: ignore[union-attr]
-        outcomes = team.allgather((parcels, self._refusal))
-        self._refusal = next((refusal for _, refusal in outcomes if refusal), None)
-        solutions = {}
-        for place, solution, coefficients in (each for parcels, _ in outcomes for each in parcels):
+        # A function cannot be sent, but its coefficients can.
+        mine = [(k, replace(each, u=None), each.u.x.array) for k, each in found.items()]  # type: ignore[union-attr]
+        messages, errors = zip(*team.allgather((mine, self._first_error)), strict=True)
+        self._first_error = next(filter(None, errors), None)
+        for position, solution, coefficients in (each for part in messages for each in part):
             u = fem.Function(self._searcher.functional.dofs.space)
             u.x.array[:] = coefficients
-            solutions[place] = replace(solution, u=u)
-        return [solutions[place] for place in sorted(solutions)]
+            found[position] = replace(solution, u=u)
+        return [found[position] for position in sorted(found)]
 
     def _try(self, parent: str, search: Search) -> Solution | None:
-        newton_steps, known = 0, self.catalogue.solutions
+        """Run one search, and return its examined solution if that is new and within the limits."""
+        solution, examiner = self._search(search), self._examiner
+        if not (solution and self._limits.admit(solution) and self.catalogue.is_new(solution)):
+            return None
+        solution = replace(solution, notices=(), parent=parent or None)
+        solution, pairs = examiner.assessor.with_morse_index(solution, self._check_time)
+        if not self._limits.admit(solution):
+            return None
+        if (checked := examiner.checked(solution, pairs, self._check_time)) is None:
+            self.catalogue.reject(solution)
+            return None
+        return self.catalogue.classified(checked)
 
-        def observe(record: Iteration, u: Callable[[], PETSc.Vec]) -> None:
+    def _search(self, search: Search) -> Solution | None:
+        """The solution of a search; None if the search is skipped, fails or nears a known class."""
+        newton_steps, known, screening = 0, self.catalogue.solutions, self._examiner.screening
+
+        def observe(record: Iteration, iterate: Callable[[], PETSc.Vec]) -> None:
             nonlocal newton_steps
             self._observe(search.name, record)
             self._check_time()
             newton_steps += record.phase == "newton"
-            if reached := self.catalogue.is_reached_by(record, u):
-                self._examiner.screening.settle()
-            if reached or newton_steps > MOST_NEWTON_STEPS:
-                raise _Pointless
+            if is_known := self.catalogue.is_reached_by(record, iterate):
+                screening.mark_as_found()
+            if is_known or newton_steps > THRESHOLDS.max_newton_steps:
+                raise _NothingNew
 
         try:
-            outset = self._searcher.initial_data(search, known)
-            if not self._examiner.screening.advises(outset, self._check_time):
+            data = self._searcher.initial_data(search, known)
+            if not screening.is_worth_searching(data, self._check_time):
                 return None
-            solution = self._searcher.run(search, known, observe, outset)
-        except _Pointless:
+            solution = self._searcher.run(search, known, observe, data)
+        except _NothingNew:
             return None
-        except InputError as error:  # a seed that is of no use, unless all are
-            self._refusal = self._refusal or (None if wanted_index(search) == 0 else error)
+        except InputError as error:
+            # One useless seed is no fault. If no seed is of use, this error says why.
+            self._first_error = self._first_error or (None if wanted_index(search) == 0 else error)
             return None
         if not solution.converged:
             return None
-        self._examiner.screening.settle()
-        if not (self._limits.admit(solution) and self.catalogue.is_new(solution)):
-            return None
-        solution = replace(solution, notices=(), parent=parent or None)
-        solution, pairs = self._examiner.assessor.with_morse_index(solution, self._check_time)
-        if not self._limits.admit(solution):
-            return None
-        if (checked := self._examiner.checked(solution, pairs, self._check_time)) is None:
-            self.catalogue.reject(solution)
-            return None
-        return self.catalogue.classified(checked)
+        screening.mark_as_found()
+        return solution

@@ -1,68 +1,82 @@
-"""Counts the nodal domains of a function."""
+"""Counts the nodal domains of a function: the connected sets on which it keeps its sign."""
+
+from dataclasses import dataclass
 
 from mpi4py import MPI
 
 import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from nwplmm_fenicsx.energies.functional import FiniteElementFunctional
 from nwplmm_fenicsx.spectra.resolution import neighbours, roughness
+from nwplmm_fenicsx.symmetry.facets import connected_labels
 
-LOWEST_DOMAIN = 1e-2  # relative to the maximum; a lower one is an artefact of the mesh
+
+@dataclass(frozen=True)
+class NodalDomainThresholds:
+    """Which values of u count, as fractions of max abs(u)."""
+
+    lowest_domain: float = 1e-2
+    """A domain in which u stays below this is an artefact of the mesh."""
+    zero_per_roughness_squared: float = 1 / 20
+    """A value below this multiple of the squared roughness is within the error of 0."""
+
+
+THRESHOLDS = NodalDomainThresholds()
 
 
 class NodeGraph:
-    """Each Lagrange node, joined to its nearest neighbours in each cell. Collective throughout."""
+    """The graph that joins each Lagrange node to its neighbours. All methods are collective."""
 
     def __init__(self, functional: FiniteElementFunctional) -> None:
         self._functional = functional
         self._dofs = dofs = functional.dofs
-        places = np.arange(len(dofs.zeros()))
-        self._components = [places[component.positions] for component in dofs.components]
+        nodes = np.arange(len(dofs.zeros()))
+        self._components = [nodes[component.positions] for component in dofs.components]
         edges = [
             positions[component.space.dofmap.list[:, neighbours(component.space.ufl_element())]]
             for component, positions in zip(dofs.components, self._components, strict=True)
         ]
         self._edges = np.concatenate([each.reshape(-1, 2) for each in edges]).T
         first = dofs.comm.exscan(dofs.owned) or 0
-        self._numbers = dofs.local(dofs.vector(dofs.zeros() + places + first + 1)).copy()
+        self._numbers = dofs.local(dofs.vector(dofs.zeros() + nodes + first + 1)).copy()
+        """The global number of each local node, from 1; a Dirichlet node has 0."""
 
     def nodal_domains(self, u: PETSc.Vec) -> int:
         """The number of connected sets on which a component of u keeps its sign."""
         # Where nodal lines cross, the error of the discretization must not join two domains.
-        zero = min(roughness(self._functional, u) ** 2 / 20, LOWEST_DOMAIN / 2)
+        lowest = THRESHOLDS.lowest_domain
+        error = THRESHOLDS.zero_per_roughness_squared * roughness(self._functional, u) ** 2
         inside = self._dofs.vector(self._functional.values(u))
-        if not inside.norm() > 0:  # the baseline itself
+        if not inside.norm() > 0:  # u is the baseline itself
             return 1
         values = self._dofs.local(inside) / inside.norm(PETSc.NormType.INFINITY)
-        signs = np.where(np.abs(values) > zero, np.sign(values), 0.0)
+        signs = np.where(np.abs(values) > min(error, lowest / 2), np.sign(values), 0.0)
         for positions in self._components:
-            part = values[positions]
-            present = np.array([(sign * part > LOWEST_DOMAIN).any() for sign in (1, -1)], int)
+            present = np.array([(sign * values[positions] > lowest).any() for sign in (1, -1)], int)
             self._dofs.comm.Allreduce(MPI.IN_PLACE, present, MPI.MAX)
             if present.sum() == 1:
-                # It has one sign, so the far tails between its peaks are no nodal lines.
+                # This component has one sign, so the low tails between its peaks separate nothing.
                 signs[positions] = self._numbers[positions] > 0
-        return self._count(signs, np.abs(values) > LOWEST_DOMAIN)
+        return self._count(signs, np.abs(values) > lowest)
 
-    def _count(self, signs: np.ndarray, high: NDArray[np.bool_]) -> int:
-        """Join the nodes on each rank, and then the ranks' pieces through the nodes they share."""
+    def _count(self, signs: NDArray, is_high: NDArray[np.bool_]) -> int:
+        """Count the connected sets of one sign that hold a high node.
+
+        Each rank joins its own nodes into pieces. The pieces are then joined through the nodes
+        that several ranks hold.
+        """
         a, b = self._edges[:, signs[self._edges[0]] * signs[self._edges[1]] > 0]
-        pieces = _connected(a, b, len(signs))
+        pieces = connected_labels(a, b, len(signs))
         # A piece is named by the number of one of its nodes.
         names = self._numbers[np.unique(pieces, return_index=True)[1]][pieces]
         owners = self._dofs.local(self._dofs.vector(names))
-        shared = np.unique(np.array([names, owners])[:, (signs != 0) & (names != owners)], axis=1)
-        gathered = self._dofs.comm.allgather((shared, np.unique(names[high])))
-        links, tall = (np.concatenate(parts, axis=-1) for parts in zip(*gathered, strict=True))
-        known = np.union1d(links, tall)
+        own_links = np.array([names, owners])[:, (signs != 0) & (names != owners)]
+        gathered = self._dofs.comm.allgather(
+            (np.unique(own_links, axis=1), np.unique(names[is_high]))
+        )
+        links, high = (np.concatenate(parts, axis=-1) for parts in zip(*gathered, strict=True))
+        known = np.union1d(links, high)
         a, b = np.searchsorted(known, links)
-        return len(np.unique(_connected(a, b, len(known))[np.searchsorted(known, tall)]))
-
-
-def _connected(a: np.ndarray, b: np.ndarray, size: int) -> np.ndarray:
-    graph = coo_array((np.ones(len(a), bool), (a, b)), shape=(size + 1, size + 1))
-    return connected_components(graph, directed=False)[1][:size]
+        return len(np.unique(connected_labels(a, b, len(known))[np.searchsorted(known, high)]))

@@ -1,93 +1,106 @@
-"""Tries each search on a coarse level first, to spare the user's mesh those that lead nowhere new.
+"""Tries each search on a coarse level first, and skips it if it leads to nothing new there.
 
-A solution itself always comes from a search on the user's mesh, so that `solve` can repeat it.
+A listed solution always comes from a search on the user's mesh, so that `solve` can repeat it.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from nwplmm_fenicsx.energies.functional import CoarseLevel
 from nwplmm_fenicsx.errors import Error
 from nwplmm_fenicsx.levels.coarsening import coarsen
 from nwplmm_fenicsx.levels.hierarchy import Level
 from nwplmm_fenicsx.minimax import start
 from nwplmm_fenicsx.minimax.monitor import Tolerances
-from nwplmm_fenicsx.minimax.record import Iteration, Status
+from nwplmm_fenicsx.minimax.record import Status
 from nwplmm_fenicsx.searching.initial_data import CoarseProjections, InitialData
 from nwplmm_fenicsx.searching.searcher import Searcher
 from nwplmm_fenicsx.searching.single_level import SingleLevelSolver
 
-# With fewer unknowns, a search costs hardly more than its scout.
-WORTH_SCOUTING = 8_000
-# A level scouts if it loses less than this share of the norm of each function in the support.
-LOSS = 0.6
-# A scout stops early, which leaves its energy uncertain by this share.
-SCOUTING, UNCERTAIN = Tolerances(max_iterations=40, relative=1e-3), 2e-4
-# Of so many searches that the scout advises against, one is made all the same.
-DOUBT = 12
-# The searches that may fail on the user's mesh, before a class that the scout sees is given up.
-CHANCES = 3
+
+@dataclass(frozen=True)
+class ScreeningThresholds:
+    """When a coarse search is made, how precise it is, and how far it is believed."""
+
+    least_dofs: int = 8_000
+    """With fewer unknowns, a search costs hardly more than the coarse one would."""
+    loss: float = 0.6
+    """A level is used if it loses less than this fraction of each norm in the support."""
+    tolerance: float = 1e-3
+    """A coarse search stops once ‖g‖ is this fraction of the norm of u,"""
+    max_iterations: int = 40
+    """or fails after this many iterations."""
+    energy_uncertainty: float = 2e-4
+    """Stopping so early leaves the energy uncertain by this fraction."""
+    chances: int = 3
+    """A class of a coarse level is given up once so many searches for it have failed."""
+    skips_per_search: int = 12
+    """Of so many searches that seem useless, one is made, since a coarse level may be wrong."""
+
+
+THRESHOLDS = ScreeningThresholds()
 
 
 @dataclass
-class _Sighting:
-    """A class on a coarse level."""
+class _CoarseClass:
+    """A class of solutions on a coarse level, which is known only by its energy."""
 
     energy: float
-    chances: int = CHANCES
+    chances: int = THRESHOLDS.chances
+    """The number of searches for it that may still be made on the user's mesh."""
 
 
 class CoarseScreening:
-    """Collective throughout."""
+    """Predicts from coarse levels which searches are worth making. All methods are collective."""
 
     def __init__(self, level: Level, searcher: Searcher, same_energy: float) -> None:
-        """Energies that differ by less than the share `same_energy` belong to one class."""
-        self._functional, self._same_energy = level.functional, same_energy + UNCERTAIN
-        self._steps: list[CoarseLevel] = level.functional.coarse_levels()
-        if not self._steps and level.functional.dofs.size >= WORTH_SCOUTING:
-            found = coarsen(level.model, level.functional)
-            self._steps = [found[1]] if found else []
-            for step in self._steps:
-                step.functional.solver_choice = level.functional.solver_choice
-        own = searcher.single_level
-        self._levels: list[tuple[SingleLevelSolver, list[_Sighting]]] = [
-            (SingleLevelSolver(step.functional, own.method, SCOUTING, own.symmetry), [])
+        """Energies that differ by less than the fraction `same_energy` belong to one class."""
+        self._functional = functional = level.functional
+        self._same_energy = same_energy + THRESHOLDS.energy_uncertainty
+        self._steps = functional.coarse_levels()
+        lacks_levels = not self._steps and functional.dofs.size >= THRESHOLDS.least_dofs
+        if lacks_levels and (found := coarsen(level.model, functional)):
+            self._steps = [found[1]]
+            found[1].functional.solver_choice = functional.solver_choice
+        method, symmetry = searcher.single_level.method, searcher.single_level.symmetry
+        limits = Tolerances(max_iterations=THRESHOLDS.max_iterations, relative=THRESHOLDS.tolerance)
+        self._levels = [
+            (SingleLevelSolver(step.functional, method, limits, symmetry), list[_CoarseClass]())
             for step in reversed(self._steps)
         ]
-        self._refusals = 0
-        self._last: _Sighting | None = None
+        self._skips = 0
+        self._predicted: _CoarseClass | None = None
 
-    def advises(self, outset: InitialData, pause: Callable[[], None]) -> bool:
-        """Whether the search is worth making. `pause` is called now and then."""
-        self._last = None
+    def is_worth_searching(self, data: InitialData, check_interrupt: Callable[[], None]) -> bool:
+        """Whether the search from these initial data should be made on the user's mesh."""
+        self._predicted = None
         try:
-            promising = self._is_promising(outset, pause)
-        except Error:  # the search itself will tell
+            if not self._levels or self._is_promising(data, check_interrupt):
+                return True
+        except Error:  # the search itself will report the fault
             return True
-        self._refusals += not promising
-        return promising or self._refusals % DOUBT == 0
+        self._skips += 1
+        return self._skips % THRESHOLDS.skips_per_search == 0
 
-    def settle(self) -> None:
-        """The search that it last saw has reached a solution, so the like are not needed."""
-        if self._last:
-            self._last.chances = 0
+    def mark_as_found(self) -> None:
+        """Note that the last screened search has reached a solution, so its like are skipped."""
+        if self._predicted:
+            self._predicted.chances = 0
 
-    def _is_promising(self, outset: InitialData, pause: Callable[[], None]) -> bool:
-        def observe(_: Iteration, __: object) -> None:
-            pause()
-
-        shadows = CoarseProjections(outset, self._functional, self._steps) if self._levels else None
-        for attempts, sightings in self._levels:
-            if shadows and (held := shadows.on(attempts.functional, LOSS, seed=False)):
-                space, _ = start.support_space(attempts.functional, held.support)
-                outcome = attempts.search(held, space, observe)
+    def _is_promising(self, data: InitialData, check_interrupt: Callable[[], None]) -> bool:
+        """Search on the coarsest level that holds the support, and judge where that leads."""
+        projections = CoarseProjections(data, self._functional, self._steps)
+        for solver, classes in self._levels:
+            if coarse := projections.on(solver.functional, THRESHOLDS.loss, seed=False):
+                space, _ = start.support_space(solver.functional, coarse.support)
+                outcome = solver.search(coarse, space, lambda *_: check_interrupt())
                 if outcome.status is not Status.CONVERGED or outcome.point is None:
-                    return not sightings  # a level that has found nothing is no judge
+                    return not classes  # a level that has found nothing yet is no judge
                 energy = outcome.point.energy
                 slack = self._same_energy * abs(energy)
-                alike = [each for each in sightings if abs(energy - each.energy) <= slack]
-                sightings += [] if alike else [_Sighting(energy)]
-                self._last = (alike or sightings)[-1]
-                self._last.chances -= 1
-                return self._last.chances >= 0
+                alike = [each for each in classes if abs(energy - each.energy) <= slack]
+                if not alike:
+                    classes.append(_CoarseClass(energy))
+                self._predicted = (alike or classes)[-1]
+                self._predicted.chances -= 1
+                return self._predicted.chances >= 0
         return True

@@ -1,10 +1,12 @@
-"""The continuous symmetries of a problem, and the neutral modes that they give a solution.
+"""Finds the continuous symmetries of a problem, and the neutral modes that they give a solution.
 
-A solution that such a symmetry moves lies on a curve of copies. Along that curve its Hessian has
-the eigenvalue 0, which a mesh turns into a small one of either sign.
+A solution that such a symmetry moves has a curve of copies as its orbit. The tangent of that curve
+is a neutral mode: an eigenvector of the Hessian for the eigenvalue 0. A mesh turns this eigenvalue
+into a small one of either sign.
 """
 
 import itertools
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
@@ -24,25 +26,38 @@ from nwplmm_fenicsx.symmetry.outline import outline_of
 from nwplmm_fenicsx.symmetry.rotations import Rotations, find_rotations
 from nwplmm_fenicsx.symmetry.translations import Translations, find_translations
 
-# A solution stands still if it moves more slowly than this, relative to its slopes and its size.
-# The mesh makes even a radial one move, by about the square of its roughness.
-STILL, MOST_STILL = 0.02, 0.2
-# Its size is its variation, but at least this share of its norm, or a constant's noise would move.
-CONSTANT = 1e-5
+
+@dataclass(frozen=True)
+class MotionThresholds:
+    """When a symmetry moves a solution. Speeds are relative to the solution's slopes and size."""
+
+    least_speed: float = 0.02
+    """A solution is fixed if it moves more slowly than this plus its squared roughness, since the
+    mesh makes even a radial solution move by about that much."""
+    sure_speed: float = 0.2
+    """A solution that moves faster than this is not fixed, however rough it is."""
+    least_variation: float = 1e-5
+    """The size is the variation, but at least this fraction of the norm, which is a constant's
+    noise."""
+
+
+THRESHOLDS = MotionThresholds()
 
 
 class Motions(NamedTuple):
+    """The symmetries of a problem that are rotations, translations or changes of a phase."""
+
     rotations: Rotations
     translations: Translations
     planes: list[tuple[Component, Component]]
-    """The pairs of a system's components that may be turned into each other."""
+    """The pairs of a system's components that may be rotated into each other."""
 
 
 _known: WeakKeyDictionary[FiniteElementFunctional, Motions] = WeakKeyDictionary()
 
 
 def motions_of(functional: FiniteElementFunctional) -> Motions:
-    """Collective on first use."""
+    """Find the continuous symmetries of a problem, once. The first call is collective."""
     if functional not in _known:
         dofs = functional.dofs
         planes = [
@@ -60,9 +75,9 @@ def motions_of(functional: FiniteElementFunctional) -> Motions:
 def neutral_modes(
     functional: FiniteElementFunctional, u: PETSc.Vec, count: int | None = None
 ) -> list[PETSc.Vec]:
-    """The independent directions in which symmetries move u, orthonormal in L². Collective.
+    """The independent directions in which symmetries move u, orthonormal in L². It is collective.
 
-    Whoever knows their `count` gets the fastest so many, however slowly u moves.
+    With a `count`, it returns so many of the fastest directions, however slowly u moves.
     """
     dofs, (rotations, translations, planes) = functional.dofs, motions_of(functional)
     if count == 0 or not (len(rotations.axes) or len(translations.continuous) or planes):
@@ -76,22 +91,22 @@ def neutral_modes(
         return []
     velocities = [_mixed(dofs, pair, 0, 1, 0, whole) / np.sqrt(size) for pair in planes]
     if len(rotations.axes) or len(translations.continuous):
-        size = max(square(functional.variation(u)), CONSTANT**2 * size)
+        size = max(square(functional.variation(u)), THRESHOLDS.least_variation**2 * size)
         slopes = _slopes(dofs, functional.values(u).copy())
         steepness = np.linalg.norm(slopes, axis=0)
     if len(rotations.axes):
-        places = dofs.coordinates - rotations.centre[:, None]
-        scale = np.sqrt(size + square(dofs.vector(np.linalg.norm(places, axis=0) * steepness)))
-        turning = rotations.axes @ np.cross(places, slopes, axis=0)
-        velocities += [dofs.vector(values / scale) for values in turning]
+        offsets = dofs.coordinates - rotations.centre[:, None]
+        scale = np.sqrt(size + square(dofs.vector(np.linalg.norm(offsets, axis=0) * steepness)))
+        rotating = rotations.axes @ np.cross(offsets, slopes, axis=0)
+        velocities += [dofs.vector(values / scale) for values in rotating]
     for shift in translations.continuous / 2:
         scale = np.sqrt(size + square(dofs.vector(np.linalg.norm(shift) * steepness)))
         velocities.append(dofs.vector(shift @ slopes / scale))
     gram = np.array([dots(dofs.weighted(each), velocities) for each in velocities])
     squares, directions = np.linalg.eigh(gram)
-    still = min(STILL + roughness(functional, u) ** 2, MOST_STILL)
+    least = min(THRESHOLDS.least_speed + roughness(functional, u) ** 2, THRESHOLDS.sure_speed)
     speeds = np.sqrt(squares.clip(1e-300))
-    moving = np.flatnonzero(speeds > still) if count is None else range(len(speeds))[-count:]
+    moving = np.flatnonzero(speeds > least) if count is None else range(len(speeds))[-count:]
     return [combination(directions[:, k] / speeds[k], velocities) for k in moving]
 
 
@@ -103,10 +118,10 @@ def _mixed(
     others: float,
     u: PETSc.Vec,
 ) -> PETSc.Vec:
-    """u with two of its components turned into each other, and the others scaled."""
+    """Rotate two components of u into each other, and multiply the rest by `others`."""
     values = dofs.local(u)
-    places = np.arange(len(values))
-    a, b = (places[part.positions][part.space.dofmap.list] for part in pair)
+    positions = np.arange(len(values))
+    a, b = (positions[part.positions][part.space.dofmap.list] for part in pair)
     mixed = others * values
     mixed[a], mixed[b] = (
         cosine * values[a] - sine * values[b],
@@ -116,7 +131,7 @@ def _mixed(
 
 
 def _slopes(dofs: Dofs, values: Array) -> Array:
-    """The rows ∂u/∂x, ∂u/∂y and ∂u/∂z at the own unknowns, averaged over their cells."""
+    """The rows ∂u/∂x, ∂u/∂y and ∂u/∂z at the own unknowns, each averaged over its cells."""
     mesh = dofs.space.mesh
     geometry = mesh.ufl_domain().ufl_coordinate_element().basix_element
     count = mesh.topology.index_map(mesh.topology.dim).size_local
@@ -124,10 +139,10 @@ def _slopes(dofs: Dofs, values: Array) -> Array:
     for component in dofs.components:
         element = component.space.ufl_element().basix_element
         of_u, of_x = (basis(each, element.points, 1)[1:] for each in (element, geometry))
-        places = np.arange(len(values))[component.positions][component.space.dofmap.list[:count]]
+        positions = np.arange(len(values))[component.positions][component.space.dofmap.list[:count]]
         step = max(CHUNK // element.dim, 1)
         for first in range(0, count, step):
-            chunk = places[first : first + step]
+            chunk = positions[first : first + step]
             nodes = mesh.geometry.x[cell_nodes(mesh)[first : first + len(chunk)]]
             tangents = np.einsum("dpn,cnk->cpdk", of_x, nodes - nodes[:, :1], optimize=True)
             rates = np.einsum("dpn,cn->cpd", of_u, values[chunk], optimize=True)

@@ -1,4 +1,8 @@
-"""The permutation of the unknowns that a reflection or rotation of the mesh brings about."""
+"""Finds the permutation of the unknowns that a reflection or rotation of the mesh brings about.
+
+Each unknown gets a hash of its position, and so does its image. Sorting both lists matches them.
+The hash also chooses the rank that does the matching, so no rank holds the whole mesh.
+"""
 
 from mpi4py import MPI
 
@@ -10,14 +14,15 @@ from nwplmm_fenicsx.minimax.protocol import Array
 from nwplmm_fenicsx.parallel import Exchange
 from nwplmm_fenicsx.spaces.dofs import Dofs
 
-# Points are matched by their boxes in a grid of this many a side. The offset keeps the points of
+# Points are hashed by their boxes in a grid of this many per unit. The offset keeps the points of
 # a regular mesh off the boxes' edges.
 BOXES, OFFSET = 2**19, 0.2718281828
+# The multipliers of the hash, one for each axis, are large odd numbers with mixed bits.
 MIXERS = np.array([0x9E3779B97F4A7C15, 0xC2B2AE3D27D4EB4F, 0x165667B19E3779F9], np.uint64)
 
 
 class Permutations:
-    """Matches the unknowns with their images, without gathering them. Collective throughout."""
+    """Matches the unknowns of one space with their images. All methods are collective."""
 
     def __init__(self, dofs: Dofs, points: Array) -> None:
         """`points` are the own unknowns' coordinates, centred and scaled into the unit ball."""
@@ -35,7 +40,7 @@ class Permutations:
         self._keys, self._numbers = self._directory(points)
 
     def scatter(self, matrix: Array) -> PETSc.Scatter | None:
-        """What takes u to u ∘ matrix⁻¹; None if the matrix does not map the mesh onto itself."""
+        """The scatter that takes u to u ∘ matrix⁻¹; None if the matrix does not keep the mesh."""
         keys, numbers = self._directory(matrix @ self._points)
         matched = np.array_equal(keys, self._keys) and bool(np.diff(keys).all())
         if not self._dofs.comm.allreduce(matched, op=MPI.LAND):
@@ -54,7 +59,7 @@ class Permutations:
         return PETSc.Scatter().create(self._layout, source, self._layout, None)
 
     def _directory(self, points: Array) -> tuple[NDArray[np.uint64], np.ndarray]:
-        """The keys that fall to this rank, sorted, and the global numbers of their unknowns."""
+        """The sorted hashes that fall to this rank, and the global numbers of their unknowns."""
         comm, keys = self._dofs.comm, self._kinds.copy()
         for axis, mixer in zip(points, MIXERS, strict=True):
             keys ^= keys >> np.uint64(29)
@@ -62,7 +67,7 @@ class Permutations:
         numbers = np.arange(*self._layout.getOwnershipRange(), dtype=PETSc.IntType)
         if comm.size > 1:
             homes = ((keys * MIXERS[0] >> np.uint64(40)) % np.uint64(comm.size)).astype(np.int32)
-            route = Exchange(comm, homes)
-            keys, numbers = route.forth(keys), route.forth(numbers)
+            exchange = Exchange(comm, homes)
+            keys, numbers = exchange.forth(keys), exchange.forth(numbers)
         order = np.argsort(keys)
         return keys[order], numbers[order]
