@@ -1,5 +1,7 @@
 """All directions and step rules, and the ways in which a search can end."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 
@@ -11,6 +13,8 @@ from nwplmm_fenicsx.minimax.protocol import Expansion
 from nwplmm_fenicsx.problem.settings import METHOD_NAMES
 
 from reference import INTERVAL, ROWS, demo
+
+solve = partial(lmm.solve, error=False)
 
 HUMPS = [
     lmm.Search("u1", positive="x > 0.3"),
@@ -44,7 +48,7 @@ def doubled(point, gradient):
     ],
 )
 def test_every_method_finds_the_first_three_solutions(interval, method):
-    results = lmm.solve(interval, HUMPS, method=method)
+    results = solve(interval, HUMPS, method=method)
     assert results.converged
     for humps, solution in enumerate(results, start=1):
         assert solution.energy == pytest.approx(humps**4 * INTERVAL[0], rel=1e-6)
@@ -54,7 +58,7 @@ def test_every_method_finds_the_first_three_solutions(interval, method):
 def test_a_preconditioner_scales_the_direction(interval):
     def steps(direction):
         method = lmm.Method(direction, lmm.Exact())
-        return [each.step for each in lmm.solve(interval, HUMPS[0], method=method)[0].history[1:5]]
+        return [each.step for each in solve(interval, HUMPS[0], method=method)[0].history[1:5]]
 
     halved = np.array(steps(lmm.SteepestDescent())) / 2
     assert steps(lmm.SteepestDescent(doubled)) == pytest.approx(halved, rel=1e-4)
@@ -62,18 +66,18 @@ def test_a_preconditioner_scales_the_direction(interval):
 
 def test_an_ascent_direction_is_reported(interval):
     method = lmm.Method(lambda point, memory: point.gradient.copy(), lmm.Armijo())
-    assert lmm.solve(interval, method=method)[0].status == "line-search-failed"
+    assert solve(interval, method=method)[0].status == "line-search-failed"
 
 
 def test_a_failed_search_fails_those_that_rest_on_it(interval):
-    first, second, _ = lmm.solve(interval, HUMPS, method="sd-armijo", max_iterations=3)
+    first, second, _ = solve(interval, HUMPS, method="sd-armijo", max_iterations=3)
     assert (first.status, first.iterations, first.morse_index) == ("max-iterations", 3, None)
     assert (second.status, second.energy) == ("support-failed", None)
 
 
 @pytest.mark.parametrize("method", ["auto", "sd-armijo", "cg-strong-wolfe"])
 def test_a_tolerance_below_rounding_ends_soon(interval, method):
-    (solution,) = lmm.solve(interval, method=method, tolerance=1e-30)
+    (solution,) = solve(interval, method=method, tolerance=1e-30)
     assert solution.status in ("stalled", "line-search-failed")
     assert solution.iterations < 300
     assert solution.energy == pytest.approx(INTERVAL[0], rel=1e-8)
@@ -81,13 +85,13 @@ def test_a_tolerance_below_rounding_ends_soon(interval, method):
 
 def test_a_loose_absolute_tolerance_does_not_accept_any_small_function():
     problem = lmm.Problem(lmm.Shape("interval"), f="1e16 * u^3")
-    (solution,) = lmm.solve(problem, HUMPS[0], tolerance=1e-5)
+    (solution,) = solve(problem, HUMPS[0], tolerance=1e-5, morse=False)
     assert solution.energy == pytest.approx(1e-16 * INTERVAL[0], rel=1e-5)
 
 
 def test_the_callback_sees_every_iterate(interval):
     seen = []
-    (solution,) = lmm.solve(interval, callback=lambda *arguments: seen.append(arguments))
+    (solution,) = solve(interval, callback=lambda *arguments: seen.append(arguments))
     assert [record for _, record, _ in seen] == list(solution.history)
     assert {name for name, _, _ in seen} == {"u1"}
     assert np.array_equal(seen[-1][2].x.array, solution.u.x.array)
@@ -101,7 +105,7 @@ def test_the_branch_chooses_among_the_peaks():
         lmm.Search("u3", support=["u1"], positive="x < 0 and y < 0", branch=[1]),
         lmm.Search("u5", support=["u1"], positive="x < 0 and y < 0", branch=[-1]),
     ]
-    for solution in lmm.solve(problem, searches, morse=False):
+    for solution in solve(problem, searches, morse=False):
         assert solution.energy == pytest.approx(ROWS["henon"][solution.name][1], rel=1e-3)
 
 
@@ -109,7 +113,7 @@ def test_only_symmetry_holds_a_search_on_an_unstable_solution():
     problem = lmm.Problem(lmm.Shape("square", cells=16), potential="8 * r^2", f="u^3")
     u1, u2 = demo("nlse")["searches"][:2]
     tilted = lmm.Search("tilted", support=["u1"], positive="x > y / 3", negative="x < y / 3")
-    results = lmm.solve(problem, [u1, u2, tilted], method="lbfgs", tolerance=1e-11)
+    results = solve(problem, [u1, u2, tilted], method="lbfgs", tolerance=1e-11, morse=False)
     assert results["u2"].energy == pytest.approx(ROWS["nlse"]["u2"][1], rel=2e-3)
     assert results["tilted"].energy == pytest.approx(ROWS["nlse"]["u4"][1], rel=2e-3)
 
@@ -118,7 +122,7 @@ def test_a_symmetry_that_the_equation_lacks_is_let_go():
     for key in ("potential", "diffusion"):
         equation = {"f": "u^3", key: "1 + x / 1e5"}
         problem = lmm.Problem(lmm.Shape("interval"), **equation)
-        kept, free = (lmm.solve(problem, symmetry=choice)[0] for choice in (True, False))
+        kept, free = (solve(problem, symmetry=choice, morse=False)[0] for choice in (True, False))
         assert kept.converged
         assert kept.u.x.array == pytest.approx(free.u.x.array, abs=1e-7)
 

@@ -1,5 +1,6 @@
 """The paper's lemmas and rules on real iterates, judged by assembled UFL forms."""
 
+from functools import cache
 from itertools import pairwise
 
 import numpy as np
@@ -14,6 +15,7 @@ SEARCHES = [
     lmm.Search("u1", positive="x > 0 and y > 0"),
     lmm.Search("u2", support=["u1"], positive="x < 0 and y > 0.2"),
 ]
+BARE = {"morse": False, "error": False}
 
 
 @pytest.fixture(scope="module")
@@ -36,6 +38,12 @@ def assembled(problem):
     return evaluate
 
 
+@cache
+def first_solution(problem):
+    return lmm.solve(problem, SEARCHES[0], **BARE)[0]
+
+
+@cache
 def iterates(problem, direction, rule, tolerance=1e-4):
     """The points of the second search, and the first solution."""
     points = []
@@ -44,10 +52,10 @@ def iterates(problem, direction, rule, tolerance=1e-4):
         points.append(point)
         return direction(point, memory)
 
-    (first,) = lmm.solve(problem, SEARCHES[0], morse=False)
+    first = first_solution(problem)
     second = lmm.Search("u2", support=[first], positive=SEARCHES[1].positive)
     method = lmm.Method(watched, rule)
-    assert lmm.solve(problem, second, method=method, tolerance=tolerance, morse=False).converged
+    assert lmm.solve(problem, second, method=method, tolerance=tolerance, **BARE).converged
     assert len(points) > 8
     return points, first.u.x.petsc_vec.copy()
 
@@ -85,7 +93,7 @@ def test_the_slope_of_phi_matches_finite_differences(problem):
                 checked.append(abs(quotient - line.slope(step)) / abs(line.slope(0.0)))
         return lmm.StrongWolfe()(line, memory)
 
-    lmm.solve(problem, SEARCHES, method=lmm.Method(lmm.SteepestDescent(), rule), morse=False)
+    lmm.solve(problem, SEARCHES, method=lmm.Method(lmm.SteepestDescent(), rule), **BARE)
     assert len(checked) > 20
     assert max(checked) < 1e-5
 
@@ -154,6 +162,6 @@ def test_a_line_search_needs_no_assembly_and_no_linear_solve(problem, monkeypatc
                 patch.setattr(functional, name, None)
             return lmm.StrongWolfe()(line, memory)
 
-    results = lmm.solve(problem, SEARCHES, method=lmm.Method(lmm.LBFGS(), rule), morse=False)
+    results = lmm.solve(problem, SEARCHES, method=lmm.Method(lmm.LBFGS(), rule), **BARE)
     assert results.converged
     assert all(each.linear_solves == each.iterations + 1 for each in results)

@@ -10,8 +10,8 @@ from nwplmm_fenicsx import Problem, Shape, solve
 from reference import ROWS, demo
 from support import ROOT, run
 
-NAMED, SLOW = ("sd-armijo", "sd-strong-wolfe", "cg-strong-wolfe"), pytest.mark.slow
 PAPER = {"tolerance": 1e-5, "residual_tolerance": 5e-5}
+BARE = {"morse": False, "error": False}
 
 
 def run_demo(name, ranks, folder, *flags):
@@ -23,10 +23,19 @@ def run_demo(name, ranks, folder, *flags):
     return done, results
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
-@pytest.mark.parametrize("method", ["auto", *(pytest.param(name, marks=SLOW) for name in NAMED)])
 @pytest.mark.parametrize("name", ["nlse", "henon"])
-def test_the_square(name, method, ranks, tmp_path):
+def test_the_energies_and_morse_indices_on_the_square(name):
+    results = solve(demo(name)["problem"], demo(name)["searches"], error=False, **PAPER)
+    assert results.converged
+    for solution, (paper, _, index) in zip(results, ROWS[name].values(), strict=True):
+        assert (solution.energy, solution.morse_index) == (pytest.approx(paper, abs=1e-4), index)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize("method", ["auto", "sd-armijo", "sd-strong-wolfe", "cg-strong-wolfe"])
+@pytest.mark.parametrize("name", ["nlse", "henon"])
+def test_the_demos_on_the_square(name, method, ranks, tmp_path):
     done, results = run_demo(name, ranks, tmp_path, "--method", method, "--no-plots")
     assert done.returncode == 0
     assert results["cells"] == 32768
@@ -59,10 +68,12 @@ def test_the_dumbbell(ranks, tmp_path):
     assert (tmp_path / "solutions.png").exists() == (ranks == 2)
 
 
-@pytest.mark.parametrize("method", ["sd-strong-wolfe", "lbfgs"])
+@pytest.mark.parametrize(
+    "method", [pytest.param("sd-strong-wolfe", marks=pytest.mark.slow), "lbfgs"]
+)
 def test_a_named_method_admits_that_it_cannot_reach_the_corridor(method):
     problem, searches = demo("chandrasekhar")["problem"], demo("chandrasekhar")["searches"]
-    results = solve(problem, searches, method=method, max_iterations=100, morse=False, **PAPER)
+    results = solve(problem, searches, method=method, max_iterations=100, **BARE, **PAPER)
     assert not results.converged
     for solution in results:
         paper = ROWS["chandrasekhar"][solution.name][0]
@@ -72,14 +83,14 @@ def test_a_named_method_admits_that_it_cannot_reach_the_corridor(method):
             assert solution.energy == pytest.approx(paper, rel=3e-3)
 
 
-@pytest.mark.parametrize("size", [0.0539, 0.02625, 0.01395])
+@pytest.mark.parametrize("size", [0.0539, 0.02625, pytest.param(0.01395, marks=pytest.mark.slow)])
 def test_iterations_do_not_grow_with_the_mesh(size):
     f = "(max(u, 0)^2 + 2 * max(u, 0))^1.5"
     problem = Problem(Shape("dumbbell", size=size), f=f, degree=1, quadrature_degree=1)
     u1 = demo("chandrasekhar")["searches"][0]
 
     def iterations(method):
-        (solution,) = solve(problem, u1, method=method, morse=False, **PAPER)
+        (solution,) = solve(problem, u1, method=method, **BARE, **PAPER)
         assert solution.converged
         return solution.iterations
 
