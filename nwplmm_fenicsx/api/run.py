@@ -21,6 +21,7 @@ from nwplmm_fenicsx.notices import Kind, Notice
 from nwplmm_fenicsx.parallel import all_or_none
 from nwplmm_fenicsx.problem.settings import SolverSettings
 from nwplmm_fenicsx.searching.searcher import Searcher
+from nwplmm_fenicsx.searching.seeds import vector_from
 from nwplmm_fenicsx.searching.solution import Results, Solution, is_critical
 from nwplmm_fenicsx.searching.solver_state import Observer
 from nwplmm_fenicsx.searching.verification import rounding
@@ -179,12 +180,12 @@ class Run:
 
     def _checksum(self, solution: Solution) -> float:
         """The energy of a refined solution's interpolant, which changes if the problem does."""
-        return float(self._functional_for(solution).energy(self.searcher.vector(solution)))
+        functional = self._functional_for(solution)
+        return float(functional.energy(vector_from(functional, solution.u)))
 
     def _functional_for(self, solution: Solution) -> FiniteElementFunctional:
-        if solution.parameter is not None:
-            self.level.functional.set_parameter(solution.parameter)
-        return self.level.functional
+        functional = self.level.functional
+        return functional if solution.parameter is None else functional.at(solution.parameter)
 
     def _is_of_this_problem(self, solution: Solution, check: float | None) -> bool:
         """Whether a stored solution solves this run's problem.
@@ -192,7 +193,8 @@ class Run:
         Comparing the descriptions is not enough: they do not show every change to a UFL problem's
         data, or to the names in a mesh file. `check` is the stored checksum of a refined solution.
         """
-        functional, u = self._functional_for(solution), self.searcher.vector(solution)
+        functional = self._functional_for(solution)
+        u = vector_from(functional, solution.u)
         size = functional.size(u) ** 2
         if check is None and not functional.has_boundary_values(solution.u):
             return False

@@ -98,10 +98,13 @@ def _varying(
     if not isinstance(model, FormModel):
         yield model.at(value, varying=str(parameter)), given, value
         return
+    # The run is described by the user's own forms, so their constant holds the start value.
+    assert not isinstance(parameter, str)
     try:
-        yield replace(model, varying=parameter).at(value), given, value
+        parameter.value = value
+        yield replace(model, varying=parameter), given, value
     finally:
-        replace(model, varying=parameter).at(given)
+        parameter.value = given
 
 
 def _named(equation: Equation, name: object) -> float:

@@ -23,7 +23,6 @@ class SymmetryEquivalence:
 
     def __init__(self, family: ParametrizedProblem) -> None:
         self._family = family
-        family.first.set_parameter(family.generic)
         self._classifier = Classifier(family.first)
         self.exact = self._classifier.exact
         rotations, translations, planes = motions_of(family.first)
@@ -49,8 +48,7 @@ class SymmetryEquivalence:
     def classified(self, solution: Solution, place: Point) -> Solution:
         """The solution at a place, with its symmetry, its copies and its nodal domains."""
         symmetry, copies = self.symmetry(self.fingerprint(place, 0.0))
-        self._family.first.set_parameter(place.parameter)
-        domains = self._graph.nodal_domains(place.u)
+        domains = NodeGraph(self._family.at(place.parameter)).nodal_domains(place.u)
         return replace(solution, symmetry=symmetry, copies=copies, nodal_domains=domains)
 
     def actions(self, place: Point, uncertainty: float, kernel: list[PETSc.Vec]) -> list[Array]:
@@ -65,15 +63,10 @@ class SymmetryEquivalence:
         ]
 
     @cached_property
-    def _graph(self) -> NodeGraph:
-        return NodeGraph(self._family.first)
-
-    @cached_property
     def _elements(self) -> list[SignedMap]:
         family, symmetries = self._family, self._family.symmetries
         if symmetries is None:
             return []
-        family.first.set_parameter(family.generic)
         noise = next(family.first.dofs.noise())
         return [
             element

@@ -1,8 +1,13 @@
-"""One problem at all values of a parameter, on one space."""
+"""The discrete equation E′(u, λ) = 0 on one space, for all values of the parameter λ.
+
+This file gives a continuation method what it needs: the residual, its derivatives in u and in λ,
+its rounding error, and lengths in the space of points (u, λ).
+"""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple, Self
 from weakref import WeakKeyDictionary
 
@@ -11,28 +16,59 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from nwplmm_fenicsx.energies.functional import FiniteElementFunctional
-from nwplmm_fenicsx.energies.models import Centre
 from nwplmm_fenicsx.levels.hierarchy import Level
 from nwplmm_fenicsx.minimax.protocol import Array
 from nwplmm_fenicsx.problem.settings import SolverSettings
 from nwplmm_fenicsx.searching.searcher import Searcher
 
 EPSILON = float(np.finfo(float).eps)
-# The inner product is made anew once the curvature of short waves has changed by the first factor,
-# or that of long waves has grown by the second. If it serves badly, the third share is enough.
-DRIFT, LONG_DRIFT, MOVED = 1.6, 8.0, 0.25
-# A share of the range that is no special value, where the problem has no more symmetry than usual.
-GENERIC = 0.381966
-CROWDED = 0.3  # below this `spread_of` the eigenvalues, the inner product serves badly
-# Over this share of the scale E′ is linear, but for its rounding errors.
-RIPPLE = 1e-8
-# The step of a difference quotient is shortened until its first order is good to this share.
-STRAIGHT, MOST_SHORTENINGS = 3e-4, 4
+# The golden section divides a range at a value that no user would choose.
+GOLDEN_SECTION = 0.381966
+# The functionals for so many values are kept: those at a point, and at two difference steps.
+CACHED_VALUES = 3
+
+
+@dataclass(frozen=True)
+class ParametrizedThresholds:
+    """When the inner product is renewed, and how ∂E′/∂λ and the rounding error are estimated.
+
+    A curvature is the Hessian's Rayleigh quotient at a probe vector, relative to the inner product.
+    """
+
+    high_frequency_drift: float = 1.6
+    """The inner product is renewed if the oscillating probe's curvature changes by this factor."""
+    low_frequency_drift: float = 8.0
+    """It is also renewed once the smoothest probe's curvature has grown by this factor."""
+    small_drift: float = 0.25
+    """This relative change is enough if the inner product serves badly, or E is quasilinear."""
+    crowded: float = 0.3
+    """Below this `spread_of` the eigenvalues, the inner product serves badly."""
+    gap_factor: float = 5.0
+    """This factor turns the gap between two smooth probes into the spread of the eigenvalues."""
+    difference_error: float = 3e-4
+    """The relative error wanted of a first-order difference in λ. Three times it is accepted."""
+    most_shortenings: int = 4
+    """The step of that difference is shortened at most so often."""
+    shortening_factors: tuple[float, float] = 1e-2, 1 / 3
+    """One shortening multiplies the step by at least the first, and must gain the second."""
+    difference_noise: float = 10.0
+    """A shortened step keeps the truncation error so many times above the rounding error."""
+    least_step: float = 64 * EPSILON
+    """The least step of a difference, as a fraction of |λ|, keeps two digits of the step."""
+    noise_step: float = 1e-8
+    """Over this fraction of the scale, E′ is linear except for its rounding errors."""
+    noise_margin: float = 3.0
+    """The rounding error that is measured there is one sample, so it gets this safety factor."""
+    eigenvalue_rounding: float = 4 * EPSILON
+    """A Rayleigh quotient is rounded by this multiple of that of the matrix's diagonal."""
+
+
+THRESHOLDS = ParametrizedThresholds()
 
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """A function with a value of the parameter, or a direction between two such."""
+    """A point (u, λ), or a direction between two points."""
 
     u: PETSc.Vec
     parameter: float
@@ -55,206 +91,227 @@ class Scale(NamedTuple):
 
 
 def spread_of(curvatures: Array) -> float:
-    """The size of the lowest eigenvalues, from the curvatures of a family's probes.
+    """Estimate the size of the Hessian's lowest eigenvalues from the curvatures of the `probes`.
 
-    It is small if a shift in the inner product has pressed them all together near zero.
+    The result is small if a shift in the inner product has pressed them all together near zero.
     """
-    long, smooth, _ = curvatures
-    return float(max(abs(long), min(5 * abs(long - smooth), 1)))
+    smoothest, smooth, _ = curvatures
+    return float(max(abs(smoothest), min(THRESHOLDS.gap_factor * abs(smoothest - smooth), 1)))
 
 
 class ParametrizedProblem:
-    """A problem whose model has a `varying` parameter. All methods are collective."""
+    """A problem whose model has a `varying` parameter. All methods are collective.
+
+    Whatever a method returns for one value of the parameter stays valid for that value. The inner
+    product is renewed along a branch, but a vector always stands for the same function.
+    """
 
     def __init__(self, level: Level, bounds: tuple[float, float], settings: SolverSettings) -> None:
         self.low, self.high = bounds
         self.span, self.settings = self.high - self.low, settings
-        self.generic = self.low + GENERIC * self.span
-        self.first = level.functional
-        """Its vectors stand for the same functions as those of all later functionals."""
+        self.generic = self.low + GOLDEN_SECTION * self.span
+        """A value at which the problem has only the symmetries that it has at all values."""
+        self.first = level.functional.at(self.generic)
+        """The functional at the generic value, with the first inner product."""
         dofs = self.first.dofs
         self._ones = dofs.vector(dofs.zeros() + 1)
         self.weights = dofs.weighted(self._ones)
-        """Each unknown's share of the domain."""
+        """The fraction of the domain that each unknown stands for."""
         self.weights.scale(1 / self.weights.sum())
         self.quasilinear = bool(self.first.principal and self.first.principal.varies)
-        self.renewals, self._bends = 0, True
-        self._smooth = next(dofs.waves())
+        self.renewals = 0
+        """How often the inner product has been renewed."""
+        self._is_nonlinear_in_parameter, self._smooth_source = True, next(dofs.waves())
         self.symmetries = Searcher(self.first, settings).symmetries
-        self._take(level, self.first)
+        self._use(level, level.functional)
 
-    def _take(self, level: Level, functional: FiniteElementFunctional) -> None:
-        self._hessian: tuple[Point, PETSc.Mat] | None = None
+    def _use(self, level: Level, functional: FiniteElementFunctional) -> None:
+        """Work in the inner product of this functional from now on."""
+        level.functional.generic = functional.generic = self.first
         self._level, self._functional = level, functional
+        self._at = lru_cache(CACHED_VALUES)(functional.at)
+        self._hessian: tuple[Point, PETSc.Mat] | None = None
         self._derivatives: WeakKeyDictionary[Point, PETSc.Vec] = WeakKeyDictionary()
         self._slopes: WeakKeyDictionary[Point, tuple[PETSc.Vec, bool]] = WeakKeyDictionary()
-        long, smooth = map(functional.solver.precondition, (self.weights, self._smooth))
-        smooth -= long * (smooth.dot(functional.dual(long)) / long.dot(functional.dual(long)))
-        waves = long, smooth, next(functional.dofs.noise())
-        self.probes = [x / (math.sqrt(abs(x.dot(functional.dual(x)))) or 1.0) for x in waves]
-        """The longest wave, another smooth one and a short one, of norm 1 in the inner product."""
+        bump, smooth = map(functional.solver.precondition, (self.weights, self._smooth_source))
+        smooth -= bump * (smooth.dot(functional.dual(bump)) / bump.dot(functional.dual(bump)))
+        vectors = bump, smooth, next(functional.dofs.noise())
+        self.probes = [x / (math.sqrt(abs(x.dot(functional.dual(x)))) or 1.0) for x in vectors]
+        """The smoothest function, another smooth one and an oscillating one, each of norm 1."""
+        # The probes' curvatures, and E″ times the first probe, when the inner product was made.
         self._fitted, self._image = np.ones(3), functional.dual(self.probes[0])
         diagonal, bump = functional.matrix.getDiagonal() * self._ones, self.probes[0]
         self._rounding, self._noise = EPSILON * self.dual_norm(diagonal), 0.0
-        self.zero = 4 * EPSILON * float(bump.dot(diagonal * bump))
+        self.zero = THRESHOLDS.eigenvalue_rounding * float(bump.dot(diagonal * bump))
         """The rounding error of the Hessian's lowest eigenvalues."""
 
     def at(self, value: float) -> FiniteElementFunctional:
-        """The one functional, which is good for this value until the next call."""
-        self._functional.set_parameter(value)
-        return self._functional
+        """Return the functional for a value of the parameter."""
+        return self._at(value)
 
     def level_at(self, value: float) -> Level:
-        """The problem at a value, for work that may pose it on other spaces."""
-        self._level.functional.set_parameter(value)
-        self._level.model = self._level.model.at(value, self._level.model.centre)
-        return self._level
+        """Return the level for a value of the parameter, from which other levels can be made."""
+        model, own = self._level.model, self._level.functional
+        functional = self.at(value) if own is self._functional else own.at(value)
+        return Level(model.at(value, model.centre), functional)
 
     def searcher_at(self, value: float) -> Searcher:
+        """Return a searcher for a value of the parameter."""
         return Searcher(self.level_at(value).functional, self.settings)
 
     def fit(
-        self, place: Point, curvatures: Array | None = None, *, struggling: bool = False
+        self, point: Point, curvatures: Array | None = None, *, struggling: bool = False
     ) -> bool:
         """Renew the inner product if it is no longer like the Hessian, and tell whether it was.
 
-        `curvatures` are those of the `probes` at the place, if they are known.
+        `curvatures` are those of the `probes` at the point, if they are known. A caller that is
+        `struggling` gets a new inner product after a smaller change.
         """
-        curvatures = self.curvatures(place, self.probes) if curvatures is None else curvatures
-        long, _, short = curvatures
-        struggling = struggling or spread_of(curvatures) < CROWDED
-        size = max(abs(self._fitted[0]), 1.0)
-        drifted = not 1 / DRIFT <= short / self._fitted[2] <= DRIFT or abs(long) > LONG_DRIFT * size
-        moved = abs(long - self._fitted[0]) > MOVED * size
-        if stale := bool(drifted or (struggling and moved)):
-            self.renew(place)
+        curvatures = self.curvatures(point, self.probes) if curvatures is None else curvatures
+        (low, _, high), (fitted_low, _, fitted_high), limits = curvatures, self._fitted, THRESHOLDS
+        struggling = struggling or spread_of(curvatures) < limits.crowded
+        size, most = max(abs(fitted_low), 1.0), limits.high_frequency_drift
+        stale = bool(
+            not 1 / most <= high / fitted_high <= most
+            or abs(low) > limits.low_frequency_drift * size
+            or (struggling and abs(low - fitted_low) > limits.small_drift * size)
+        )
+        if stale:
+            self.renew(point)
         return stale
 
-    def renew(self, place: Point) -> None:
-        """Make an inner product for the place. Raises `InputError` if there is none."""
-        level = Level(self._level.model.at(place.parameter, self._centre(place)))
-        level.functional.lifter = self.first
-        Searcher(level.functional, self.settings)  # which sets its solver up
-        self._fit_to(level, place)
+    def renew(self, point: Point) -> None:
+        """Make an inner product that suits the point. Raises `InputError` if there is none."""
+        functional = self.at(point.parameter)
+        centre = functional.constants_in(functional.values(point.u))
+        level = Level(self._level.model.at(point.parameter, centre))
+        level.functional.adopt_lifting(self.first)
+        Searcher(level.functional, self.settings)  # this sets the linear solver up
+        self._fit_to(level, point)
 
-    def follow_the_principal_part(self, place: Point) -> None:
-        """Keep a quasilinear energy's inner product like its Hessian, as its eigenvalues need."""
+    def follow_the_principal_part(self, point: Point) -> None:
+        """Keep a quasilinear energy's inner product close to its Hessian, for the eigenvalues."""
         if self.quasilinear:
-            change = self.hessian(place) @ self.probes[0] - self._image
-            if not self.dual_norm(change) <= MOVED:
-                self._fit_to(self._level, place)
+            change = self.hessian(point) @ self.probes[0] - self._image
+            if not self.dual_norm(change) <= THRESHOLDS.small_drift:
+                self._fit_to(self._level, point)
 
-    def _fit_to(self, level: Level, place: Point) -> None:
-        level.functional.set_parameter(place.parameter)
-        self._take(level, level.functional.normed_at(place.u))
-        self._fitted = self.curvatures(place, self.probes)
-        self._image = self.hessian(place) @ self.probes[0]
+    def _fit_to(self, level: Level, point: Point) -> None:
+        functional = level.functional
+        if self.quasilinear:
+            functional = functional.at(point.parameter).normed_at(point.u)
+        self._use(level, functional)
+        self._fitted = self.curvatures(point, self.probes)
+        self._image = self.hessian(point) @ self.probes[0]
         self.renewals += 1
 
-    def _centre(self, place: Point) -> Centre:
-        functional = self.at(place.parameter)
-        return functional.constants_in(functional.values(place.u))
+    def derivative(self, point: Point) -> PETSc.Vec:
+        """Return the residual E′(u, λ). The caller must not change it."""
+        if point not in self._derivatives:
+            self._derivatives[point] = self.at(point.parameter).derivative(point.u)
+        return self._derivatives[point]
 
-    def derivative(self, place: Point) -> PETSc.Vec:
-        if place not in self._derivatives:
-            self._derivatives[place] = self.at(place.parameter).derivative(place.u)
-        return self._derivatives[place]
+    def slope(self, point: Point, step: float, *, precise: bool = False) -> PETSc.Vec:
+        """Return ∂E′/∂λ, by a one-sided difference within the range, over at most this step.
 
-    def slope(self, place: Point, step: float, *, precise: bool = False) -> PETSc.Vec:
-        """∂E′/∂λ by a one-sided difference within the range, over at most this step.
-
-        It is of second order if it has to be `precise`, or if E′ was found to bend with λ.
+        The difference is of second order if it has to be `precise`, or if E′ is nonlinear in λ.
         """
-        precise = precise or self._bends
-        if place in self._slopes and self._slopes[place][1] >= precise:
-            return self._slopes[place][0]
-        value, derivative = place.parameter, self.derivative(place)
-        step, shortened = min(step, self.span / 4), 1.0
+        precise, limits = precise or self._is_nonlinear_in_parameter, THRESHOLDS
+        if point in self._slopes and self._slopes[point][1] >= precise:
+            return self._slopes[point][0]
+        value, derivative = point.parameter, self.derivative(point)
+        step = min(step, self.span / 4)  # two steps inwards then stay within the range
+        least_factor, largest_factor = limits.shortening_factors
 
         def quotient(step: float) -> PETSc.Vec:
-            other = value + max(step, 64 * EPSILON * abs(value)) * self.inwards(value)
-            return (self.at(other).derivative(place.u) - derivative) / (other - value)
+            other = value + max(step, limits.least_step * abs(value)) * self.inwards(value)
+            return (self.at(other).derivative(point.u) - derivative) / (other - value)
 
         slope = quotient(step)
-        for _ in range(MOST_SHORTENINGS if precise else 0):
-            error = quotient(2 * step) - slope
-            self._bends = not error.norm() <= STRAIGHT * slope.norm() or shortened < 1
-            if not error.norm() > 3 * STRAIGHT * slope.norm():
+        for count in range(limits.most_shortenings if precise else 0):
+            error, wanted = quotient(2 * step) - slope, limits.difference_error * slope.norm()
+            self._is_nonlinear_in_parameter = not error.norm() <= wanted or count > 0
+            if not largest_factor * error.norm() > wanted:
                 break
-            noise = 10 * self.rounding(place) / (self.dual_norm(error) * step)
-            shortened = max(STRAIGHT * slope.norm() / error.norm(), math.sqrt(noise), 1e-2)
-            if shortened > 1 / 3:
+            noise = limits.difference_noise * self.rounding(point) / (self.dual_norm(error) * step)
+            factor = max(wanted / error.norm(), math.sqrt(noise), least_factor)
+            if factor > largest_factor:
                 break
-            slope = quotient(step := step * shortened)
+            slope = quotient(step := step * factor)
         else:
             error = 0 * slope
-        self._slopes[place] = slope - error, precise
-        return self._slopes[place][0]
+        self._slopes[point] = slope - error, precise
+        return self._slopes[point][0]
 
-    def curvatures(self, place: Point, directions: Sequence[PETSc.Vec]) -> Array:
-        """The second derivative of the energy along each direction."""
-        hessian = self.hessian(place)
-        return np.array([x.dot(hessian @ x) for x in directions])
-
-    def hessian(self, place: Point) -> PETSc.Mat:
-        """E″ at a place, which is good until the functional is set to another value."""
-        functional = self.at(place.parameter)
-        if self._hessian is None or self._hessian[0] is not place:
-            self._hessian = place, functional.hessian(place.u)
+    def hessian(self, point: Point) -> PETSc.Mat:
+        """Return E″(u, λ), the derivative of the residual with respect to u."""
+        if self._hessian is None or self._hessian[0] is not point:
+            self._hessian = point, self.at(point.parameter).hessian(point.u)
         return self._hessian[1]
 
+    def curvatures(self, point: Point, directions: Sequence[PETSc.Vec]) -> Array:
+        """Return the second derivative of the energy along each direction."""
+        hessian = self.hessian(point)
+        return np.array([x.dot(hessian @ x) for x in directions])
+
     def inwards(self, value: float) -> int:
-        """The way from a value to the farther end of the range."""
+        """Return the sign of the direction from a value to the farther end of the range."""
         return 1 if value - self.low < self.high - value else -1
 
-    def rounding(self, place: Point) -> float:
-        """A bound on the norm of the rounding error in E′."""
-        least, largest = self.at(place.parameter).bounds(place.u)
+    def rounding(self, point: Point) -> float:
+        """Return a bound on the norm of the rounding error in E′."""
+        least, largest = self.at(point.parameter).bounds(point.u)
         return self._rounding * max(largest, -least) + self._noise
 
-    def measure_the_noise(self, place: Point, scale: Scale) -> None:
-        """Let `rounding` include the cancellation within the user's own formulas near a place."""
-        ripple = Point(self.probes[0] * (RIPPLE * scale.u / self.rms(self.probes[0])), 0.0)
-        above, below = (self.derivative(place + ripple * way) for way in (1, -0.618))
-        noise = self.dual_norm(0.618 * above + below - 1.618 * self.derivative(place))
-        self._noise = 3 * noise if math.isfinite(noise) else 0.0
+    def measure_the_noise(self, point: Point, scale: Scale) -> None:
+        """Let `rounding` include the cancellation within the user's own formulas near a point."""
+        size = THRESHOLDS.noise_step * scale.u / self.rms(self.probes[0])
+        # With equal steps to both sides, the rounding errors could cancel.
+        step, back = Point(self.probes[0] * size, 0.0), round(1 - GOLDEN_SECTION, 3)
+        above, below = (self.derivative(point + step * factor) for factor in (1, -back))
+        noise = self.dual_norm(back * above + below - (1 + back) * self.derivative(point))
+        self._noise = THRESHOLDS.noise_margin * noise if math.isfinite(noise) else 0.0
 
     def dual_norm(self, residual: PETSc.Vec) -> float:
+        """Return the norm of a residual in the dual of the inner product, approximately."""
         return math.sqrt(abs(residual.dot(self._functional.solver.precondition(residual))))
 
     def rms(self, u: PETSc.Vec) -> float:
-        """The root mean square over the domain."""
+        """Return the root mean square of a vector over the domain."""
         return math.sqrt(u.dot(self.weights * u))
 
     def dot(self, a: Point, b: Point, scale: Scale) -> float:
-        """The inner product of two directions, in which both parts of the scale have length 1."""
+        """Return the inner product of two directions, with u and λ in the units of the scale."""
         of_u = a.u.dot(self.weights * b.u) / scale.u / scale.u
         return float(of_u + (a.parameter / scale.parameter) * (b.parameter / scale.parameter))
 
     def length(self, direction: Point, scale: Scale) -> float:
+        """Return the length of a direction, with u and λ in the units of the scale."""
         return math.hypot(self.rms(direction.u) / scale.u, direction.parameter / scale.parameter)
 
     def angle(self, a: Point, b: Point, scale: Scale) -> float:
+        """Return the angle between two directions, accurately also where it is small."""
         first, second = (each * (1 / (self.length(each, scale) or 1.0)) for each in (a, b))
         return 2 * math.asin(min(self.length(first - second, scale) / 2, 1.0))
 
-    def variation(self, place: Point) -> float:
-        """How much u changes over the domain."""
-        return self.rms(self.at(place.parameter).variation(place.u))
+    def variation(self, point: Point) -> float:
+        """Return how much u varies over the domain, as a root mean square."""
+        return self.rms(self.at(point.parameter).variation(point.u))
 
-    def function(self, place: Point) -> fem.Function:
-        return self.at(place.parameter).function(place.u)
+    def function(self, point: Point) -> fem.Function:
+        """Return the finite element function of a point, with its Dirichlet values."""
+        return self.at(point.parameter).function(point.u)
 
     def place(self, u: fem.Function, value: float) -> Point:
-        """The converse of `function`, for a function on the same space."""
+        """Return the point of a function on this space. This is the inverse of `function`."""
         return Point(self.at(value).vector(u.x.array), value)
 
-    def is_zero(self, place: Point) -> bool:
-        return self.at(place.parameter).boundary_values is None and not place.u.norm() > 0
+    def is_zero(self, point: Point) -> bool:
+        """Tell whether the function of a point is exactly 0."""
+        return self.at(point.parameter).boundary_values is None and not point.u.norm() > 0
 
-    def without_noise(self, place: Point, uncertainty: float) -> Point:
-        """The place, or u = 0 if it is that within its uncertainty."""
-        vanishes = (
-            self.at(place.parameter).boundary_values is None and self.rms(place.u) <= uncertainty
-        )
-        return Point(0 * place.u, place.parameter) if vanishes else place
+    def without_noise(self, point: Point, uncertainty: float) -> Point:
+        """Return the point with u = 0 if u is 0 within the uncertainty, and else unchanged."""
+        may_vanish = self.at(point.parameter).boundary_values is None
+        vanishes = may_vanish and self.rms(point.u) <= uncertainty
+        return Point(0 * point.u, point.parameter) if vanishes else point

@@ -1,160 +1,169 @@
-"""Finds a large constant in u, as temperatures have, so that a problem can be posed without it.
+"""Finds the baseline: a large constant in u, such as the 300 K in a temperature.
 
-Norms, tolerances, seeds and the inner product all refer to u = 0. If everything happens close to
-u = c instead, a functional works with u - c, and c is its baseline.
+Norms, tolerances, seeds and the inner product all refer to u = 0. If all solutions lie close to a
+constant c instead, a functional works with u - c, and c is its baseline. This file decides on the
+baseline of any energy, from the energy's behaviour at constant functions. The candidates come from
+`equations/lower_order.py` and `forms/form_baseline.py`.
 """
 
 import math
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple
 
-from mpi4py import MPI
-
 import numpy as np
 
-from nwplmm_fenicsx.energies.coefficients import Parameters
-from nwplmm_fenicsx.energies.lifting import NO_BASELINE, Baseline
-from nwplmm_fenicsx.expressions.algebra import add
-from nwplmm_fenicsx.expressions.calculus import substitute, switch_of
-from nwplmm_fenicsx.expressions.terms import linear_coefficients
-from nwplmm_fenicsx.expressions.tree import Node, name, number, walk
+from nwplmm_fenicsx.energies.ranges import Range, global_range
 from nwplmm_fenicsx.minimax.protocol import Array
 from nwplmm_fenicsx.spaces.components import Component
 from nwplmm_fenicsx.spaces.dofs import Dofs
 
-# A constant is large if what matters lies within this share of it.
-NEAR = 1 / 16
-# This share is enough if the equation is so many times steeper on the way to u = 0.
-WITHIN, STEEPER = 1 / 4, 16.0
-# The least change of u that is probed, and that is taken for typical, as shares of the constant.
-SMALLEST, LEAST_HEIGHT = 1e-8, 1e-7
-# The equation is nonlinear over a range in which its slope changes by this share.
-BENT = 0.5
 
-type Range = tuple[float, float]
+@dataclass(frozen=True)
+class BaselineThresholds:
+    """When a constant counts as large. Distances are fractions of the constant."""
+
+    near: float = 1 / 16
+    """A constant is large if the equation is nonlinear this close to it. That costs a digit."""
+    within: float = 1 / 4
+    """This distance is close enough for an equation that is `steeper` on the way to u = 0."""
+    steeper: float = 16.0
+    """A secant to u = 0 that is so many times steeper than the tangent makes E″(0) useless."""
+    nonlinear: float = 0.5
+    """An equation is nonlinear over a distance within which its slope changes by this fraction."""
+    tangent_step: float = 1e-8
+    """The step of the difference quotient for the tangent, which is the root of the rounding."""
+    least_amplitude: float = 1e-7
+    """No amplitude is taken to be smaller than this, which is ten such steps."""
+    wave_amplitude: float = 1e-5
+    """The amplitude of the cosine that measures a UFL energy's stiffness. It is nearly linear."""
+    rounding: float = 1e-15
+    """A round number may lie this far outside a range of computed values."""
+    samples: tuple[int, int] = 6, 3
+    """The sign of the force is sampled at so many constants below and above a candidate."""
 
 
-class Balance(NamedTuple):
-    """An equation at constant values of u. Both functions are collective."""
+THRESHOLDS = BaselineThresholds()
+
+
+class Baseline(NamedTuple):
+    """A constant that has been subtracted from u."""
+
+    values: tuple[float, ...]
+    """The constant in each component."""
+    amplitude: float
+    """A typical size of u minus the constant."""
+
+    @property
+    def value(self) -> float:
+        """The constant of the largest absolute value, or 0 if there is no baseline."""
+        return max(self.values, key=abs, default=0.0)
+
+
+NO_BASELINE = Baseline((), 0.0)
+
+
+class MeanEquation(NamedTuple):
+    """An equation averaged over the domain, at constant u. Both functions are collective."""
 
     force: Callable[[float], float]
-    """-⟨E′(u), 1⟩ over the volume: the mean of f - potential u, with the fluxes."""
+    """Gives -⟨E′(u), 1⟩ / volume, which is the mean of f - potential u, with the fluxes."""
     stiffness: Callable[[float], float]
-    """About the lowest positive eigenvalue of the term in the gradient."""
+    """Gives roughly the lowest positive eigenvalue of the diffusion term."""
 
 
-def baseline_of(landmarks: Collection[Range], held: Range | None, balance: Balance) -> Baseline:
-    """The constant to take out of u, if any. Collective.
+def find_baseline(
+    zeros: Collection[Range], dirichlet: Range | None, equation: MeanEquation
+) -> Baseline:
+    """Return the baseline of one component, or `NO_BASELINE`. Collective.
 
-    `landmarks` are the values of u at which linear parts of the formulas vanish, and `held` are
-    the Dirichlet values; each as its least and largest over the domain.
+    `zeros` has the values of u at which linear subexpressions of the equation vanish, such as 300
+    for u - 300. `dirichlet` has the Dirichlet values. Each is given by its range over the domain.
     """
-    if held is not None and not is_narrow(held):
+    if dirichlet is not None and not is_narrow(dirichlet):
         return NO_BASELINE
-    balance = balance._replace(force=cache(balance.force))
-    for value in _candidates(landmarks, held):
-        if held is None and not _is_the_only_place(value, landmarks, balance.force):
+    equation = equation._replace(force=cache(equation.force))
+    for value in _candidates(zeros, dirichlet):
+        if dirichlet is None and not _confines_solutions(value, zeros, equation.force):
             continue
-        if height := _height(value, balance, is_held=held is not None):
-            return Baseline((value,), height)
+        if amplitude := _amplitude(value, equation, has_dirichlet=dirichlet is not None):
+            return Baseline((value,), amplitude)
     return NO_BASELINE
 
 
-def _candidates(landmarks: Collection[Range], held: Range | None) -> list[float]:
-    """Which of several near ones is taken changes no solution. People add round numbers."""
-    values = {roundest(each) for each in landmarks if is_narrow(each)}
-    if held is not None:
-        if (own := roundest(held)) in values:
+def _candidates(zeros: Collection[Range], dirichlet: Range | None) -> list[float]:
+    """Return the possible baselines, with the fewest digits first, since people add round numbers.
+
+    The choice among several close ones changes no solution.
+    """
+    values = {roundest(each) for each in zeros if is_narrow(each)}
+    if dirichlet is not None:
+        if (own := roundest(dirichlet)) in values:
             return [own]
-        values = {each for each in values if is_narrow((*held, each))} or {own}
+        values = {each for each in values if is_narrow((*dirichlet, each))} or {own}
     return sorted(values, key=lambda value: (len(f"{value:.14e}".split("e")[0].rstrip("0")), value))
 
 
 def is_narrow(values: Sequence[float]) -> bool:
-    """Whether some numbers differ by little beside their size."""
-    return max(values) - min(values) < NEAR * abs(max(values) + min(values))
+    """Tell whether some numbers differ by little, compared with their size."""
+    return max(values) - min(values) < THRESHOLDS.near * abs(max(values) + min(values))
 
 
 def roundest(span: Range) -> float:
-    """The number with the fewest digits in a range."""
-    middle, slack = (span[0] + span[1]) / 2, 1e-15 * abs(span[0])
+    """Return the number with the fewest digits in a range."""
+    middle, slack = (span[0] + span[1]) / 2, THRESHOLDS.rounding * abs(span[0])
     rounded = (float(f"{middle:.{digits}e}") for digits in range(17))
     return next(each for each in rounded if span[0] - slack <= each <= span[1] + slack)
 
 
-def _is_the_only_place(
-    value: float, landmarks: Collection[Range], force: Callable[[float], float]
+def _confines_solutions(
+    value: float, zeros: Collection[Range], force: Callable[[float], float]
 ) -> bool:
-    """Whether, with no Dirichlet values to hold u, the equation itself keeps it near a value."""
+    """Tell whether an equation without Dirichlet values has its solutions only near this value."""
     if force(0.0) == 0:
         return False
-    signs = []
-    for shares in (np.linspace(0, 1 - WITHIN, 6), np.linspace(1 + WITHIN, 2, 3)):
-        signs.append({np.sign(np.nan_to_num(force(value * each))) for each in shares.tolist()})
+    (below, above), within, signs = THRESHOLDS.samples, THRESHOLDS.within, []
+    for factors in (np.linspace(0, 1 - within, below), np.linspace(1 + within, 2, above)):
+        signs.append({np.sign(np.nan_to_num(force(value * each))) for each in factors.tolist()})
         if signs[-1] >= {-1, 1}:
             return False
-    if is_narrow([value, *(end for each in landmarks for end in each)]):
+    if is_narrow([value, *(end for each in zeros for end in each)]):
         return True
     return bool(force(value) == 0 or signs[0] | signs[1] | {np.sign(force(value))} >= {-1, 1})
 
 
-def _height(value: float, balance: Balance, *, is_held: bool) -> float | None:
-    """A typical change of u about a value; None if the value is not large beside that."""
-    size, here = abs(value), balance.force(value)
+def _amplitude(value: float, equation: MeanEquation, *, has_dirichlet: bool) -> float | None:
+    """Return a typical size of u - value, or None if that is not small beside the value."""
+    size, here, limits = abs(value), equation.force(value), THRESHOLDS
 
-    def slopes(distance: float) -> Array:
-        return np.array([(balance.force(value + t) - here) / t for t in (distance, -distance)])
+    def secants(distance: float) -> Array:
+        return np.array([(equation.force(value + t) - here) / t for t in (distance, -distance)])
 
     if not math.isfinite(here):
         return None
-    local = np.nan_to_num(slopes(SMALLEST * size))
-    slope, stiffness = float(np.abs(local).min()), balance.stiffness(value)
+    tangents = np.nan_to_num(secants(limits.tangent_step * size))
+    slope, stiffness = float(np.abs(tangents).min()), equation.stiffness(value)
 
-    def is_bent(distance: float) -> bool:
-        return not np.ptp([*local, *slopes(distance)]) <= BENT * (stiffness + slope)
+    def is_nonlinear(distance: float) -> bool:
+        return not np.ptp([*tangents, *secants(distance)]) <= limits.nonlinear * (stiffness + slope)
 
-    is_steep = abs(balance.force(0.0) - here) > STEEPER * (stiffness + slope) * size
-    if is_bent(distance := (WITHIN if is_steep else NEAR) * size):
-        while distance > LEAST_HEIGHT * size and is_bent(distance):
-            distance /= 4
+    is_steep = abs(equation.force(0.0) - here) > limits.steeper * (stiffness + slope) * size
+    if is_nonlinear(distance := (limits.within if is_steep else limits.near) * size):
+        while distance > limits.least_amplitude * size and is_nonlinear(distance):
+            distance *= limits.within
         return distance
     # A nearly linear equation has one solution, which the force moves away from the value.
-    response = abs(here) / (is_held * stiffness + slope or math.nan)
-    if response <= NEAR * size and not (is_bent(2 * size) or is_bent(size / SMALLEST)):
-        return max(response, LEAST_HEIGHT * size)
+    response = abs(here) / (has_dirichlet * stiffness + slope or math.nan)
+    far = 2 * size, size / limits.tangent_step
+    if response <= limits.near * size and not any(map(is_nonlinear, far)):
+        return max(response, limits.least_amplitude * size)
     return None
 
 
-def held_range(dofs: Dofs, given: Array | None, component: Component) -> Range | None:
-    """A component's least and largest Dirichlet value; None if it has none. Collective."""
+def dirichlet_range(dofs: Dofs, values: Array | None, component: Component) -> Range | None:
+    """Return the range of a component's Dirichlet values, or None if it has none. Collective."""
     (inside := dofs.zeros())[component.positions] = 1.0
-    held = dofs.held[inside[dofs.held] > 0]
-    values = np.zeros(len(held)) if given is None else given[held]
-    ends = np.array([-values.min(initial=np.inf), values.max(initial=-np.inf)])
-    dofs.comm.Allreduce(MPI.IN_PLACE, ends, MPI.MAX)
-    return (float(-ends[0]), float(ends[1])) if np.isfinite(ends).all() else None
-
-
-def lines_in(node: Node) -> Iterator[tuple[Node, Node]]:
-    """The slope and the intercept of each k u + c in an expression, and of its sums' parts."""
-    seen = []
-    for part in (each for each in walk(node) if "u" in each.names):
-        if switch := switch_of(part):
-            seen.append(switch[0])
-        elif part.operation == "+":
-            seen.append(add(*(x for x in part.arguments if linear_coefficients(x, "u"))))
-        elif part.operation != "*" or sum("u" in each.names for each in part.arguments) > 1:
-            seen += part.arguments
-    lines = (linear_coefficients(each, "u") for each in dict.fromkeys(seen) if "u" in each.names)
-    return filter(None, lines)
-
-
-def translated(node: Node, baseline: float, parameters: Parameters) -> Node:
-    """An expression in u as one in u - baseline, in which u - 1000 becomes u exactly."""
-    if not baseline:
-        return node
-    for key in sorted(node.names & parameters.keys()):
-        if isinstance(value := parameters[key], int | float) and abs(value) == abs(baseline):
-            node = substitute(node, key, number(value))
-    return substitute(node, "u", add(name("u"), number(baseline)))
+    nodes = dofs.held[inside[dofs.held] > 0]
+    span = global_range(dofs.comm, np.zeros(len(nodes)) if values is None else values[nodes])
+    return span if np.isfinite(span).all() else None

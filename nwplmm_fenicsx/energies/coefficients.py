@@ -1,8 +1,9 @@
-"""Expressions in the coordinates and the parameters, as numbers and as UFL."""
+"""Parses formulas in the coordinates and the parameters, and evaluates them in NumPy or UFL."""
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Self
 
 import numpy as np
 import ufl
@@ -23,12 +24,12 @@ from nwplmm_fenicsx.spaces.quadrature import Quadrature
 
 COORDINATES = frozenset("xyzr")
 
-type Parameters = Mapping[str, float | fem.Function | fem.Constant]
-"""One that is given by regions is constant in each cell, and one that varies is a `Constant`."""
+type Parameters = Mapping[str, float | fem.Function]
+"""The user's named numbers. One that is given by regions is a piecewise constant function."""
 
 
 def parameters_on(domain: Domain, given: Mapping[str, Parameter]) -> Parameters:
-    """Collective."""
+    """Turn the parameters that are given by regions into functions on the mesh. Collective."""
     return {
         name: _by_regions(domain, value, f"parameters.{name}")
         if isinstance(value, Mapping)
@@ -67,27 +68,30 @@ def _by_regions(domain: Domain, given: Mapping[str, float], key: str) -> fem.Fun
 
 
 class Coefficients:
-    """The names that an expression may use on one mesh. Nothing here communicates."""
+    """The values of the names that a formula may use on one mesh. Nothing here communicates."""
 
     def __init__(self, mesh: Mesh, parameters: Parameters) -> None:
-        self._mesh, self._parameters = mesh, parameters
+        self._mesh, self.parameters = mesh, parameters
         self.regional = {
             name: value for name, value in parameters.items() if isinstance(value, fem.Function)
         }
         self._axes = "xyz"[: node_coordinates(mesh).shape[1]]
 
+    def updated(self, numbers: Mapping[str, float]) -> Self:
+        """Return a copy in which some parameters are added, or have new values."""
+        other = copy.copy(self)
+        other.parameters = {**self.parameters, **numbers}
+        return other
+
     @property
-    def _numbers(self) -> dict[str, Any]:
-        return {
-            name: float(value.value) if isinstance(value, fem.Constant) else value
-            for name, value in self._parameters.items()
-            if name not in self.regional
-        }
+    def _numbers(self) -> dict[str, float]:
+        return {name: value for name, value in self.parameters.items() if name not in self.regional}
 
     def parse(
         self, source: str | float, key: str, *, unknown: bool = False, condition: bool = False
     ) -> Node:
-        names = [*"uxyzr"[0 if unknown else 1 :], *self._parameters]
+        """Parse a formula, which may use u only if `unknown`. `key` names it in messages."""
+        names = [*"uxyzr"[0 if unknown else 1 :], *self.parameters]
         node = parse(source, names, key=key, condition=condition)
         if missing := sorted(node.names & set("xyz") - set(self._axes)):
             raise InputError(
@@ -96,14 +100,14 @@ class Coefficients:
         return node
 
     def at(self, node: Node, points: Sequence[Array] | Array, /, **more: Array) -> Array:
-        """The values at points, given as the arrays x, y and z. `more` has u and `in_cells`."""
+        """Evaluate a formula at points, given as rows x, y and z. `more` has u and `in_cells`."""
         values = dict(zip("xyz", points, strict=True)) | self._numbers | more
         if "r" in node.names:
             values["r"] = np.sqrt(sum(axis * axis for axis in points[: len(self._axes)]))
         return evaluate(node, values)
 
     def in_cells(self, node: Node, cells: NDArray) -> dict[str, Array]:
-        """The regional parameters that the expression uses, in the shape of `cells`."""
+        """Return the values in these cells of the regional parameters that a formula uses."""
         return {
             name: function.x.array[function.function_space.dofmap.list[cells, 0]]
             for name, function in self.regional.items()
@@ -113,9 +117,9 @@ class Coefficients:
     def on(
         self, node: Node, quadrature: Quadrature, at: Callable[..., Array] | None = None
     ) -> Array:
-        """The values at the quadrature points; one for a cell, or for all, if they do not vary.
+        """Evaluate a formula at the quadrature points, with `at` or else the method of that name.
 
-        `at` may take the place of the method of that name.
+        A constant formula gives one number, and a piecewise constant one gives one for each cell.
         """
         more = {}
         if node.names & self.regional.keys():
@@ -126,11 +130,11 @@ class Coefficients:
         return evaluate(node, self._numbers | more)
 
     def ufl_symbols(self) -> dict[str, Expr]:
-        """Parameters are constants, so that a new value needs no new compilation."""
+        """Return the names in UFL. Numbers become constants, so a new value compiles nothing."""
         x = ufl.SpatialCoordinate(self._mesh)
         symbols = {name: x[index] for index, name in enumerate(self._axes)}
         symbols["r"] = ufl.sqrt(ufl.dot(x, x))
-        for name, value in self._parameters.items():
-            is_symbol = isinstance(value, fem.Function | fem.Constant)
+        for name, value in self.parameters.items():
+            is_symbol = isinstance(value, fem.Function)
             symbols[name] = value if is_symbol else fem.Constant(self._mesh, np.float64(value))
         return symbols

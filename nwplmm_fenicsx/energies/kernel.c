@@ -1,6 +1,6 @@
 /* Integrals of a density over some cells or facets, in blocks that stay in the cache.
  *
- * The density depends on FIELDS numbers at each point: values or slopes of u's components.
+ * The density depends on FIELDS numbers at each point: values or derivatives of u's components.
  * Within a block, arrays run over fields, then points, and last over cells, which fill the
  * processor's vector lanes whatever the element and the rule.
  *
@@ -18,6 +18,8 @@
 VECTOR double exp(double), log(double), sin(double), cos(double), pow(double, double);
 #endif
 
+/* What all functions need: the cells, their quadrature rule, the coefficients (`data`), and the
+ * `rule` with `nodes` rows by which f is integrated if F has no closed form. */
 typedef struct {
   int64_t cells, nodes;
   double lowest;
@@ -26,7 +28,7 @@ typedef struct {
   const double *const *data;
 } Setting;
 
-/* Passed by value, so that the compiler knows that no store changes it. */
+/* The coefficients. They are passed by value, so the compiler knows that no store changes them. */
 typedef struct {
   double lowest;
   const double *restrict at[DATA + 1];
@@ -90,6 +92,7 @@ INLINE void multiply(int rows, int terms, const double *restrict table, int acro
     }
 }
 
+/* Evaluates the fields of the local array x at all points of one block. */
 static void interpolate(const Setting *s, int64_t first, const double *restrict x,
                         double *restrict values) {
   WORK double coefficients[DOFS * CELLS];
@@ -116,28 +119,29 @@ static void interpolate(const Setting *s, int64_t first, const double *restrict 
   }
 }
 
-/* The transpose of that. */
+/* The transpose of `interpolate`: adds the values at the points, times the table, to `out`. */
 static void distribute(const Setting *s, int64_t first, const double *restrict values,
                        double *restrict out) {
-  WORK double shares[DOFS * CELLS];
+  WORK double sums[DOFS * CELLS];
   const int cells = cells_in_block(s, first);
   EACH(a, FIELDS) {
-    multiply(DOFS, POINTS, s->tables + a * DOFS * POINTS, POINTS, 1, values + a * BLOCK, shares);
+    multiply(DOFS, POINTS, s->tables + a * DOFS * POINTS, POINTS, 1, values + a * BLOCK, sums);
     const int32_t *dofs = s->dofs[a] + DOFS * first;
-    EACH(c, cells) EACH(j, DOFS) out[dofs[c * DOFS + j]] += shares[j * CELLS + c];
+    EACH(c, cells) EACH(j, DOFS) out[dofs[c * DOFS + j]] += sums[j * CELLS + c];
   }
 }
 
+/* Computes the quadrature weights, times the Jacobians, at all points of one block. */
 static void weigh(const Setting *s, int64_t first, double *restrict w) {
   const double *restrict jacobians = s->jacobians + first * JACOBIANS;
   const double *restrict weights = s->weights;
   EACH_POINT(c, p) w[p] = weights[q] * jacobians[JACOBIANS > 1 ? p : c];
 }
 
-/* At `share` times the fields u. Below `lowest`, where f is undefined, it is continued by zero. */
-INLINE Terms terms(Data d, int64_t first, int c, int p, const double *u, double share) {
+/* The density at `factor` times the fields u. Below `lowest`, f is continued by zero. */
+INLINE Terms terms(Data d, int64_t first, int c, int p, const double *u, double factor) {
   double at[FIELDS];
-  EACH_FIELD(at[a] = share * u[a * BLOCK + p])
+  EACH_FIELD(at[a] = factor * u[a * BLOCK + p])
   const int below = at[0] < d.lowest;
   at[0] = below ? d.lowest : at[0];
   Terms t = density(d, first + c, first * POINTS + p, at);
@@ -148,7 +152,7 @@ INLINE Terms terms(Data d, int64_t first, int c, int p, const double *u, double 
   return t;
 }
 
-/* With the term linear u^2 / 2, which is defined everywhere. */
+/* The density plus the term linear u^2 / 2, which is defined for all u. */
 INLINE Terms whole_terms(Data d, int64_t first, int c, int p, const double *u) {
   Terms t = terms(d, first, c, p, u, 1);
   t.F += t.linear * u[p] * u[p] / 2;
@@ -173,7 +177,7 @@ static double total(const Lanes *lanes) {
   return sum;
 }
 
-/* The fields of a finite element function at all quadrature points. */
+/* Evaluates the fields of the local array x at all quadrature points. */
 void sample(const Setting *s, const double *x, double *values) {
   EACH_BLOCK(first) interpolate(s, first, x, values + first * POINTS * FIELDS);
 }
@@ -227,7 +231,8 @@ void expand(const Setting *s, int m, const double *const *basis, int sampled, co
 }
 
 /* Adds to `out` the integrals of f(u), or of f'(u) z if z is given, times each basis function. */
-void load(const Setting *s, const double *x, const double *z, double *restrict out) {
+void add_derivative(const Setting *s, const double *x, const double *z,
+                    double *restrict out) {
   const Data d = data_of(s);
   WORK double w[BLOCK], u[ALL], along[ALL], f[ALL];
   EACH_BLOCK(first) {
@@ -250,8 +255,8 @@ void load(const Setting *s, const double *x, const double *z, double *restrict o
   }
 }
 
-/* The weights times f'(u) at all points, so that `bend` need not compute them again and again. */
-void curvatures(const Setting *s, const double *x, double *restrict out) {
+/* Stores the weights times f'(u) at all points, so that `apply_hessian` can reuse them. */
+void second_derivatives(const Setting *s, const double *x, double *restrict out) {
   const Data d = data_of(s);
   WORK double w[BLOCK], u[ALL];
   EACH_BLOCK(first) {
@@ -265,8 +270,10 @@ void curvatures(const Setting *s, const double *x, double *restrict out) {
   }
 }
 
-/* As `load` with z, from those. */
-void bend(const Setting *s, const double *restrict known, const double *z, double *restrict out) {
+/* Adds to `out` the integrals of f'(u) z times each basis function. `known` is the result of
+ * `second_derivatives`. */
+void apply_hessian(const Setting *s, const double *restrict known, const double *z,
+                   double *restrict out) {
   WORK double along[ALL], f[ALL];
   EACH_BLOCK(first) {
     const double *restrict df = known + first * POINTS * FIELDS * FIELDS;

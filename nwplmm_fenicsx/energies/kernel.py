@@ -1,8 +1,14 @@
-"""A term of the energy as one compiled kernel, made from the same expressions as the UFL form."""
+"""Integrates a nonlinear term of the energy with one compiled C kernel.
 
+The kernel is generated from the same expressions as the UFL form, and `kernel.c` is its template.
+Unlike an FFCx kernel, it gives the value, the gradient and the Hessian on a small subspace in one
+pass over the mesh, which is what each step of a peak selection needs.
+"""
+
+import copy
 import ctypes
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple, Self
@@ -12,7 +18,7 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
-from nwplmm_fenicsx.energies.nonlinearity import primitive_rule
+from nwplmm_fenicsx.energies.primitives import PRIMITIVE_RULE
 from nwplmm_fenicsx.energies.terms import Action
 from nwplmm_fenicsx.errors import SolverError
 from nwplmm_fenicsx.expressions.calculus import derivative
@@ -24,6 +30,8 @@ from nwplmm_fenicsx.spaces.compilation import compile_library
 from nwplmm_fenicsx.spaces.quadrature import Quadrature
 from nwplmm_fenicsx.timing import phase
 
+# These sizes affect only speed and memory, and no result.
+# A block of cells has about this many points. The widest vector register holds this many doubles.
 BLOCK_POINTS, WIDEST_VECTOR = 512, 8
 # The most fields times points in a cell. Beyond that, a block falls out of the cache.
 LARGEST_CELL = 8192
@@ -33,31 +41,34 @@ DOUBLE = np.dtype(np.float64)
 # A basis vector is kept as its values at the quadrature points, unless these number more than
 # both limits. Then the kernel interpolates as it goes, which is as fast and needs no memory.
 KEPT_POINTS, KEPT_POINTS_PER_UNKNOWN = 2_000_000, 3
+# Whether f is defined for u < 0 is tested at about this many points, and this close to u = 0.
+TESTED_POINTS, NEAR_ZERO = 1000, 1e-100
 
 
 class Field(NamedTuple):
-    """A number at each quadrature point that is linear in u: a component, or a slope of one."""
+    """A quantity at the quadrature points that is linear in u: a component, or its derivative."""
 
     dofs: NDArray[np.int32]
-    """For each cell, the places of its unknowns in a local array."""
+    """For each cell, the positions of its unknowns in a local array."""
     table: Array
-    """The weight of each of those (rows) at each point."""
+    """The basis functions or their derivatives: a row for each unknown, a column for each point."""
 
 
 @dataclass(frozen=True)
 class Density:
-    """F with its first and second derivatives by the fields, plus `linear` u² / 2."""
+    """The integrand F + `linear` u² / 2, with the derivatives of F with respect to the fields."""
 
     fields: Sequence[str]
     F: Node | None
-    """None where it has no closed form, which needs a single field."""
+    """None if F has no closed form. That is possible only with a single field."""
     f: Sequence[Node]
     df: Sequence[Node]
-    """Row by row."""
+    """The matrix of second derivatives, row by row."""
     linear: Node = ZERO
 
     @classmethod
     def of(cls, F: Node, fields: Sequence[str]) -> Self:
+        """Differentiate F twice."""
         f, places = [derivative(F, name) for name in fields], range(len(fields))
         df = [derivative(f[min(a, b)], fields[max(a, b)]) for a in places for b in places]
         return cls(fields, F, f, df)
@@ -71,6 +82,8 @@ class Sample(NamedTuple):
 
 
 class _Setting(ctypes.Structure):
+    """The struct `Setting` of `kernel.c`."""
+
     _fields_ = (
         *[(name, ctypes.c_int64) for name in ("cells", "nodes")],
         ("lowest", ctypes.c_double),
@@ -82,8 +95,8 @@ class _Setting(ctypes.Structure):
 class Kernel:
     """The `Term` that integrates a density over some of this rank's cells or facets.
 
-    Only making it is collective. The C code trusts its arguments, so this class checks the size,
-    type and layout of every array that it hands over.
+    Only the constructor is collective. The C code trusts its arguments, so this class checks the
+    size, type and layout of every array that it hands over.
     """
 
     def __init__(
@@ -93,18 +106,21 @@ class Kernel:
         density: Density,
         fields: Sequence[Field],
         values_of: Callable[[Node], Array],
+        varying: Collection[str] = (),
     ) -> None:
-        """`values_of` evaluates what is free of the fields: once, by cell, or by cell and point."""
+        """Compile the kernel, and evaluate its coefficients.
+
+        `values_of` evaluates an expression without fields, as one number, one for each cell, or
+        one for each cell and point. `varying` holds the name of a trace's parameter, if any.
+        """
         self.closed_form, points = density.F is not None, len(quadrature.weights)
         nodes = [density.F or ZERO, density.linear, *density.f, *density.df]
         # What does not depend on u is computed once, and is data to the kernel.
         nodes, hoisted = hoist(nodes, *density.fields)
         data = {name: values_of(node) for name, node in hoisted.items()}
-        self._hoisted, self._values_of = hoisted, values_of
-        self._varying: dict[str, tuple[Node, dict[str, Array]]] | None = None
         self._f, used = nodes[2], nodes[2].names & data.keys()
         self.has_finite_data = all(np.isfinite(data[name]).all() for name in used)
-        """Whether the coefficients in f are, on this rank."""
+        """Whether the coefficients in f are finite on this rank."""
         cells = max(BLOCK_POINTS // points // len(fields) // WIDEST_VECTOR, 1) * WIDEST_VECTOR
         sizes = {
             "FIELDS": len(fields),
@@ -117,70 +133,73 @@ class Kernel:
         _check_shapes(quadrature, fields, data, sizes)
         with phase("compilation"):
             self._library = compile_library(_source(sizes, density.fields, nodes, data), comm)
-        self._block, self._fields, self._cells = len(fields) * points * cells, len(fields), cells
+        self._block, self._fields = len(fields) * points * cells, len(fields)
         self._values = -(-quadrature.cells // cells) * self._block
         self._unknowns = unknowns = 1 + max(int(field.dofs.max(initial=-1)) for field in fields)
         self._sampled = self._values <= max(KEPT_POINTS, KEPT_POINTS_PER_UNKNOWN * unknowns)
         self._sample_size = self._values if self._sampled else unknowns
 
+        # In the data that depend on the parameter, the parts that do not are also computed once.
+        changing = {name: x for name, x in hoisted.items() if not x.names.isdisjoint(varying)}
+        formulas, parts = hoist([*changing.values()], *varying)
+        self._varying, self._formulas = varying, dict(zip(changing, formulas, strict=True))
+        self._parts = {name: _in_blocks(values_of(x), cells, "edge") for name, x in parts.items()}
+
         # The kernel holds bare addresses, so these arrays have to be kept alive here.
-        self._data = {
-            name: np.array(_in_blocks(values, cells, "edge"), float, order="C")
-            for name, values in data.items()
-        }
         self._dofs, tables = zip(*(_widened(each, sizes["DOFS"]) for each in fields), strict=True)
         self._arrays: dict[str, np.ndarray] = {
             "dofs": np.array([each.ctypes.data for each in self._dofs], np.uintp),
             "tables": np.array(tables, float, order="C"),
             "weights": np.ascontiguousarray(quadrature.weights, float),
             "jacobians": _in_blocks(np.asarray(quadrature.jacobians, float), cells, "constant"),
-            "data": np.array([each.ctypes.data for each in self._data.values()], np.uintp),
+            "rule": PRIMITIVE_RULE,
         }
         addresses = {name: array.ctypes.data for name, array in self._arrays.items()}
-        self._setting = _Setting(cells=quadrature.cells, lowest=-np.inf, **addresses)
-        self._address = ctypes.addressof(self._setting)
+        self._bind(
+            _Setting(quadrature.cells, len(PRIMITIVE_RULE), -np.inf, **addresses),
+            {k: np.array(_in_blocks(x, cells, "edge"), float, order="C") for k, x in data.items()},
+        )
         self._workspaces: dict[int, _Workspace] = {}
-        self.use_panels(1)
         pointer, integer = ctypes.c_void_p, ctypes.c_int
         self._library.sample.argtypes = [pointer] * 3
-        self._library.curvatures.argtypes = [pointer] * 3
-        self._library.load.argtypes = self._library.bend.argtypes = [pointer] * 4
+        self._library.second_derivatives.argtypes = [pointer] * 3
+        self._library.add_derivative.argtypes = self._library.apply_hessian.argtypes = [pointer] * 4
         self._library.expand.argtypes = [pointer, integer, pointer, integer, *[pointer] * 4]
 
-    def refresh(self) -> None:
-        for name, node in self._hoisted.items():
-            self._data[name][...] = _in_blocks(self._values_of(node), self._cells, "edge")
+    def _bind(self, setting: _Setting, data: dict[str, Array]) -> None:
+        """Give this kernel its own copy of a setting, which points to these data."""
+        self._data, self._setting = data, _Setting.from_buffer_copy(setting)
+        self._pointers = np.array([each.ctypes.data for each in data.values()], np.uintp)
+        self._setting.data = self._pointers.ctypes.data
+        self._address = ctypes.addressof(self._setting)
 
-    def vary(self, values: Mapping[str, float]) -> None:
-        """Give some parameters new values. What does not depend on them is computed only once."""
-        if self._varying is None:
-            changing = {k: node for k, node in self._hoisted.items() if node.names & values.keys()}
-            nodes, parts = hoist([*changing.values()], *values)
-            fixed = {
-                k: _in_blocks(self._values_of(x), self._cells, "edge") for k, x in parts.items()
-            }
-            self._varying = {
-                name: (node, {key: fixed[key] for key in node.names & fixed.keys()})
-                for name, node in zip(changing, nodes, strict=True)
-            }
-        for name, (node, fixed) in self._varying.items():
-            self._data[name][...] = evaluate(node, {**fixed, **values})
+    def at(self, parameter: float) -> Self:
+        if not self._formulas:
+            return self
+        data, values = dict(self._data), self._parts | dict.fromkeys(self._varying, parameter)
+        for name, formula in self._formulas.items():
+            data[name] = np.full_like(data[name], evaluate(formula, values))
+        other: Self = copy.copy(self)
+        other._bind(self._setting, data)
+        return other
+
+    def without_numerical_primitive(self) -> Self:
+        """Return a kernel that takes F to be 0 if F has no closed form."""
+        other: Self = copy.copy(self)
+        other._bind(self._setting, self._data)
+        other._setting.nodes = 0
+        return other
 
     def is_undefined_below_zero(self) -> bool:
-        """For a density of u alone, on this rank."""
+        """Tell whether f is undefined for u < 0 on this rank. The only field must be u."""
         size = max((each.size for each in self._data.values()), default=0)
-        some = {name: each.ravel()[:: size // 1000 + 1] for name, each in self._data.items()}
-        below, above = (evaluate(self._f, {**some, "u": u}) for u in (-1e-100, 1e-100))
+        some = {name: x.ravel()[:: size // TESTED_POINTS + 1] for name, x in self._data.items()}
+        below, above = (evaluate(self._f, {**some, "u": u}) for u in (-NEAR_ZERO, NEAR_ZERO))
         return bool((np.isnan(below) & np.isfinite(above)).any())
 
     def continue_by_zero(self) -> None:
-        """Take f to be 0 for u < 0."""
+        """Take f to be 0 for u < 0. Call this before the kernel's first use."""
         self._setting.lowest = 0.0
-
-    def use_panels(self, panels: int) -> None:
-        """Choose how finely F is integrated where it has no closed form."""
-        self._rule = np.ascontiguousarray(primitive_rule(panels), float).reshape(-1, 2)
-        self._setting.nodes, self._setting.rule = len(self._rule), self._rule.ctypes.data
 
     def sample(self, values: Array) -> Sample:
         kept = _aligned(self._values) if self._sampled else values.copy()
@@ -205,32 +224,33 @@ class Kernel:
             self._library.expand(self._address, count, work.basis, self._sampled, *work.addresses)
         return work.sums
 
-    def add_load(self, shares: Array, u: Array, along: Array | None = None) -> None:
+    def add_derivative(self, out: Array, u: Array, along: Array | None = None) -> None:
+        """Add the derivative at u to `out`, or the second derivative times `along`."""
         direction = None if along is None else self._local(along)
         with phase("nonlinear term"):
-            self._library.load(self._address, self._local(u), direction, self._local(shares))
+            self._library.add_derivative(self._address, self._local(u), direction, self._local(out))
 
     def linearized(self, u: Array) -> Action:
         if self._values * self._fields > KEPT_POINTS:
-            return lambda shares, along: self.add_load(shares, u, along)
+            return lambda out, along: self.add_derivative(out, u, along)
         known = _aligned(size := self._values * self._fields)
         with phase("nonlinear term"):
-            self._library.curvatures(self._address, self._local(u), _address(known, size))
+            self._library.second_derivatives(self._address, self._local(u), _address(known, size))
 
-        def add_load(shares: Array, along: Array) -> None:
-            addresses = _address(known, size), self._local(along), self._local(shares)
+        def apply_hessian(out: Array, along: Array) -> None:
+            addresses = _address(known, size), self._local(along), self._local(out)
             with phase("nonlinear term"):
-                self._library.bend(self._address, *addresses)
+                self._library.apply_hessian(self._address, *addresses)
 
-        return add_load
+        return apply_hessian
 
     def _local(self, array: Array) -> int:
-        """The address of a local array, which has to hold every unknown of the kernel's cells."""
+        """Return the address of a local array, which must hold all unknowns of the cells."""
         return _address(array, self._unknowns)
 
 
 class _Workspace:
-    """The arrays of `expand`. On a small mesh, making them anew would cost more than it does."""
+    """The work arrays of `expand`. On a small mesh, allocation would cost more than the kernel."""
 
     def __init__(self, count: int, scratch: int) -> None:
         if not 0 < count <= MOST_VECTORS:
@@ -264,7 +284,7 @@ def _check_shapes(
 
 
 def _address(array: Array, size: int) -> int:
-    """The address of `size` or more doubles in a row, faster than by `array.ctypes.data`."""
+    """Return the address of at least `size` contiguous doubles, faster than `ctypes.data` does."""
     if not (array.size >= size and array.dtype == DOUBLE and array.flags.carray):
         raise SolverError(
             f"the kernel needs a writable, contiguous array of {size} doubles, and was given "
@@ -274,14 +294,14 @@ def _address(array: Array, size: int) -> int:
 
 
 def _aligned(size: int) -> Array:
-    """An array that starts on a cache line, so that no vector load straddles two."""
+    """Return an array that starts on a cache line, so that no vector load straddles two lines."""
     room = np.empty(size + 8)
     first = -_address(room, size) % 64 // 8
     return room[first : first + size]
 
 
 def _in_blocks(values: Array, cells: int, filling: str) -> Array:
-    """From a row for each cell to the kernel's order."""
+    """Reorder an array with a row for each cell into the kernel's order: block, point, cell."""
     if not values.ndim or not len(values):
         return values
     whole = np.pad(values, ((0, -len(values) % cells), (0, 0)), filling)  # type: ignore[call-overload]
@@ -289,7 +309,7 @@ def _in_blocks(values: Array, cells: int, filling: str) -> Array:
 
 
 def _widened(field: Field, dofs: int) -> Field:
-    """With as many unknowns in a cell as the other fields. The added ones have no weight."""
+    """Pad a field with unknowns of weight 0, until it has `dofs` of them in each cell."""
     more = dofs - len(field.table)
     places = np.hstack([field.dofs, *[field.dofs[:, :1]] * more]) if more else field.dofs
     return Field(np.ascontiguousarray(places, np.int32), np.pad(field.table, ((0, more), (0, 0))))
@@ -301,6 +321,7 @@ def _source(
     nodes: Sequence[Node],
     data: Mapping[str, Array],
 ) -> str:
+    """Return the C source: `kernel.c` with the sizes and the density filled in."""
     symbols = {name: f"u[{index}]" for index, name in enumerate(fields)}
     for index, (name, values) in enumerate(data.items()):
         place = "0" if not values.ndim else "cell" if values.shape[1] == 1 else "point"

@@ -1,9 +1,14 @@
-"""A problem as the package sees it: what lies behind `Problem` and `VariationalProblem`."""
+"""Models: the definitions of problems, from which functionals are built.
+
+A model holds the domain, the discretization, and an equation or a UFL energy. It is the internal
+object behind a `Problem` or a `VariationalProblem`. Making a model assembles nothing, so models are
+the cheap way to pose a problem on another mesh, or for another value of its parameter.
+"""
 
 import hashlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 from mpi4py import MPI
 
@@ -12,12 +17,12 @@ import ufl
 from dolfinx import fem
 
 from nwplmm_fenicsx.domains.domain import Domain, Source
+from nwplmm_fenicsx.energies.baseline import NO_BASELINE, Baseline
 from nwplmm_fenicsx.energies.equations.semilinear import SemilinearFunctional
 from nwplmm_fenicsx.energies.forms.definiteness import needed_shift
 from nwplmm_fenicsx.energies.forms.form_baseline import baseline_of_form
 from nwplmm_fenicsx.energies.forms.form_functional import FormFunctional
-from nwplmm_fenicsx.energies.functional import Centre as Centre
-from nwplmm_fenicsx.energies.lifting import NO_BASELINE, Baseline
+from nwplmm_fenicsx.energies.shift_fitting import Centre, ShiftFitter
 from nwplmm_fenicsx.expressions.ufl_text import written
 from nwplmm_fenicsx.parallel import on_root
 from nwplmm_fenicsx.problem.settings import Discretization, Equation
@@ -38,17 +43,17 @@ class EquationModel:
         varying: str | None = None,
         centre: Centre = (),
     ) -> None:
-        """Its functional can `set_parameter` the parameter that is `varying`."""
+        """`varying` names the parameter of a trace, and `centre` chooses the inner product."""
         self.varying, self.centre = varying, centre
         self.equation, self.discretization, self.comm = equation, discretization, comm
         self.source = None if isinstance(where, Domain) else where
         self._domain = where if isinstance(where, Domain) else None
         self._functional: SemilinearFunctional | None = None
-        # Along a branch the constant in u may change. None leaves it to the functional.
+        # Along a branch the constant in u may change. With None, the functional looks for it.
         self._baseline: Baseline | None = NO_BASELINE if varying else None
 
     def domain(self, stored: Callable[[], Domain | None] = lambda: None) -> Domain:
-        """`stored` may offer the mesh, so that it need not be made. Collective."""
+        """Return the domain. `stored` may offer its mesh, which saves making it. Collective."""
         if self._domain is None:
             assert self.source is not None
             with phase("mesh"):
@@ -68,7 +73,7 @@ class EquationModel:
         return replace(offered, surfaces=source.surfaces(self.comm))
 
     def functional(self) -> SemilinearFunctional:
-        """Collective."""
+        """Return the discrete energy. Collective."""
         if self._functional is None:
             degrees = self.discretization.degree, self.discretization.quadrature
             self._functional = SemilinearFunctional(
@@ -78,7 +83,7 @@ class EquationModel:
         return self._functional
 
     def at(self, value: float, centre: Centre = (), varying: str | None = None) -> "EquationModel":
-        """The same problem on the same mesh, with a value for the parameter that varies."""
+        """Return the model for another value of the parameter, on the same mesh."""
         name, where = varying or self.varying, self._domain or self.source
         assert name is not None and where is not None
         equation = replace(self.equation, parameters={**self.equation.parameters, name: value})
@@ -87,7 +92,7 @@ class EquationModel:
         return other
 
     def discretized(self, domain: Domain, degree: int, rule: int) -> "EquationModel":
-        """The same problem on another mesh, with another degree and quadrature rule."""
+        """Return the model on another mesh, with another degree and quadrature degree."""
         discretization = replace(self.discretization, degree=degree, quadrature_degree=rule)
         other = EquationModel(
             domain, self.equation, discretization, self.comm, self.varying, self.centre
@@ -96,13 +101,13 @@ class EquationModel:
         return other
 
     def on(self, comm: MPI.Comm) -> "EquationModel | None":
-        """The same problem on other ranks; None if its mesh cannot be made again."""
+        """Return the model on other ranks, or None if its mesh cannot be made again."""
         if self.source is None:
             return None
         return EquationModel(self.source, self.equation, self.discretization, comm)
 
     def describe(self) -> dict[str, Any]:
-        """The tables of a problem file. Collective."""
+        """Return the tables of a problem file that poses this problem. Collective."""
         equation = {key: value for key, value in asdict(self.equation).items() if value is not None}
         measures = equation.pop("measures")
         return {
@@ -128,11 +133,12 @@ class FormModel:
     inner_product: ufl.Form | None
     where: Domain
     discretization: Discretization
-    """Only its `goal` counts: the forms have their own degrees."""
+    """Only the discretization's `goal` counts, since the forms have their own degrees."""
     measures: Mapping[str, ufl.Form]
     shift: float = 0.0
     """The multiple of L²'s inner product that makes the default one positive definite."""
     varying: fem.Constant | None = None
+    """The constant that stands for the parameter of a trace."""
     centre: Centre = ()
 
     @property
@@ -140,68 +146,76 @@ class FormModel:
         return self.u.function_space.mesh.comm
 
     def domain(self, stored: Callable[[], Domain | None] = lambda: None) -> Domain:
+        """Return the domain."""
         return self.where
 
     def functional(self) -> FormFunctional:
-        """Collective."""
-        fixed = self.varying is None  # along a branch the constant in u may change
-        baseline = baseline_of_form(self.energy, self.u, self.bcs) if fixed else NO_BASELINE
-        functional = self._about(baseline, self.shift, self.centre)
+        """Build the discrete energy. Collective."""
+        if self.varying is not None:  # along a branch the constant in u may change
+            return FormFunctional(self, NO_BASELINE)
+        baseline = baseline_of_form(self.energy, self.u, self.bcs)
 
         def centred_at(centre: Centre) -> FormFunctional:
-            shift = needed_shift(other := self._about(baseline, 0.0, centre))
-            return self._about(baseline, shift, centre) if shift else other
+            other = FormFunctional(model := replace(self, shift=0.0, centre=centre), baseline)
+            shift = needed_shift(other)
+            return FormFunctional(replace(model, shift=shift), baseline) if shift else other
 
-        functional.centred_at = centred_at if self.inner_product is None else None
+        functional = FormFunctional(self, baseline)
+        functional.shift_fitter = ShiftFitter(centred_at) if self.inner_product is None else None
         return functional
 
-    def _about(self, baseline: Baseline, shift: float, centre: Centre) -> FormFunctional:
-        energy, measures = self.energy, self.measures
-        if baseline.value:
-            constant = fem.Constant(self.where.mesh, np.reshape(baseline.values, self.u.ufl_shape))
-            whole = {self.u: self.u + constant}
-            energy = ufl.replace(energy, whole)
-            measures = {name: ufl.replace(form, whole) for name, form in measures.items()}
-        functional = FormFunctional(
-            energy,
-            self.u,
-            self.bcs,
-            self.inner_product,
-            measures,
-            self.where,
-            shift,
-            self.varying,
-            centre,
+    def at(self, value: float, centre: Centre = ()) -> Self:
+        """Return the model for another value of the parameter, on the same mesh."""
+        return replace(self.with_own_constant(value), shift=0.0, centre=centre)
+
+    def with_own_constant(self, value: float) -> Self:
+        """Return a copy in which a new constant of this value replaces `varying` everywhere."""
+        constant = fem.Constant(self.where.mesh, np.float64(value))
+        new, product = {self.varying: constant}, self.inner_product
+        bcs = [
+            fem.dirichletbc(constant, bc.dof_indices()[0].copy(), bc.function_space)
+            if self._is_parameter(bc)
+            else bc
+            for bc in self.bcs
+        ]
+        return replace(
+            self,
+            energy=ufl.replace(self.energy, new),
+            bcs=bcs,
+            inner_product=None if product is None else ufl.replace(product, new),
+            measures={name: ufl.replace(form, new) for name, form in self.measures.items()},
+            varying=constant,
         )
-        functional.baseline = baseline
-        return functional
 
-    def at(self, value: float, centre: Centre = ()) -> "FormModel":
-        """This sets the `varying` constant itself, for all the models that share it."""
-        assert self.varying is not None
-        self.varying.value = value
-        return replace(self, shift=0.0, centre=centre)
+    @property
+    def has_parameter_in_bcs(self) -> bool:
+        """Whether the parameter is itself the value of a Dirichlet condition."""
+        return any(map(self._is_parameter, self.bcs))
+
+    def _is_parameter(self, bc: fem.DirichletBC) -> bool:
+        return self.varying is not None and bc.g is self.varying._cpp_object
 
     def forms(self) -> list[ufl.Form]:
+        """Return the energy, the user's inner product if there is one, and the measures."""
         product = [] if self.inner_product is None else [self.inner_product]
         return [self.energy, *product, *self.measures.values()]
 
     def on(self, comm: MPI.Comm) -> None:
-        """The forms are tied to their mesh, so the problem cannot be posed on other ranks."""
+        """Return None, since UFL forms are tied to their mesh and cannot move to other ranks."""
 
     def describe(self) -> dict[str, Any]:
-        """What tells two such problems apart. A resumed run also checks its stored solutions."""
+        """Return what tells two UFL problems apart. A resumed run also checks its solutions."""
         tables = {
             "discretization": self.discretization.goal(),
-            "energy": _told(self.energy)
+            "energy": _identity(self.energy)
             | {"element": str(self.u.function_space.ufl_element())}
             | {"text": written(self.energy, self.u)},
-            "measures": {name: _told(form) for name, form in self.measures.items()},
+            "measures": {name: _identity(form) for name, form in self.measures.items()},
         }
         return {name: table for name, table in tables.items() if table}
 
 
-def _told(form: ufl.Form) -> dict[str, Any]:
+def _identity(form: ufl.Form) -> dict[str, Any]:
     return {
         "signature": hashlib.sha256(form.signature().encode()).hexdigest()[:16],
         "constants": [constant.value.tolist() for constant in form.constants()],

@@ -1,12 +1,14 @@
-"""The norm that a UFL energy has of its own near a function: its Hessian's part in the gradients.
+"""The principal part of a UFL energy's Hessian: its terms in the gradients of both arguments.
 
 A user's inner product need only be good enough to search with. An error bar or a spectrum that
-rested on it would be off by as much as it is, which for the p-Laplacian varies from place to place.
+relied on it would be wrong by the factor between it and the Hessian, and for the p-Laplacian that
+factor varies over the domain. So they use the principal part at the solution as their norm.
 """
 
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-
-from mpi4py import MPI
+from typing import Self
 
 import numpy as np
 import ufl
@@ -16,17 +18,30 @@ from ufl.algorithms.map_integrands import map_integrand_dags
 from ufl.core.expr import Expr
 from ufl.corealg.multifunction import MultiFunction
 
+from nwplmm_fenicsx.energies.ranges import max_abs
 from nwplmm_fenicsx.linear_algebra.assembly import action_of
 from nwplmm_fenicsx.minimax.protocol import Array
 from nwplmm_fenicsx.spaces.dofs import Dofs
 
-# The share of the inner product that keeps it definite where the equation degenerates.
-FLOOR = 1e-3
-# Where a gradient is 0, UFL's second derivative of its norm is 0/0. This ripple avoids that.
-RIPPLE = 1e-10
+
+@dataclass(frozen=True)
+class PrincipalPartThresholds:
+    """How the principal part is regularized where the equation degenerates."""
+
+    floor: float = 1e-3
+    """A definite form of this relative size is added, which is too little to change an estimate."""
+    perturbation: float = 1e-10
+    """Noise of this relative size is added to u, since UFL gives 0/0 where a gradient is 0."""
+    least_amplitude: float = 1e-30
+    """The noise is relative to this amplitude if u is 0. It only has to be positive."""
+
+
+THRESHOLDS = PrincipalPartThresholds()
 
 
 class _GradientsOnly(MultiFunction):
+    """Replaces a test or trial function by zero, unless it stands inside a gradient."""
+
     expr = MultiFunction.reuse_if_untouched
 
     def grad(self, node: Expr) -> Expr:
@@ -36,60 +51,79 @@ class _GradientsOnly(MultiFunction):
         return ufl.zero(node.ufl_shape)
 
 
+@dataclass(frozen=True, eq=False)
 class PrincipalPart:
-    def __init__(self, hessian: ufl.Form, u: fem.Function, product: ufl.Form, dofs: Dofs) -> None:
+    """The principal part as a UFL form, at the function that `move_to` was last given."""
+
+    symbolic: ufl.Form
+    """The principal part in the functional's work function `u` and its work constant."""
+    u: fem.Function
+    inner_product: ufl.Form
+    dofs: Dofs
+    constants: Mapping[fem.Constant, float] = field(default_factory=dict)
+    """The value that the work constant stands for, in a trace."""
+
+    @classmethod
+    def of(cls, hessian: ufl.Form, u: fem.Function, inner_product: ufl.Form, dofs: Dofs) -> Self:
+        """Extract the principal part from the Hessian."""
         part = map_integrand_dags(_GradientsOnly(), expand_derivatives(hessian))
-        self.varies = u in part.coefficients()
-        """Whether it depends on u, so that the equation is quasilinear."""
-        self._at, self._floor = (
-            fem.Function(dofs.space),
-            fem.Constant(dofs.space.mesh, np.float64(1)),
-        )
-        self._part, self._product, self._dofs = ufl.replace(part, {u: self._at}), product, dofs
-        self.form = self._part + self._floor * product
-        self._weights = [fem.Constant(dofs.space.mesh, np.float64(0)) for _ in dofs.components]
+        return cls(part, u, inner_product, dofs)
+
+    @property
+    def varies(self) -> bool:
+        """Whether the principal part depends on u, so that the equation is quasilinear."""
+        return self.u in self.symbolic.coefficients()
 
     @cached_property
-    def _laplacians(self) -> list[ufl.Form]:
-        """That of each component, if there are as many as a displacement has."""
-        space, dimension = self._dofs.space, self._dofs.space.mesh.geometry.dim
-        trial, test = ufl.TrialFunction(space), ufl.TestFunction(space)
-        if trial.ufl_shape != (dimension,) or len(self._weights) != dimension:
-            return []
-        return [
-            ufl.inner(ufl.grad(a), ufl.grad(b)) * ufl.dx for a, b in zip(trial, test, strict=True)
-        ]
+    def form(self) -> ufl.Form:
+        """The principal part, plus a small multiple of the inner product to keep it definite."""
+        return self._part + self._floor * self.inner_product
 
-    def inner_product_at(self, values: Array) -> ufl.Form:
-        """`form` at a local array, with a floor that a rotation does not change. Collective.
+    @cached_property
+    def _function(self) -> fem.Function:
+        return fem.Function(self.dofs.space)
 
-        A slender body bends at almost no cost in its own elastic energy. Without that floor, the
-        eigenvalues of a bent one would all be relative to nearly nothing.
-        """
-        self.move_to(values)
-        dofs, form = self._dofs, self.form
-        noise = dofs.local(next(dofs.noise())).copy()
-        for weight, laplacian, component in zip(
-            self._weights, self._laplacians, dofs.components, strict=False
-        ):
-            (wave := dofs.zeros())[component.positions] = noise[component.positions]
-            own, plain = (
-                dofs.comm.allreduce(action_of(each, dofs)(wave) @ wave)
-                for each in (self._part, laplacian)
-            )
-            weight.value = FLOOR * max(own, 0.0) / (plain or 1.0)
-            form += weight * laplacian
-        return form
+    @cached_property
+    def _floor(self) -> fem.Constant:
+        return self._constant(1.0)
+
+    @cached_property
+    def _part(self) -> ufl.Form:
+        frozen = {symbol: self._constant(value) for symbol, value in self.constants.items()}
+        return ufl.replace(self.symbolic, {self.u: self._function, **frozen})
 
     def move_to(self, values: Array) -> float:
-        """Take `form` at a local array; gives its mean ratio to the inner product. Collective."""
-        dofs = self._dofs
+        """Set `form` to a local array, and return its ratio to the inner product. Collective."""
+        dofs = self.dofs
         noise = dofs.spread(np.random.default_rng(dofs.comm.rank).uniform(-1, 1, dofs.owned)).copy()
-        height = dofs.comm.allreduce(np.abs(values).max(initial=0), MPI.MAX)
-        self._at.x.array[:] = values + RIPPLE * (height or 1e-30) * noise
-        own, given = (
-            dofs.comm.allreduce(action_of(form, dofs)(noise) @ noise)
-            for form in (self._part, self._product)
-        )
-        self._floor.value = FLOOR * own / given if own > 0 else 1.0
-        return float(own / given) if own > 0 else 1.0
+        amplitude = max_abs(dofs.comm, values) or THRESHOLDS.least_amplitude
+        self._function.x.array[:] = values + THRESHOLDS.perturbation * amplitude * noise
+        own, given = (self._square(form, noise) for form in (self._part, self.inner_product))
+        self._floor.value = THRESHOLDS.floor * own / given if own > 0 else 1.0
+        return own / given if own > 0 else 1.0
+
+    def inner_product_at(self, values: Array) -> ufl.Form:
+        """Return a copy of `form` at a local array, to serve as an inner product. Collective.
+
+        If u is a displacement, a small Laplacian of each component is added. A slender body bends
+        at almost no cost in elastic energy, so its eigenvalues would be relative to nearly nothing.
+        """
+        frozen: PrincipalPart = replace(self)
+        frozen.move_to(values)
+        dofs, form, dimension = self.dofs, frozen.form, self.dofs.space.mesh.geometry.dim
+        trial, test = ufl.TrialFunction(dofs.space), ufl.TestFunction(dofs.space)
+        if trial.ufl_shape != (dimension,) or len(dofs.components) != dimension:
+            return form
+        noise = dofs.local(next(dofs.noise())).copy()
+        for a, b, component in zip(trial, test, dofs.components, strict=True):
+            (wave := dofs.zeros())[component.positions] = noise[component.positions]
+            laplacian = ufl.inner(ufl.grad(a), ufl.grad(b)) * ufl.dx
+            own, plain = (self._square(each, wave) for each in (frozen._part, laplacian))
+            form += self._constant(THRESHOLDS.floor * max(own, 0.0) / (plain or 1.0)) * laplacian
+        return form
+
+    def _constant(self, value: float) -> fem.Constant:
+        return fem.Constant(self.dofs.space.mesh, np.float64(value))
+
+    def _square(self, form: ufl.Form, values: Array) -> float:
+        return float(self.dofs.comm.allreduce(action_of(form, self.dofs)(values) @ values))

@@ -1,4 +1,8 @@
-"""Splits a UFL energy into its part of at most second degree in u, and the rest."""
+"""Splits a UFL energy into a polynomial of degree at most 2 in u, and the nonlinear rest.
+
+The polynomial is assembled once, as a matrix and a load vector. Only the rest has to be integrated
+again for each u.
+"""
 
 import math
 from collections.abc import Iterator
@@ -23,15 +27,16 @@ type Degrees = tuple[float, float]
 
 
 class Parts(NamedTuple):
-    """Each integral names the quadrature degree that the whole energy's derivative has there."""
+    """The two parts of an energy. Each integral has the quadrature degree of the whole E′."""
 
     polynomial: list[ufl.Integral]
     homogeneous: bool
-    """Whether all of that is of the second degree."""
+    """Whether the polynomial has only terms of degree 2."""
     rest: list[ufl.Integral]
 
 
 def split(energy: ufl.Form, u: fem.Function) -> Parts:
+    """Split an energy into its polynomial part and the rest."""
     energy = remove_complex_nodes(strip_variables(expand_derivatives(energy)))
     polynomial, rest, lowest = list[ufl.Integral](), list[ufl.Integral](), 2.0
     for integral in _with_rules(energy, u):
@@ -46,12 +51,12 @@ def split(energy: ufl.Form, u: fem.Function) -> Parts:
 
 
 def derivative_of(form: ufl.Form, u: fem.Function, direction: Expr) -> ufl.Form:
-    """It has no integrals if it vanishes."""
+    """Return the Gateaux derivative of a form. A derivative that vanishes has no integrals."""
     return expand_derivatives(ufl.derivative(form, u, direction)) if form.integrals() else form
 
 
 def _with_rules(energy: ufl.Form, u: fem.Function) -> Iterator[ufl.Integral]:
-    """FFCx chooses one degree for all integrals that have the same measure."""
+    """Yield one integral for each measure, with the quadrature degree that FFCx would choose."""
     groups: dict[str, list[ufl.Integral]] = {}
     for each in energy.integrals():
         measure = each.integral_type(), each.subdomain_id(), sorted(each.metadata().items())
@@ -67,6 +72,7 @@ def _with_rules(energy: ufl.Form, u: fem.Function) -> Iterator[ufl.Integral]:
 
 
 def _degrees(root: Expr, u: fem.Function) -> dict[Expr, Degrees]:
+    """Return the degrees in u of every subexpression. They are (0, inf) for no polynomial."""
     degrees: dict[Expr, Degrees] = {}
     for node in unique_post_traversal(root):
         skipped = classes.MultiIndex | classes.Zero
@@ -94,7 +100,7 @@ def _is_two(exponent: Expr) -> bool:
 
 
 def _summands(node: Expr, degrees: dict[Expr, Degrees]) -> Iterator[tuple[Expr, Degrees]]:
-    """Multiplies out only factors that are free of u."""
+    """Yield the summands with their degrees. Only factors without u are multiplied out."""
     operands, higher = node.ufl_operands, degrees[node][1] > 2
     if higher and isinstance(node, classes.Sum):
         for each in operands:

@@ -1,82 +1,95 @@
-"""The terms of an energy beside its quadratic one: E(u) = u·Qu / 2 less their sum."""
+"""The terms of an energy other than its quadratic part: E(u) = u·Qu / 2 - Σ terms.
+
+A term plays the role of ∫ F(x, u) in a semilinear equation. This file has the interface of a term
+and the simple kinds. The fast kind for nonlinear terms is in `kernel.py`.
+"""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, Protocol, Self
 
 import numpy as np
 import ufl
 from dolfinx import fem
 
+from nwplmm_fenicsx.energies.compiled_forms import CompiledForm
 from nwplmm_fenicsx.energies.splitting import derivative_of
 from nwplmm_fenicsx.minimax.protocol import Array
-from nwplmm_fenicsx.spaces.compilation import compile_form
-from nwplmm_fenicsx.timing import phase
+
+# UFL's second derivative of |u|^p is 0/0 at u = 0 exactly, and right at any other number. So a zero
+# is replaced by this fraction of max |u|, which no sum can notice.
+NEARLY_ZERO = 1e-40
 
 type Action = Callable[[Array, Array], None]
-"""Adds to some shares what an operator makes of a local array."""
+"""`action(out, x)` adds an operator's result for the local array x to the local array `out`."""
 
 
 class Term(Protocol):
-    """This rank's share of a term. Arguments are local arrays, and nothing communicates."""
+    """This rank's contribution to a term. Arguments are local arrays, and nothing communicates."""
 
     def sample(self, values: Array) -> Any:
-        """Whatever `expand` wants to have kept for a basis vector."""
+        """Return whatever `expand` needs to know of a basis vector."""
 
     def expand(self, samples: Sequence[Any], coefficients: Array) -> Array:
-        """The value, gradient and Hessian on a subspace, in an array that may be reused."""
+        """Return the value, gradient and Hessian on a subspace, in an array that may be reused."""
 
-    def add_load(self, shares: Array, u: Array) -> None:
-        """Add the derivative at u."""
+    def add_derivative(self, out: Array, u: Array) -> None:
+        """Add the term's derivative at u to `out`."""
 
     def linearized(self, u: Array) -> Action:
-        """The second derivative at u. It may keep the array."""
-
-    def refresh(self) -> None:
-        """Read the constants in its data again."""
+        """Return the action of the term's second derivative at u. The action may keep the array."""
 
 
+class ParametrizedTerm(Term, Protocol):
+    """A term that may depend on the parameter of a trace."""
+
+    def at(self, parameter: float) -> Self:
+        """Return the term for another value of the parameter, and leave this term unchanged."""
+
+
+@dataclass(frozen=True, eq=False)
 class LinearTerm:
-    """A constant, plus the dot product of u's local array with some shares."""
+    """The `Term` constant + load · u."""
 
-    def __init__(self, parts: Callable[[], tuple[float, Array]]) -> None:
-        self._parts = parts
-        self.refresh()
+    constant: float
+    load: Array
+    assemble: Callable[[float], tuple[float, Array]] | None = None
+    """Gives the constant and the load for a value of the parameter, if they depend on it."""
 
     @classmethod
-    def of(cls, form: ufl.Form, u: fem.Function) -> Self:
-        """The negative of a UFL form's value and derivative at u = 0. Collective."""
-        space, zero = u.function_space, fem.Function(u.function_space)
-        form = ufl.replace(-form, {u: zero})
-        value = compile_form(form, space.mesh.comm)
-        slope = _compiled(derivative_of(form, zero, ufl.TestFunction(space)), u)
+    def of(
+        cls, form: ufl.Form, u: fem.Function, constant: fem.Constant | None, parameter: float | None
+    ) -> Self:
+        """Return the negative of a UFL form's linearization at u = 0. Collective."""
+        value = CompiledForm(-form, constant, u)
+        derivative = derivative_of(-form, u, ufl.TestFunction(u.function_space))
+        load = CompiledForm(derivative, constant, u)
 
-        def parts() -> tuple[float, Array]:
-            shares = np.zeros_like(zero.x.array)
-            if slope:
-                fem.assemble_vector(shares, slope)
-            return fem.assemble_scalar(value), shares
+        def assemble(parameter: float | None) -> tuple[float, Array]:
+            zeros = np.zeros_like(u.x.array)
+            return value.scalar(parameter, 0.0), load.add_vector(zeros, parameter, 0.0)
 
-        return cls(parts)
+        return cls(*assemble(parameter), assemble if value.has_parameter else None)
 
-    def refresh(self) -> None:
-        self._constant, self._shares = self._parts()
+    def at(self, parameter: float) -> Self:
+        return type(self)(*self.assemble(parameter), self.assemble) if self.assemble else self
 
     def sample(self, values: Array) -> float:
-        return float(self._shares @ values)
+        return float(self.load @ values)
 
     def expand(self, samples: Sequence[float], coefficients: Array) -> Array:
-        value = self._constant + coefficients @ samples
+        value = self.constant + coefficients @ samples
         return np.concatenate([[value], samples, np.zeros(len(samples) ** 2)])
 
-    def add_load(self, shares: Array, u: Array) -> None:
-        shares += self._shares
+    def add_derivative(self, out: Array, u: Array) -> None:
+        out += self.load
 
     def linearized(self, u: Array) -> Action:
-        return lambda shares, along: None
+        return lambda out, direction: None
 
 
 class LiftedTerm:
-    """A term at u plus a fixed function."""
+    """The `Term` that evaluates another term at u + lift."""
 
     def __init__(self, term: Term, lift: Array) -> None:
         self._term, self._lift, self._sample = term, lift, term.sample(lift)
@@ -85,58 +98,63 @@ class LiftedTerm:
         return self._term.sample(values)
 
     def expand(self, samples: Sequence[Any], coefficients: Array) -> Array:
+        # The lift is one more basis vector, whose row and column are then dropped.
         count = len(samples)
         sums = self._term.expand([*samples, self._sample], np.append(coefficients, 1.0))
         return np.append(sums[: 1 + count], sums[2 + count :].reshape(count + 1, -1)[:-1, :-1])
 
-    def add_load(self, shares: Array, u: Array) -> None:
-        self._term.add_load(shares, u + self._lift)
+    def add_derivative(self, out: Array, u: Array) -> None:
+        self._term.add_derivative(out, u + self._lift)
 
     def linearized(self, u: Array) -> Action:
         return self._term.linearized(u + self._lift)
 
-    def refresh(self) -> None:
-        self._term.refresh()
 
-
+@dataclass(frozen=True, eq=False)
 class AssembledTerm:
-    """The negative of any UFL form, by assembling vectors. Making it is collective."""
+    """The `Term` that DOLFINx assembles anew at each call. It is slow, but takes any UFL form."""
 
-    def __init__(self, form: ufl.Form, u: fem.Function) -> None:
-        self._u, self._along = u, fem.Function(u.function_space)
+    value: CompiledForm
+    first: CompiledForm
+    second: CompiledForm
+    parameter: float | None
+
+    @classmethod
+    def of(
+        cls, form: ufl.Form, u: fem.Function, constant: fem.Constant | None, parameter: float | None
+    ) -> Self:
+        """Return the negative of a UFL form. Collective."""
+        direction = fem.Function(u.function_space)
         first = derivative_of(-form, u, ufl.TestFunction(u.function_space))
-        self._value, self._first, self._second = (
-            _compiled(each, u) for each in (-form, first, derivative_of(first, u, self._along))
+        return cls(
+            CompiledForm(-form, constant, u),
+            CompiledForm(first, constant, u),
+            CompiledForm(derivative_of(first, u, direction), constant, u, direction),
+            parameter,
         )
 
-    def refresh(self) -> None:
-        """Each assembly does."""
+    def at(self, parameter: float) -> Self:
+        return replace(self, parameter=parameter)
 
     def sample(self, values: Array) -> Array:
         return values.copy()
 
     def expand(self, samples: Sequence[Array], coefficients: Array) -> Array:
         basis = np.array(samples)
-        u, loads = coefficients @ basis, np.zeros((1 + len(basis), basis.shape[1]))
-        for shares, along in zip(loads, (None, *basis), strict=True):
-            self.add_load(shares, u, along)
-        self._u.x.array[:] = u
-        return np.append(fem.assemble_scalar(self._value), loads @ basis.T)
+        u, rows = coefficients @ basis, np.zeros((1 + len(basis), basis.shape[1]))
+        self.add_derivative(rows[0], u)
+        add_second = self.linearized(u)
+        for row, direction in zip(rows[1:], basis, strict=True):
+            add_second(row, direction)
+        return np.append(self.value.scalar(self.parameter, u), rows @ basis.T)
 
-    def add_load(self, shares: Array, u: Array, along: Array | None = None) -> None:
-        self._u.x.array[:] = u
-        if along is not None:
-            # UFL's derivative of |u|^p is 0/0 at u = 0 exactly, and right at any other number.
-            self._u.x.array[u == 0] = 1e-40 * (np.abs(u).max(initial=0) or 1.0)
-            self._along.x.array[:] = along
-        if form := self._first if along is None else self._second:
-            with phase("assembly"):
-                fem.assemble_vector(shares, form)
+    def add_derivative(self, out: Array, u: Array) -> None:
+        self.first.add_vector(out, self.parameter, u)
 
     def linearized(self, u: Array) -> Action:
-        return lambda shares, along: self.add_load(shares, u, along)
+        nonzero = np.where(u == 0, NEARLY_ZERO * (np.abs(u).max(initial=0) or 1.0), u)
 
+        def add_second(out: Array, direction: Array) -> None:
+            self.second.add_vector(out, self.parameter, nonzero, direction)
 
-def _compiled(form: ufl.Form, u: fem.Function) -> fem.Form | None:
-    with phase("compilation"):
-        return compile_form(form, u.function_space.mesh.comm) if form.integrals() else None
+        return add_second

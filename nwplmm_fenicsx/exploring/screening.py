@@ -60,7 +60,7 @@ class CoarseScreening:
         lacks_levels = not self._steps and functional.dofs.size >= THRESHOLDS.least_dofs
         if lacks_levels and (found := coarsen(level.model, functional)):
             self._steps = [found[1]]
-            found[1].functional.solver_choice = functional.solver_choice
+            found[1].functional.inner_product.choice = functional.inner_product.choice
         method, symmetry = searcher.single_level.method, searcher.single_level.symmetry
         limits = Tolerances(max_iterations=THRESHOLDS.max_iterations, relative=THRESHOLDS.tolerance)
         self._levels = [

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from nwplmm_fenicsx.domains.domain import Domain
 from nwplmm_fenicsx.domains.local_mesh import own_cell_count
 from nwplmm_fenicsx.energies.forms.definiteness import needed_shift
+from nwplmm_fenicsx.energies.functional import FiniteElementFunctional
 from nwplmm_fenicsx.energies.models import FormModel, Model
 from nwplmm_fenicsx.levels.coarsening import with_coarser_levels
 from nwplmm_fenicsx.levels.data_oscillation import DataOscillation
@@ -47,9 +48,14 @@ class Level:
     this one is reached by a `RefinementStep`.
     """
 
-    def __init__(self, model: Model) -> None:
-        functional = with_coarser_levels(model)
-        if isinstance(model, FormModel) and model.inner_product is None and not model.shift:
+    def __init__(self, model: Model, built: FiniteElementFunctional | None = None) -> None:
+        """Build the model's functional with its coarser levels, unless it is `built` already."""
+        functional = built or with_coarser_levels(model)
+        if (
+            isinstance(model, FormModel)
+            and model.inner_product is None
+            and not (built or model.shift)
+        ):
             coarsest = [functional, *(step.functional for step in functional.coarse_levels())][-1]
             if shift := needed_shift(coarsest):
                 functional = with_coarser_levels(model := replace(model, shift=shift))

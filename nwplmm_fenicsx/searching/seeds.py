@@ -13,7 +13,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from nwplmm_fenicsx.domains.local_mesh import places_in
-from nwplmm_fenicsx.energies.baseline import WITHIN
+from nwplmm_fenicsx.energies.baseline import THRESHOLDS as BASELINE
 from nwplmm_fenicsx.energies.coefficients import Coefficients
 from nwplmm_fenicsx.energies.functional import FiniteElementFunctional
 from nwplmm_fenicsx.errors import InputError
@@ -72,7 +72,9 @@ def direction_from(functional: FiniteElementFunctional, given: Any) -> PETSc.Vec
         without = vector_from(functional, given)
         return min(without, without + baseline, key=lambda vector: vector.norm())
     seed = _interpolated(functional, given)
-    includes = 0 < (seed - baseline).norm(PETSc.NormType.INFINITY) <= WITHIN * abs(constant)
+    includes = (
+        0 < (seed - baseline).norm(PETSc.NormType.INFINITY) <= BASELINE.within * abs(constant)
+    )
     return seed - baseline if includes else seed
 
 

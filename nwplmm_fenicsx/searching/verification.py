@@ -28,7 +28,7 @@ def verified(
     """
     functional, point, limits = solver.functional, outcome.point, solver.tolerances
     # Along a branch, the corrector measures with scales of its own.
-    if not outcome.converged or point is None or functional.varying is not None:
+    if not outcome.converged or point is None or functional.parameter is not None:
         return outcome
     u, fitted = point.u, functional.fitted_to(point.u)
     variation = functional.relative_variation(u)

@@ -58,6 +58,7 @@ _known: WeakKeyDictionary[FiniteElementFunctional, Motions] = WeakKeyDictionary(
 
 def motions_of(functional: FiniteElementFunctional) -> Motions:
     """Find the continuous symmetries of a problem, once. The first call is collective."""
+    functional = functional.generic or functional  # a trace has the same motions at all values
     if functional not in _known:
         dofs = functional.dofs
         planes = [

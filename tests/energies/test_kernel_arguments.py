@@ -17,11 +17,11 @@ def test_many_basis_vectors_and_large_cells_need_no_stack():
         import threading
         import numpy as np
         import nwplmm_fenicsx as lmm
-        from nwplmm_fenicsx.facade import behind
+        from nwplmm_fenicsx.facade import implementation_of
 
         def kernel(shape, **options):
             problem = lmm.Problem(shape, f="u^3", boundary="neumann", degree=1, **options)
-            functional = behind(problem).functional()
+            functional = implementation_of(problem).functional()
             return functional.terms[0], functional.dofs.zeros() + 1
 
         def expand(term, one, count):
@@ -48,9 +48,9 @@ def test_unfit_arrays_are_refused():
     for bad in (good[:-1], good.astype(np.float32), np.repeat(good, 2)[::2], good[::-1]):
         for call, arguments in (
             (kernel.sample, [bad]),
-            (kernel.add_load, [bad, good]),
-            (kernel.add_load, [good, bad]),
-            (kernel.add_load, [good, good, bad]),
+            (kernel.add_derivative, [bad, good]),
+            (kernel.add_derivative, [good, bad]),
+            (kernel.add_derivative, [good, good, bad]),
             (kernel.linearized, [bad]),
             (kernel.linearized(good), [good, bad]),
             (kernel.linearized(good), [bad, good]),

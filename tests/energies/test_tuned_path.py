@@ -7,7 +7,7 @@ from dolfinx import fem
 
 import nwplmm_fenicsx as lmm
 from nwplmm_fenicsx.energies import kernel
-from nwplmm_fenicsx.energies.equations.semilinear import ROUGH_RESOLUTION
+from nwplmm_fenicsx.energies.equations.semilinear import THRESHOLDS
 from nwplmm_fenicsx.facade import implementation_of
 from nwplmm_fenicsx.minimax.subspace import Subspace, combination
 
@@ -91,7 +91,7 @@ def test_a_numerical_primitive_copes_with_a_kink():
     shape, f = lmm.Shape("interval"), "u^3 + 5 * max(u - 1, 0)"
     (closed,) = lmm.solve(lmm.Problem(shape, f=f))
     problem = lmm.Problem(shape, f=f"({f}) * (sin(u)^2 + cos(u)^2)")
-    assert implementation_of(problem).functional().resolution == ROUGH_RESOLUTION
+    assert implementation_of(problem).functional().resolution == THRESHOLDS.numerical_resolution
     for method in ("auto", "sd-strong-wolfe"):
         (numerical,) = lmm.solve(problem, method=method)
         assert numerical.converged

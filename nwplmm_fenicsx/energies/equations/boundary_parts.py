@@ -1,8 +1,10 @@
-"""An equation's boundary conditions, on the facets of a mesh."""
+"""Assigns an equation's Dirichlet values and fluxes to the facets of a mesh."""
 
+import copy
 from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 from mpi4py import MPI
 
@@ -12,8 +14,8 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from nwplmm_fenicsx.domains.domain import Domain
-from nwplmm_fenicsx.energies.baseline import translated
-from nwplmm_fenicsx.energies.coefficients import Coefficients, Parameters
+from nwplmm_fenicsx.energies.coefficients import Coefficients
+from nwplmm_fenicsx.energies.equations.nonlinearity import translated
 from nwplmm_fenicsx.errors import InputError, unknown
 from nwplmm_fenicsx.expressions.algebra import subtract
 from nwplmm_fenicsx.expressions.tree import ZERO, Node, number
@@ -24,46 +26,70 @@ from nwplmm_fenicsx.spaces.cells import cell_nodes, exterior_facets, node_coordi
 from nwplmm_fenicsx.spaces.components import Component
 from nwplmm_fenicsx.spaces.dofs import Dofs
 
-# A step of this share of the largest value is a jump, if it is left after so many halvings.
-JUMP, HALVINGS = 1e-4, 45
+
+@dataclass(frozen=True)
+class JumpThresholds:
+    """How a jump in the Dirichlet values is told from a steep slope."""
+
+    bisections: int = 45
+    """So many bisections shrink an edge to a few roundings, over which no slope matters."""
+    least_jump: float = 1e-4
+    """A change that survives them is a jump if it exceeds this fraction of the largest value."""
+
+
+THRESHOLDS = JumpThresholds()
 
 
 class Part(NamedTuple):
+    """A part of the boundary, with its Dirichlet value or its flux."""
+
     key: str
+    """The name of the formula in messages."""
     is_flux: bool
     formula: Node
     facets: NDArray[np.int32]
 
 
 class BoundaryParts:
-    """Collective throughout."""
+    """The boundary conditions of an equation on one mesh. The methods are collective."""
 
     def __init__(
         self, domain: Domain, given: Condition | Mapping[str, Condition], coefficients: Coefficients
     ) -> None:
         self._domain, self._coefficients = domain, coefficients
+        self._has_jumps: bool | None = None
         self._conditions = {
             name: self._parsed(name, condition)
             for name, condition in ({"default": given} if isinstance(given, str) else given).items()
         }
 
-    def leave_out(self, baseline: float, parameters: Parameters) -> None:
-        """From now on, these are the conditions on u - baseline."""
+    def with_coefficients(self, coefficients: Coefficients) -> Self:
+        """Return the same conditions with other values of the parameters."""
+        other: Self = copy.copy(self)
+        other._coefficients, other._has_jumps = coefficients, None
+        return other
+
+    def values_depend_on(self, parameter: str) -> bool:
+        """Tell whether a Dirichlet value uses this parameter."""
+        return any(parameter in x.formula.names for x in self._conditions.values() if not x.is_flux)
+
+    def subtract_baseline(self, baseline: float) -> None:
+        """Turn the conditions on u into conditions on u - baseline."""
         vars(self).pop("parts", None)
         for name, part in self._conditions.items():
-            formula = translated(part.formula, baseline, parameters)
+            formula = translated(part.formula, baseline, self._coefficients.parameters)
             # The Dirichlet values are near the baseline, so a part with the value 0 has no facets.
             if not (part.is_flux or part.formula is ZERO):
                 formula = subtract(formula, number(baseline))
             self._conditions[name] = part._replace(formula=formula)
 
     def has_formula(self, *, flux: bool) -> bool:
-        """Whether a flux, or else a value, is other than 0. This needs no facets."""
+        """Tell whether any flux, or else any Dirichlet value, is not 0. This needs no facets."""
         conditions = self._conditions.values()
         return any(each.is_flux == flux and each.formula is not ZERO for each in conditions)
 
     def conditions(self, space: fem.FunctionSpace) -> list[fem.DirichletBC]:
-        """The homogeneous ones, on a `lagrange_space`."""
+        """Return the homogeneous Dirichlet conditions on a `lagrange_space`."""
         mesh = self._domain.mesh
         plain = mesh.topology.dim == node_coordinates(mesh).shape[1] and not self._domain.periods
         if list(self._conditions) == ["default"] and "default" not in self._domain.boundaries:
@@ -75,6 +101,7 @@ class BoundaryParts:
 
     @cached_property
     def parts(self) -> list[Part]:
+        """All parts with their facets. The default condition takes the facets that are left."""
         domain, default = self._domain, self._conditions.get("default")
         periodic, parts = domain.periodic_facets(), []
         for name, condition in self._conditions.items():
@@ -102,11 +129,12 @@ class BoundaryParts:
 
     @cached_property
     def dirichlet_facets(self) -> NDArray[np.int32]:
-        held = (part.facets for part in self.parts if not part.is_flux)
-        return np.unique(np.concatenate([np.zeros(0, np.int32), *held]))
+        """This rank's facets that have a Dirichlet condition."""
+        facets = (part.facets for part in self.parts if not part.is_flux)
+        return np.unique(np.concatenate([np.zeros(0, np.int32), *facets]))
 
     def fluxes(self) -> list[Part]:
-        """Those other than 0, each on own facets. Where parts overlap, a Dirichlet one wins."""
+        """Return the nonzero fluxes on owned facets. A Dirichlet part wins where parts overlap."""
         if not self.has_formula(flux=True):
             return []
         fluxes: list[Part] = []
@@ -123,29 +151,31 @@ class BoundaryParts:
         return fluxes
 
     def values(self, dofs: Dofs) -> Array | None:
-        """The Dirichlet values as a local array. Where two differ, a node takes their mean."""
+        """Return the Dirichlet values as a local array. A node with two values takes their mean."""
         return self._means(dofs)[0] if self.has_formula(flux=False) else None
 
-    def jumps(self, dofs: Dofs) -> bool:
-        """Whether the Dirichlet values do, between two parts or within one."""
+    def has_jumps(self, dofs: Dofs) -> bool:
+        """Tell whether the Dirichlet values jump, between two parts or within one."""
         if not self.has_formula(flux=False) or self._domain.mesh.topology.dim == 1:
             return False
-        means, step = self._means(dofs)
-        steepest = (self._steepest(part) for part in self.parts if not part.is_flux)
-        largest = np.max([(step, abs(means).max(initial=0)), *steepest], axis=0)
-        step, height = (dofs.comm.allreduce(each, MPI.MAX) for each in largest)
-        return bool(step > JUMP * height)
+        if self._has_jumps is None:
+            means, jump = self._means(dofs)
+            within = (self._largest_jump(part) for part in self.parts if not part.is_flux)
+            largest = np.max([(jump, abs(means).max(initial=0)), *within], axis=0)
+            jump, max_abs = (dofs.comm.allreduce(each, MPI.MAX) for each in largest)
+            self._has_jumps = bool(jump > THRESHOLDS.least_jump * max_abs)
+        return self._has_jumps
 
     def corners(self, part: Part) -> tuple[NDArray, Array]:
-        """A cell at each of its facets, and the facets' vertices as (facets, vertices, 3)."""
+        """Return a cell at each facet of a part, and the vertices as (facets, vertices, 3)."""
         mesh = self._domain.mesh
         cells, sides = sides_of(mesh, part.facets)
         vertices = np.array(basix.topology(mesh.basix_cell())[-2])[sides]
         return cells, mesh.geometry.x[cell_nodes(mesh)[cells[:, None], vertices]]
 
     def _means(self, dofs: Dofs) -> tuple[Array, float]:
-        """With this rank's largest distance of a value from its mean."""
-        # A new component, since the mesh may have been moved for a while.
+        """Return the mean value at each node, and this rank's largest deviation from a mean."""
+        # The space's own component has cached its points, but the mesh may have been moved.
         component, found = Component(dofs.space, slice(None)), []
         sums, counts = dofs.zeros(), dofs.zeros()
         for part in (each for each in self.parts if not each.is_flux):
@@ -159,19 +189,19 @@ class BoundaryParts:
         means = dofs.mean(sums, counts)
         return means, max((abs(means[at] - each).max(initial=0) for at, each in found), default=0)
 
-    def _steepest(self, part: Part) -> tuple[float, float]:
-        """What is left of the change along a facet's edges, by going into the steeper halves.
+    def _largest_jump(self, part: Part) -> tuple[float, float]:
+        """Bisect each edge towards its steeper half, and return the largest change that remains.
 
-        With it comes the largest value there, which the nodes may have missed.
+        The second result is the largest absolute value there, which the nodes may have missed.
         """
         cells, corners = self.corners(part)
         a, b = corners, np.roll(corners, 1, axis=1)
-        for _ in range(HALVINGS):
+        for _ in range(THRESHOLDS.bisections):
             middle = (a + b) / 2
             first, second = abs(np.diff([self._at(part, cells, x) for x in (a, middle, b)], axis=0))
             a, b = np.where((first > second)[..., None], (a, middle), (middle, b))
-        height = abs(self._at(part, cells, middle)).max(initial=0)
-        return float(np.maximum(first, second).max(initial=0)), float(height)
+        max_abs = abs(self._at(part, cells, middle)).max(initial=0)
+        return float(np.maximum(first, second).max(initial=0)), float(max_abs)
 
     def _at(self, part: Part, cells: NDArray, points: Array) -> Array:
         regional = self._coefficients.in_cells(part.formula, cells[:, None])
@@ -187,4 +217,5 @@ class BoundaryParts:
         return Part(f"{key}.{kind}", kind == "flux", formula, nowhere)
 
     def _any(self, entries: NDArray) -> bool:
+        """Tell whether the array has an entry on any rank."""
         return bool(self._domain.mesh.comm.allreduce(len(entries)))

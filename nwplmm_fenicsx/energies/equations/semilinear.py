@@ -1,10 +1,12 @@
-"""An equation: E(u) = (u, u) / 2 - ∫ F(x, u), for -div(diffusion grad u) + potential u = f.
+"""The energy of the semilinear equation -div(diffusion grad u) + potential u = f(x, u).
 
-On a subspace the first term is a Gram matrix, and the second is one pass of a compiled kernel.
-A flux on the boundary is another such term.
+The energy is written as E(u) = (u, u) / 2 - ∫ F(x, u), with the inner product as its quadratic
+part. On a subspace the first term is then a Gram matrix, and the second is one pass of a compiled
+kernel. A flux on the boundary adds another such kernel.
 """
 
 import math
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from mpi4py import MPI
@@ -19,15 +21,26 @@ from petsc4py import PETSc
 from ufl.core.expr import Expr
 
 from nwplmm_fenicsx.domains.domain import Domain
-from nwplmm_fenicsx.energies.baseline import Balance, baseline_of, held_range, translated
+from nwplmm_fenicsx.energies import invariance
+from nwplmm_fenicsx.energies.baseline import (
+    NO_BASELINE,
+    Baseline,
+    MeanEquation,
+    dirichlet_range,
+    find_baseline,
+)
 from nwplmm_fenicsx.energies.coefficients import COORDINATES, Coefficients, parameters_on
+from nwplmm_fenicsx.energies.compiled_forms import BilinearForm
 from nwplmm_fenicsx.energies.equations.boundary_parts import BoundaryParts
 from nwplmm_fenicsx.energies.equations.equation_data import EquationData
-from nwplmm_fenicsx.energies.equations.loads import Load, Source, Symbols
+from nwplmm_fenicsx.energies.equations.lower_order import LowerOrderData, LowerOrderTerm, Symbols
+from nwplmm_fenicsx.energies.equations.nonlinearity import Nonlinearity, translated
 from nwplmm_fenicsx.energies.forms.form_data import FormData
-from nwplmm_fenicsx.energies.functional import UNCHANGED, FiniteElementFunctional, Forms
-from nwplmm_fenicsx.energies.lifting import NO_BASELINE, Baseline
-from nwplmm_fenicsx.energies.nonlinearity import Nonlinearity
+from nwplmm_fenicsx.energies.functional import FiniteElementFunctional, Forms
+from nwplmm_fenicsx.energies.inner_product import InnerProduct
+from nwplmm_fenicsx.energies.kernel import Kernel
+from nwplmm_fenicsx.energies.lifting import Lifting, nonzero_or_none
+from nwplmm_fenicsx.energies.shift_fitting import ShiftFitter
 from nwplmm_fenicsx.errors import InputError
 from nwplmm_fenicsx.expressions.calculus import substitute
 from nwplmm_fenicsx.expressions.to_ufl import to_ufl
@@ -41,13 +54,27 @@ from nwplmm_fenicsx.spaces.periodic import periodic_constraints_for
 from nwplmm_fenicsx.spaces.quadrature import rules_on
 from nwplmm_fenicsx.timing import phase
 
-# Where F is integrated numerically, a search tolerates a rough rule; the result gets a fine one.
-ROUGH_RESOLUTION = 1e-6
-# With an error above this share of ∫ |f|, f has a pole between 0 and u, and F is undefined.
-DIVERGENT = 1e-3
+
+@dataclass(frozen=True)
+class SemilinearThresholds:
+    """How far a numerical F is trusted, and when the inner product is shifted."""
+
+    numerical_resolution: float = 1e-6
+    """The relative error of the fixed rule for F in a search. Results get an adaptive rule."""
+    divergent: float = 1e-3
+    """With an error above this fraction of ∫ |f|, f has a pole between 0 and u."""
+    strong_growth: float = 2.0
+    """An f′(0) above so many times the first eigenvalue makes a deep well, and needs a shift."""
+
+
+THRESHOLDS = SemilinearThresholds()
 
 
 class SemilinearFunctional(FiniteElementFunctional):
+    """The energy of an equation on a Lagrange space. All methods are collective."""
+
+    terms: list[Kernel]
+
     def __init__(
         self,
         domain: Domain,
@@ -58,108 +85,174 @@ class SemilinearFunctional(FiniteElementFunctional):
         baseline: Baseline | None = None,
         centre: float = 0.0,
     ) -> None:
-        """The inner product resembles the Hessian at the constant `centre` above the baseline.
+        """Build the space, the inner product and the kernels.
 
-        A `baseline` that is not given is looked for.
+        `varying` names the parameter of a trace. If no `baseline` is given, one is looked for. The
+        inner product resembles the Hessian at the constant u = baseline + `centre`.
         """
-        mesh, self._quadrature = domain.mesh, quadrature
-        self.parameters = frozen = parameters_on(domain, equation.parameters)
-        if varying:
-            self.varying = fem.Constant(mesh, np.float64(frozen[varying]))
-            self.parameters = {**frozen, varying: self.varying}
-        self._coefficients = coefficients = Coefficients(mesh, self.parameters)
+        mesh, self._quadrature, self._varying = domain.mesh, quadrature, varying
+        self.parameters = parameters = parameters_on(domain, equation.parameters)
+        self._coefficients = coefficients = Coefficients(mesh, parameters)
         with phase("function space"):
             space = lagrange_space(mesh, degree)
             self._boundary = BoundaryParts(domain, equation.boundary, coefficients)
             bcs = self._boundary.conditions(space)
-            dofs = Dofs(space, bcs, periodic_constraints_for(space, domain))
+            self.dofs = dofs = Dofs(space, bcs, periodic_constraints_for(space, domain))
         self._diffusion = coefficients.parse(equation.diffusion, "equation.diffusion")
-        self._stiffness_dx = ufl.dx(domain=mesh, degree=self._stiffness_degree(dofs, quadrature))
-        integrands = {
+        self._stiffness_dx = ufl.dx(domain=mesh, degree=self._stiffness_degree())
+        measures = {
             name: coefficients.parse(source, f"measures.{name}", unknown=True)
             for name, source in equation.measures.items()
         }
         with phase("coefficients"):
-            sources, given = self._sources(equation, dofs, quadrature), self._boundary.values(dofs)
-            baseline = baseline or self._found_baseline(sources, dofs, given)
-            self._loads = [Load(x, dofs, self.parameters, baseline.value, centre) for x in sources]
-            self._shift_the_inner_product(dofs)
-            self._kernels = [kernel for load in self._loads for kernel in load.kernels()]
-        self.positive_only = any(load.positive_only for load in self._loads)
-        self._closed_form = all(kernel.closed_form for kernel in self._kernels)
-        if not self._closed_form:
-            self.resolution = ROUGH_RESOLUTION
+            data = self._lower_order_data(equation)
+            boundary_values = nonzero_or_none(dofs, self._boundary.values(dofs))
+            baseline = baseline or self._find_baseline(data, boundary_values)
+            self._lower = [LowerOrderTerm(x, dofs, varying, baseline.value, centre) for x in data]
+            self._choose_shift()
+            kernels = [kernel for term in self._lower for kernel in term.kernels()]
 
-        trial, test = ufl.TrialFunction(space), ufl.TestFunction(space)
-        products = [load.inner_product(trial, test) for load in self._loads]
-        self._inner_product, quadratic = (
-            sum(products, self._stiffness(trial, test, each.ufl_symbols()))
-            for each in (Coefficients(mesh, frozen), coefficients)
-        )
-        super().__init__(dofs, self._inner_product, bcs, given)
-        self.quadratic_form = quadratic
-        self.terms = [*self._kernels]
-        self._integrands = {k: translated(x, baseline.value, frozen) for k, x in integrands.items()}
-        self.baseline, self._baseline_error = baseline, 0.0
+        self._product_form = self._bilinear_form(None)
+        product = InnerProduct(self._product_form, dofs, bcs)
+        constant, quadratic = None, product.form
+        if varying:
+            constant = fem.Constant(mesh, np.float64(parameters[varying]))
+            quadratic = BilinearForm(self._bilinear_form(constant), constant, dofs, bcs)
+        lifting = Lifting(product, boundary_values, baseline, keeps_constants=bool(varying))
+        super().__init__(lifting, quadratic, constant)
+
+        self.terms, self._measure_names = kernels, measures.keys()
+        self._measures = {k: translated(x, baseline.value, parameters) for k, x in measures.items()}
+        self.positive_only = any(term.positive_only for term in self._lower)
+        self._closed_form = all(kernel.closed_form for kernel in kernels)
+        if not self._closed_form:
+            self.resolution = THRESHOLDS.numerical_resolution
+        self._baseline_error = 0.0
         if baseline.value:
-            self._boundary.leave_out(baseline.value, frozen)
-            sums = self.comm.allreduce(sum(load.at_the_baseline() for load in self._loads))
+            self._boundary.subtract_baseline(baseline.value)
+            sums = np.sum([each.constant_energy(baseline.value) for each in data], axis=0)
             self.baseline_energy, self._baseline_error = _if_defined(*sums), float(sums[1])
-        if any(load.shift for load in self._loads):
-            self.centred_at = lambda centre: SemilinearFunctional(
-                domain, equation, degree, quadrature, None, baseline, *centre
+        if any(term.shift for term in self._lower) and not varying:
+            self.shift_fitter = ShiftFitter(
+                lambda centre: SemilinearFunctional(
+                    domain, equation, degree, quadrature, None, baseline, *centre
+                )
             )
 
-    def _found_baseline(self, sources: list[Source], dofs: Dofs, given: Array | None) -> Baseline:
-        comm, coefficients, inside = dofs.comm, self._coefficients, sources[0]
-        if (held := held_range(dofs, given, dofs.components[0])) == (0, 0):
-            return NO_BASELINE
+    def _lower_order_data(self, equation: Equation) -> list[LowerOrderData]:
+        """Return the formulas on the cells, and then those of each boundary flux."""
+        mesh, degree, shared = self.dofs.space.mesh, self._quadrature, self._coefficients
+        f, dx = Nonlinearity.of(equation, shared), ufl.dx(domain=mesh, degree=degree)
+        potential = shared.parse(equation.potential, "equation.potential")
+        rules = [self.dofs.quadrature(degree)]
+        data = [LowerOrderData("f", f, potential, rules, dx, shared, mesh.comm)]
+        if fluxes := self._boundary.fluxes():
+            facets = np.concatenate([part.facets for part in fluxes])
+            numbers = np.repeat(np.arange(len(fluxes)), [len(part.facets) for part in fluxes])
+            order = np.argsort(facets)
+            tags = meshtags(
+                mesh, mesh.topology.dim - 1, facets[order], numbers[order].astype(np.int32)
+            )
+        for tag, part in enumerate(fluxes):
+            ds = ufl.ds(tag, domain=mesh, subdomain_data=tags, degree=degree)
+            flux, rules = Nonlinearity.from_f(part.formula), rules_on(mesh, part.facets, degree)
+            data.append(LowerOrderData(part.key, flux, ZERO, rules, ds, shared, mesh.comm))
+        return data
 
-        def mean(node: Node, source: Source = inside) -> float:
-            parts = [source.integral(node, coefficients), inside.integral(ONE, coefficients)]
-            return float(np.divide(*comm.allreduce(np.array(parts))))
+    def _find_baseline(self, data: list[LowerOrderData], boundary_values: Array | None) -> Baseline:
+        dofs, cells = self.dofs, data[0]
+        if (dirichlet := dirichlet_range(dofs, boundary_values, dofs.components[0])) == (0, 0):
+            return NO_BASELINE
+        volume = cells.integral(ONE)
 
         def force(value: float) -> float:
-            return sum(mean(substitute(x.force, "u", number(value)), x) for x in sources)
+            return sum(x.integral(substitute(x.force, "u", number(value))) / volume for x in data)
 
-        landmarks = {each for source in sources for each in source.landmarks(coefficients, comm)}
-        balance = Balance(force, lambda _: mean(self._diffusion) * (np.pi / dofs.diameter) ** 2)
+        def stiffness(_: float) -> float:
+            return cells.integral(self._diffusion) / volume * (np.pi / dofs.diameter) ** 2
+
+        zeros = {zero for each in data for zero in each.zeros()}
         with np.errstate(all="ignore"):
-            return baseline_of(landmarks, held, balance)
+            return find_baseline(zeros, dirichlet, MeanEquation(force, stiffness))
 
-    def _refresh(self) -> None:
-        for load in self._loads:
-            load.refresh()
-        self.positive_only = any(load.positive_only for load in self._loads)
+    def _choose_shift(self) -> None:
+        """Shift the inner product so that constants have a norm, and to suit deep wells."""
+        cells, dofs = self._lower[0], self.dofs
+        if not (diffusion := cells.data.range(self._diffusion)) or diffusion[0] <= 0:
+            raise InputError("equation.diffusion must be finite and positive on the whole mesh")
+        if not (potential := cells.data.range(cells.data.potential)):
+            raise InputError("equation.potential is infinite or undefined somewhere on the mesh")
+        growth, has_dirichlet = cells.growth(), dofs.comm.allreduce(len(dofs.held))
+        lowest_eigenvalue = diffusion[0] * (np.pi / dofs.diameter) ** 2
+        if not has_dirichlet and self._varying:
+            # On a branch, whatever else gives the constants a norm may pass through zero.
+            cells.shift = max(cells.shift, growth, lowest_eigenvalue)
+        elif not (has_dirichlet or any(term.shift for term in self._lower)) and potential[1] <= 0:
+            cells.shift = max(growth, lowest_eigenvalue)
+        elif growth and growth > THRESHOLDS.strong_growth * diffusion[1] * _polya_bound(dofs):
+            cells.shift += growth
 
-    def _given_values(self) -> Array | None:
-        return self._boundary.values(self.dofs)
+    def _take_parameter(self, parameter: float) -> None:
+        assert self._varying is not None
+        self._coefficients = self._coefficients.updated({self._varying: parameter})
+        self.parameters = self._coefficients.parameters
+        if self._boundary.values_depend_on(self._varying):
+            self._boundary = self._boundary.with_coefficients(self._coefficients)
+            values = nonzero_or_none(self.dofs, self._boundary.values(self.dofs))
+            self.lifting = replace(self.lifting, boundary_values=values)
+
+    def energy(self, u: PETSc.Vec) -> float:
+        if self._closed_form:
+            return super().energy(u)
+        rest = self._copy()
+        rest.terms = [kernel.without_numerical_primitive() for kernel in self.terms]
+        return FiniteElementFunctional.energy(rest, u) - _if_defined(*self._numerical_primitive(u))
+
+    def primitive_error(self, u: PETSc.Vec) -> float:
+        own = 0.0 if self._closed_form else float(self._numerical_primitive(u)[1])
+        return own + self._baseline_error
+
+    def _numerical_primitive(self, u: PETSc.Vec) -> Array:
+        values = self.values(u)
+        return np.sum([x.numerical_primitive(values, self._coefficients) for x in self._lower], 0)
 
     def energy_form(self, u: fem.Function) -> ufl.Form:
-        """The UFL form that defines the energy, and that the kernel is tested against."""
-        return self._energy_above_the_baseline(u - self.baseline.value)
+        """Return the UFL form that defines the energy, and that the kernel is tested against."""
+        return self._energy_form(u - self.baseline.value, self._symbols(None))
 
-    def _energy_above_the_baseline(self, u: Expr) -> ufl.Form:
-        symbols = self._coefficients.ufl_symbols()
-        loads = (load.energy(u, symbols) for load in self._loads)
-        return sum(loads, 0.5 * self._stiffness(u, u, symbols))
-
-    def forms(self) -> Forms:
+    def _forms_with(self, constant: fem.Constant | None) -> Forms:
         u, test = fem.Function(self.dofs.space), ufl.TestFunction(self.dofs.space)
-        symbols = self._coefficients.ufl_symbols()
-        loads = (load.derivative(u, test, symbols) for load in self._loads)
-        derivative = sum(loads, self._stiffness(u, test, symbols))
-        measures = {
-            name: to_ufl(node, {**symbols, "u": u}) * self._loads[0].measure
-            for name, node in self._integrands.items()
-        }
-        return Forms(
-            u, self._energy_above_the_baseline(u), derivative, self._inner_product, measures
-        )
+        symbols, dx = self._symbols(constant), self._lower[0].data.measure
+        parts = (term.derivative(u, test, symbols) for term in self._lower)
+        derivative = sum(parts, self._stiffness(u, test, symbols))
+        measures = {name: to_ufl(x, {**symbols, "u": u}) * dx for name, x in self._measures.items()}
+        return Forms(u, self._energy_form(u, symbols), derivative, self._product_form, measures)
 
-    @property
-    def has_measures(self) -> bool:
-        return bool(self._integrands)
+    def _symbols(self, constant: fem.Constant | None) -> Symbols:
+        """Return the UFL symbols of the formulas, with this constant, if any, for the parameter."""
+        symbols = self._coefficients.ufl_symbols()
+        return symbols if constant is None else symbols | {str(self._varying): constant}
+
+    def _energy_form(self, u: Expr, symbols: Symbols) -> ufl.Form:
+        parts = (term.energy(u, symbols) for term in self._lower)
+        return sum(parts, 0.5 * self._stiffness(u, u, symbols))
+
+    def _bilinear_form(self, constant: fem.Constant | None) -> ufl.Form:
+        trial, test = ufl.TrialFunction(self.dofs.space), ufl.TestFunction(self.dofs.space)
+        parts = [term.inner_product(trial, test) for term in self._lower]
+        return sum(parts, self._stiffness(trial, test, self._symbols(constant)))
+
+    def _stiffness(self, u: Expr, v: Expr, symbols: Symbols) -> ufl.Form:
+        flux = to_ufl(self._diffusion, symbols) * ufl.grad(u)
+        return ufl.inner(flux, ufl.grad(v)) * self._stiffness_dx
+
+    def _stiffness_degree(self) -> int:
+        """Choose the stiffness's quadrature degree. If it is too low, the matrix is singular."""
+        dofs, cell = self.dofs, self.dofs.space.mesh.basix_cell()
+        tensor = cell in (basix.CellType.quadrilateral, basix.CellType.hexahedron)
+        least = 2 * dofs.degree - (0 if tensor else 2)
+        exact = dofs.quadrature(self._quadrature).affine and not self._diffusion.names & COORDINATES
+        return least if exact else max(least, self._quadrature)
 
     def dirichlet_facets(self) -> list[NDArray[np.int32]]:
         return [self._boundary.dirichlet_facets]
@@ -167,29 +260,12 @@ class SemilinearFunctional(FiniteElementFunctional):
     def dirichlet_values(self, dofs: Dofs) -> Array | None:
         return self._boundary.values(dofs)
 
-    @cached_property
+    @property
     def has_jumps(self) -> bool:
-        return self._boundary.jumps(self.dofs)
-
-    def energy(self, u: PETSc.Vec) -> float:
-        if self._closed_form:
-            return super().energy(u)
-        self._use_panels(0)  # so that the kernels leave out each F that has no closed form
-        rest = super().energy(u)
-        self._use_panels(1)
-        return rest - _if_defined(*self._numerical_primitives(u))
-
-    def primitive_error(self, u: PETSc.Vec) -> float:
-        own = 0.0 if self._closed_form else self._numerical_primitives(u)[1]
-        return own + self._baseline_error
-
-    def _numerical_primitives(self, u: PETSc.Vec) -> list[float]:
-        values = self.values(u)
-        sums = sum(load.numerical_primitive(values) for load in self._loads)
-        return list(self.comm.allreduce(sums).tolist())
+        return self._boundary.has_jumps(self.dofs)
 
     def is_invariant_under(self, move: Isometry, sign: int) -> bool | None:
-        same = np.abs(self._data.changes(move, sign)).max() <= UNCHANGED
+        same = np.abs(self._data.changes(move, sign)).max() <= invariance.THRESHOLDS.data_change
         if not self.comm.allreduce(bool(same), MPI.LAND):
             return False
         return True if self._regions.are_kept(move) else None
@@ -203,75 +279,23 @@ class SemilinearFunctional(FiniteElementFunctional):
 
     @cached_property
     def _data(self) -> EquationData:
-        formulas = self._diffusion, self._loads[0].potential, self._loads[0].nonlinearity.value
-        # Noise has its peak at a greater height than any smooth function.
-        height = self.witnesses[0][0].norm(PETSc.NormType.INFINITY)
+        formulas: list[Node] = [self._diffusion, self._lower[0].data.potential]
+        formulas.append(self._lower[0].nonlinearity.f)
+        # Along noise, the energy has its peak at a greater amplitude than along a smooth function.
+        amplitude = self._probes[0].u.norm(PETSc.NormType.INFINITY)
         return EquationData(
-            self.dofs, self._coefficients, formulas, self._boundary, height, self._quadrature
+            self.dofs, self._coefficients, formulas, self._boundary, amplitude, self._quadrature
         )
-
-    def _sources(self, equation: Equation, dofs: Dofs, degree: int) -> list[Source]:
-        """That of the cells, and then one for each flux."""
-        mesh = dofs.space.mesh
-        f = Nonlinearity.of(equation, self._coefficients)
-        potential = self._coefficients.parse(equation.potential, "equation.potential")
-        dx = ufl.dx(domain=mesh, degree=degree)
-        sources = [Source("f", f, potential, [dofs.quadrature(degree)], dx)]
-        if fluxes := self._boundary.fluxes():
-            facets = np.concatenate([part.facets for part in fluxes])
-            numbers = np.repeat(np.arange(len(fluxes)), [len(part.facets) for part in fluxes])
-            order = np.argsort(facets)
-            tags = meshtags(
-                mesh, mesh.topology.dim - 1, facets[order], numbers[order].astype(np.int32)
-            )
-        for tag, part in enumerate(fluxes):
-            ds = ufl.ds(tag, domain=mesh, subdomain_data=tags, degree=degree)
-            flux, rules = Nonlinearity.with_value(part.formula), rules_on(mesh, part.facets, degree)
-            sources.append(Source(part.key, flux, ZERO, rules, ds))
-        return sources
-
-    def _shift_the_inner_product(self, dofs: Dofs) -> None:
-        """So that the constants have a norm, and that it stays near a strong well's Hessian."""
-        inside = self._loads[0]
-        if not (diffusion := inside.range(self._diffusion)) or diffusion[0] <= 0:
-            raise InputError("equation.diffusion must be finite and positive on the whole mesh")
-        if not (potential := inside.range(inside.potential)):
-            raise InputError("equation.potential is infinite or undefined somewhere on the mesh")
-        growth = inside.growth()
-        held = dofs.comm.allreduce(len(dofs.held))
-        lowest_wave = diffusion[0] * (np.pi / dofs.diameter) ** 2
-        if not held and self.varying is not None:
-            # On a branch, whatever else gives the constants a norm may pass through zero.
-            inside.shift = max(inside.shift, growth, lowest_wave)
-        elif not (held or any(load.shift for load in self._loads)) and potential[1] <= 0:
-            inside.shift = max(growth, lowest_wave)
-        elif growth and growth > 2 * diffusion[1] * _polya_bound(dofs):
-            inside.shift += growth
-
-    def _use_panels(self, panels: int) -> None:
-        for kernel in self._kernels:
-            kernel.use_panels(panels)
-
-    def _stiffness(self, u: Expr, v: Expr, symbols: Symbols) -> ufl.Form:
-        flux = to_ufl(self._diffusion, symbols) * ufl.grad(u)
-        return ufl.inner(flux, ufl.grad(v)) * self._stiffness_dx
-
-    def _stiffness_degree(self, dofs: Dofs, chosen: int) -> int:
-        """Too low a degree would leave the matrix singular, and too high a one wastes time."""
-        cell = dofs.space.mesh.basix_cell()
-        tensor = cell in (basix.CellType.quadrilateral, basix.CellType.hexahedron)
-        least = 2 * dofs.degree - (0 if tensor else 2)
-        exact = dofs.quadrature(chosen).affine and not self._diffusion.names & COORDINATES
-        return least if exact else max(least, chosen)
 
 
 def _if_defined(value: float, error: float, size: float) -> float:
-    """An integral of F, or NaN if F overflows or f has a pole on the way from 0."""
-    return float(value) if math.isfinite(value) and error <= DIVERGENT * size else math.nan
+    """Return an integral of F, or NaN if F overflows or f has a pole between 0 and u."""
+    defined = math.isfinite(value) and error <= THRESHOLDS.divergent * size
+    return float(value) if defined else math.nan
 
 
 def _polya_bound(dofs: Dofs) -> float:
-    """(π perimeter / 2 area)², above the Laplacian's first eigenvalue on a convex domain."""
+    """Return (π perimeter / 2 area)², Pólya's bound on the first eigenvalue of a convex domain."""
     mesh = dofs.space.mesh
     boundary, volume = (
         dofs.comm.allreduce(sum((rule.jacobians * rule.weights).sum() for rule in rules))

@@ -1,4 +1,4 @@
-"""Finds a large constant in the unknown of a UFL energy, for each of its components."""
+"""Finds the baseline of each component of a UFL energy. `baseline.py` explains the term."""
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property, partial
@@ -9,42 +9,41 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_post_traversal
 
-from nwplmm_fenicsx.energies.baseline import Balance, baseline_of, held_range, is_narrow, roundest
-from nwplmm_fenicsx.energies.lifting import NO_BASELINE, Baseline
+from nwplmm_fenicsx.energies import baseline
+from nwplmm_fenicsx.energies.baseline import NO_BASELINE, Baseline, MeanEquation
+from nwplmm_fenicsx.energies.compiled_forms import CompiledForm
+from nwplmm_fenicsx.energies.lifting import constant_function
 from nwplmm_fenicsx.minimax.protocol import Array
 from nwplmm_fenicsx.spaces.boundary_conditions import given_values
-from nwplmm_fenicsx.spaces.compilation import compile_form
 from nwplmm_fenicsx.spaces.dofs import Dofs
-
-WAVE_HEIGHT = 1e-5  # as a share of the constant
 
 
 def baseline_of_form(energy: ufl.Form, u: fem.Function, bcs: Sequence[fem.DirichletBC]) -> Baseline:
-    """The constants to take out of u, if any. Collective."""
+    """Return the constants to subtract from u, or `NO_BASELINE`. Collective."""
     dofs = Dofs(u.function_space, bcs)
     if not dofs.continuous or len(u.ufl_shape) > 1:
         return NO_BASELINE
-    given, count = given_values(dofs, bcs), len(dofs.components)
-    held = [held_range(dofs, given, component) for component in dofs.components]
-    probe = _Probe(energy, u, dofs, [roundest(x) if x and is_narrow(x) else 0.0 for x in held])
-    found = [NO_BASELINE] * count
-    # A component may be held near another one's constant, which a second round shows.
+    values, count = given_values(dofs, bcs), len(dofs.components)
+    dirichlet = [baseline.dirichlet_range(dofs, values, each) for each in dofs.components]
+    constants = [baseline.roundest(x) if x and baseline.is_narrow(x) else 0.0 for x in dirichlet]
+    means, found = _MeanEquations(energy, u, dofs, constants), [NO_BASELINE] * count
+    # A component may be coupled to another one's constant, which a second round shows.
     for k in [*range(count)] * min(count, 2):
         if found[k].value:
             continue
         unknown = u[k] if u.ufl_shape else u
         zeros = {zero for each in energy.integrals() for zero in _zeros(each.integrand(), unknown)}
         zeros |= {each.value for each in found if each.value}
-        balance = Balance(partial(probe.force, k), partial(probe.stiffness, k))
+        equation = MeanEquation(partial(means.force, k), partial(means.stiffness, k))
         with np.errstate(all="ignore"):
-            found[k] = baseline_of([(each, each) for each in zeros], held[k], balance)
-        probe.constants[k] = found[k].value or probe.constants[k]
-    values, height = tuple(each.value for each in found), max(each.height for each in found)
-    return Baseline(values, height) if any(values) else NO_BASELINE
+            found[k] = baseline.find_baseline([(x, x) for x in zeros], dirichlet[k], equation)
+        means.constants[k] = found[k].value or means.constants[k]
+    result = Baseline(tuple(each.value for each in found), max(each.amplitude for each in found))
+    return result if result.value else NO_BASELINE
 
 
-class _Probe:
-    """Evaluates E′ where one component is varied and the others are `constants`. Collective."""
+class _MeanEquations:
+    """The `MeanEquation` of each component k, while the others are `constants`. Collective."""
 
     def __init__(
         self, energy: ufl.Form, u: fem.Function, dofs: Dofs, constants: list[float]
@@ -52,31 +51,30 @@ class _Probe:
         self._energy, self._u, self._dofs, self.constants = energy, u, dofs, constants
 
     def force(self, k: int, value: float) -> float:
-        return -self._mean_slope(k, value, 1.0)
+        return -self._mean_derivative(k, value, 1.0)
 
     def stiffness(self, k: int, value: float) -> float:
-        (low, high), small = self._dofs.extent, WAVE_HEIGHT * abs(value)
+        (low, high), small = self._dofs.extent, baseline.THRESHOLDS.wave_amplitude * abs(value)
         axis = int((high - low).argmax())
-        places = (self._dofs.components[k].points[axis] - low[axis]) / (high - low)[axis]
-        wave, slope = np.cos(np.pi * places), partial(self._mean_slope, k)
+        positions = (self._dofs.components[k].points[axis] - low[axis]) / (high - low)[axis]
+        wave, derivative = np.cos(np.pi * positions), partial(self._mean_derivative, k)
         # The terms without a gradient give the same in both differences.
-        change = slope(value + small * wave, wave) - slope(value, wave)
-        others = slope(value + small * wave**2, 1.0) - slope(value, 1.0)
+        change = derivative(value + small * wave, wave) - derivative(value, wave)
+        others = derivative(value + small * wave**2, 1.0) - derivative(value, 1.0)
         return float(np.nan_to_num(2 * abs(change - others) / small))
 
-    def _mean_slope(self, k: int, values: Array | float, along: Array | float) -> float:
-        (function, form), components = self._derivative, self._dofs.components
-        for component, constant in zip(components, self.constants, strict=True):
-            function.x.array[component.positions] = constant
-        function.x.array[components[k].positions] = values
-        shares = fem.assemble_vector(form).array[components[k].positions]
-        return float(self._dofs.comm.allreduce((shares * along).sum())) / self._volume
+    def _mean_derivative(self, k: int, values: Array | float, along: Array | float) -> float:
+        """Return ⟨E′(u), along⟩ / volume, where component k of u has these values."""
+        dofs, positions = self._dofs, self._dofs.components[k].positions
+        (u := constant_function(dofs, tuple(self.constants)))[positions] = values
+        local = self._derivative.add_vector(dofs.zeros(), None, u)[positions]
+        return float(dofs.comm.allreduce((local * along).sum())) / self._volume
 
     @cached_property
-    def _derivative(self) -> tuple[fem.Function, fem.Form]:
+    def _derivative(self) -> CompiledForm:
         function, test = fem.Function(self._dofs.space), ufl.TestFunction(self._dofs.space)
         form = ufl.derivative(ufl.replace(self._energy, {self._u: function}), function, test)
-        return function, compile_form(form, self._dofs.comm)
+        return CompiledForm(form, None, function)
 
     @cached_property
     def _volume(self) -> float:
@@ -85,7 +83,7 @@ class _Probe:
 
 
 def _zeros(integrand: Expr, u: Expr) -> Iterator[float]:
-    """The value of u at which each sum k u + c of numbers and constants vanishes."""
+    """Yield the value of u at which each sum k u + c vanishes, where k and c are constants."""
     lines: dict[Expr, tuple[float, float]] = {u: (1.0, 0.0)}
     for node in unique_post_traversal(integrand):
         if isinstance(node, ufl.classes.RealValue):

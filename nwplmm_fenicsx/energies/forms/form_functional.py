@@ -1,8 +1,13 @@
-"""Any UFL energy: its quadratic part as a matrix, and the rest as kernels where it can be."""
+"""The energy of any UFL form.
+
+The form's quadratic part becomes a matrix. Its other integrals become compiled kernels where that
+is possible, and are assembled by DOLFINx otherwise. The result is checked against the form itself.
+"""
 
 import itertools
-from collections.abc import Mapping, Sequence
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cache, cached_property, partial
+from typing import TYPE_CHECKING
 
 from mpi4py import MPI
 
@@ -13,209 +18,236 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 from ufl.algorithms import expand_derivatives
 
-from nwplmm_fenicsx.domains.domain import Domain
+from nwplmm_fenicsx.energies import invariance
+from nwplmm_fenicsx.energies.baseline import Baseline
+from nwplmm_fenicsx.energies.compiled_forms import BilinearForm, CompiledForm
 from nwplmm_fenicsx.energies.forms.form_data import FormData
 from nwplmm_fenicsx.energies.forms.pointwise import kernels_for
-from nwplmm_fenicsx.energies.functional import UNCHANGED, FiniteElementFunctional, Forms
+from nwplmm_fenicsx.energies.functional import FiniteElementFunctional, Forms
+from nwplmm_fenicsx.energies.inner_product import InnerProduct
+from nwplmm_fenicsx.energies.lifting import Lifting, constant_function, nonzero_or_none
 from nwplmm_fenicsx.energies.principal_part import PrincipalPart
+from nwplmm_fenicsx.energies.ranges import max_abs
 from nwplmm_fenicsx.energies.splitting import derivative_of, split
-from nwplmm_fenicsx.energies.terms import AssembledTerm, LinearTerm
+from nwplmm_fenicsx.energies.terms import AssembledTerm, LinearTerm, ParametrizedTerm
 from nwplmm_fenicsx.errors import Error, InputError
-from nwplmm_fenicsx.linear_algebra.assembly import assembled
 from nwplmm_fenicsx.minimax.protocol import Array
 from nwplmm_fenicsx.spaces.boundary_conditions import fixed_facets, given_values
 from nwplmm_fenicsx.spaces.cells import moved
-from nwplmm_fenicsx.spaces.compilation import compile_form
 from nwplmm_fenicsx.spaces.dofs import Dofs
 from nwplmm_fenicsx.spaces.isometry import Isometry
 from nwplmm_fenicsx.spaces.periodic import periodic_constraints_for
-from nwplmm_fenicsx.timing import phase
+
+if TYPE_CHECKING:
+    from nwplmm_fenicsx.energies.models import FormModel
+
+
+@dataclass(frozen=True)
+class FormThresholds:
+    """The relative differences that rounding can explain, in the checks of a UFL energy."""
+
+    nonlinear_rounding: float = 1e-9
+    """The kernels' derivative may differ from the form's by this fraction of the nonlinear part."""
+    linear_rounding: float = 1e-12
+    """It may also differ by this fraction of the linear part, which may be far larger."""
+    asymmetry: float = 1e-11
+    """(a, b) and (b, a) may differ by this fraction, for two random vectors."""
+
+
+THRESHOLDS = FormThresholds()
 
 
 class FormFunctional(FiniteElementFunctional):
-    def __init__(
-        self,
-        energy: ufl.Form,
-        u: fem.Function,
-        bcs: Sequence[fem.DirichletBC],
-        inner_product: ufl.Form | None,
-        measures: Mapping[str, ufl.Form],
-        domain: Domain,
-        shift: float,
-        varying: fem.Constant | None,
-        centre: Sequence[float] = (),
-    ) -> None:
-        """The default inner product is E″ at the `centre` or at 0, plus `shift` times L²'s."""
-        space = u.function_space
-        trial, test = ufl.TrialFunction(space), ufl.TestFunction(space)
-        # A private unknown, so that the caller's function is left alone. It starts as zero.
-        self._u = fem.Function(space)
-        energy = ufl.replace(energy, {u: self._u})
-        derivative = ufl.derivative(energy, self._u, test)
-        hessian = ufl.derivative(derivative, self._u, trial)
-        product = hessian if inner_product is None else inner_product
-        self.varying, frozen = varying, {self._u: fem.Function(space)}
-        dofs = Dofs(space, bcs, periodic_constraints_for(space, domain))
-        for value, component in zip(centre, dofs.components, strict=True) if centre else ():
-            frozen[self._u].x.array[component.positions] = value
-        if varying is not None:
-            frozen[varying] = fem.Constant(space.mesh, varying.value.copy())
-        product = ufl.replace(expand_derivatives(product), frozen)
-        if shift:
-            product += fem.Constant(space.mesh, np.float64(shift)) * ufl.inner(trial, test) * ufl.dx
-        measures = {name: ufl.replace(form, {u: self._u}) for name, form in measures.items()}
-        self._ufl = Forms(self._u, energy, derivative, product, measures)
-        self._isotropic = _is_isotropic(energy, self._u)
+    """The energy of a UFL form, in the user's u minus the baseline. All methods are collective.
+
+    The default inner product is E″ at the model's `centre`, plus `shift` times that of L².
+    """
+
+    def __init__(self, model: "FormModel", baseline: Baseline) -> None:
+        # The forms are rewritten in a private function and constant, so the user's are left alone.
+        if model.varying is not None:
+            model = model.with_own_constant(float(model.varying.value))
+        self._model, constant, space = model, model.varying, model.u.function_space
+        self._u = u = whole = fem.Function(space)
+        if baseline.value:
+            whole = u + fem.Constant(space.mesh, np.reshape(baseline.values, u.ufl_shape))
+        energy = ufl.replace(model.energy, {model.u: whole})
+        measures = {name: ufl.replace(x, {model.u: whole}) for name, x in model.measures.items()}
+        derivative = ufl.derivative(energy, u, ufl.TestFunction(space))
+        hessian = ufl.derivative(derivative, u, ufl.TrialFunction(space))
+        self.dofs = dofs = Dofs(space, model.bcs, periodic_constraints_for(space, model.where))
+        self._ufl = Forms(u, energy, derivative, self._inner_product_form(hessian), measures)
+        values = self._read_boundary_values()
+        lifting = Lifting(self._checked_inner_product(), values, baseline, constant is not None)
+        super().__init__(lifting, lifting.inner_product.form, constant)
+
+        self._measure_names = measures.keys()
+        self._energy = cache(partial(CompiledForm, energy, constant, u))
+        self._derivative = cache(partial(CompiledForm, derivative, constant, u))
+        self._isotropic = _is_isotropic(energy, u)
         self._data = FormData(
             dofs,
-            [each for each in energy.coefficients() if each is not self._u],
+            [each for each in energy.coefficients() if each is not u],
             [each for each in energy.integrals() if each.subdomain_id() != "everywhere"],
         )
-        given = given_values(dofs, bcs)
+        self._split(energy)
+        principal = PrincipalPart.of(hessian, u, self._ufl.inner_product, dofs)
+        self._follows_principal_part = principal.varies
+        if principal.varies or model.inner_product is not None:
+            self.principal = principal
+            self._freeze_principal_part()
+
+    def _inner_product_form(self, hessian: ufl.Form) -> ufl.Form:
+        """Return the inner product, in which neither u nor the parameter changes any more."""
+        model, space = self._model, self.dofs.space
+        frozen = {self._u: fem.Function(space)}
+        if model.centre:
+            frozen[self._u].x.array[:] = constant_function(self.dofs, model.centre)
+        if model.varying is not None:
+            frozen[model.varying] = fem.Constant(space.mesh, model.varying.value.copy())
+        form = hessian if model.inner_product is None else model.inner_product
+        form = ufl.replace(expand_derivatives(form), frozen)
+        if model.shift:
+            mass = ufl.inner(ufl.TrialFunction(space), ufl.TestFunction(space))
+            form += fem.Constant(space.mesh, np.float64(model.shift)) * mass * ufl.dx
+        return form
+
+    def _checked_inner_product(self) -> InnerProduct:
         try:
-            super().__init__(dofs, product, bcs, given)
-            self._require_symmetry()
+            product = InnerProduct(self._ufl.inner_product, self.dofs, self._model.bcs)
+            a, b = itertools.islice(self.dofs.noise(), 2)
+            of_a, of_b = product.matrix @ a, product.matrix @ b
+            if abs(b.dot(of_a) - a.dot(of_b)) > THRESHOLDS.asymmetry * a.norm() * of_b.norm():
+                raise InputError("the inner product is not symmetric")
         except InputError as error:
-            if inner_product is not None or dofs.free == 0:
+            if self._model.inner_product is not None or self.dofs.free == 0:
                 raise
             raise InputError(f"{error}. It defaults to E″(0): pass inner_product.") from error
-        self._take_apart(energy)
-        principal = PrincipalPart(hessian, self._u, product, dofs)
-        self._domain, self._quasilinear = domain, principal.varies
-        self.principal = principal if principal.varies or inner_product is not None else None
+        return product
 
-    def normed_at(self, u: PETSc.Vec) -> FiniteElementFunctional:
-        if not (self._quasilinear and self.principal):
-            return self.fitted_to(u)
-        product = self.principal.inner_product_at(self.values(u).copy())
-        try:
-            other = FormFunctional(
-                self._ufl.energy,
-                self._u,
-                self.bcs,
-                product,
-                self._ufl.measures,
-                self._domain,
-                0.0,
-                self.varying,
-            )
-            other.use_options(self.solver_choice.options)
-        except Error:  # it is not elliptic there
-            return self
-        other._quasilinear, other.lifter = False, self.lifter or self
-        return other
+    def _read_boundary_values(self) -> Array | None:
+        return nonzero_or_none(self.dofs, given_values(self.dofs, self._model.bcs))
 
-    def _take_apart(self, energy: ufl.Form) -> None:
-        u, parts = self._u, split(energy, self._u)
-        self._take_for_quadratic(parts.polynomial)
+    def _split(self, energy: ufl.Form) -> None:
+        """Divide the energy into the matrix Q and the terms."""
+        u, parts, terms = self._u, split(energy, self._u), list[ParametrizedTerm]()
+        arguments, assembled = (u, self._constant, self.parameter), []
+        self._take_quadratic_part(parts.polynomial)
         if not parts.homogeneous:
-            self.terms.append(LinearTerm.of(ufl.Form(parts.polynomial), u))
-        others = []
+            terms.append(LinearTerm.of(ufl.Form(parts.polynomial), *arguments))
         for integral in parts.rest:
-            kernels = kernels_for(integral, u, self.dofs)
-            self.terms += kernels or []
-            others += [integral] if kernels is None else []
-        if others:
-            self.terms.append(AssembledTerm(ufl.Form(others), u))
+            kernels = kernels_for(integral, u, self.dofs, self._constant)
+            terms += kernels or []
+            assembled += [integral] if kernels is None else []
+        if assembled:
+            terms.append(AssembledTerm.of(ufl.Form(assembled), *arguments))
+        self.terms = terms
         # Users write forms that no test foresaw, and UFL has the last word on what they mean.
-        if not self._agrees_with_the_form():
-            self._take_for_quadratic([])
-            self.terms = [AssembledTerm(energy, u)]
+        if not self._agrees_with_form():
+            self._take_quadratic_part([])
+            self.terms = [AssembledTerm.of(energy, *arguments)]
 
-    def _take_for_quadratic(self, polynomial: list[ufl.Integral]) -> None:
+    def _take_quadratic_part(self, polynomial: list[ufl.Integral]) -> None:
         form = ufl.Form(polynomial)
         for argument in (ufl.TestFunction, ufl.TrialFunction):
             form = derivative_of(form, self._u, argument(self.dofs.space))
-        self.quadratic, self.quadratic_form = assembled(form, self.dofs, self.bcs), form
+        self._quadratic_form = BilinearForm(form, self._constant, self.dofs, self.bcs)
+        self.quadratic = self._quadratic_form.matrix(self.parameter)
 
-    def _agrees_with_the_form(self) -> bool:
+    def _agrees_with_form(self) -> bool:
+        """Tell whether Q and the terms give the form's own derivative at a random vector."""
         noise = next(self.dofs.noise())
         exact = self._assembled_derivative(self.dofs.local(noise)).array
-        linear = (self.quadratic @ noise).array
-        self.less_loads([term.add_load for term in self.terms], noise, ours := noise.duplicate())
-        finite = np.isfinite(exact)
-        gap, rest, whole = (
-            self.comm.allreduce(
-                np.abs(np.nan_to_num(each[finite], nan=np.inf)).max(initial=0), MPI.MAX
-            )
+        linear, ours = (self.quadratic @ noise).array, noise.duplicate()
+        self.apply_operator([term.add_derivative for term in self.terms], noise, ours)
+        error, of_rest, of_q = (
+            max_abs(self.comm, np.nan_to_num(each[np.isfinite(exact)], nan=np.inf))
             for each in (ours.array - exact, exact - linear, linear)
         )
-        return bool(gap <= 1e-9 * rest + 1e-12 * whole)
+        return error <= THRESHOLDS.nonlinear_rounding * of_rest + THRESHOLDS.linear_rounding * of_q
+
+    def _take_parameter(self, parameter: float) -> None:
+        self._freeze_principal_part()
+        if self._model.has_parameter_in_bcs:
+            assert self._constant is not None
+            self._constant.value = parameter
+            self.lifting = replace(self.lifting, boundary_values=self._read_boundary_values())
+
+    def _freeze_principal_part(self) -> None:
+        if self.principal and self.parameter is not None:
+            self.principal = replace(self.principal, constants={self._constant: self.parameter})
+
+    def normed_at(self, u: PETSc.Vec) -> FiniteElementFunctional:
+        if not (self._follows_principal_part and self.principal):
+            return self.fitted_to(u)
+        product = self.principal.inner_product_at(self.values(u).copy())
+        model = self._model if self.parameter is None else self._model.at(self.parameter)
+        try:
+            model = replace(model, inner_product=product, shift=0.0, centre=())
+            other = FormFunctional(model, self.baseline)
+            other.use_options(self.inner_product.choice.options)
+        except Error:  # the equation is not elliptic at u
+            return self
+        other._follows_principal_part = False
+        other.adopt_lifting(self)
+        return other
 
     def energy(self, u: PETSc.Vec) -> float:
-        self._u.x.array[:] = self.values(u)
-        return float(self.comm.allreduce(fem.assemble_scalar(self._energy)))
+        return float(self.comm.allreduce(self._energy().scalar(self.parameter, self.values(u))))
 
     def _assembled_derivative(self, values: Array) -> PETSc.Vec:
-        self._u.x.array[:] = values
-        with phase("assembly"):
-            return self.dofs.summed(fem.assemble_vector(self._derivative).array)
+        local = self._derivative().add_vector(self.dofs.zeros(), self.parameter, values)
+        return self.dofs.summed(local)
 
-    @cached_property
-    def _energy(self) -> fem.Form:
-        with phase("compilation"):
-            return compile_form(self._ufl.energy, self.comm)
+    def _forms_with(self, constant: fem.Constant | None) -> Forms:
+        if constant is self._constant:
+            return self._ufl
+        new, (u, energy, _, product, measures) = {self._constant: constant}, self._ufl
+        energy = ufl.replace(energy, new)
+        derivative = ufl.derivative(energy, u, ufl.TestFunction(self.dofs.space))
+        measures = {name: ufl.replace(form, new) for name, form in measures.items()}
+        return Forms(u, energy, derivative, product, measures)
 
-    @cached_property
-    def _derivative(self) -> fem.Form:
-        with phase("compilation"):
-            return compile_form(self._ufl.derivative, self.comm)
-
-    @property
-    def has_measures(self) -> bool:
-        return bool(self._ufl.measures)
+    def dirichlet_facets(self) -> list[NDArray[np.int32]] | None:
+        return fixed_facets(self.dofs)
 
     def is_invariant_under(self, move: Isometry, sign: int) -> bool | None:
         if not self._isotropic:
             if not self._data.are_kept(move):
                 return None
-            same = np.abs(self.data_changes(move)).max(initial=0) <= UNCHANGED
-            if not self.comm.allreduce(bool(same), MPI.LAND):
+            change = np.abs(self.data_changes(move)).max(initial=0)
+            if not self.comm.allreduce(bool(change <= invariance.THRESHOLDS.data_change), MPI.LAND):
                 return None
         if self.boundary_values is not None:
             return True if sign > 0 and self._lift_data.are_kept(move) else None
-        return sign > 0 or self._even
+        return sign > 0 or self._is_even
+
+    def data_changes(self, move: Isometry) -> Array:
+        """Move the mesh with u on it, and return the relative changes of the derivative."""
+        probes, mesh = self._probes, self.dofs.space.mesh
+        with moved(mesh, move.images(mesh.geometry.x)):
+            after = [self._assembled_derivative(self.values(u)) for u, _ in probes]
+        return np.concatenate([
+            np.nan_to_num((there - here).array / here.norm(PETSc.NormType.INFINITY), nan=1.0)
+            for there, (_, here) in zip(after, probes, strict=True)
+        ])  # fmt: skip
 
     @cached_property
     def _lift_data(self) -> FormData:
+        """The components of the lift, as data that a symmetry has to leave unchanged."""
         lift = self.function(self.dofs.vector(self.dofs.zeros()))
         parts = [fem.Function(component.space) for component in self.dofs.components]
         for part, component in zip(parts, self.dofs.components, strict=True):
             part.x.array[:] = lift.x.array[component.positions]
         return FormData(self.dofs, parts or [lift], [])
 
-    def data_changes(self, move: Isometry) -> Array:
-        """Move the mesh with u on it, and see whether the derivative notices."""
-        witnesses, mesh = self.witnesses, self.dofs.space.mesh
-        with moved(mesh, move.images(mesh.geometry.x)):
-            turned = [self._assembled_derivative(self.values(u)) for u, _ in witnesses]
-        return np.concatenate([
-            np.nan_to_num((there - here).array / here.norm(PETSc.NormType.INFINITY), nan=1.0)
-            for there, (_, here) in zip(turned, witnesses, strict=True)
-        ])  # fmt: skip
-
     @cached_property
-    def _even(self) -> bool:
+    def _is_even(self) -> bool:
         return self.commutes_with(lambda u: -u)
-
-    def forms(self) -> Forms:
-        return self._ufl
-
-    def _given_values(self) -> Array | None:
-        return given_values(self.dofs, self.bcs)
-
-    def dirichlet_facets(self) -> list[NDArray[np.int32]] | None:
-        return fixed_facets(self.dofs)
-
-    def _require_symmetry(self) -> None:
-        a, b = itertools.islice(self.dofs.noise(), 2)
-        of_a, of_b = self.dual(a), self.dual(b)
-        if abs(b.dot(of_a) - a.dot(of_b)) > 1e-11 * a.norm() * of_b.norm():
-            raise InputError("the inner product is not symmetric")
 
 
 def _is_isotropic(energy: ufl.Form, u: fem.Function) -> bool:
-    """Whether nothing in the form can tell one place or one direction from another."""
+    """Tell whether nothing in the form depends on the position or on a direction."""
     for integral in energy.integrals():
         for node in ufl.corealg.traversal.unique_pre_traversal(integral.integrand()):
             data = isinstance(node, ufl.Coefficient) and node is not u

@@ -23,8 +23,13 @@ A vector in three dimensions and its gradient are 12 fields.
 """
 
 
-def kernels_for(integral: ufl.Integral, u: fem.Function, dofs: Dofs) -> list[Kernel] | None:
-    """Return kernels that add up to minus the integral, or None if none can hold it. Collective."""
+def kernels_for(
+    integral: ufl.Integral, u: fem.Function, dofs: Dofs, parameter: fem.Constant | None
+) -> list[Kernel] | None:
+    """Return kernels that add up to minus the integral, or None if none can hold it. Collective.
+
+    `parameter` is the constant that a trace varies, if there is one.
+    """
     leaves = _KernelLeaves(u, dofs)
     try:
         F = negate(from_ufl(integral.integrand(), leaves.leaf))
@@ -35,9 +40,10 @@ def kernels_for(integral: ufl.Integral, u: fem.Function, dofs: Dofs) -> list[Ker
     if not 0 < len(names) <= min(MAX_FIELDS, LARGEST_CELL / len(rules[0].weights)):
         return None
     density, kernels = Density.of(F, names), []
+    varying = () if parameter is None else leaves.leaf(parameter, ()).names
     for rule in rules:
         fields = [leaves.field(rule, each) for each in names]
-        kernel = Kernel(dofs.comm, rule, density, fields, partial(leaves.values, rule))
+        kernel = Kernel(dofs.comm, rule, density, fields, partial(leaves.values, rule), varying)
         kernels += [kernel] if rule.cells else []
     return kernels
 
