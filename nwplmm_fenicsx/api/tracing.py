@@ -47,7 +47,7 @@ class Tracing:
         self._deadline, self._next_saving = run.clock.started + seconds, 0.0
         self._problem = problem = ParametrizedProblem(run.level, plan.range, settings)
         self._equivalence = SymmetryEquivalence(problem)
-        stored = run.folder.read_continuation(problem.place) if run.folder else None
+        stored = run.folder.read_continuation(problem.point_of) if run.folder else None
         self._progress = stored or ContinuationState()
         self._events_shown = len(self._progress.events)
 
@@ -157,7 +157,7 @@ class Tracing:
     def _solution(self, name: str, point: Point, branch: str) -> Solution:
         """Solve at a point's parameter to the user's tolerance, and assess it as `solve` would."""
         problem, value = self._problem, point.parameter
-        problem.fit(point)
+        problem.update_inner_product(point)
         searcher = problem.searcher_at(value)
         solution = searcher.follow(name, problem.function(point), lambda *_: None)
         solution = replace(solution, method="auto", parameter=value, branch=branch)

@@ -94,7 +94,7 @@ class Corrector:
         family = self.family
         place = guess = self.in_class(guess)
         normal = normal and self.in_class(normal)
-        goal, rounding = (TIGHT if tight else TOLERANCE) * reach, family.rounding(guess)
+        goal, rounding = (TIGHT if tight else TOLERANCE) * reach, family.residual_rounding(guess)
         amplification, before, last = near.amplification, math.inf, math.inf
         for self.iterations in range(MOST_TIGHT_STEPS if tight else MOST_STEPS):
             self.context.pause()
@@ -167,9 +167,9 @@ class Corrector:
         """
         family, near = self.family, before.conditioning if before else UNKNOWN
         tangent *= 1 / family.length(tangent, scale)
-        family.follow_the_principal_part(place)
+        family.follow_principal_part(place)
         if before is None or before.renewals != family.renewals or near.softness < SOFT:
-            family.measure_the_noise(place, scale)
+            family.measure_noise(place, scale)
         functional = family.at(place.parameter)
         found = spectrum(
             functional,
@@ -180,7 +180,7 @@ class Corrector:
             guess or (),
             ROUGH_EIGENVALUE if guess is None else PRECISION,
             with_modes=True,
-            zero=before.zero if before and guess is None else family.zero,
+            zero=before.zero if before and guess is None else family.eigenvalue_rounding,
         )
         pairs = found.modes[: sum(value < MARGIN for value, _ in found.modes) + 1]
         raw, modes = np.array([value for value, _ in pairs]), [x for _, x in pairs]
@@ -191,7 +191,7 @@ class Corrector:
         here, there = (family.curvatures(each, waves) for each in (place, place + tangent * nudge))
         rates = np.nan_to_num((there - here) / nudge, posinf=0, neginf=0)
         raw[close], slopes[close] = here[3:], rates[3:]  # which has the least rounding error
-        zero = max(family.zero, ZERO * min(abs(rates).max(), 1))
+        zero = max(family.eigenvalue_rounding, ZERO * min(abs(rates).max(), 1))
         if flat is None:
             flat = self._count_flat(raw, modes, tangent, scale, zero, before)
         dropped, kept = map(np.sort, np.split(np.argsort(abs(raw)), [min(flat, len(raw) - 1)]))
@@ -279,7 +279,7 @@ class Corrector:
     ) -> PETSc.Vec:
         """∂E′/∂λ, by a difference whose step balances its truncation against the noise."""
         share = float(np.clip(near.floor ** (1 / 3) / 3, *DIFFERENCE))
-        return self.family.slope(place, share * scale.parameter, precise=precise)
+        return self.family.parameter_derivative(place, share * scale.parameter, precise=precise)
 
     def _merged(
         self, place: Point, values: Array, slopes: Array, modes: Sequence[PETSc.Vec]
@@ -306,7 +306,7 @@ class Corrector:
         modes: Sequence[PETSc.Vec],
     ) -> Conditioning:
         """From the equation's part along each mode, which is one equation in u and λ."""
-        family, rounding = self.family, self.family.rounding(place)
+        family, rounding = self.family, self.family.residual_rounding(place)
         derivative, slope = family.derivative(place), self._slope(place, scale, near)
         amplification = family.rms(family.probes[0]) / scale.u
         floor, softness = rounding * amplification, 1.0
@@ -319,7 +319,10 @@ class Corrector:
             noise = rounding + EPSILON * abs(place.parameter) * push
             residual = abs(derivative.dot(mode)) + noise
             gradient = max(
-                math.hypot(max(abs(values[k]), family.zero) * amplitude, push * scale.parameter),
+                math.hypot(
+                    max(abs(values[k]), family.eigenvalue_rounding) * amplitude,
+                    push * scale.parameter,
+                ),
                 math.sqrt(residual * abs(slopes[k]) * amplitude),  # at a double root
             )
             uncertainty, floor = max(uncertainty, residual / gradient), max(floor, noise / gradient)
@@ -351,9 +354,11 @@ class Corrector:
             if of_the_normal:
                 right = hessian @ normal.u + slope * normal.parameter
                 # Along a vertical branch that is only rounding, which has no solution.
-                noise = family.zero * math.sqrt(normal.u.dot(functional.dual(normal.u)))
+                noise = family.eigenvalue_rounding * math.sqrt(
+                    normal.u.dot(functional.dual(normal.u))
+                )
                 if (
-                    near.softness < 1e3 * family.zero
+                    near.softness < 1e3 * family.eigenvalue_rounding
                     or abs(normal.parameter) < 1e-6 * scale.parameter
                 ):
                     right *= float(family.dual_norm(right) > noise)

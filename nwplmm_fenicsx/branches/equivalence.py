@@ -23,9 +23,9 @@ class SymmetryEquivalence:
 
     def __init__(self, family: ParametrizedProblem) -> None:
         self._family = family
-        self._classifier = Classifier(family.first)
+        self._classifier = Classifier(family.generic_functional)
         self.exact = self._classifier.exact
-        rotations, translations, planes = motions_of(family.first)
+        rotations, translations, planes = motions_of(family.generic_functional)
         self.continuous = bool(len(rotations.axes) or len(translations.continuous) or planes)
 
     def fingerprint(self, place: Point, uncertainty: float) -> Fingerprint:
@@ -67,12 +67,12 @@ class SymmetryEquivalence:
         family, symmetries = self._family, self._family.symmetries
         if symmetries is None:
             return []
-        noise = next(family.first.dofs.noise())
+        noise = next(family.generic_functional.dofs.noise())
         return [
             element
             for element in (
                 SignedMap(k, sign) for k in range(len(symmetries.maps)) for sign in (1, -1)
             )
             if symmetries.apply(element, noise) is not None
-            and family.first.commutes_with(partial(symmetries.apply, element))
+            and family.generic_functional.commutes_with(partial(symmetries.apply, element))
         ]

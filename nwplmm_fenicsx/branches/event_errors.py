@@ -81,7 +81,10 @@ class EventErrorEstimator:
                 if number == 1:
                     return best
                 break
-            value, degree = enriched.state.place.parameter, event.corrector.family.first.dofs.degree
+            value, degree = (
+                enriched.state.place.parameter,
+                event.corrector.family.generic_functional.dofs.degree,
+            )
             # At a singularity of u the error falls only like a power of 1 / degree.
             error = min(1 + degree, THRESHOLDS.largest_factor) * abs(value - before) + unresolved
             bar = float(error + (event.uncertainty.parameter + enriched.uncertainty.parameter))
@@ -113,8 +116,8 @@ class EventErrorEstimator:
         state, scale, nudge = event.state, event.state.scale, THRESHOLDS.first_width
 
         def prolong(point: Point) -> Point:
-            step, space = self._refinements[number - 1], problem.first.dofs.space
-            return problem.place(step.prolong(below.function(point), space), point.parameter)
+            step, space = self._refinements[number - 1], problem.generic_functional.dofs.space
+            return problem.point_of(step.prolong(below.function(point), space), point.parameter)
 
         def prolong_mode(mode: PETSc.Vec) -> PETSc.Vec:
             return (prolong(Point(mode, guess.parameter)) - boundary_values).u
@@ -123,7 +126,7 @@ class EventErrorEstimator:
         tangent = (prolong(state.place + state.tangent * nudge) - guess) * (1 / nudge)
         boundary_values = prolong(Point(0 * state.place.u, guess.parameter))
         pairs = [(value, prolong_mode(x)) for value, x in state.pairs]
-        problem.fit(guess)
+        problem.update_inner_product(guess)
         within = nudge * scale.u + 2 * event.uncertainty.u * event.from_the_side
         like = guess + tangent * event.from_the_side
         corrector = Corrector(problem, event.corrector.context, like, within, event.nullity)

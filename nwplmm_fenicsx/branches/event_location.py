@@ -107,7 +107,11 @@ def locate_crossing(segment: Segment, position: int, *, last_resort: bool) -> Sp
     """
     ends, corrector = segment.eigenvalue(position), segment.corrector
     assert ends is not None
-    t, rise, zero = middle_root(hermite(*ends)), ends[1] - ends[0], segment.problem.zero
+    t, rise, zero = (
+        middle_root(hermite(*ends)),
+        ends[1] - ends[0],
+        segment.problem.eigenvalue_rounding,
+    )
     relative = abs(segment.predict(t).parameter) / segment.scale.parameter
     goal = THRESHOLDS.tolerance * float(np.clip(relative, THRESHOLDS.least_parameter, 1))
     turns = segment.a.heading != segment.b.heading
@@ -198,7 +202,7 @@ def _uncertainty(
     steepness = segment.corrector.steepness(state.place, tangent, scale, mode, step)
     pace_of_u = problem.rms(tangent.u) / scale.u
     spread = float(state.spreads[_kernel(state, position)].max())
-    noise = problem.zero + spread + across * steepness
+    noise = problem.eigenvalue_rounding + spread + across * steepness
     along = THRESHOLDS.last_step_error * abs(move) + noise / slope + across * pace_of_u
     along = min(along, max(segment.length, spread / slope))
     bend = abs(segment.b.tangent.parameter - segment.a.tangent.parameter) / segment.length
@@ -284,7 +288,7 @@ def _is_solution(segment: Segment, state: State, kernel: range) -> bool:
     across = THRESHOLDS.safety * (segment.error_bound + segment.uncertainty)
     force = np.linalg.norm(segment.corrector.pushes(state, modes)) * segment.scale.parameter
     curvature = abs(state.slopes[kernel.start]) * segment.scale.u / problem.rms(modes[0])
-    rounding = THRESHOLDS.safety * problem.rounding(state.place)
+    rounding = THRESHOLDS.safety * problem.residual_rounding(state.place)
     return bool(residual <= rounding + across * (force + across * curvature))
 
 

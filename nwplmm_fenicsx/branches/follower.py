@@ -56,7 +56,7 @@ class Follower:
         problem, active, points = self._problem, self._active, self._progress.stored_points
         point = points[active.point_key]
         try:
-            (problem.renew if restart else problem.fit)(point)
+            (problem.renew_inner_product if restart else problem.update_inner_product)(point)
             if restart or active.scale is None:
                 active.scale = [*initial_scale(problem, point)]
                 active.length = THRESHOLDS.first_length
@@ -139,7 +139,9 @@ class Follower:
         crowded = (abs(state.values) < MARGIN).sum() > THRESHOLDS.many_small_eigenvalues
         struggling = bool(crowded or iterations > THRESHOLDS.many_krylov_steps)
         is_current = state.renewals == problem.renewals
-        if is_current and not problem.fit(state.place, state.probes, struggling=struggling):
+        if is_current and not problem.update_inner_product(
+            state.place, state.probes, struggling=struggling
+        ):
             return state
         if problem.rms(state.tangent.u) < THRESHOLDS.stationary * state.scale.u:
             # A u that does not move tells nothing of its scale, which has changed with the Hessian.
@@ -153,7 +155,7 @@ class Follower:
         if endings.coarseness(self._problem, state) <= coarsest:
             return False
         try:
-            self._problem.renew(state.place)
+            self._problem.renew_inner_product(state.place)
         except (InputError, SolverError):
             return True
         return endings.coarseness(self._problem, state) > coarsest

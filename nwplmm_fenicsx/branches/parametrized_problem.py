@@ -111,23 +111,25 @@ class ParametrizedProblem:
         self.span, self.settings = self.high - self.low, settings
         self.generic = self.low + GOLDEN_SECTION * self.span
         """A value at which the problem has only the symmetries that it has at all values."""
-        self.first = level.functional.at(self.generic)
+        self.generic_functional = level.functional.at(self.generic)
         """The functional at the generic value, with the first inner product."""
-        dofs = self.first.dofs
+        dofs = self.generic_functional.dofs
         self._ones = dofs.vector(dofs.zeros() + 1)
         self.weights = dofs.weighted(self._ones)
         """The fraction of the domain that each unknown stands for."""
         self.weights.scale(1 / self.weights.sum())
-        self.quasilinear = bool(self.first.principal and self.first.principal.varies)
+        self.quasilinear = bool(
+            self.generic_functional.principal and self.generic_functional.principal.varies
+        )
         self.renewals = 0
         """How often the inner product has been renewed."""
         self._is_nonlinear_in_parameter, self._smooth_source = True, next(dofs.waves())
-        self.symmetries = Searcher(self.first, settings).symmetries
+        self.symmetries = Searcher(self.generic_functional, settings).symmetries
         self._use(level, level.functional)
 
     def _use(self, level: Level, functional: FiniteElementFunctional) -> None:
         """Work in the inner product of this functional from now on."""
-        level.functional.generic = functional.generic = self.first
+        level.functional.generic = functional.generic = self.generic_functional
         self._level, self._functional = level, functional
         self._at = lru_cache(CACHED_VALUES)(functional.at)
         self._hessian: tuple[Point, PETSc.Mat] | None = None
@@ -142,7 +144,7 @@ class ParametrizedProblem:
         self._fitted, self._image = np.ones(3), functional.dual(self.probes[0])
         diagonal, bump = functional.matrix.getDiagonal() * self._ones, self.probes[0]
         self._rounding, self._noise = EPSILON * self.dual_norm(diagonal), 0.0
-        self.zero = THRESHOLDS.eigenvalue_rounding * float(bump.dot(diagonal * bump))
+        self.eigenvalue_rounding = THRESHOLDS.eigenvalue_rounding * float(bump.dot(diagonal * bump))
         """The rounding error of the Hessian's lowest eigenvalues."""
 
     def at(self, value: float) -> FiniteElementFunctional:
@@ -159,7 +161,7 @@ class ParametrizedProblem:
         """Return a searcher for a value of the parameter."""
         return Searcher(self.level_at(value).functional, self.settings)
 
-    def fit(
+    def update_inner_product(
         self, point: Point, curvatures: Array | None = None, *, struggling: bool = False
     ) -> bool:
         """Renew the inner product if it is no longer like the Hessian, and tell whether it was.
@@ -177,19 +179,19 @@ class ParametrizedProblem:
             or (struggling and abs(low - fitted_low) > limits.small_drift * size)
         )
         if stale:
-            self.renew(point)
+            self.renew_inner_product(point)
         return stale
 
-    def renew(self, point: Point) -> None:
+    def renew_inner_product(self, point: Point) -> None:
         """Make an inner product that suits the point. Raises `InputError` if there is none."""
         functional = self.at(point.parameter)
         centre = functional.constants_in(functional.values(point.u))
         level = Level(self._level.model.at(point.parameter, centre))
-        level.functional.adopt_lifting(self.first)
+        level.functional.adopt_lifting(self.generic_functional)
         Searcher(level.functional, self.settings)  # this sets the linear solver up
         self._fit_to(level, point)
 
-    def follow_the_principal_part(self, point: Point) -> None:
+    def follow_principal_part(self, point: Point) -> None:
         """Keep a quasilinear energy's inner product close to its Hessian, for the eigenvalues."""
         if self.quasilinear:
             change = self.hessian(point) @ self.probes[0] - self._image
@@ -211,7 +213,9 @@ class ParametrizedProblem:
             self._derivatives[point] = self.at(point.parameter).derivative(point.u)
         return self._derivatives[point]
 
-    def slope(self, point: Point, step: float, *, precise: bool = False) -> PETSc.Vec:
+    def parameter_derivative(
+        self, point: Point, step: float, *, precise: bool = False
+    ) -> PETSc.Vec:
         """Return ∂E′/∂λ, by a one-sided difference within the range, over at most this step.
 
         The difference is of second order if it has to be `precise`, or if E′ is nonlinear in λ.
@@ -233,7 +237,11 @@ class ParametrizedProblem:
             self._is_nonlinear_in_parameter = not error.norm() <= wanted or count > 0
             if not largest_factor * error.norm() > wanted:
                 break
-            noise = limits.difference_noise * self.rounding(point) / (self.dual_norm(error) * step)
+            noise = (
+                limits.difference_noise
+                * self.residual_rounding(point)
+                / (self.dual_norm(error) * step)
+            )
             factor = max(wanted / error.norm(), math.sqrt(noise), least_factor)
             if factor > largest_factor:
                 break
@@ -258,13 +266,13 @@ class ParametrizedProblem:
         """Return the sign of the direction from a value to the farther end of the range."""
         return 1 if value - self.low < self.high - value else -1
 
-    def rounding(self, point: Point) -> float:
+    def residual_rounding(self, point: Point) -> float:
         """Return a bound on the norm of the rounding error in E′."""
         least, largest = self.at(point.parameter).bounds(point.u)
         return self._rounding * max(largest, -least) + self._noise
 
-    def measure_the_noise(self, point: Point, scale: Scale) -> None:
-        """Let `rounding` include the cancellation within the user's own formulas near a point."""
+    def measure_noise(self, point: Point, scale: Scale) -> None:
+        """Let `residual_rounding` include the cancellation in the user's formulas near a point."""
         size = THRESHOLDS.noise_step * scale.u / self.rms(self.probes[0])
         # With equal steps to both sides, the rounding errors could cancel.
         step, back = Point(self.probes[0] * size, 0.0), round(1 - GOLDEN_SECTION, 3)
@@ -302,7 +310,7 @@ class ParametrizedProblem:
         """Return the finite element function of a point, with its Dirichlet values."""
         return self.at(point.parameter).function(point.u)
 
-    def place(self, u: fem.Function, value: float) -> Point:
+    def point_of(self, u: fem.Function, value: float) -> Point:
         """Return the point of a function on this space. This is the inverse of `function`."""
         return Point(self.at(value).vector(u.x.array), value)
 

@@ -55,7 +55,7 @@ def regular_start(context: TraceContext, point: Point) -> Start | None:
     If no branch is found through the solution, it returns None or raises `StepRejected`.
     """
     problem, clear, length = context.problem, THRESHOLDS.clear, stepping.THRESHOLDS.first_length
-    problem.fit(point)
+    problem.update_inner_product(point)
     scale = initial_scale(problem, point)
     reach = THRESHOLDS.reach + problem.variation(point) / scale.u
     nullity = len(neutral_modes(problem.at(point.parameter), point.u))
@@ -63,18 +63,23 @@ def regular_start(context: TraceContext, point: Point) -> Start | None:
     flat = _count_flat_modes(corrector, point, scale)
     if not problem.is_zero(point):
         rough, point = point, corrector.correct(point, None, reach, scale, tight=True) or point
-        if problem.fit(point) or problem.length(point - rough, scale) > THRESHOLDS.singular / clear:
+        if (
+            problem.update_inner_product(point)
+            or problem.length(point - rough, scale) > THRESHOLDS.singular / clear
+        ):
             scale = initial_scale(problem, point)
     rising = Point(0 * point.u, scale.parameter)
     state = corrector.state(point, rising, scale, length, guess=(), flat=flat)
     mode, value = state.modes[state.softest], abs(state.values[state.softest])
     if value < THRESHOLDS.small_eigenvalue:
         scale, change = natural_scale(problem, point, mode)
-        residual = abs(problem.derivative(point).dot(mode)) + problem.rounding(point)
-        shift = Point(mode * (clear * residual / max(value, problem.zero)), 0.0)
+        residual = abs(problem.derivative(point).dot(mode)) + problem.residual_rounding(point)
+        shift = Point(mode * (clear * residual / max(value, problem.eigenvalue_rounding)), 0.0)
         here, *beside = (problem.curvatures(point + shift * way, [mode])[0] for way in (0, 1, -1))
         is_uncertain = not max(abs(each - here) for each in beside) < value
-        if is_uncertain or value <= max(clear * problem.zero, THRESHOLDS.singular * change):
+        if is_uncertain or value <= max(
+            clear * problem.eigenvalue_rounding, THRESHOLDS.singular * change
+        ):
             uncertainty = min(problem.rms(shift.u) / clear, THRESHOLDS.singular * scale.u)
             return _beside_singular_point(context, state.with_scale(problem, scale), uncertainty)
     if (tangent := corrector.tangent(point, rising, scale, tight=True)) is None:
@@ -98,7 +103,9 @@ def _count_flat_modes(corrector: Corrector, point: Point, scale: Scale) -> int:
 def _beside_singular_point(context: TraceContext, state: State, uncertainty: float) -> Start | None:
     """A start next to a singular point, on the branch through it along which λ changes most."""
     problem, sizes, value = context.problem, abs(state.values), state.place.parameter
-    zeros = np.flatnonzero(sizes <= 2 * sizes.min() + THRESHOLDS.clear * problem.zero)
+    zeros = np.flatnonzero(
+        sizes <= 2 * sizes.min() + THRESHOLDS.clear * problem.eigenvalue_rounding
+    )
     state = state.at(problem.without_noise(state.place, uncertainty))
     kernel, outside = range(zeros[0], zeros[-1] + 1), list[Departure]()
     switching = BranchSwitching(context, state, kernel, uncertainty, from_the_side=True)

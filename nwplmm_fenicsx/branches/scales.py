@@ -140,8 +140,8 @@ def natural_scale(
     along = Point(0 * mode if drift is None else drift * way, way)
     (curvature,) = problem.curvatures(point, [mode])
     residual, size = problem.derivative(point), problem.rms(mode)
-    least_change = THRESHOLDS.significant * (problem.zero + EPSILON * abs(curvature))
-    least_force = THRESHOLDS.resolvable * problem.rounding(point)
+    least_change = THRESHOLDS.significant * (problem.eigenvalue_rounding + EPSILON * abs(curvature))
+    least_force = THRESHOLDS.resolvable * problem.residual_rounding(point)
 
     def noise(distance: float) -> float:
         """Below this, a change of the curvature over a distance exerts no force to speak of."""

@@ -90,7 +90,7 @@ def from_exploration(
     problem: ParametrizedProblem, value: float, known: list[Point], seconds_left: float
 ) -> list[Point]:
     """The new classes that an exploration finds at a value, from the `known` ones. Collective."""
-    problem.fit(known[0] if known else Point(0 * problem.weights, value))
+    problem.update_inner_product(known[0] if known else Point(0 * problem.weights, value))
     level, iterations = problem.level_at(value), problem.settings.max_iterations
     settings = replace(problem.settings, max_iterations=min(iterations, EXPLORATION.max_iterations))
     searcher, parents = Searcher(level.functional, settings), list[Solution]()
@@ -112,10 +112,10 @@ def from_exploration(
 
 def _nearly_solves(problem: ParametrizedProblem, point: Point) -> bool:
     """Whether the vector 0, which is a constant if the Dirichlet values are, solves to rounding."""
-    problem.fit(point)
-    problem.measure_the_noise(point, initial_scale(problem, point))
+    problem.update_inner_product(point)
+    problem.measure_noise(point, initial_scale(problem, point))
     residual = problem.dual_norm(problem.derivative(point))
-    return residual <= THRESHOLDS.rounding_margin * problem.rounding(point)
+    return residual <= THRESHOLDS.rounding_margin * problem.residual_rounding(point)
 
 
 def _run_searches(
@@ -131,7 +131,9 @@ def _run_searches(
             # The tolerance has a meaning only in an inner product that suits the solution.
             for _ in range(THRESHOLDS.max_renewals):
                 solution = problem.searcher_at(value).run(search, done, lambda *_: None)
-                if solution.u is None or not problem.fit(problem.place(solution.u, value)):
+                if solution.u is None or not problem.update_inner_product(
+                    problem.point_of(solution.u, value)
+                ):
                     break
             why = f"search {search.name!r} ended as {solution.status}"
         except InputError as error:
@@ -140,7 +142,7 @@ def _run_searches(
             solution, why = Solution(name=search.name, status=Status.COLLAPSED), str(error)
         done[search.name] = solution
         if solution.converged:
-            starts[search.name] = problem.place(solution.u, value)
+            starts[search.name] = problem.point_of(solution.u, value)
         elif not (trivial and solution.status is Status.COLLAPSED):
             failures[search.name] = why
     return starts, failures

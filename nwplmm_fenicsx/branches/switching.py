@@ -314,7 +314,9 @@ def _is_clear(state: State, factor: float) -> bool:
 def _drift(problem: ParametrizedProblem, state: State, modes: list[PETSc.Vec]) -> PETSc.Vec:
     """du/dλ across the kernel, from the Hessian with the kernel's eigenvalues put at 1."""
     point, modes = state.place, [*modes, *state.flat_modes]
-    slope = problem.slope(point, THRESHOLDS.difference_step * state.scale.parameter, precise=True)
+    slope = problem.parameter_derivative(
+        point, THRESHOLDS.difference_step * state.scale.parameter, precise=True
+    )
     functional = problem.at(point.parameter)
     duals, hessian = [functional.dual(x) for x in modes], functional.hessian(point.u)
     updates = [(dual, dual) for dual in duals]
@@ -326,7 +328,7 @@ def _drift(problem: ParametrizedProblem, state: State, modes: list[PETSc.Vec]) -
 
 def _orthonormal_basis(problem: ParametrizedProblem, modes: list[PETSc.Vec]) -> list[PETSc.Vec]:
     """A basis of the modes' span, orthonormal in L², whatever the eigensolver and the ranks."""
-    waves = itertools.islice(problem.first.dofs.waves(), len(modes))
+    waves = itertools.islice(problem.generic_functional.dofs.waves(), len(modes))
     gram = np.array([dots(problem.weights * x, modes) for x in modes])
     frame = np.linalg.inv(np.linalg.cholesky(gram))
     rotation, upper = np.linalg.qr(frame @ np.array([dots(wave, modes) for wave in waves]).T)

@@ -120,7 +120,7 @@ class Tracer:
             stepping.THRESHOLDS.first_length,
         )
         try:
-            problem.fit(point)
+            problem.update_inner_product(point)
             corrector = context.corrector(point, nullity=pending.nullity)
             tangent = progress.stored_points[pending.ahead_key] - point
             scale = initial_scale(problem, point)
@@ -134,7 +134,7 @@ class Tracer:
             for halves in list(switching.crossing_branches()):
                 yield from self._follow_halves(pending, halves, switching.kernel)
             if pending.degenerate or audit.check_branch_point(progress, pending.origin):
-                problem.fit(point)
+                problem.update_inner_product(point)
                 for halves in list(switching.branches_in_all_directions()):
                     yield from self._follow_halves(pending, halves, switching.kernel)
         except (InputError, SolverError):
