@@ -103,7 +103,9 @@ class RunFolder:
             self._check_problem(store, table)
             stored_space = self._matched(store, layout, space)
             solutions = store.read_solutions(stored_space)
-            store.read_table("state")  # Damage has to show before anything is changed.
+            # All damage has to show before anything in the folder is changed.
+            store.read_table("state")
+            stored_trace.verify_trace(store)
             store.reopen(table)
         self._live = _Live(store, stored_space, ResultsJson(table, layout, self._comm.size))
         self._enter_in_results(solutions)

@@ -45,6 +45,13 @@ def read_trace(store: Store) -> tuple[ContinuationState, dict[int, float]]:
         return ContinuationState.parse(table), values
 
 
+def verify_trace(store: Store) -> None:
+    """Raise `StorageError` if a file of the trace is damaged or missing. Collective."""
+    for number in read_trace(store)[1]:
+        with store.read_hdf5(_point_file(number), _REMEDY):
+            pass  # Opening a file verifies its checksum.
+
+
 def read_point(store: Store, number: int, space: StoredSpace) -> fem.Function:
     """Read the function u of the point with this number. Collective."""
     with store.read_hdf5(_point_file(number), _REMEDY) as file:

@@ -1,5 +1,6 @@
 """Meshes, spaces and functions for the storage tests, here and under mpirun."""
 
+import hashlib
 import itertools
 import sys
 import textwrap
@@ -8,6 +9,7 @@ from mpi4py import MPI
 
 import basix
 import basix.ufl
+import h5py
 import numpy as np
 import ufl
 from dolfinx import fem, graph, mesh
@@ -148,7 +150,7 @@ def square_space(count=3, degree=2):
 
 
 def store(path, space, numbers=(1, 2), problem=PROBLEM, **options):
-    """Run as the solver does: save the samples that are not stored yet. Returns the stored."""
+    """Run as the solver does: save the samples that are not stored yet. Return the others."""
     with open_folder(path, space.mesh.comm, **options) as folder:
         stored = folder.begin(problem, Domain(space.mesh), space)
         for number in numbers:
@@ -162,3 +164,14 @@ def store(path, space, numbers=(1, 2), problem=PROBLEM, **options):
 def snapshot(path):
     files = (file for file in path.rglob("*") if file.is_file())
     return {str(file.relative_to(path)): file.read_bytes() for file in files}
+
+
+def change_dataset(path, dataset, change):
+    """Change a dataset of an HDF5 file, and give the file the checksum of its new content."""
+    with h5py.File(path, "r+") as file:
+        changed = change(file[dataset][()])
+        del file[dataset]
+        file[dataset] = changed
+    rest = path.read_bytes()[512:]
+    checksum = f"sha256 {hashlib.sha256(rest).hexdigest()}\n".encode()
+    path.write_bytes(checksum.ljust(512, b"\0") + rest)

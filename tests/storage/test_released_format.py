@@ -9,8 +9,10 @@ import ufl
 from dolfinx import fem
 
 import nwplmm_fenicsx as lmm
+from nwplmm_fenicsx.storage import migration
 
 from reference import DISK, DISK_TWO_SECTORS, INTERVAL
+from storage.samples import snapshot
 
 STORED = Path(__file__).parent / "format-1"
 SEARCHES = [
@@ -99,8 +101,29 @@ def test_an_unfinished_trace_opens_whole_and_resumes(tmp_path):
         parameters={"p": 1},
         measures={"mass": "u^2"},
     )
-    resumed = lmm.trace(
-        problem, parameter="p", range=(0, 12), at=12, out=folder, resume=True, plots=False
-    )
+    options = {"parameter": "p", "range": (0, 12), "at": 12, "resume": True, "plots": False}
+
+    damaged = shutil.copytree(folder, tmp_path / "damaged")
+    (damaged / "stored/point-000058.h5").write_bytes(b"")
+    before = snapshot(damaged)
+    with pytest.raises(lmm.StorageError, match=r"point-000058\.h5 is damaged"):
+        lmm.trace(problem, out=damaged, **options)
+    assert snapshot(damaged) == before | {".lock": b""}
+
+    resumed = lmm.trace(problem, out=folder, **options)
     assert (resumed.branches[:2], resumed.events) == (stored.branches[:2], stored.events)
     assert (resumed.branches[2].end, [each.morse_index for each in resumed]) == ("range", [0, 1])
+
+
+def test_a_stretch_of_format_2_becomes_a_half_branch_at_each_recorded_end():
+    table = {
+        "places": {"1": 0.5, "2": 2.0},
+        "stations": [{"place": 1}, {"place": 2}],
+        "stretches": [[0, 1, 3, "b1"], [1, -1, 4, "b1"]],
+        **{key: [] for key in ("tracks", "junctions", "fronts")},
+    }
+    assert migration.trace_table(table)["half_branches"] == [
+        {"station": 0, "side": 1, "index": 3, "other": 1},
+        {"station": 1, "side": -1, "index": 3, "other": 0},
+        {"station": 1, "side": None, "index": 4},
+    ]
