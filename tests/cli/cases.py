@@ -1,11 +1,13 @@
 """Problem files as users bring them, each with its right outcome.
 
-Run as a script, it solves them all in one process on each rank, which spares a start for each.
+As a script, this file solves them all in one start of the ranks, and stores the outcomes.
 """
 
 import contextlib
+import gc
 import io
 import json
+import signal
 import sys
 from pathlib import Path
 
@@ -134,20 +136,32 @@ def write(folder):
     (folder / "unwritable folder").write_text("a file stands here")
 
 
-def solve_all(folder):
+def nwplmm(*arguments):
+    """Run the command in this process. Return its exit status, its output and its errors."""
     from nwplmm_fenicsx import cli
 
-    outcomes = {}
-    for path in sorted(folder.glob("*.toml")):
-        out = path.with_suffix("")
-        sys.argv = ["nwplmm", "solve", str(path), "--out", str(out), "--no-plots"]
-        output, errors = io.StringIO(), io.StringIO()
+    handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
+    argv, sys.argv = sys.argv, ["nwplmm", *map(str, arguments)]
+    output, errors = io.StringIO(), io.StringIO()
+    try:
         with contextlib.redirect_stdout(output), contextlib.redirect_stderr(errors):
-            try:
-                cli.main()
-            except SystemExit as stop:
-                ending = stop.code, output.getvalue(), errors.getvalue()
-        outcomes[path.stem] = MPI.COMM_WORLD.allgather(ending)
+            cli.main()
+    except SystemExit as stop:
+        return stop.code, output.getvalue(), errors.getvalue()
+    finally:
+        # The command expects to own its process, so its changes to the process are undone.
+        sys.argv = argv
+        gc.unfreeze()
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+
+
+def solve(folder, name):
+    return nwplmm("solve", folder / f"{name}.toml", "--out", folder / name, "--no-plots")
+
+
+def solve_all(folder):
+    outcomes = {name: MPI.COMM_WORLD.allgather(solve(folder, name)) for name in SOLVED | REFUSED}
     if MPI.COMM_WORLD.rank == 0:
         (folder / "outcomes.json").write_text(json.dumps(outcomes))
 

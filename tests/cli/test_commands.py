@@ -3,10 +3,12 @@
 import json
 import sys
 import time
+import tomllib
 
 import pytest
 
-from cli.cases import E, toml
+from cli import cases
+from cli.cases import FIRST, ODD, E, nwplmm, toml
 from reference import ROWS
 from support import ROOT, run
 
@@ -17,21 +19,41 @@ def energies(folder):
 
 @pytest.mark.slow
 def test_the_example_with_overrides_and_a_stored_start(tmp_path):
-    def nwplmm(*arguments, ranks=1):
+    def command(*arguments, ranks=1):
         return run(ranks, "nwplmm", *arguments, cwd=tmp_path)
 
-    assert nwplmm("example").returncode == 0
-    assert nwplmm("example").returncode == 2, "it must not overwrite the file"
-    assert nwplmm("solve", "problem.toml", "--no-plots", "--set", "cells=16").returncode == 0
+    assert command("example").returncode == 0
+    assert command("example").returncode == 2, "it must not overwrite the file"
+    assert command("solve", "problem.toml", "--no-plots", "--set", "cells=16").returncode == 0
     exact = [ROWS["nlse"][name][1] for name in ("u1", "u2", "u4")]
     assert energies(tmp_path / "out" / "problem") == pytest.approx(exact, rel=2e-3)
 
     rest = '[stored]\ncoarse = "out/problem"\n[[search]]\nstart = "coarse:u2"'
     fine = toml('f = "u^3"\npotential = "8 * r^2"', rest, 'shape = "square"\ncells = 26')
     (tmp_path / "fine.toml").write_text(fine)
-    done = nwplmm("solve", "fine.toml", "--no-plots", "--set", "degree=3", ranks=2)
+    done = command("solve", "fine.toml", "--no-plots", "--set", "degree=3", ranks=2)
     assert done.returncode == 0, done.stderr
     assert energies(tmp_path / "out" / "fine") == pytest.approx(exact[1:2], rel=1e-5)
+
+
+def test_the_example_is_written_once(tmp_path):
+    path = tmp_path / "example.toml"
+    assert nwplmm("example", path)[:2] == (0, f"wrote {path}; now run: nwplmm solve {path}\n")
+    assert "equation" in tomllib.loads(path.read_text())
+    status, _, errors = nwplmm("example", path)
+    assert (status, "File exists" in errors) == (2, True)
+
+
+def test_a_stored_solution_serves_as_a_support(tmp_path):
+    def solve(name, rest):
+        (tmp_path / f"{name}.toml").write_text(toml(rest=rest))
+        return cases.solve(tmp_path, name)
+
+    stored = f'[stored]\nold = "{tmp_path / "first"}"\n{ODD}\n'
+    assert solve("first", FIRST)[0] == solve("second", stored + 'support = ["old:u1"]')[0] == 0
+    assert energies(tmp_path / "second") == pytest.approx([16 * E])
+    status, _, errors = solve("third", stored + 'support = ["old:u2"]')
+    assert (status, "'old:u1'" in errors) == (2, True)
 
 
 def test_petsc_options_reach_the_solver_and_the_log_has_the_phases(tmp_path):

@@ -1,6 +1,7 @@
 """Untidy and bad input, through the command line, on one rank and on two."""
 
 import csv
+import functools
 import json
 import sys
 
@@ -12,21 +13,33 @@ from support import run
 
 @pytest.fixture(scope="module", params=[1, pytest.param(2, marks=pytest.mark.slow)])
 def folder(request, tmp_path_factory):
+    """Write all problem files. Two ranks solve them at once, and one rank each on demand."""
     folder = tmp_path_factory.mktemp("inputs")
     cases.write(folder)
-    done = run(request.param, sys.executable, cases.__file__, folder)
-    assert (done.returncode, done.stdout + done.stderr) == (0, "")
+    if request.param > 1:
+        done = run(request.param, sys.executable, cases.__file__, folder)
+        assert (done.returncode, done.stdout + done.stderr) == (0, "")
     return folder
 
 
+@pytest.fixture(autouse=True)
+def no_library_prints_past_python(capfd):
+    yield
+    assert capfd.readouterr() == ("", "")
+
+
+@functools.cache
 def outcome(folder, name):
-    """The exit status, the output and the errors, which only rank 0 may have."""
+    """Give the exit status, the output and the errors. Only rank 0 may print anything."""
+    if not (folder / "outcomes.json").exists():
+        return cases.solve(folder, name)
     (status, output, errors), *others = json.loads((folder / "outcomes.json").read_text())[name]
     assert all(other == [status, "", ""] for other in others)
     return status, output, errors
 
 
 def rows(folder, name):
+    outcome(folder, name)
     return json.loads((folder / name / "results.json").read_text())["solutions"]
 
 
@@ -69,10 +82,11 @@ def test_an_error_loses_no_earlier_solution(folder):
 
 
 def test_names_stay_text(folder):
+    outcome(folder, "odd names")
     assert not list(folder.glob("x*"))
     with (folder / "odd names" / "results.csv").open(encoding="utf-8-sig") as file:
         names = [row["name"] for row in csv.DictReader(file)]
     assert names[0] == "<b>x</b>"
     assert names[1].endswith("=1+1") and not names[1].startswith("=")
-    assert run(1, "nwplmm", "report", folder / "odd names").returncode == 0
+    assert cases.nwplmm("report", folder / "odd names")[0] == 0
     assert "<b>x" not in (folder / "odd names" / "report.html").read_text()

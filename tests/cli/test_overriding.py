@@ -37,6 +37,7 @@ def test_a_ufl_demo_takes_the_arguments_of_its_problem(tmp_path):
     assert "difference" not in printed
 
 
+@pytest.mark.slow
 def test_the_exploring_demo_takes_a_count_and_flags(tmp_path):
     printed, results = run_demo("explore", 1, tmp_path, "3", "--set", "cells=16")
     assert (results["cells"], len(results["solutions"])) == (512, 3)

@@ -194,6 +194,7 @@ def test_what_resume_keeps_repeats_and_refuses(tmp_path):
         solve(lmm.Search("f", seed=lambda x: 1 - x[0]))
 
 
+@pytest.mark.slow
 def test_a_full_disk_harms_nothing_saved(folder, unbroken):
     code = """if True:
         import resource, signal, sys, nwplmm_fenicsx as lmm

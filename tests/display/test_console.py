@@ -4,19 +4,26 @@ import os
 import pty
 import re
 import shlex
+import subprocess
 import sys
+import termios
 from dataclasses import replace
+from types import SimpleNamespace
 
 from mpi4py import MPI
 
+import psutil
 import pytest
+from display.samples import fold_diagram
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from nwplmm_fenicsx.display import console as console_module
 from nwplmm_fenicsx.display.console import Console
 from nwplmm_fenicsx.display.formatting import energy_text
+from nwplmm_fenicsx.display.terminal import terminal_width
 from nwplmm_fenicsx.minimax.record import Iteration, Status
+from nwplmm_fenicsx.notices import Kind, Notice
 from nwplmm_fenicsx.searching.solution import Solution
 
 from support import run, run_python
@@ -88,6 +95,7 @@ def test_energies_keep_six_digits_at_any_scale(mantissa, power, sign):
     assert error <= 5.001e-5 or power > 5
 
 
+@pytest.mark.slow
 def test_neither_an_ascii_locale_nor_a_closed_pipe_ends_the_run():
     code = """
         import os
@@ -117,6 +125,7 @@ def on_screen(output):
     return [line for line in lines if line]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("to_terminal", [True, False])
 def test_under_mpirun_the_line_is_live_only_in_a_terminal(to_terminal):
     code = (
@@ -151,3 +160,75 @@ def test_a_live_line_never_wraps(monkeypatch, capsys):
     assert on_screen(shown) == ["[red]: minimax itera"]
     console.close()
     assert on_screen(shown + capsys.readouterr().out) == []
+
+
+def test_an_ascii_pipe_gets_escapes_and_a_closed_one_is_left_in_peace(monkeypatch):
+    reading, writing = os.pipe()
+    with os.fdopen(writing, "w", encoding="ascii") as pipe, monkeypatch.context() as patch:
+        patch.setattr(sys, "stdout", pipe)
+        console = Console(MPI.COMM_SELF)
+        console.message("Hénon ± 1–3")
+        assert os.read(reading, 100) == b"H\\xe9non +/- 1-3\n"
+        os.close(reading)
+        console.message("nobody reads this")
+        print("nor this", flush=True)
+
+
+@pytest.mark.parametrize(
+    ("term", "own", "launcher", "width"),
+    [
+        ("xterm", "terminal", None, 57),
+        ("dumb", "terminal", None, None),
+        ("xterm", "file", None, None),
+        ("xterm", "pipe", None, None),
+        ("xterm", "pipe", "terminal", 57),
+        ("xterm", "terminal", "file", None),
+    ],
+)
+def test_the_launchers_output_decides_on_a_terminal(
+    tmp_path, monkeypatch, term, own, launcher, width
+):
+    (screen, terminal), (reading, pipe) = pty.openpty(), os.pipe()
+    termios.tcsetwinsize(terminal, (24, 57))
+    file = os.open(tmp_path / "log", os.O_WRONLY | os.O_CREAT)
+    outputs = {"terminal": terminal, "pipe": pipe, "file": file}
+    # This child only holds the launcher's standard output open, until its own input is closed.
+    child = subprocess.Popen(["cat"], stdin=subprocess.PIPE, stdout=outputs[launcher or "file"])
+    with child, monkeypatch.context() as patch:
+        mpirun = SimpleNamespace(name=lambda: "mpirun", pid=child.pid)
+        parents = [mpirun] * bool(launcher) + [SimpleNamespace(name=lambda: "bash")]
+        patch.setattr(psutil.Process, "parents", lambda _: parents)
+        patch.setattr(sys, "stdout", SimpleNamespace(fileno=lambda: outputs[own]))
+        patch.setenv("TERM", term)
+        patch.delenv("OMPI_COMM_WORLD_SIZE", raising=False)
+        found = terminal_width()
+    for descriptor in (screen, reading, *outputs.values()):
+        os.close(descriptor)
+    assert found == width
+
+
+def test_a_trace_shows_its_progress_and_its_tables(capsys, monkeypatch):
+    monkeypatch.setattr(console_module, "_LOG_SECONDS", 0)
+    diagram = fold_diagram(notices=(Notice(Kind.UNRESOLVED, reason="event"),))
+    console = Console(MPI.COMM_SELF)
+    console.following("b1", diagram.branches[0].points)
+    console.table(diagram)
+    assert [line for line in capsys.readouterr().out.splitlines() if line.strip("- ")] == [
+        "b1: following, now at 1 with Morse index 1",
+        "branch  Morse indices  points  from  to  begin  end",
+        "b1      0, 1                3     1   1  range  stalled",
+        "event  branch  parameter    error  multiplicity    energy  height  mass  caution",
+        "fold   b1        2.00000  2.5e-04             1  -1.00000       1     1  unresolved",
+    ]
+
+
+def test_wide_characters_keep_the_columns_aligned(capsys):
+    Console(MPI.COMM_SELF).table([replace(FOUND, name="解の名"), FOUND])
+    *_, wide, plain = capsys.readouterr().out.strip().splitlines()
+    assert (wide[:12], plain[:15]) == ("解の名  14.7889", "u1      14.7889")
+
+
+def test_a_level_of_a_refinement_has_its_energy_and_its_error_bar(capsys):
+    Console(MPI.COMM_SELF).refining(replace(FOUND, energy_error=1.21e-3, dofs=1200))
+    expected = "u1: energy 14.7889 ± 1.3e-03 with 1,200 unknowns; refining\n"
+    assert capsys.readouterr().out == expected

@@ -51,3 +51,9 @@ def test_a_long_seed_is_folded_away(tmp_path):
     page = write_report(tmp_path, pytest.fail).read_text()
     assert '<p class="equation">−Δu = u^3</p>' in page
     assert f"…</summary>{seed.replace('<', '&lt;')}</details>" in page
+
+
+def test_a_coefficient_by_region_and_a_problem_without_an_equation():
+    problem = {"equation": {"f": "u", "diffusion": {"core": 2, "default": 1}}}
+    assert equation_lines(problem)[0] == "−div((2 in core and 1 elsewhere) ∇u) = u"
+    assert equation_lines({"energy": {"signature": "abc"}}) == []

@@ -75,17 +75,21 @@ WRITE = """
     export("full", power(square, ("P", 1), 1))
     large = power(mesh.create_unit_square(comm, 100, 100), ("P", 1), 1)
     signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, 50_000))
+    usual = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, usual[1]))
     try:
         export("full", large)
         raise AssertionError("the file cannot have been written")
     except StorageError as error:
         assert "solutions.vtu" in str(error)
+    resource.setrlimit(resource.RLIMIT_FSIZE, usual)
     assert not {"vtk", "vtkmodules", "pyvista", "matplotlib"} & set(sys.modules)
 """
 
 
-@pytest.fixture(scope="module", params=[1, 3])
+@pytest.fixture(
+    scope="module", params=[2, *(pytest.param(ranks, marks=pytest.mark.slow) for ranks in (1, 3))]
+)
 def written(request, tmp_path_factory):
     root = tmp_path_factory.mktemp("exports")
     run_python(request.param, WRITE, root, *NAMES, timeout=120)

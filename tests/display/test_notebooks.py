@@ -7,10 +7,12 @@ import sys
 import nbformat
 import numpy as np
 import pytest
+from display.samples import fold_diagram
 from matplotlib.figure import Figure
 from PIL import Image
 
 import nwplmm_fenicsx as lmm
+from nwplmm_fenicsx.branches.diagram import FailedCheck
 
 from support import ROOT, run, run_python
 
@@ -68,3 +70,16 @@ def test_every_rank_gets_the_figure_that_one_would_make():
         assert alone.std() > 5 and abs(shared - alone).mean() < 0.5
     """
     run_python(2, code)
+
+
+def test_a_diagram_shows_its_failed_checks_and_the_notices_of_its_events():
+    check = FailedCheck(kind="end", branch="b1", parameter=1.5, message="a branch is cut short")
+    shown = fold_diagram(failed_checks=[check], notices=("Take care.",))._repr_html_()
+    assert "it has failed its own checks" in shown
+    assert "Failed check on b1 at 1.5: a branch is cut short" in shown
+    assert "fold at 2.00000 ± 2.5e-04: Take care." in shown
+
+
+@pytest.mark.parametrize(("total", "words"), [(1, "as it must be"), (3, "solutions are missing")])
+def test_an_exploration_shows_what_its_index_sum_means(total, words):
+    assert words in lmm.Results([], {}, total)._repr_html_()

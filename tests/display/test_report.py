@@ -2,33 +2,30 @@
 
 import base64
 import io
+import shutil
 from dataclasses import replace
 from html.parser import HTMLParser
 
-from mpi4py import MPI
-
-import basix.ufl
 import numpy as np
 import pytest
-from dolfinx import fem, mesh
+from display.samples import SELF, solutions_on
+from dolfinx import mesh
 from PIL import Image
 
 from nwplmm_fenicsx.display import stored_run
-from nwplmm_fenicsx.display.pictures import renderer
+from nwplmm_fenicsx.display.pictures import renderer, sheets
 from nwplmm_fenicsx.display.pictures.updating import write_pictures
 from nwplmm_fenicsx.display.report import write_report
 from nwplmm_fenicsx.domains.domain import Domain
 from nwplmm_fenicsx.errors import StorageError
-from nwplmm_fenicsx.minimax.record import Iteration, Status
+from nwplmm_fenicsx.minimax.record import Status
 from nwplmm_fenicsx.searching.solution import Solution
 from nwplmm_fenicsx.storage.folder import RunFolder
 
-SELF = MPI.COMM_SELF
+from support import ROOT
+
+SLOW = pytest.mark.slow
 AWKWARD = r'<script>"x"</script> $\oops$ ../解'
-HISTORY = tuple(
-    Iteration(k, "newton" if k > 2 else "minimax", 5.0, norm, None, None, k, k, 0.0)
-    for k, norm in enumerate([1.0, 0.1, 0.01, 1e-6, 0.0])
-)
 
 
 class Page(HTMLParser):
@@ -52,16 +49,6 @@ class Page(HTMLParser):
         return [np.asarray(Image.open(stream)) for stream in streams]
 
 
-def solutions_on(domain, *formulas, element=("P", 2)):
-    space, solutions = fem.functionspace(domain, element), []
-    for row, formula in enumerate(formulas, 1):
-        u = fem.Function(space)
-        u.interpolate(formula)
-        numbers = {"energy": 14.7889 * row, "morse_index": row, "history": HISTORY}
-        solutions.append(Solution(name=f"u{row}", status=Status.CONVERGED, u=u, **numbers))
-    return solutions
-
-
 def store(folder, solutions, kind="solve", resume=False):
     space = solutions[0].u.function_space
     with RunFolder(folder, SELF, resume=resume, notify=print) as run:
@@ -79,49 +66,10 @@ def pictures(folder):
     return sorted(str(path.relative_to(folder)) for path in folder.rglob("*.png"))
 
 
-def colours(path):
-    """The columns of the red and of the blue pixels, left of a panel's colour bar."""
-    pixels = np.asarray(Image.open(path), dtype=int)[:, :780]
-    redness = pixels[..., 0] - pixels[..., 2]
-    return np.nonzero(redness > 25)[1], np.nonzero(redness < -25)[1]
-
-
-def octahedron():
-    cells = [(a, b, c) for a in (0, 3) for b in (1, 4) for c in (2, 5)]
-    element = basix.ufl.element("P", "triangle", 1, shape=(3,))
-    return mesh.create_mesh(
-        SELF, np.array(cells), element, np.vstack([np.eye(3), -np.eye(3)]) + 0.5
-    )
-
-
-@pytest.mark.parametrize(
-    "create",
-    [
-        lambda: mesh.create_unit_interval(SELF, 4),
-        lambda: mesh.create_unit_square(SELF, 3, 3),
-        lambda: mesh.create_unit_cube(SELF, 2, 2, 2),
-        octahedron,
-    ],
-    ids=["line", "plane", "solid", "manifold"],
-)
-def test_positive_is_red_and_negative_blue(tmp_path, capfd, create):
-    formulas = [lambda x: 1e-6 * (x[0] - 0.5), lambda x: -1e6 * (x[0] - 0.5) ** 2]
-    store(tmp_path, solutions_on(create(), *formulas))
-    write_pictures(tmp_path, pytest.fail)
-    assert pictures(tmp_path) == [
-        *("convergence.png", "pictures/001.png", "pictures/002.png", "solutions.png")
-    ]
-    red, blue = colours(tmp_path / "pictures/001.png")
-    assert min(red.size, blue.size) > 3000
-    assert red.mean() > blue.mean() + 50
-    red, blue = colours(tmp_path / "pictures/002.png")
-    assert red.size == 0 < blue.size
-    assert capfd.readouterr() == ("", "")
-
-
 def test_a_system_has_a_panel_for_each_component(tmp_path):
     line = mesh.create_unit_interval(SELF, 4)
-    store(tmp_path, solutions_on(line, lambda x: [x[0], -x[0]], element=("P", 1, (2,))))
+    (system,) = solutions_on(line, lambda x: [x[0], -x[0]], element=("P", 1, (2,)))
+    store(tmp_path, [replace(system, history=())])
     write_pictures(tmp_path, pytest.fail)
     pixels = np.asarray(Image.open(tmp_path / "pictures/001.png"), dtype=int)
     left, right = np.hsplit(pixels[..., 0] - pixels[..., 2], 2)
@@ -154,10 +102,14 @@ def test_the_report_of_an_exploration_is_whole_and_keeps_text_as_text(tmp_path):
         assert text in page.text
 
 
-def test_only_outdated_and_damaged_pictures_are_made_again(tmp_path):
+def test_only_outdated_and_damaged_pictures_are_made_again(tmp_path, capfd):
     first, second = solutions_on(mesh.create_unit_interval(SELF, 4), *[lambda x: x[0]] * 2)
     store(tmp_path, [first, second])
     write_pictures(tmp_path, pytest.fail)
+    assert pictures(tmp_path) == [
+        *("convergence.png", "pictures/001.png", "pictures/002.png", "solutions.png")
+    ]
+    assert capfd.readouterr() == ("", "")
     sheet, chart = tmp_path / "solutions.png", tmp_path / "convergence.png"
     inode, drawn = sheet.stat().st_ino, chart.read_bytes()
     chart.write_bytes(drawn[:2000])
@@ -172,9 +124,9 @@ def test_only_outdated_and_damaged_pictures_are_made_again(tmp_path):
 @pytest.mark.parametrize(
     ("program", "seconds", "cause"),
     [
-        ("import os; os.kill(os.getpid(), 15)", 60, "Terminated"),
+        pytest.param("import os; os.kill(os.getpid(), 15)", 60, "Terminated", marks=SLOW),
         ("import missing_module", 60, "missing_module"),
-        ("import time; time.sleep(60)", 0.1, "took over 0.1 s"),
+        pytest.param("import time; time.sleep(60)", 0.1, "took over 0.1 s", marks=SLOW),
     ],
 )
 def test_a_failing_renderer_is_one_notice(tmp_path, monkeypatch, capfd, program, seconds, cause):
@@ -207,3 +159,32 @@ def test_a_folder_without_a_run_stops_the_report_but_not_the_pictures(tmp_path):
     assert ["holds no run" in notice for notice in notices] == [True]
     with pytest.raises(StorageError, match="holds no run"):
         write_report(tmp_path, notices.append)
+
+
+def test_the_report_of_a_trace_has_the_diagram_and_a_picture_of_each_branch(tmp_path):
+    folder = shutil.copytree(ROOT / "tests/storage/format-2/traced", tmp_path / "run")
+    page = Page(write_report(folder, pytest.fail))
+    branches = ["pictures/b2.png", "pictures/b3.png"]
+    assert pictures(folder) == ["diagram.png", "pictures/001.png", *branches, "solutions.png"]
+    for text in (
+        "Branches: 3. Events: 2.",
+        "b2|b1|even|0|18|",
+        "branch-point|b1|2.467406|1.6e-05|",
+    ):
+        assert text in page.text
+
+
+def test_a_fault_in_a_plotting_library_costs_only_its_picture(tmp_path, monkeypatch):
+    coarse, fine = (
+        replace(solutions_on(mesh.create_unit_interval(SELF, cells), lambda x: x[0])[0], history=())
+        for cells in (2, 4)
+    )
+    with RunFolder(tmp_path, SELF, resume=False, notify=print) as run:
+        run.begin({}, Domain(coarse.u.function_space.mesh), coarse.u.function_space)
+        run.save(fine, check=1.0)
+    monkeypatch.setattr(sheets, "contact_sheet", lambda *_: 1 / 0)
+    notices = []
+    page = Page(write_report(tmp_path, notices.append))
+    assert ["ZeroDivisionError" in notice for notice in notices] == [True]
+    assert pictures(tmp_path) == ["pictures/001.png"]
+    assert "unknowns|9, on its own refined mesh" in page.text

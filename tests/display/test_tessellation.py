@@ -7,8 +7,9 @@ import pytest
 import pyvista
 from dolfinx import fem, mesh
 
+from nwplmm_fenicsx.display.pictures import tessellation as tessellation_module
 from nwplmm_fenicsx.display.pictures.scene import ScaledField, Scene
-from nwplmm_fenicsx.display.pictures.tessellation import clustered, tessellate
+from nwplmm_fenicsx.display.pictures.tessellation import tessellate
 
 
 def drawn(domain, degree, formula):
@@ -47,11 +48,13 @@ def test_the_pieces_fill_the_domain_and_carry_the_function(create, cell, counts)
     assert tessellation.fields[0] == pytest.approx(cubic(tessellation.points.T), abs=1e-12)
 
 
-def test_clustering_keeps_the_height_of_a_narrow_spike():
+def test_clustering_keeps_the_maximum_of_a_narrow_spike(monkeypatch):
     def spike(x):
         return 7 * np.exp(-1e5 * ((x[0] - 0.31) ** 2 + (x[1] - 0.52) ** 2)) - x[0]
 
-    coarse = clustered(drawn(mesh.create_unit_square(MPI.COMM_SELF, 100, 100), 1, spike), 20)
+    monkeypatch.setattr(tessellation_module, "_MOST_TRIANGLES", 10_000)
+    monkeypatch.setattr(tessellation_module, "_CLUSTERS_ACROSS", 20)
+    coarse = drawn(mesh.create_unit_square(MPI.COMM_SELF, 100, 100), 1, spike)
     assert len(coarse.cells) < 1000
     assert (coarse.fields[0].max(), coarse.fields[0].min()) == pytest.approx((7 - 0.31, -1))
     assert sizes(coarse).sum() == pytest.approx(1, abs=0.06)

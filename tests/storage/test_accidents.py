@@ -3,25 +3,24 @@
 import hashlib
 import json
 import os
-import resource
 import shutil
 import signal
 import sys
-from pathlib import Path
 
-import h5py
 import numpy as np
 import pytest
+from dolfinx import fem
 
 from nwplmm_fenicsx.domains.domain import Domain
 from nwplmm_fenicsx.errors import StorageError
+from nwplmm_fenicsx.storage import safe_io
 from nwplmm_fenicsx.storage.loading import load
 
 import support
 from storage import samples
 from storage.samples import PROBLEM, assert_sample, open_folder, snapshot, square_space, store
 
-TRUTH = ["run.json", "mesh.h5", "solution-0001.h5", "solution-0002.h5"]
+ESSENTIAL_FILES = ["run.json", "mesh.h5", "solution-0001.h5", "solution-0002.h5"]
 
 
 @pytest.fixture
@@ -61,6 +60,7 @@ def test_every_state_on_the_way_resumes(tmp_path, monkeypatch):
             patch.setattr(os, name, watched(getattr(os, name)))
         store(path, space, [1])
         store(path, space, [1, 2], resume=True)
+    monkeypatch.setattr(os, "fsync", lambda _: None)  # the copies need not reach the disk
     distinct = {tuple(sorted(moment.items())) for moment in moments}
     assert len(distinct) > 20
     for number, moment in enumerate(distinct):
@@ -78,6 +78,7 @@ def test_every_state_on_the_way_resumes(tmp_path, monkeypatch):
         assert "u7" in loaded or snapshot(left / "previous/1") == old
 
 
+@pytest.mark.slow
 def test_a_killed_run_releases_its_lock(tmp_path):
     code = """if True:
         import sys
@@ -99,47 +100,16 @@ def test_a_killed_run_releases_its_lock(tmp_path):
         assert_sample(found.u, found.energy)
 
 
-def fill_the_disk(root):
-    path, space = Path(root) / "out", square_space(30)
-    comm, unlimited = space.mesh.comm, resource.getrlimit(resource.RLIMIT_FSIZE)
-    with open_folder(path) as folder:
-        folder.begin(PROBLEM, Domain(space.mesh), space)
-        folder.save(samples.solution(space, 1))
-        before = snapshot(path)
-        size = len(before["stored/solution-0001.h5"])
-        for limit in (0, 600, 3000, 20_000, size - 1):
-            comm.barrier()
-            resource.setrlimit(resource.RLIMIT_FSIZE, (limit, unlimited[1]))
-            with pytest.raises(StorageError, match=r"solution-0001\.h5: File too large.*make room"):
-                folder.save(samples.solution(space, 2, name="u1"))
-            with pytest.raises(StorageError, match=r"state\.json: File too large"):
-                folder.save_state({"long": "x" * size})
-            with pytest.raises(StorageError, match="File too large"):
-                store(Path(root) / "new", space)
-            resource.setrlimit(resource.RLIMIT_FSIZE, unlimited)
-        comm.barrier()
-        assert snapshot(path) == before
-        assert list(snapshot(Path(root) / "new")) == [".lock"]
-        comm.barrier()
-        folder.save(samples.solution(space, 2))
-
-
-def test_a_full_disk_harms_nothing(tmp_path):
-    done = samples.call(2, fill_the_disk, tmp_path)
-    assert done.stdout + done.stderr == ""
-    for number in (1, 2):
-        assert_sample(load(tmp_path / "out")[f"u{number}"].u, number)
-
-
-@pytest.mark.parametrize("name", TRUTH)
-def test_damage_is_named(tmp_path, space, name):
+@pytest.mark.parametrize("name", ESSENTIAL_FILES)
+@pytest.mark.parametrize("draws", [0, pytest.param(6, marks=pytest.mark.slow)])
+def test_damage_is_named(tmp_path, space, name, draws):
     path = tmp_path / "stored" / name
     data = path.read_bytes()
     random = np.random.default_rng(0)
-    for place in [0, 20, 100, len(data) - 1, *random.integers(len(data), size=6)]:
+    for position in [0, 20, 100, len(data) - 1, *random.integers(len(data), size=draws)]:
         flipped = bytearray(data)
-        flipped[place] ^= 1 << random.integers(8)
-        for content in (flipped, data[:place]):
+        flipped[position] ^= 1 << random.integers(8)
+        for content in (flipped, data[:position]):
             path.write_bytes(content)
             assert_refused(tmp_path, space, f"{name} is damaged.*Restore")
     for content in (b"[1]", b"{}", b"[" * 100_000, data + b"\n"):
@@ -186,7 +156,13 @@ def test_a_newer_format_is_left_alone(tmp_path, space, name):
 
 @pytest.mark.parametrize(
     ("key", "value"),
-    [("cells", "18"), ("cell", "cube"), ("element", {"degree": 2}), ("boundaries", [1])],
+    [
+        ("cells", "18"),
+        ("cell", "cube"),
+        ("element", {"degree": 2}),
+        ("boundaries", [1]),
+        ("block_size", 2),
+    ],
 )
 def test_wrong_types_in_the_description(tmp_path, space, key, value):
     path = tmp_path / "stored/run.json"
@@ -207,15 +183,72 @@ def test_wrong_types_in_the_description(tmp_path, space, key, value):
         ("solution-0001.h5", "record", lambda text: text.replace(b"1.0", b'"1"')),
         ("solution-0001.h5", "record", lambda text: text.replace(b'"name"', b'"title"')),
         ("solution-0001.h5", "record", lambda text: text[:-1]),
+        ("solution-0002.h5", "record", lambda text: text.replace(b'"u2"', b'"u1"')),
     ],
 )
 def test_wrong_types_in_hdf5(tmp_path, space, name, dataset, change):
-    path = tmp_path / "stored" / name
-    with h5py.File(path, "r+") as file:
-        changed = change(file[dataset][()])
-        del file[dataset]
-        file[dataset] = changed
-    rest = path.read_bytes()[512:]
-    seal = f"sha256 {hashlib.sha256(rest).hexdigest()}\n".encode()
-    path.write_bytes(seal.ljust(512, b"\0") + rest)
+    samples.change_dataset(tmp_path / "stored" / name, dataset, change)
     assert_refused(tmp_path, space, f"{name} is damaged: (?!its checksum)")
+
+
+@pytest.mark.parametrize(
+    ("dataset", "change"),
+    [
+        ("cell_dofs", lambda dofs: np.vstack([dofs[0, ::-1], dofs[1:]])),
+        ("reference_dofs", lambda points: points + 0.01),
+    ],
+)
+def test_dofs_that_do_not_fit_the_cells_are_refused(tmp_path, space, dataset, change):
+    samples.change_dataset(tmp_path / "stored/mesh.h5", dataset, change)
+    with pytest.raises(StorageError, match="its dofs do not fit its cells"):
+        load(tmp_path)
+
+
+def test_a_boundary_outside_the_mesh_is_refused(tmp_path):
+    space = square_space()
+    with open_folder(tmp_path) as folder:
+        folder.begin(PROBLEM, Domain(space.mesh, {"wall": np.array([0], np.int32)}), space)
+    samples.change_dataset(tmp_path / "stored/mesh.h5", "boundaries/0", lambda sides: sides + 18)
+    message = "'wall' holds an index out of range"
+    with open_folder(tmp_path, resume=True) as folder, pytest.raises(StorageError, match=message):
+        folder.stored_domain(PROBLEM)
+
+
+@pytest.mark.parametrize(("name", "key"), [("seconds", "total"), ("count", "index_sum")])
+def test_a_text_in_place_of_a_number_is_refused(tmp_path, space, name, key):
+    safe_io.write_json(tmp_path / f"stored/{name}.json", {name: {key: "1"}})
+    with pytest.raises(StorageError, match=rf"{name}\.json is damaged.*loses no solution"):
+        load(tmp_path)
+
+
+def test_an_unreadable_file_is_named(tmp_path, space):
+    path = tmp_path / "stored/mesh.h5"
+    checksum = f"sha256 {hashlib.sha256(b'no HDF5').hexdigest()}\n".encode()
+    path.write_bytes(checksum.ljust(512, b"\0") + b"no HDF5")
+    assert_refused(tmp_path, space, r"mesh\.h5 is damaged: (?!its checksum)")
+    path.unlink()
+    path.mkdir()
+    assert_refused(tmp_path, space, r"cannot read .*mesh\.h5: Is a directory")
+
+
+def test_an_interrupted_move_is_not_overwritten(tmp_path, space):
+    (tmp_path / "previous/moving").mkdir(parents=True)
+    (tmp_path / "previous/moving/results.json").write_text("oldest")
+    assert store(tmp_path, space, resume=True) == []
+    assert (tmp_path / "previous/1/results.json").read_text() == "oldest"
+    assert len(load(tmp_path / "previous/2")) == 2
+
+
+def test_a_mesh_is_matched_without_the_hint_of_its_original_cells(tmp_path, space):
+    samples.change_dataset(tmp_path / "stored/mesh.h5", "original_cells", lambda cells: cells - 99)
+    again = fem.functionspace(samples.scrambled(space.mesh.comm, "triangle", 3), ("Lagrange", 2))
+    for number, found in enumerate(store(tmp_path, again, resume=True), 1):
+        assert_sample(found.u, number)
+
+
+def test_a_wrong_number_of_dofs_is_refused(tmp_path, space):
+    description = safe_io.read_json(tmp_path / "stored/run.json")
+    description["layout"]["dof_rows"] += 1
+    safe_io.write_json(tmp_path / "stored/run.json", description)
+    with pytest.raises(StorageError, match="its dofs do not fit its cells"):
+        load(tmp_path)

@@ -111,6 +111,9 @@ def test_an_exploration_is_listed_by_energy_and_resumed_in_order(tmp_path, space
         stored = folder.begin(problem, Domain(space.mesh), space)
         assert [found.energy for found in stored] == [3, 1, 2]
         assert load(tmp_path).seconds["total"] is None
+        folder.save_index_sum(-1)
+        folder.finish({})
+    assert load(tmp_path).index_sum == table(tmp_path)["index_sum"] == -1
     with open_folder(tmp_path) as folder:
         assert folder.state() is None
         assert folder.stored_domain(problem) is None
@@ -219,3 +222,14 @@ def test_the_manuals_example_reads_the_vertex_values(tmp_path, monkeypatch):
     assert x.shape == (3, 18 * 3)
     np.testing.assert_allclose(names["values"].ravel(), wave(x, 1), atol=1e-13)
     assert names["record"]["name"] == "u1"
+
+
+def test_a_space_must_be_whole_and_on_the_domains_mesh(tmp_path, space):
+    vectors = fem.functionspace(space.mesh, ("Lagrange", 1, (2,)))
+    with open_folder(tmp_path) as folder:
+        with pytest.raises(StorageError, match="not on the domain's mesh"):
+            folder.begin(PROBLEM, Domain(space.mesh), square_space())
+        with pytest.raises(StorageError, match="collapse"):
+            folder.begin(PROBLEM, Domain(space.mesh), vectors.sub(0))
+        with pytest.raises(StorageError, match="has not begun"):
+            folder.finish({})

@@ -1,6 +1,7 @@
-"""What some ranks wrote, any others resume and load."""
+"""A folder that one number of ranks has written is resumed and loaded by any other number."""
 
 import json
+import resource
 from pathlib import Path
 
 from mpi4py import MPI
@@ -15,14 +16,28 @@ from nwplmm_fenicsx.domains.domain import Domain
 from nwplmm_fenicsx.errors import StorageError
 from nwplmm_fenicsx.levels.transfer import transfer
 from nwplmm_fenicsx.storage import distributed_rows, hdf5
+from nwplmm_fenicsx.storage.gathering import gathered_on_root
 from nwplmm_fenicsx.storage.loading import load
 
 from storage import samples
-from storage.samples import CELLS, PROBLEM, assert_sample, bend, lift, scrambled
+from storage.samples import (
+    CELLS,
+    PROBLEM,
+    assert_sample,
+    bend,
+    lift,
+    open_folder,
+    scrambled,
+    snapshot,
+    square_space,
+    store,
+)
 
 WORLD = MPI.COMM_WORLD
 # Only some cases, as more ranks than cores are slow: mixed tetrahedra, and empty ranks.
 ON_THREE_RANKS = (21, 28)
+# The quick test has mixed elements on curved triangles, and a rank without cells.
+QUICK = (20, 28)
 
 
 def lagrange(cell, degree, **options):
@@ -35,7 +50,7 @@ def mixed(cell):
 
 
 def cases():
-    """Each case's element and the options of its mesh."""
+    """Yield the element of each case, and the options of its mesh."""
     for cell in CELLS:
         for degree in (1, 2, 3, 4):
             yield lagrange(cell, degree), {"order": degree, "warp": bend, "ghosts": degree % 2}
@@ -58,7 +73,7 @@ def energy(u):
 
 
 def boundaries(domain_mesh):
-    """Overlapping parts, one of them inside the mesh, and an empty one."""
+    """Mark boundary parts that overlap. One lies inside the mesh, and one is empty."""
     markers = {
         "left": lambda x: x[0] < 1e-9,
         "../ä": lambda x: (x[0] < 1e-9) | (x[1] > 1 - 1e-9),
@@ -69,24 +84,26 @@ def boundaries(domain_mesh):
     return {name: mesh.locate_entities(domain_mesh, dimension, at) for name, at in markers.items()}
 
 
+def resume_case(root, index, turn):
+    """Check the solutions of the earlier turns in one case, and add one."""
+    element, options = [*cases()][index]
+    # Each turn builds its mesh anew, mostly with everything in another order.
+    seed = turn if index % 5 else 0
+    built = scrambled(WORLD, element.cell_type.name, seed=seed, **options)
+    stored = store(root / str(index), fem.functionspace(built, element), [turn], resume=True)
+    loaded = load(root / str(index))
+    assert (len(stored), len(loaded)) == (turn - 1, turn)
+    for found in [*stored, *loaded]:
+        assert_sample(found.u, found.energy)
+
+
 def take_turn(root, turn):
     """Check the solutions of the earlier turns in every case, and add one."""
     root, turn = Path(root), int(turn)
     # Small pieces, so that these small meshes take several.
     hdf5.PIECE_BYTES, distributed_rows.BATCH = 16_000, 16
-    for index, (element, options) in enumerate(cases()):
-        if turn == 3 and index not in ON_THREE_RANKS:
-            continue
-        # Each turn builds its mesh anew, mostly with everything in another order.
-        seed = turn if index % 5 else 0
-        space = fem.functionspace(
-            scrambled(WORLD, element.cell_type.name, seed=seed, **options), element
-        )
-        stored = samples.store(root / str(index), space, [turn], resume=True)
-        loaded = load(root / str(index))
-        assert (len(stored), len(loaded)) == (turn - 1, turn)
-        for found in [*stored, *loaded]:
-            assert_sample(found.u, found.energy)
+    for index in ON_THREE_RANKS if turn == 3 else range(len([*cases()])):
+        resume_case(root, index, turn)
     for cell in CELLS if turn < 3 else ["triangle"]:
         resume_stored_domain(root / cell, cell, turn)
     compare_energies(root / "energy", turn)
@@ -150,6 +167,66 @@ def share_errors(path):
         (path / "stored/solution-0001.h5").write_bytes(b"")
     with pytest.raises(StorageError, match=r"solution-0001\.h5 is damaged"):
         load(path)
+
+
+def fill_the_disk(root):
+    path, space = Path(root) / "out", square_space(30)
+    comm, unlimited = space.mesh.comm, resource.getrlimit(resource.RLIMIT_FSIZE)
+    with open_folder(path) as folder:
+        folder.begin(PROBLEM, Domain(space.mesh), space)
+        folder.save(samples.solution(space, 1))
+        before = snapshot(path)
+        size = len(before["stored/solution-0001.h5"])
+        for limit in (0, 600, 3000, 20_000, size - 1):
+            comm.barrier()
+            resource.setrlimit(resource.RLIMIT_FSIZE, (limit, unlimited[1]))
+            with pytest.raises(StorageError, match=r"solution-0001\.h5: File too large.*make room"):
+                folder.save(samples.solution(space, 2, name="u1"))
+            with pytest.raises(StorageError, match=r"state\.json: File too large"):
+                folder.save_state({"long": "x" * size})
+            with pytest.raises(StorageError, match="File too large"):
+                store(Path(root) / "new", space)
+            resource.setrlimit(resource.RLIMIT_FSIZE, unlimited)
+        comm.barrier()
+        assert snapshot(path) == before
+        assert list(snapshot(Path(root) / "new")) == [".lock"]
+        comm.barrier()
+        folder.save(samples.solution(space, 2))
+
+
+def second_turn(root):
+    """Do everything that the quick test asks of two ranks, in one start of them."""
+    root = Path(root)
+    fill_the_disk(root)
+    for index in QUICK:
+        resume_case(root, index, 2)
+    resume_stored_domain(root / "boundaries", "triangle", 2)
+    share_errors(root / "errors")
+
+    spaces = [square_space(), square_space(2, 1)]
+    first, second = gathered_on_root([samples.sample(space, 3) for space in spaces])
+    for whole, size in ((first, 49), (second, 9)):
+        if WORLD.rank == 0:
+            assert whole.x.array.size == size
+            assert_sample(whole, 3)
+        else:
+            assert whole is None
+
+    alone = fem.functionspace(samples.unit_mesh(MPI.COMM_SELF, "interval", 2), ("Lagrange", 1))
+    with open_folder(root / "alone") as folder, pytest.raises(StorageError, match="communicator"):
+        folder.begin(PROBLEM, Domain(alone.mesh), alone)
+
+
+def test_two_ranks_resume_what_one_wrote_and_survive_a_full_disk(tmp_path):
+    for index in QUICK:
+        resume_case(tmp_path, index, 1)
+    resume_stored_domain(tmp_path / "boundaries", "triangle", 1)
+    done = samples.call(2, second_turn, tmp_path)
+    assert done.stdout + done.stderr == ""
+    for number in (1, 2):
+        assert_sample(load(tmp_path / "out")[f"u{number}"].u, number)
+    for index in QUICK:
+        resume_case(tmp_path, index, 3)
 
 
 @pytest.mark.slow
