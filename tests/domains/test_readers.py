@@ -15,6 +15,7 @@ import pyvista
 from nwplmm_fenicsx import InputError, MeshFile, Shape
 from nwplmm_fenicsx.domains.files.cleaning import clean_mesh
 from nwplmm_fenicsx.domains.files.raw_mesh import RawMesh, block
+from nwplmm_fenicsx.domains.files.readers.gmsh_checks import check_msh
 from nwplmm_fenicsx.domains.periods import Period
 from nwplmm_fenicsx.facade import implementation_of
 
@@ -100,11 +101,6 @@ REFUSALS = [
     ("a.msh", "3 1 0\n0 0 0\n", "announces 3 vertices, and holds 1"),
     ("a.msh", "2 1 0\n0 0 0\n1 0\n", "does not have 3 numbers like the first"),
     ("a.msh", edited(by_meshio("ansys", binary=False), rb"\)+\s*$", b""), "last bracket"),
-    (
-        "a.msh",
-        edited(by_meshio("gmsh22", binary=False), rb"Elements\n36", b"Elements\nx"),
-        "no cells",
-    ),
     ("a.unv", edited(universal, rb" +-1\s*$", b""), "in the middle of a dataset"),
     ("a.unv", edited(universal, rb" 91(?=( +\d+){3} +3\n)", b" 99"), "knows the types of only"),
     ("a.med", "text", "not HDF5"),
@@ -215,6 +211,10 @@ def tetrahedron(path):
 )
 def test_rarer_forms_are_read(tmp_path, name, content, cells):
     assert len(read(tmp_path / name, content).cells) == cells
+
+
+def test_a_damaged_count_of_a_msh_file_is_left_for_gmsh_to_name():
+    assert check_msh(b"$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$Elements\nx\n$EndElements\n") == []
 
 
 def test_abaqus_sets_may_be_named_with_their_nodes_or_through_an_instance(tmp_path):
