@@ -111,7 +111,10 @@ class SearchContext:
 
     @property
     def lacks_mountain_pass(self) -> bool:
-        """Whether the local minimax method from 0 cannot begin, or has just failed for a source."""
+        """Whether the local minimax method cannot begin, or is lost on a problem with a source.
+
+        This is false again once one of the alternatives to that method has failed.
+        """
         if self.first_peak is None:
             return self.has_seed_only and not self.statuses
         return len(self.statuses) == 1 and self.status in LOST and self.has_source

@@ -66,6 +66,7 @@ class Searcher:
 
     @property
     def symmetries(self) -> MeshSymmetries | None:
+        """The symmetries of the mesh, if the searches use them."""
         return self.single_level.symmetries
 
     def run(
@@ -148,7 +149,8 @@ class Searcher:
         """The name of the first of the others that is this solution or its negative."""
         u, energy = self.vector(solution), solution.energy or 0
         # Comparing the energies first saves interpolating the solutions of other levels.
-        slack = SAME_SOLUTION.converged * self.functional.size(u) ** 2 + 1e-12 * abs(energy)
+        slack = SAME_SOLUTION.converged * self.functional.size(u) ** 2
+        slack += THRESHOLDS.energy_rounding * abs(energy)
         for name, other in others.items():
             if is_critical(other) and abs((other.energy or 0) - energy) <= slack:
                 v = self.vector(other)

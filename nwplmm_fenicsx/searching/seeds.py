@@ -72,10 +72,8 @@ def direction_from(functional: FiniteElementFunctional, given: Any) -> PETSc.Vec
         without = vector_from(functional, given)
         return min(without, without + baseline, key=lambda vector: vector.norm())
     seed = _interpolated(functional, given)
-    includes = (
-        0 < (seed - baseline).norm(PETSc.NormType.INFINITY) <= BASELINE.within * abs(constant)
-    )
-    return seed - baseline if includes else seed
+    distance = (seed - baseline).norm(PETSc.NormType.INFINITY)
+    return seed - baseline if 0 < distance <= BASELINE.within * abs(constant) else seed
 
 
 def vector_from(functional: FiniteElementFunctional, given: Any) -> PETSc.Vec:

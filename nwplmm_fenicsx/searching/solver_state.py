@@ -172,12 +172,8 @@ class SolverState:
             if (symmetries := self._symmetries()) is not None:
                 # The nonlinear term tells whether the equation has the seed's symmetries.
                 force = functional.dual(seed) - functional.derivative(seed)
-                space = space or Subspace(functional)
-                within = (
-                    SAME_SOLUTION.converged * self.functional.variation(seed).norm()
-                    if solution
-                    else np.inf
-                )
+                variation = self.functional.variation(seed).norm() if solution else np.inf
+                space, within = space or Subspace(functional), SAME_SOLUTION.converged * variation
                 evaluator.symmetrize = symmetries.projection([seed, force], space, within)
         return evaluator.symmetrize(seed) if evaluator.symmetrize else seed
 

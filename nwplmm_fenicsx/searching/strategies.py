@@ -1,7 +1,7 @@
 """The strategies of a search, as an ordered list, and the loop that tries them in turn.
 
 To add a strategy, write a function that takes a `SearchContext` and returns an `Outcome`, and
-give it an entry in `STRATEGIES`. docs/landscapes.md has the list as a table. All functions here
+give it an entry in `STRATEGIES` and a row in the tables of docs/landscapes.md. All functions here
 are collective, so a condition may use only numbers that all ranks share.
 """
 
@@ -79,6 +79,7 @@ def minimax_from_start(context: SearchContext) -> Outcome:
 
 
 def _check_start(context: SearchContext) -> None:
+    """Refuse a `start` that lies in the support space."""
     data, space = context.data, context.support_space
     if data.base is None and len(space) and space.new_direction(data.seed) is None:
         raise InputError(IN_THE_SUPPORT)
@@ -93,6 +94,7 @@ def minimax_from_base(context: SearchContext, base: PETSc.Vec | None = None) -> 
 
 
 def _minimax_around(context: SearchContext, base: PETSc.Vec, seed: PETSc.Vec) -> Outcome:
+    """Run the local minimax method from a base, whose unstable modes join the support."""
     support = [*context.landscape.modes_at(base), *context.support_from(base)]
     return context.state.minimax_from(base, support, seed, context.peak_guesses(base))
 
@@ -201,6 +203,7 @@ def lowest_solution(state: SolverState, landscape: Landscape) -> Outcome:
 
 
 def _descent_from_zero(state: SolverState, landscape: Landscape) -> Outcome:
+    """Descend from the valley in the direction of the source, or else from u = 0."""
     functional = state.functional
     step = state.valley(None, functional.riesz(landscape.source, THRESHOLDS.shape_accuracy))
     starts = [landscape.zero if step is None else step]

@@ -35,6 +35,8 @@ class SearchThresholds:
     """A search has reached u = 0 if ‖w‖² is below this fraction of the range of its energies."""
     at_baseline: float = 1e-5
     """A solution below this fraction of a typical change of u is the constant solution."""
+    energy_rounding: float = 1e-12
+    """The relative rounding error of an energy, which matters if it has a large constant part."""
     negligible: float = 1e-2
     """A negative part below this fraction of max(u) is an error of the discretization."""
     just_beyond: float = 1.01

@@ -1,4 +1,4 @@
-"""Exact solutions and rates of convergence."""
+"""Searches against exact solutions and known rates of convergence."""
 
 import numpy as np
 import pytest
@@ -9,15 +9,20 @@ from nwplmm_fenicsx import Problem, Search, Shape, solve
 import reference
 from support import run_python
 
+# Each further cell type and degree compiles its own forms, which takes longer than the search.
+SLOW = pytest.mark.slow
+
 
 @pytest.mark.parametrize(
     ("shape", "f", "exact", "tolerance"),
     [
         (Shape("interval"), "u^3", reference.INTERVAL, 1e-5),
         (Shape("disk"), "u^3", reference.DISK, 1e-4),
-        (Shape("disk"), "abs(u)^1.5 * u", reference.DISK_POWER_2_5, 1e-4),
-        (Shape("disk", cell="quadrilateral", size=0.07), "u^3", reference.DISK, 1e-4),
-        pytest.param(Shape("ball"), "u^3", reference.BALL, 2e-3, marks=pytest.mark.slow),
+        pytest.param(Shape("disk"), "abs(u)^1.5 * u", reference.DISK_POWER_2_5, 1e-4, marks=SLOW),
+        pytest.param(
+            Shape("disk", cell="quadrilateral", size=0.07), "u^3", reference.DISK, 1e-4, marks=SLOW
+        ),
+        pytest.param(Shape("ball"), "u^3", reference.BALL, 2e-3, marks=SLOW),
     ],
 )
 def test_radial_solutions(shape, f, exact, tolerance):
@@ -26,6 +31,7 @@ def test_radial_solutions(shape, f, exact, tolerance):
     assert solution.morse_index == 1
 
 
+@pytest.mark.slow
 def test_spikes_inside_on_an_edge_and_in_a_corner():
     eps = 0.01
     problem = Problem(
@@ -36,9 +42,9 @@ def test_spikes_inside_on_an_edge_and_in_a_corner():
         Search("edge", positive="(x - 1)^2 + y^2 < 0.01"),
         Search("corner", positive="(x - 1)^2 + (y - 1)^2 < 0.01"),
     ]
-    for solution, share in zip(solve(problem, searches), (1, 1 / 2, 1 / 4), strict=True):
+    for solution, part in zip(solve(problem, searches), (1, 1 / 2, 1 / 4), strict=True):
         assert solution.converged
-        assert solution.energy == pytest.approx(share * eps * reference.TOWNES[0], rel=1e-3)
+        assert solution.energy == pytest.approx(part * eps * reference.TOWNES[0], rel=1e-3)
         assert solution.max == pytest.approx(reference.TOWNES[1], rel=1e-3)
 
 
@@ -53,8 +59,8 @@ def test_degree_3_gives_the_mesh_free_energies(name):
         assert solution.energy == pytest.approx(reference.ROWS[name][solution.name][1], rel=1e-5)
 
 
-@pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
-@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parametrize("cell", ["triangle", pytest.param("quadrilateral", marks=SLOW)])
+@pytest.mark.parametrize("degree", [pytest.param(1, marks=SLOW), 2])
 def test_the_energy_error_falls_as_h_to_the_2p(degree, cell):
     problems = (
         Problem(Shape("square", cells=cells, cell=cell), degree=degree, **EQUATIONS["nlse"])
@@ -67,18 +73,18 @@ def test_the_energy_error_falls_as_h_to_the_2p(degree, cell):
     assert -np.diff(np.log2(errors)) == pytest.approx(2 * degree, abs=0.15)
 
 
-@pytest.mark.parametrize("degree", [1, 2, 3, 4])
+@pytest.mark.parametrize("degree", [2, *(pytest.param(k, marks=SLOW) for k in (1, 3, 4))])
 @pytest.mark.parametrize(
     ("shape", "cell"),
     [
         ("square", "triangle"),
-        ("square", "quadrilateral"),
-        pytest.param("cube", "tetrahedron", marks=pytest.mark.slow),
-        pytest.param("cube", "hexahedron", marks=pytest.mark.slow),
+        pytest.param("square", "quadrilateral", marks=SLOW),
+        pytest.param("cube", "tetrahedron", marks=SLOW),
+        pytest.param("cube", "hexahedron", marks=SLOW),
     ],
 )
 def test_mixed_conditions_give_the_interval_solution_on_every_cell(shape, cell, degree):
-    """Half the solution on (-1, 1), the same across a thin box."""
+    """The solution is half of the one on (-1, 1), and it is constant across the box."""
     across = 1 if shape == "square" else 2
     box = Shape(shape, side=1, cells=[32 // degree, *[1] * across], cell=cell)
     problem = Problem(box, f="u^3", boundary={"right": "dirichlet"}, degree=degree)
@@ -113,9 +119,10 @@ def test_a_dolfinx_mesh_refined_by_dolfinx():
     assert solve(problem)[0].energy == pytest.approx(reference.ROWS["nlse"]["u1"][1], rel=1e-3)
 
 
-@pytest.mark.parametrize("ranks", [2, pytest.param(3, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("ranks", [2, 3])
 def test_any_number_of_ranks(ranks):
-    """Also with ranks that have no cells, and with intervals cut between ranks."""
+    """The cases include ranks that have no cells, and intervals that are cut between ranks."""
     printed = run_python(
         ranks,
         """

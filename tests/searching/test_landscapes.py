@@ -1,4 +1,4 @@
-"""Minima, passes between them, indefinite problems, and what has no solution."""
+"""Minima, mountain passes between them, indefinite problems, and problems with no solution."""
 
 import sys
 from dataclasses import replace
@@ -123,11 +123,11 @@ def test_there_may_be_no_minimum(tmp_path):
             lmm.solve(lmm.Problem(lmm.Shape("interval"), f=f), LOW)
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_the_units_are_free(seed):
-    length, height, kappa = (10.0 ** np.random.default_rng(seed).uniform(-12, 12, 3)).tolist()
-    scales = {"L": length, "H": height, "k": kappa}
-    shape, unit = lmm.Shape("interval", length=2 * length, cells=40), kappa * height**2 / length
+@pytest.mark.parametrize("seed", [0, *(pytest.param(k, marks=pytest.mark.slow) for k in (1, 2, 3))])
+def test_minima_and_passes_are_free_of_units(seed):
+    length, amplitude, kappa = (10.0 ** np.random.default_rng(seed).uniform(-12, 12, 3)).tolist()
+    scales = {"L": length, "H": amplitude, "k": kappa}
+    shape, unit = lmm.Shape("interval", length=2 * length, cells=40), kappa * amplitude**2 / length
     for f, boundary in (
         ("50 * ({0} - {0}^3)", "dirichlet"),
         ("6 * ({0} - {0}^3)", "neumann"),
@@ -195,7 +195,7 @@ def test_a_ufl_energy_needs_no_more_help(name, cells, accuracy):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["bratu", "allen-cahn", "neumann", "value", "robin", "indefinite"])
-def test_coarse_to_fine_and_on_to_an_accuracy(name):
+def test_nested_iteration_and_on_to_an_accuracy(name):
     case = CASES[name]
     has_minimum = case.solutions[0][1] == 0
     searches = [LOW, Search("pass", base="low")] if has_minimum else [Search()]
@@ -227,7 +227,7 @@ def test_the_demos_meet_their_references(name, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("scale", [1e3, pytest.param(1e-3, marks=pytest.mark.slow)])
-def test_the_p_laplacians_bar_and_index_are_free_of_the_inner_product(scale):
+def test_the_p_laplacians_error_bar_and_index_are_free_of_the_inner_product(scale):
     given = implementation_of(demo("p_laplace")["problem"](p=1.8, size=0.2, accuracy=None))
     problem = lmm.VariationalProblem(
         given.energy, given.u, bcs=given.bcs, inner_product=scale * given.inner_product

@@ -12,9 +12,9 @@ from support import run_python
 
 LINE = lmm.Shape("interval", cells=30)
 LOW, DOWN = Search("low", goal="minimum"), Search("down", goal="minimum", seed="-1")
-# The height of the positive solution of -u″ = 5 (u - u³) between two zeros, and its energy. With
+# The maximum of the positive solution of -u″ = 5 (u - u³) between two zeros, and its energy. With
 # Neumann conditions, a half wave between two extremes has the same.
-HEIGHT, ENERGY = 0.8056029, -0.43902175
+AMPLITUDE, ENERGY = 0.8056029, -0.43902175
 TANH = {"f": "5 * (2 * tanh(u - 1000) - (u - 1000))", "boundary": {"value": 1000}}
 
 
@@ -28,7 +28,9 @@ def test_the_results_are_those_without_the_constant(constant):
     searches = [LOW, DOWN, Search("one", index=1), Search("pass", base="low")]
     plain, found = (lmm.solve(double_well(each), searches, error=False) for each in (0, constant))
     assert found.converged
-    assert [each.max - constant for each in found] == pytest.approx([1, -1, HEIGHT, HEIGHT], 1e-6)
+    assert [each.max - constant for each in found] == pytest.approx(
+        [1, -1, AMPLITUDE, AMPLITUDE], 1e-6
+    )
     assert [each.morse_index for each in found] == [0, 0, 1, 1]
     assert [each.nearest_eigenvalue for each in found] == pytest.approx(
         [each.nearest_eigenvalue for each in plain], rel=0.02
@@ -50,10 +52,10 @@ def test_periodic_sides():
     ring = lmm.Shape("interval", cells=60, length=4, periodic=True)
     (wave,) = lmm.solve(lmm.Problem(ring, f="5 * ((u - 300) - (u - 300)^3)"), Search(index=1))
     assert (wave.status, wave.morse_index, wave.nullity) == ("converged", 1, 1)
-    assert wave.max == pytest.approx(300 + HEIGHT, abs=1e-3)
+    assert wave.max == pytest.approx(300 + AMPLITUDE, abs=1e-3)
 
 
-def test_the_minimax_sets_out_from_the_constant():
+def test_the_minimax_starts_from_the_constant():
     problem = lmm.Problem(LINE, F="(u - 300)^4 / 4", boundary={"value": 300})
     found = lmm.solve(problem, [Search("a"), Search("b", support=["a"], seed="300 + x"), LOW])
     for solution, energy in zip(found, 1.9695075013 * np.array([1, 16, 0]), strict=True):

@@ -4,9 +4,7 @@ import pytest
 
 import nwplmm_fenicsx as lmm
 
-from support import run_python
-
-UNIT_SQUARE = lmm.Shape("square", side=1, center=[0.5, 0.5])
+UNIT_SQUARE = lmm.Shape("square", side=1, center=[0.5, 0.5], cells=12)
 SINE = lmm.Search(seed="sin(pi*x) * sin(pi*y)")
 
 
@@ -17,7 +15,7 @@ def bratu(strength):
 @pytest.mark.parametrize("strength", [6.3, 6.5, 6.7, 6.8])
 def test_bratu_is_solved_close_to_its_fold(strength):
     (solution,) = lmm.solve(bratu(strength), SINE)
-    # At the fold, 6.808, the height is 1.3917, and the upper solutions lie above that.
+    # At the fold, 6.808, max(u) is 1.3917, and the upper solutions lie above that.
     assert (solution.status, solution.morse_index) == ("converged", 1)
     assert 1.3917 < solution.max < 1.3917 + 1.0 * (6.8081 - strength) ** 0.5
 
@@ -55,16 +53,13 @@ def test_a_factorization_that_runs_out_of_memory():
         lmm.solve(problem, petsc={"pc_type": "cholesky", "mat_mumps_icntl_23": 1})
 
 
-def test_true_and_false_switch_a_monitor(tmp_path):
-    code = """
-        import nwplmm_fenicsx as lmm
-
-        for value in (True, False, "TRUE", "false"):
-            print("with", value, flush=True)
-            petsc = {"pc_type": "gamg", "ksp_monitor": value, "eps_converged_reason": value}
-            lmm.solve(lmm.Problem(lmm.Shape("interval"), f="u^3"), petsc=petsc)
-    """
-    runs = run_python(1, code, cwd=tmp_path).split("with ")[1:]
+def test_true_and_false_switch_a_monitor(tmp_path, monkeypatch, capfd):
+    monkeypatch.chdir(tmp_path)
+    runs = []
+    for value in (True, False, "TRUE", "false"):
+        petsc = {"pc_type": "gamg", "ksp_monitor": value, "eps_converged_reason": value}
+        lmm.solve(lmm.Problem(lmm.Shape("interval"), f="u^3"), petsc=petsc, error=False)
+        runs.append(capfd.readouterr().out)
     for words in ("KSP Residual norm", "eigensolve converged"):
         assert [words in each for each in runs] == [True, False, True, False]
     assert not list(tmp_path.iterdir())

@@ -1,4 +1,4 @@
-"""The pass that a search from a base finds."""
+"""The mountain pass that a search from a base finds."""
 
 import pytest
 
@@ -26,7 +26,7 @@ def test_a_sliding_wall_does_not_take_all_iterations():
 
 
 @pytest.mark.parametrize(("strength", "boundary"), [(5, "dirichlet"), (1, "neumann")])
-def test_it_is_said_when_the_pass_is_zero(strength, boundary):
+def test_a_notice_says_when_the_pass_is_zero(strength, boundary):
     for solution in lmm.solve(allen_cahn(strength, boundary=boundary), SEARCHES)[1:]:
         assert solution.status == "collapsed"
         assert solution.notices[0].startswith("the pass is u = 0")

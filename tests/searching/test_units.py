@@ -16,22 +16,22 @@ SHAPES = {
 SEARCHES = [lmm.Search(), lmm.Search("u2", support=["u1"], positive="x > 0", negative="x < 0")]
 
 
-def scaled(name, length, diffusion, height, refine=0):
+def scaled(name, length, diffusion, amplitude, refine=0):
     """The problem with x, the coefficients and u multiplied, and what multiplies its energy."""
     key, options, tilt, dimension = SHAPES[name]
     options = options or {"size": 0.25 * length}
     shape = lmm.Shape(name, **{key: length}, **options, refine=refine)
-    parameters = {"a": length, "d": diffusion, "c": diffusion / length**2, "h": height}
+    parameters = {"a": length, "d": diffusion, "c": diffusion / length**2, "h": amplitude}
     equation = {"diffusion": "d", "potential": "c", "f": f"c * (1 + {tilt}) * u * (u / h)^2"}
-    unit = diffusion * height**2 * length ** (dimension - 2)
+    unit = diffusion * amplitude**2 * length ** (dimension - 2)
     return lmm.Problem(shape, parameters=parameters, **equation), unit
 
 
 def scales(seed):
-    """A length, a diffusion and a height: the ends of the documented range, or within it."""
+    """A length, a diffusion and an amplitude: the ends of the documented range, or within it."""
     random = np.random.default_rng(seed)
-    shares = random.choice([-1, 1], 3) if seed % 2 else random.uniform(-1, 1, 3)
-    return (10.0 ** (shares * [14, 30, 30])).tolist()
+    exponents = random.choice([-1, 1], 3) if seed % 2 else random.uniform(-1, 1, 3)
+    return (10.0 ** (exponents * [14, 30, 30])).tolist()
 
 
 def outcome(solutions, unit):
@@ -51,7 +51,7 @@ def solve_and_refine(name, scale, petsc):
 
 @pytest.mark.parametrize("petsc", [{}, {"pc_type": "gamg"}], ids=["cholesky", "gamg"])
 @pytest.mark.parametrize(
-    "name", [pytest.param(each, marks=[pytest.mark.slow] * (each == "cube")) for each in SHAPES]
+    "name", [pytest.param(each, marks=[pytest.mark.slow] * (each != "interval")) for each in SHAPES]
 )
 def test_solving_starting_and_the_morse_index(name, petsc):
     energies, indices = solve_and_refine(name, (1, 1, 1), petsc)
@@ -64,7 +64,7 @@ def test_solving_starting_and_the_morse_index(name, petsc):
 
 
 @pytest.mark.parametrize(
-    "name", ["interval", "square", pytest.param("disk", marks=pytest.mark.slow)]
+    "name", ["interval", *(pytest.param(k, marks=pytest.mark.slow) for k in ("square", "disk"))]
 )
 def test_exploring(name):
     def explored(scale):
@@ -78,18 +78,20 @@ def test_exploring(name):
         assert explored(scales(seed)) == (pytest.approx(energies, rel=1e-4), *marks), scales(seed)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_a_ufl_energy(seed):
     plain, _ = scaled("square", 1, 1, 1)
-    tuned, unit = scaled("square", *scales(seed))
-    u = fem.Function(tuned.space)
+    rescaled, unit = scaled("square", *scales(seed))
+    u = fem.Function(rescaled.space)
     problem = lmm.VariationalProblem(
-        tuned.energy(u), u, bcs=implementation_of(tuned).functional().bcs
+        rescaled.energy(u), u, bcs=implementation_of(rescaled).functional().bcs
     )
     energies, indices = outcome(lmm.solve(plain, SEARCHES), 1)
     assert outcome(lmm.solve(problem, SEARCHES), unit) == (pytest.approx(energies), indices)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("a", [1, 1e-9])
 def test_refining_keeps_the_solution_of_index_2(a):
     def problem(cells):

@@ -1,4 +1,4 @@
-"""Seeded problems that combine the features, each in any units and as its own mirror image."""
+"""Draws random problems that combine the features, in random units and perhaps mirrored."""
 
 import random
 from dataclasses import dataclass, replace
@@ -36,19 +36,21 @@ LANDSCAPES = {
 
 @dataclass(frozen=True)
 class Draw:
+    """One drawn problem, with the command and the number of ranks that solve it."""
+
     cell: str
     degree: int
     boundary: str
     regions: bool
     landscape: str
-    lopsided: bool
+    asymmetric: bool
     accuracy: float | None
     command: str
     ranks: int
     killed_on: int
-    """The ranks of a first try that is killed; 0 for none."""
+    """The number of ranks of a first run that is killed; 0 if there is no such run."""
     length: float
-    height: float
+    amplitude: float
     mirror: int
 
     @classmethod
@@ -74,7 +76,8 @@ class Draw:
 
     @cached_property
     def plain(self):
-        return replace(self, length=1.0, height=1.0, mirror=1)
+        """The same problem in units of 1, and not mirrored."""
+        return replace(self, length=1.0, amplitude=1.0, mirror=1)
 
     @property
     def dimension(self):
@@ -82,11 +85,11 @@ class Draw:
 
     @property
     def energy_unit(self):
-        return self.height**2 * self.length ** (self.dimension - 2)
+        return self.amplitude**2 * self.length ** (self.dimension - 2)
 
     @property
     def growth(self):
-        """The a of f."""
+        """The coefficient a of the linear term in f."""
         held = {"neumann": 0, "periodic": self.dimension - 1, "mixed": 0.25, "flux": 0.25}
         held["robin"] = 0.3 * self.dimension
         first = np.pi**2 / 4 * held.get(self.boundary, self.dimension) * (1 + self.regions / 4)
@@ -103,7 +106,7 @@ class Draw:
                 "--at",
                 self.growth,
                 "--max-height",
-                6 * self.height,
+                6 * self.amplitude,
                 "--depth",
                 1,
             ]
@@ -125,7 +128,7 @@ class Draw:
             },
             "periodic": "dirichlet",
         }.get(self.boundary, self.boundary)
-        # A lopsided weight, so that no symmetry leaves the choice of a solution to chance.
+        # The weight is asymmetric, so that no symmetry leaves the choice of a solution to chance.
         tilt = " + ".join(["m * sin(pi * x / L)", "y / L / 2", "z / L / 3"][: self.dimension])
         return {
             "domain": self._domain(folder),
@@ -135,8 +138,8 @@ class Draw:
                 "boundary": boundary,
             },
             "parameters": {
-                **{"a": self.growth, "b": b, "c": c, "t": 0.3 * self.lopsided},
-                **{"L": self.length, "H": self.height, "m": self.mirror},
+                **{"a": self.growth, "b": b, "c": c, "t": 0.3 * self.asymmetric},
+                **{"L": self.length, "H": self.amplitude, "m": self.mirror},
                 "k": stiffness if self.regions else 1,
             },
             "measures": {"mass": "u^2"},
@@ -165,7 +168,7 @@ class Draw:
 
 
 def _write_halves(box, path, periodic):
-    """As a gmsh file with the regions west and east, and the sides left and right."""
+    """Write the box as a gmsh file with the regions west and east, and the sides left and right."""
     grid = box.mesh(1, MPI.COMM_SELF)
     dimension, points = grid.topology.dim, grid.geometry.x
     grid.topology.create_connectivity(dimension - 1, dimension)

@@ -1,6 +1,6 @@
-"""What has to hold however the features are combined.
+"""Checks what has to hold for every combination of features, on randomly drawn problems.
 
-NWPLMM_DRAWS=0:300 pytest -m slow --dist load tests/together   tries those seeds instead.
+NWPLMM_DRAWS=0:300 pytest -m slow --dist load tests/together   runs the draws 0 to 299 instead.
 """
 
 import os
@@ -17,7 +17,7 @@ from support import finish, run, start
 from together.drawing import Draw
 
 NWPLMM = sys.executable, "-m", "nwplmm_fenicsx"
-# These are cheap, or have shown a fault. The first few are also among the quick tests.
+# These draws are cheap, or have shown a fault.
 SAMPLE = [4, 10, 5, 47, 53, 61, 73, 16, 8]
 if asked := os.environ.get("NWPLMM_DRAWS"):
     SAMPLE = list(range(*map(int, asked.split(":"))))
@@ -58,7 +58,7 @@ def as_a_command(draw, folder):
 
 
 def check_alike(draw, plain, other):
-    """Refinement may take another way, and so may an exploration beyond its first class."""
+    """Compare two runs. They may refine differently, and explore differently after one class."""
     if draw.command == "explore":
         plain, other = [plain["u1"]], [other["u1"]]
     rising = (sorted(each, key=lambda solution: solution.energy) for each in (plain, other))
@@ -73,12 +73,11 @@ def check_alike(draw, plain, other):
             assert b.parameter == pytest.approx(a.parameter, abs=1e-5)
 
 
-def check_the_bars(draw, folder, found):
-    """A higher degree stands for the true solution, on a finer mesh too where that is needed."""
+def check_error_bars(draw, folder, found):
+    """Check each error bar against a higher degree, and a finer mesh where that is needed."""
     for solution in found:
-        # A class that is marked so may have no counterpart at all.
-        doubted = any(each.startswith("unconfirmed") for each in solution.notices)
-        if solution.energy_error is not None and not doubted:
+        # An unconfirmed class may have no counterpart on the finer level.
+        if solution.energy_error is not None and "unconfirmed" not in solution.notice_kinds:
             goal = {"degree": draw.degree + 1 + (draw.dimension < 3), "accuracy": None}
             if draw.degree > 2 or draw.accuracy:
                 tenth = solution.energy_error / abs(solution.energy) / 10
@@ -89,13 +88,8 @@ def check_the_bars(draw, folder, found):
             assert abs(better.energy - solution.energy) <= slack
 
 
-@pytest.mark.parametrize(
-    "seed",
-    [
-        pytest.param(k, marks=[pytest.mark.slow] * bool(asked or k not in SAMPLE[:2]))
-        for k in SAMPLE
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", SAMPLE)
 def test_a_drawn_problem(seed, tmp_path):
     print(draw := Draw.of(seed))
     plain = in_python(draw.plain, tmp_path / "plain")
@@ -103,5 +97,5 @@ def test_a_drawn_problem(seed, tmp_path):
     for found, stored in zip(plain, lmm.load(tmp_path / "plain"), strict=True):
         assert [getattr(stored, key) for key in NUMBERS] == [getattr(found, key) for key in NUMBERS]
         assert sorted(stored.u.x.array) == sorted(found.u.x.array)
-    check_the_bars(draw.plain, tmp_path / "plain", plain)
+    check_error_bars(draw.plain, tmp_path / "plain", plain)
     check_alike(draw, plain, as_a_command(draw, tmp_path / "other"))
