@@ -178,7 +178,8 @@ class Kernel:
             return self
         data, values = dict(self._data), self._parts | dict.fromkeys(self._varying, parameter)
         for name, formula in self._formulas.items():
-            data[name] = np.full_like(data[name], evaluate(formula, values))
+            used = {key: values[key] for key in formula.names}  # they decide the result's shape
+            data[name] = np.full_like(data[name], evaluate(formula, used))
         other: Self = copy.copy(self)
         other._bind(self._setting, data)
         return other
