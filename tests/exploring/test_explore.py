@@ -1,4 +1,4 @@
-"""Exploration, bounded by count."""
+"""Whole explorations. Most end at a count, which makes them independent of the machine's speed."""
 
 import itertools
 import json
@@ -44,6 +44,7 @@ def test_the_interval():
         assert (solution.symmetry, solution.copies) == ("even" if humps % 2 else "odd", 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limit", [{"max_index": 3}, {"max_energy": 200}])
 def test_a_bound_on_the_index_or_the_energy_ends_it(limit):
     found = lmm.explore(lmm.Problem(lmm.Shape("interval", cells=24), f="u^3"), **limit)
@@ -84,15 +85,17 @@ def test_the_dumbbell():
     assert all(each.copies == 1 for each in found)
 
 
-def test_a_family_on_the_disk_is_one_class():
-    found = lmm.explore(lmm.Problem(lmm.Shape("disk"), f="u^3"), count=7)
+@pytest.mark.parametrize("count", [2, pytest.param(7, marks=pytest.mark.slow)])
+def test_an_orbit_on_the_disk_is_one_class(count):
+    found = lmm.explore(lmm.Problem(lmm.Shape("disk"), f="u^3"), count=count)
     assert_distinct(found, gap=5e-3)
     assert found[0].energy == pytest.approx(DISK[0], rel=1e-4)
     assert (found[0].symmetry, found[0].copies) == ("O(2)", 2)
     assert (found[1].symmetry, found[1].copies, found[1].nodal_domains) == ("D2/D1", None, 2)
 
 
-def test_a_family_on_a_sphere_is_one_class(tmp_path):
+@pytest.mark.slow
+def test_an_orbit_on_a_sphere_is_one_class(tmp_path):
     script = 'SetFactory("OpenCASCADE"); Sphere(1) = {0, 0, 0, 1}; Delete{Volume{1};}'
     (tmp_path / "sphere.geo").write_text(f"{script} Mesh.MeshSizeMax = 0.3;\n")
     problem = lmm.Problem(tmp_path / "sphere.geo", potential=2, f="u^3", boundary="neumann")
@@ -114,6 +117,7 @@ def test_the_lshape_and_the_cube():
     assert (found[0].symmetry, found[0].copies) == ("Oh", 2)
 
 
+@pytest.mark.slow
 def test_any_ufl_energy():
     space = fem.functionspace(lmm.Shape("interval", cells=24).mesh(), ("Lagrange", 2))
     ends = mesh.locate_entities_boundary(space.mesh, 0, lambda x: np.full(x.shape[1], True))
@@ -130,7 +134,7 @@ def test_a_problem_without_solutions_is_explained():
 
 
 @pytest.mark.slow
-def test_two_ranks_repeat_resume_and_write_recipes(tmp_path):
+def test_two_ranks_repeat_resume_and_write_a_problem_file(tmp_path):
     (tmp_path / "p.toml").write_text(toml('f = "r^2 * u^3"', domain='shape = "square"\ncells = 12'))
 
     def nwplmm(ranks, command, file, out, *flags):

@@ -50,7 +50,7 @@ def test_every_listed_solution_is_found_and_repeated(name, ranks, tmp_path):
 
 
 @pytest.mark.slow
-def test_bratus_needles_are_not_listed():
+def test_bratus_unresolved_spikes_are_not_listed():
     assert len(lmm.explore(CASES["bratu"].problem(), max_index=3)) == 2
 
 

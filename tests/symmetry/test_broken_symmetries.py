@@ -1,10 +1,10 @@
 """Small inclusions and slight distortions break symmetries, and what is left is a group."""
 
-import meshio
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
+from symmetry.cases import functional_of, mesh_of, polygon, script, slow, write_fan
 
 import nwplmm_fenicsx as lmm
 from nwplmm_fenicsx.facade import implementation_of
@@ -14,7 +14,7 @@ from nwplmm_fenicsx.symmetry.problem_group import problem_group
 
 from support import run_python
 
-SQUARE, DISK = lmm.Shape("square", cells=16), lmm.Shape("disk", size=0.15)
+SQUARE, DISK = lmm.Shape("square", cells=16), ("disk", 0.15)
 SPOT = "(abs(x - 0.4) < 0.03) * (abs(y - 0.2) < 0.03)"
 SPOTS = "(abs(abs(x) - 0.4) < 0.03) * (abs(abs(y) - 0.2) < 0.03)"
 EDGE = "(abs(y - 0.25) < 0.01)"  # it holds a node, and no facet's centre
@@ -22,15 +22,8 @@ HOLE = "Disk(2) = {0, 0, 0, 0.4}; BooleanDifference{Surface{1}; Delete;}{Surface
 BALL = "Sphere(1) = {0, 0, 0, 1}; Mesh.MeshSizeMax = 0.4;"
 
 
-def script(folder, text):
-    start = 'SetFactory("OpenCASCADE"); Mesh.MeshSizeMax = 0.25;\n'
-    (folder / "a.geo").write_text(f"{start}{text}\n")
-    return folder / "a.geo"
-
-
-def symmetries(problem):
+def symmetries(functional):
     """The number of signed maps, which have to form a group, and that of the axes of rotation."""
-    functional = implementation_of(problem).functional()
     group = problem_group(functional)
     assert np.abs(group.maps[group.table] - group.maps[:, None] @ group.maps).max() < 1e-6
     elements = group.elements
@@ -51,31 +44,30 @@ def symmetries(problem):
         # Quadrature points lie on these jumps and zeros.
         (SQUARE, {"potential": "(abs(x + y) < 0.125) + (x - y)^2"}, (8, 0)),
         (DISK, {"potential": SPOT}, (2, 0)),
-        (DISK, {"potential": SPOT.replace("0.4", "0.33")}, (2, 0)),
-        (DISK, {"potential": SPOTS}, (8, 0)),
-        (DISK, {"potential": "abs(x^2 + y^2 - 0.25) < 0.01"}, (1440, 1)),
-        (DISK, {"potential": "x^2 + 1.0001 * y^2"}, (8, 0)),
-        (lmm.Shape("cube", cells=6), {"potential": f"{SPOT} * (abs(z - 0.7) < 0.2)"}, (2, 0)),
+        slow(DISK, {"potential": SPOT.replace("0.4", "0.33")}, (2, 0)),
+        slow(DISK, {"potential": SPOTS}, (8, 0)),
+        slow(DISK, {"potential": "abs(x^2 + y^2 - 0.25) < 0.01"}, (1440, 1)),
+        slow(DISK, {"potential": "x^2 + 1.0001 * y^2"}, (8, 0)),
+        slow(lmm.Shape("cube", cells=6), {"potential": f"{SPOT} * (abs(z - 0.7) < 0.2)"}, (2, 0)),
     ],
 )
 def test_an_inclusion_in_a_formula(domain, equation, expected):
-    assert symmetries(lmm.Problem(domain, **{"f": "u^3", **equation})) == expected
+    assert symmetries(functional_of(domain, **equation)) == expected
 
 
 @pytest.mark.parametrize(("potential", "repeats"), [(SPOT, ()), ("abs(y - 0.2) < 0.03", (0,))])
 def test_an_inclusion_between_periodic_sides(potential, repeats):
     shape = lmm.Shape("square", cells=16, periodic=["x", "y"])
-    functional = implementation_of(
-        lmm.Problem(shape, f="u^3", potential=f"1 + ({potential})")
-    ).functional()
+    functional = functional_of(shape, potential=f"1 + ({potential})")
     assert motions_of(functional).translations.repeats == repeats
 
 
 def weighted(shape, element, weight):
-    space = fem.functionspace(shape.mesh(), ("P", 1))
+    space = fem.functionspace(mesh_of(*shape) if shape is DISK else shape.mesh(), ("P", 1))
     u, data = fem.Function(space), fem.Function(fem.functionspace(space.mesh, element))
     data.interpolate(weight)
-    return lmm.VariationalProblem((ufl.grad(u) ** 2 + u**2 - data * u**4) * ufl.dx(degree=4), u)
+    energy = (ufl.grad(u) ** 2 + u**2 - data * u**4) * ufl.dx(degree=4)
+    return implementation_of(lmm.VariationalProblem(energy, u)).functional()
 
 
 def one_node(x):
@@ -105,47 +97,40 @@ def test_an_inclusion_in_a_function(shape, element, weight, expected):
 @pytest.mark.slow
 def test_a_shift_by_less_than_a_cell_makes_no_symmetry():
     shape = lmm.Shape("square", cells=16, periodic=["x", "y"])
-    problem = weighted(shape, ("DG", 0), lambda x: 1.0 + (np.hypot(x[0] - 0.4, x[1] - 0.2) < 0.2))
-    assert motions_of(implementation_of(problem).functional()).translations.repeats == ()
+    functional = weighted(
+        shape, ("DG", 0), lambda x: 1.0 + (np.hypot(x[0] - 0.4, x[1] - 0.2) < 0.2)
+    )
+    assert motions_of(functional).translations.repeats == ()
 
 
 @pytest.mark.parametrize(
     ("text", "expected"),
     [
-        ("Disk(1) = {0, 0, 0, 1};", (1440, 1)),
-        ("Disk(1) = {0, 0, 0, 1.0001, 1};", (8, 0)),
+        slow("Disk(1) = {0, 0, 0, 1};", (1440, 1)),
+        slow("Disk(1) = {0, 0, 0, 1.0001, 1};", (8, 0)),
         ("Disk(1) = {3, 1, 0, 1.01, 1}; Rotate{{0, 0, 1}, {3, 1, 0}, 0.3}{Surface{1};}", (8, 0)),
-        ("Disk(1) = {1e-4, 0, 0, 1};" + HOLE, (4, 0)),
-        ("Rectangle(1) = {-1, -1, 0, 2, 2};" + HOLE, (16, 0)),
+        slow("Disk(1) = {1e-4, 0, 0, 1};" + HOLE, (4, 0)),
+        slow("Rectangle(1) = {-1, -1, 0, 2, 2};" + HOLE, (16, 0)),
         ("Rectangle(1) = {-1.0001, -1, 0, 2.0002, 2};" + HOLE, (8, 0)),
         ("Rectangle(1) = {-1, -1, 0, 2, 2};" + HOLE.replace("0.4", "0.40004, 0.4"), (8, 0)),
-        pytest.param(
-            "Disk(1) = {0, 0, 0, 1.0001, 1}; Extrude{0, 0, 1}{Surface{1};}",
-            (16, 0),
-            marks=pytest.mark.slow,
-        ),
-        pytest.param(BALL, (96, 3), marks=pytest.mark.slow),
-        pytest.param(
-            BALL + "Dilate{{0, 0, 0}, {1, 1.0001, 1}}{Volume{1};}", (960, 1), marks=pytest.mark.slow
-        ),
+        slow("Disk(1) = {0, 0, 0, 1.0001, 1}; Extrude{0, 0, 1}{Surface{1};}", (16, 0)),
+        slow(BALL, (96, 3)),
+        slow(BALL + "Dilate{{0, 0, 0}, {1, 1.0001, 1}}{Volume{1};}", (960, 1)),
     ],
 )
 def test_a_shape_that_is_nearly_symmetric(tmp_path, text, expected):
-    assert symmetries(lmm.Problem(script(tmp_path, text), f="u^3", degree=1)) == expected
+    assert symmetries(functional_of(script(tmp_path, text), degree=1)) == expected
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sides", [12, 16, 24, 50])
 @pytest.mark.parametrize("digits", [5, 6, 8, "single"])
 def test_few_digits_leave_a_disk_round(tmp_path, sides, digits):
-    corners = 1.3 * np.exp(2j * np.pi * np.arange(sides) / sides)
-    points = np.pad(np.column_stack([corners.real, corners.imag]), (0, 1))
-    points = points.astype(np.float32) if digits == "single" else points.round(digits)
-    fan = [[sides, k, (k + 1) % sides] for k in range(sides)]
-    meshio.write_points_cells(tmp_path / "a.vtu", points, {"triangle": fan})
-    functional = implementation_of(lmm.Problem(tmp_path / "a.vtu", f="u^3")).functional()
+    functional = functional_of(write_fan(tmp_path, polygon(sides, 1.3, digits)))
     assert len(motions_of(functional).rotations.axes) == 1
 
 
+@pytest.mark.slow
 def test_the_dipoles_of_an_ellipse_that_is_nearly_a_disk(tmp_path):
     path = script(tmp_path, "Disk(1) = {0, 0, 0, 1.0001, 1}; Mesh.MeshSizeMax = 0.12;")
     searches = [

@@ -1,20 +1,23 @@
-"""The symmetries of problems, and the marks of solutions, on functions that are known."""
+"""The symmetries of problems, and the classes of solutions, on functions that are known."""
+
+from functools import cache
 
 from mpi4py import MPI
 
 import numpy as np
 import pytest
 from dolfinx import mesh
+from symmetry.cases import functional_of, slow
 
 import nwplmm_fenicsx as lmm
-from nwplmm_fenicsx.facade import implementation_of
 from nwplmm_fenicsx.searching.seeds import vector_from
 from nwplmm_fenicsx.symmetry.classes import Classifier
+from nwplmm_fenicsx.symmetry.groups import products
 from nwplmm_fenicsx.symmetry.problem_group import problem_group
 
 from support import run_python
 
-SQUARE, DISK = lmm.Shape("square", cells=6), lmm.Shape("disk", size=0.2)
+SQUARE, DISK = lmm.Shape("square", cells=6), ("disk", 0.2)
 
 
 def asymmetric(turn=0.0, height=1.0):
@@ -26,7 +29,9 @@ def asymmetric(turn=0.0, height=1.0):
     return grid
 
 
+@cache
 def asymmetric_disk():
+    """A disk whose mesh has no symmetry."""
     grid = lmm.Shape("disk", size=0.07).mesh()
     x, y, _ = grid.geometry.x.T
     x += 0.1 * (1 - x**2 - y**2) * (1 + y)
@@ -44,25 +49,30 @@ def asymmetric_disk():
         (SQUARE, {"potential": "(x - 0.5)^2 + (y - 0.3)^2 < 0.04"}, 2),
         (SQUARE, {"boundary": {"left": "dirichlet"}}, 4),
         (lmm.Shape("rectangle", width=2.02, height=2, cells=6), {}, 8),
-        (lmm.Shape("dumbbell"), {}, 4),
+        slow(lmm.Shape("dumbbell"), {}, 4),
         (asymmetric(), {}, 16),
         (asymmetric(0.3), {}, 16),
         (asymmetric(0.3, 0.6), {}, 8),
         (DISK, {"f": "r^2 * u^3"}, 1440),
         (DISK, {"potential": "x^3 - 3 * x * y^2 + 1"}, 12),
-        (asymmetric_disk(), {"f": "r^2 * u^3"}, 1440),
+        (asymmetric_disk, {"f": "r^2 * u^3"}, 1440),
         (lmm.Shape("cube", cells=3), {}, 96),
-        (lmm.Shape("ball", size=0.4), {"potential": "z + 1"}, 480),
+        slow(("ball", 0.4), {"potential": "z + 1"}, 480),
     ],
 )
 def test_the_number_of_signed_symmetries(domain, equation, order):
-    problem = lmm.Problem(domain, **{"f": "u^3", **equation})
-    assert len(problem_group(implementation_of(problem).functional()).elements) == order
+    functional = functional_of(domain() if callable(domain) else domain, **equation)
+    assert len(problem_group(functional).elements) == order
 
 
-def fingerprints(domain, *seeds):
-    functional = implementation_of(lmm.Problem(domain, f="u^3")).functional()
-    classifier = Classifier(functional)
+@cache
+def classifier_of(domain, **equation):
+    functional = functional_of(domain, **equation)
+    return functional, Classifier(functional)
+
+
+def fingerprints(domain, *seeds, **equation):
+    functional, classifier = classifier_of(domain, **equation)
     return classifier, [
         classifier.fingerprinter.of_solution(vector_from(functional, seed), 1.0) for seed in seeds
     ]
@@ -77,6 +87,23 @@ def test_equal_energy_does_not_make_two_functions_one_class():
     assert classifier.describe(others[2]) == ("C2/C1", 8)
 
 
+@pytest.mark.parametrize("change", [1e-3, 2e-3, 3e-3, 4e-3, 5e-3, 6e-3, 7e-3, 8e-3])
+def test_near_misses_on_a_square_leave_a_group(change):
+    # Each mirror in an axis changes the function less than their product, the half turn, does.
+    seed = f"(1 - x^2) * (1 - y^2) * (1 + {change} * (x + 0.9 * y))"
+    classifier, (fingerprint,) = fingerprints(SQUARE, seed)
+    isotropy = classifier.isotropy_subgroup(fingerprint)
+    assert products(classifier.group.table, isotropy, isotropy) == set(isotropy)
+
+
+def test_copies_under_translations_are_counted():
+    ring = lmm.Shape("interval", cells=24, periodic=True)
+    seeds = "exp(cos(pi * x))", "exp(cos(3 * pi * x))"
+    classifier, found = fingerprints(ring, *seeds, potential="2 + cos(3 * pi * x)")
+    # A bump has three wells to sit in, and two signs.
+    assert [classifier.describe(each) for each in found] == [("even", 6), ("even", 2)]
+
+
 @pytest.mark.parametrize("lobes", [1, 2, 3, 5, 7])
 def test_any_rotation_on_a_disk_stays_in_the_class(lobes):
     def wave(order, turn):
@@ -89,11 +116,11 @@ def test_any_rotation_on_a_disk_stays_in_the_class(lobes):
     assert classifier.describe(turned) == (f"D{2 * lobes}/D{lobes}", None)
 
 
-@pytest.mark.parametrize("share", [0.02, 0.025, 0.03, 0.04])
-def test_near_misses_on_a_disk_leave_a_group(share):
+@pytest.mark.parametrize("fraction", [0.02, 0.025, 0.03, 0.04])
+def test_near_misses_on_a_disk_leave_a_group(fraction):
     def seed(x):
         z = x[0] + 1j * x[1]
-        return (1 - abs(z) ** 2) * ((z**5).real + share * (z**4).real)
+        return (1 - abs(z) ** 2) * ((z**5).real + fraction * (z**4).real)
 
     classifier, (fingerprint,) = fingerprints(asymmetric_disk(), seed)
     assert classifier.describe(fingerprint)[0] in ("D10/D5", "D5", "D2/D1", "D1")

@@ -4,9 +4,9 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+from symmetry.cases import functional_of
 
 import nwplmm_fenicsx as lmm
-from nwplmm_fenicsx.facade import implementation_of
 from nwplmm_fenicsx.searching.seeds import vector_from
 from nwplmm_fenicsx.symmetry.classes import Classifier
 from nwplmm_fenicsx.symmetry.distance import THRESHOLDS, distance, is_same_solution
@@ -18,8 +18,7 @@ WAVE, OTHER = "cos(pi * x)", "cos(2 * pi * x)"
 
 def functional_on_the_interval(**equation):
     line = lmm.Shape("interval", cells=32)
-    equation = {"f": "u^3", "potential": 1, "boundary": "neumann", **equation}
-    return implementation_of(lmm.Problem(line, **equation)).functional()
+    return functional_of(line, **{"potential": 1, "boundary": "neumann", **equation})
 
 
 @pytest.fixture(scope="module")
@@ -79,6 +78,7 @@ def check_on_these_ranks():
     assert MPI.COMM_WORLD.allgather(found) == [([True, True, False, False],) * 2] * 2
 
 
+@pytest.mark.slow
 def test_two_ranks_give_the_same_answers():
     code = "from symmetry.test_distance import check_on_these_ranks; check_on_these_ranks()"
     run_python(2, code, cwd=ROOT / "tests")

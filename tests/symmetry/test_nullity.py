@@ -4,12 +4,12 @@ import shutil
 
 from mpi4py import MPI
 
-import meshio
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
 from scipy.special import jn_zeros, jv
+from symmetry.cases import functional_of, polygon, script, slow, write_fan
 
 import nwplmm_fenicsx as lmm
 from nwplmm_fenicsx.facade import implementation_of
@@ -18,17 +18,11 @@ from nwplmm_fenicsx.symmetry.motions import motions_of
 from mesh_forms import write_disk
 from support import ROOT, run_python
 
-OCC = 'SetFactory("OpenCASCADE"); Mesh.MeshSizeMax = 0.25;\n'
-ANGLES = (0.0, 0.2, 1.1)
+ANGLES = (slow(0.0), 0.2, slow(1.1))
 # By spectral methods: the energy and the Morse index, for so many pairs of sectors of the disk.
 SECTORS = {1: (60.0490013, 2), 2: (204.885161, 4), 3: (473.446473, 7)}
 # The same on the ring, for bumps of these signs. Two have a further eigenvalue of ∓8.5e-6.
 BUMPS = {(1,): (108.044879, 1), (1, 1): (216.088514, 3), (1, -1): (216.091001, 2)}
-
-
-def script(folder, text):
-    (folder / "a.geo").write_text(OCC + text + "\n")
-    return folder / "a.geo"
 
 
 def sectors(pairs, angle):
@@ -52,7 +46,7 @@ def degenerate(solution):
     return any("nearly degenerate" in notice for notice in solution.notices)
 
 
-@pytest.fixture(scope="module", params=["default", "quadrilaterals", "file"])
+@pytest.fixture(scope="module", params=["default", slow("quadrilaterals"), slow("file")])
 def disk(request, tmp_path_factory):
     path = tmp_path_factory.mktemp("disk") / "disk.msh"
     return {
@@ -88,7 +82,7 @@ def test_a_radial_solution_has_no_neutral_mode(disk):
     assert other.nullity == (0 if other.energy > 100 else 1)
 
 
-@pytest.fixture(scope="module", params=["default", "degree 3", "file"])
+@pytest.fixture(scope="module", params=["default", slow("degree 3"), slow("file")])
 def ring(request, tmp_path_factory):
     text = "Disk(1) = {0, 0, 0, 1}; Disk(2) = {0, 0, 0, 0.5}; Mesh.MeshSizeMax = 0.06;\n"
     text += "BooleanDifference{Surface{1}; Delete;}{Surface{2}; Delete;}"
@@ -111,7 +105,7 @@ def test_bumps_on_the_ring(ring, angle):
         assert solution.nullity == 1
         if solution.name == "one":
             assert (solution.morse_index, degenerate(solution)) == (index, False)
-        else:  # the small eigenvalue gets its true sign, or the doubt is told
+        else:  # the small eigenvalue gets its true sign, or a notice says that it is uncertain
             assert solution.morse_index_range in ((index, index), (2, 3))
             assert degenerate(solution) == (solution.morse_index_range == (2, 3))
 
@@ -129,6 +123,7 @@ def test_a_dipole_in_the_ball_has_two_neutral_modes():
     ]
 
 
+@pytest.mark.slow
 def test_a_spike_and_a_constant_on_the_sphere(tmp_path):
     path = script(tmp_path, "Sphere(1) = {0, 0, 0, 1}; Delete{Volume{1};}")
     problem = lmm.Problem(path, potential=2, f="u^3", boundary="neumann")
@@ -140,7 +135,7 @@ def test_a_spike_and_a_constant_on_the_sphere(tmp_path):
     assert (constant.morse_index, constant.nullity) == (4, 0)
 
 
-BALL, DISK = lmm.Shape("ball", size=0.4), lmm.Shape("disk", size=0.3)
+BALL, DISK = ("ball", 0.4), ("disk", 0.3)
 CAP = "Sphere(1) = {0, 0, 0, 1, 0, Pi / 2}; Delete{Volume{1};} Delete{Surface{2};}"
 
 
@@ -149,24 +144,24 @@ CAP = "Sphere(1) = {0, 0, 0, 1, 0, Pi / 2}; Delete{Volume{1};} Delete{Surface{2}
     [
         (lmm.Shape("square", cells=1), {}, []),
         (lmm.Shape("cube", cells=2), {}, []),
-        (lmm.Shape("dumbbell", size=0.25), {}, []),
-        (lmm.Shape("disk", size=9), {"f": "r^2 * u^3", "degree": 1}, [[0, 0, 1]]),
+        slow(lmm.Shape("dumbbell", size=0.25), {}, []),
+        slow(lmm.Shape("disk", size=9), {"f": "r^2 * u^3", "degree": 1}, [[0, 0, 1]]),
         (DISK, {"diffusion": "1 + 9 * (r < 0.5)"}, [[0, 0, 1]]),
         (DISK, {"potential": "1 + x / 1e5"}, []),
         (DISK, {"f": "u^3 + x * u^2"}, []),
         (lmm.Shape("annulus", size=0.2), {"boundary": {"inner": "neumann"}}, [[0, 0, 1]]),
         (BALL, {"f": "r * u^3"}, np.eye(3)),
-        (BALL, {"diffusion": "1 + (y > 0)"}, [[0, 1, 0]]),
+        slow(BALL, {"diffusion": "1 + (y > 0)"}, [[0, 1, 0]]),
         (BALL, {"potential": "exp(x + 2 * y - 2 * z)"}, [[1 / 3, 2 / 3, -2 / 3]]),
         (BALL, {"potential": "x^2 + 2 * y^2"}, []),
         ("Disk(1) = {1 / 3, 7, 0, 1};", {"f": "((x - 1/3)^2 + (y - 7)^2) * u^3"}, [[0, 0, 1]]),
-        ("Disk(1) = {1 / 3, 7, 0, 1};", {"f": "r * u^3"}, []),
-        ("Disk(1) = {0, 0, 0, 1.002, 1};", {}, []),
+        slow("Disk(1) = {1 / 3, 7, 0, 1};", {"f": "r * u^3"}, []),
+        slow("Disk(1) = {0, 0, 0, 1.002, 1};", {}, []),
         ("Cylinder(1) = {0, 0, 0, 1, 1, 0, 0.6};", {}, [[0.5**0.5, 0.5**0.5, 0]]),
-        ("Torus(1) = {0, 0, 0, 1, 0.5};", {"potential": "x^2 + y^2"}, [[0, 0, 1]]),
+        slow("Torus(1) = {0, 0, 0, 1, 0.5};", {"potential": "x^2 + y^2"}, [[0, 0, 1]]),
         (CAP, {}, [[0, 0, 1]]),
-        (CAP.replace("Pi / 2}", "Pi / 2, 5}").replace("{2}", "{2:4}"), {}, []),
-        (
+        slow(CAP.replace("Pi / 2}", "Pi / 2, 5}").replace("{2}", "{2:4}"), {}, []),
+        slow(
             "Disk(1) = {0, 0, 0, 1}; Disk(2) = {0.01, 0, 0, 0.5};"
             "BooleanDifference{Surface{1}; Delete;}{Surface{2}; Delete;}",
             {},
@@ -176,25 +171,18 @@ CAP = "Sphere(1) = {0, 0, 0, 1, 0, Pi / 2}; Delete{Volume{1};} Delete{Surface{2}
 )
 def test_the_axes_of_rotation(tmp_path, domain, equation, axes):
     domain = script(tmp_path, domain) if isinstance(domain, str) else domain
-    functional = implementation_of(lmm.Problem(domain, **{"f": "u^3", **equation})).functional()
+    functional = functional_of(domain, **equation)
     found = motions_of(functional).rotations.axes
     assert np.abs(found @ np.reshape(axes, (-1, 3)).T) == pytest.approx(np.eye(len(axes)), abs=1e-4)
     assert len(found) == len(axes)
 
 
 @pytest.mark.parametrize(
-    ("sides", "refine", "count"), [(30, 0, 1), (30, 2, 1), (12, 1, 0), (5, 0, 0)]
+    ("sides", "refine", "count"), [slow(30, 0, 1), (30, 2, 1), (12, 1, 0), slow(5, 0, 0)]
 )
 def test_a_straight_mesh_is_round_unless_it_is_plainly_a_polygon(tmp_path, sides, refine, count):
-    corners = np.exp(2j * np.pi * np.arange(sides) / sides)
-    fan = [[sides, k, (k + 1) % sides] for k in range(sides)]
-    points = np.pad(np.column_stack([corners.real, corners.imag]), (0, 1))
-    meshio.write_points_cells(tmp_path / "a.vtu", points, {"triangle": fan})
-    domain = lmm.MeshFile(tmp_path / "a.vtu", refine)
-    assert (
-        len(motions_of(implementation_of(lmm.Problem(domain, f="u^3")).functional()).rotations.axes)
-        == count
-    )
+    domain = lmm.MeshFile(write_fan(tmp_path, polygon(sides)), refine)
+    assert len(motions_of(functional_of(domain)).rotations.axes) == count
 
 
 @pytest.mark.slow
