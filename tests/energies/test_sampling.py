@@ -87,7 +87,7 @@ def marked(u, kind):
 def test_kernels_cover_the_marked_entities(u, kind):
     (integral,) = (u**2 * u.dx(0) ** 2 * marked(u, kind)).integrals()
     assert len(entities_under(integral, u.function_space.mesh)) == 4
-    assert kernels_for(integral, u, Dofs(u.function_space, []))
+    assert kernels_for(integral, u, Dofs(u.function_space, []), None)
 
 
 @pytest.mark.parametrize(
@@ -101,7 +101,7 @@ def test_kernels_cover_the_marked_entities(u, kind):
     ids=["other scheme", "no tags", "inner facets", "free of u"],
 )
 def test_some_integrals_get_no_kernel(u, form):
-    assert kernels_for(form(u).integrals()[0], u, Dofs(u.function_space, [])) is None
+    assert kernels_for(form(u).integrals()[0], u, Dofs(u.function_space, []), None) is None
 
 
 def test_an_energy_that_cannot_be_read_or_evaluated_is_admitted(u):

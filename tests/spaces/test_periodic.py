@@ -40,7 +40,7 @@ Periodic Curve{4} = {1} Rotate{{0, 0, 1}, {0, 0, 0}, Pi};
 def constrained(grid, element):
     """Return the unknowns of a space under the mesh's periodic constraints."""
     space = fem.functionspace(grid, element)
-    return Dofs(space, [], periodic_constraints_for(space, Domain.around(grid)))
+    return Dofs(space, [], periodic_constraints_for(space, Domain.from_user_mesh(grid)))
 
 
 @pytest.mark.parametrize("periodic", [True, "x"])
