@@ -15,7 +15,7 @@ from nwplmm_fenicsx.display.pictures.tessellation import tessellate
 def drawn(domain, degree, formula):
     u = fem.Function(fem.functionspace(domain, ("P", degree)))
     u.interpolate(formula)
-    return tessellate([u])
+    return tessellate([u], with_mesh=True)
 
 
 def sizes(tessellation):
@@ -46,6 +46,10 @@ def test_the_pieces_fill_the_domain_and_carry_the_function(create, cell, counts)
     assert sizes(tessellation).sum() == pytest.approx(1)
     assert sizes(tessellation).max() < 0.1 / 3
     assert tessellation.fields[0] == pytest.approx(cubic(tessellation.points.T), abs=1e-12)
+    if tessellation.mesh.shape[1] > tessellation.dimension + 1:
+        # VTK lists the vertices around each face, so that neighbours differ in one coordinate.
+        faces = tessellation.mesh.reshape(-1, 4, 3)
+        assert (np.isclose(faces, np.roll(faces, 1, axis=1)).sum(axis=2) == 2).all()
 
 
 def test_clustering_keeps_the_maximum_of_a_narrow_spike(monkeypatch):

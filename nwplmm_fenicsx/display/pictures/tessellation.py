@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import basix
 import numpy as np
-from dolfinx import fem
+from dolfinx import cpp, fem
 from numpy.typing import NDArray
 
 from nwplmm_fenicsx.display.pictures.thresholds import THRESHOLDS
@@ -19,14 +19,6 @@ _SMOOTH = {1: (2_000, 12), 2: (12_000, 8), 3: (40_000, 5)}
 _MOST_TRIANGLES = 300_000
 _CLUSTERS_ACROSS = 320
 _HEXAHEDRON = [(x, y, z) for z in (0, 1) for x, y in ((0, 0), (1, 0), (1, 1), (0, 1))]
-# A cell's vertices in VTK's order.
-_OUTLINES = {
-    "interval": [0, 1],
-    "triangle": [0, 1, 2],
-    "quadrilateral": [0, 1, 3, 2],
-    "tetrahedron": [0, 1, 2, 3],
-    "hexahedron": [0, 1, 3, 2, 4, 5, 7, 6],
-}
 
 
 @dataclass(frozen=True)
@@ -66,7 +58,8 @@ def tessellate(functions: Sequence[fem.Function], *, with_mesh: bool = False) ->
         tessellation = clustered(tessellation, _CLUSTERS_ACROSS)
     if not with_mesh:
         return tessellation
-    order = _OUTLINES[space.mesh.topology.cell_name()]
+    cell = space.mesh.topology.cell_type
+    order = np.argsort(cpp.io.perm_vtk(cell, cpp.mesh.cell_num_vertices(cell)))  # VTK's order
     return replace(tessellation, mesh=space.mesh.geometry.x[cell_nodes(space.mesh)[:, order]])
 
 
