@@ -1,79 +1,135 @@
-"""The corrector of Keller's pseudo-arclength continuation: Newton's method with one border."""
+"""The corrector of Keller's pseudo-arclength continuation, and the tangent of a branch.
+
+A point (u, λ) is corrected on a plane through the prediction. That is Newton's method with one
+border: λ is one more unknown, and the plane is one more equation. At a fixed λ it has no border.
+"""
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
 
 from nwplmm_fenicsx.branches.parametrized_problem import EPSILON, ParametrizedProblem, Point, Scale
-from nwplmm_fenicsx.branches.state import UNKNOWN, Conditioning, State
-from nwplmm_fenicsx.minimax.protocol import Array
-from nwplmm_fenicsx.minimax.subspace import Subspace, dots
-from nwplmm_fenicsx.spectra.lobpcg import Eigenpair
-from nwplmm_fenicsx.spectra.resolution import roughness
-from nwplmm_fenicsx.spectra.spectrum import MARGIN, PRECISION, ZERO, spectrum
+from nwplmm_fenicsx.branches.state import UNKNOWN, Conditioning
+from nwplmm_fenicsx.minimax.bordered import Border, BorderedSystem, BorderedVector, solve_bordered
+from nwplmm_fenicsx.minimax.newton import newton
+from nwplmm_fenicsx.minimax.protocol import RankOne
+from nwplmm_fenicsx.minimax.subspace import Subspace
 from nwplmm_fenicsx.symmetry.distance import THRESHOLDS as SAME_SOLUTION
-from nwplmm_fenicsx.symmetry.motions import neutral_modes
-
-# The error that a correction may leave, as a share of its reach: in a step, and near an event.
-TOLERANCE, TIGHT = 1e-6, 1e-10
-MOST_STEPS, MOST_TIGHT_STEPS = 10, 25
-# Newton steps below this share of the reach that no longer shrink are rounding noise.
-STAGNANT = 1e-3
-TANGENT_ACCURACY, FINEST_ACCURACY, ROUGH_EIGENVALUE = 1e-3, 1e-9, 0.1
-# One step may turn a quasilinear energy's stiff and soft directions, which the preconditioner then
-# confuses. Its solves are finer by this factor.
-QUASILINEAR = 1e-3
-# The least and the largest step of a difference quotient in λ, as a share of its scale.
-DIFFERENCE = 1e-4, 0.05
-# The step of the difference that gives the eigenvalues' slopes, as a share of the step or arc.
-NUDGE = 2e-3
-FAR = 1.5  # an eigenvalue beyond this cannot reach zero within a step
-# Eigenvalues that pass through zero within this share of the scale are one multiple eigenvalue.
-TOGETHER = 1e-5
-SOFT = 0.03  # above this `softness`, rounding is far from mattering
-FLAT = 10.0  # an eigenvalue that stays within this many times its noise is that of a flat mode
 
 
-class Context(NamedTuple):
-    """What all correctors of a trace share."""
+class Effort(NamedTuple):
+    """How accurately a point and its tangent are computed."""
 
-    pause: Callable[[], None]
-    """Is called now and then, and may raise to end the work."""
+    tolerance: float
+    """The error that a correction may leave, as a fraction of the distance that it may move."""
+    max_steps: int
+    """The largest number of Newton steps."""
+    tangent_accuracy: float
+    """The relative accuracy of the linear solve for the tangent."""
+
+
+ORDINARY = Effort(1e-6, 10, 1e-3)
+"""An ordinary step can be repeated with a shorter length, so it gives up early."""
+TIGHT = Effort(1e-10, 25, 1e-6)
+"""Near an event the Jacobian is almost singular, and Newton's method may converge linearly."""
+
+
+@dataclass(frozen=True)
+class CorrectorThresholds:
+    """The stopping tests of the corrector, and the accuracies of its linear solves."""
+
+    first_rounding: float = 1 / 30
+    """The bound on rounding is generous, so a guess passes only at this fraction of it."""
+    stagnant: float = 1e-3
+    """Steps below this fraction of the allowed distance that no longer shrink are rounding."""
+    shrinking: float = 0.7
+    """A step has shrunk if it is below this fraction of the last, or has halved the residual."""
+    far: float = 0.03
+    """After a step above this fraction of the allowed distance, a fine solve would be wasted."""
+    aim: float = 0.3
+    """The last linear solve aims at this fraction of the tolerance, to end safely below it."""
+    roughest_solve: float = 3e-3
+    """Every Newton step has at least this relative accuracy."""
+    rough_solve: float = 1e-3
+    """Far from the solution, the linear model is worth no finer accuracy than this."""
+    tight_solve: float = 1e-5
+    """With this accuracy, two steps of a tight correction reach its tolerance."""
+    finest_solve: float = 1e-9
+    """Rounding keeps GMRES from a finer accuracy than this."""
+    soft_solve: float = 0.1
+    """A solve must be finer than this fraction of the softness, or it misses the softest mode."""
+    quasilinear_solve: float = 1e-3
+    """Solves for a quasilinear energy are finer by this factor. One step may turn its stiff and
+    soft directions, which the preconditioner then confuses."""
+    max_tangent_solves: int = 3
+    """Next to a fold, it takes further solves to tell which way λ goes."""
+    tangent_safety: float = 10.0
+    """The error of a tangent is at most this many times the accuracy of its solve."""
+    vertical: float = 1e-6
+    """A branch may be vertical if the λ-part of its unit tangent is below this."""
+    singular: float = 1e3
+    """A branch may also be vertical if its softness is within this factor of rounding."""
+    outside_class: float = 0.1
+    """The class is given up if less than this fraction of the residual lies within it."""
+    above_rounding: float = 100.0
+    """The class is given up only for a residual that is this many times its rounding error."""
+    breaks_symmetry: float = 1e-2
+    """A mode breaks a symmetry if less than this fraction of it lies within the class."""
+    difference_steps: tuple[float, float] = (1e-4, 0.05)
+    """The least and the largest step of a difference quotient in λ, relative to its scale."""
+
+
+THRESHOLDS = CorrectorThresholds()
+
+
+class CorrectorContext(NamedTuple):
+    """What all correctors of a trace have in common."""
+
+    check_interrupt: Callable[[], None]
+    """This function is called now and then, and may raise to end the work."""
     exact: bool
     """Whether the mesh has all symmetries of the problem, and so splits no multiple eigenvalue."""
 
 
 class Corrector:
-    """Computes the points of one branch, within its symmetry class. All methods are collective."""
+    """Computes the points of one branch, within its symmetry class. All methods are collective.
+
+    Args:
+        problem: The equation at all values of the parameter.
+        context: What all correctors of the trace have in common.
+        like: A point that has the symmetries of the branch.
+        within: The class is that of the symmetries which move `like` by less than this.
+        nullity: The number of the branch's neutral modes.
+    """
 
     def __init__(
         self,
-        family: ParametrizedProblem,
-        context: Context,
+        problem: ParametrizedProblem,
+        context: CorrectorContext,
         like: Point,
         within: float,
         nullity: int,
     ) -> None:
-        """The class is that of the symmetries which move `like` by less than `within`."""
-        self.family, self.context, self.nullity = family, context, nullity
+        self.problem, self.context, self.nullity = problem, context, nullity
         self.iterations = 0
-        """The Newton steps of the last correction."""
+        """The number of Newton steps of the last correction."""
         self.flat_modes: Sequence[PETSc.Vec] = ()
-        """Those of the last state. Nothing fixes a point along them, so no step moves there."""
+        """The flat modes of the last state. Nothing fixes a point along them, so no step moves."""
         self._project = None
-        if family.symmetries and within and not family.is_zero(like):
+        if problem.symmetries and within and not problem.is_zero(like):
             # At one value the equation may have more symmetries than along the branch.
-            functional = family.at(family.generic)
+            functional = problem.at(problem.generic)
             force = functional.dual(like.u) - functional.derivative(like.u)
-            self._project = family.symmetries.projection(
+            self._project = problem.symmetries.projection(
                 [like.u, force], Subspace(functional), within * math.sqrt(functional.dofs.free)
             )
         if self._project:
-            # A map may keep this solution and its force, and yet not be one of the equation's.
-            image = family.hessian(like) @ self._project(family.probes[-1])
+            # A map may keep this solution and its force, and yet be no symmetry of the equation.
+            image = problem.hessian(like) @ self._project(problem.probes[-1])
             if not (self._project(image) - image).norm() <= SAME_SOLUTION.converged * image.norm():
                 self._project = None
 
@@ -81,298 +137,165 @@ class Corrector:
         self,
         guess: Point,
         normal: Point | None,
-        reach: float,
+        max_distance: float,
         scale: Scale,
         near: Conditioning = UNKNOWN,
         *,
         tight: bool = False,
     ) -> Point | None:
-        """The solution on the plane through the guess, or with no `normal`, at its λ.
+        """Return the solution on a plane through the guess; None if there is none near the guess.
 
-        None if there is none within `reach` of the guess. `near` is that of a neighbour.
+        Args:
+            guess: The prediction.
+            normal: The normal of the plane. With None, the plane is that of the guess's λ.
+            max_distance: The solution has to lie within this distance of the guess.
+            scale: The changes of u and of λ that have length 1.
+            near: The conditioning of a neighbouring point, which spares a last Newton step.
+            tight: Whether the point is near an event, and has to be as accurate as possible.
         """
-        family = self.family
-        place = guess = self.in_class(guess)
-        normal = normal and self.in_class(normal)
-        goal, rounding = (TIGHT if tight else TOLERANCE) * reach, family.residual_rounding(guess)
-        amplification, before, last = near.amplification, math.inf, math.inf
-        for self.iterations in range(MOST_TIGHT_STEPS if tight else MOST_STEPS):
-            self.context.pause()
-            if not math.isfinite((derivative := family.derivative(place)).norm()):
+        problem, effort = self.problem, TIGHT if tight else ORDINARY
+        previous = guess = self.in_class(guess)
+        plane = _Plane(self, normal and self.in_class(normal), scale, near, max_distance / 2)
+        goal, rounding = effort.tolerance * max_distance, problem.residual_rounding(guess)
+        amplification, short = near.amplification, THRESHOLDS.stagnant * max_distance
+        last_length = last_residual = residual = math.inf
+        for count, (point, length) in enumerate(newton(plane, guess, effort.max_steps)):
+            if count:  # judge the step that was taken from the previous point, with its residual
+                stagnates = length > THRESHOLDS.shrinking * last_length
+                if stagnates and last_length <= short and residual > last_residual / 2:
+                    return previous
+                diverges = length > max(last_length, short) and residual > last_residual
+                if (diverges and not tight) or count == effort.max_steps:
+                    return None
+                if problem.length(point - guess, scale) > max_distance:
+                    return None
+                amplification = max(amplification, length / residual)
+            self.context.check_interrupt()
+            self.iterations, previous, last_length, last_residual = count, point, length, residual
+            if not math.isfinite((derivative := problem.derivative(point)).norm()):
                 return None
-            residual = family.dual_norm(derivative)
+            residual = problem.dual_norm(derivative)
             error = residual * amplification if amplification else math.inf
-            # The bound on the rounding error is generous, so a first step may still gain much.
-            if error <= goal or residual <= rounding / (1 if self.iterations else 30):
-                return place
-            outside = self._project and self._project(derivative).norm() < 0.1 * derivative.norm()
-            if outside and residual > 100 * rounding:
-                self._project = None  # the problem has those symmetries only nearly
-            finest = 1e-5 if tight else min(error, 1e-3)
-            far = tight and 30 * STAGNANT * reach < last < math.inf  # a fine solve would be wasted
-            accuracy = max(0.3 * goal / error, 1e-3 if far else finest)
-            step = self._across(place, normal, scale, near, min(accuracy, 3e-3))
-            if step is None:
-                return None
-            size = family.length(step, scale)
-            if size > 0.7 * last and residual > before / 2 and last <= STAGNANT * reach:
-                return place
-            if size > max(last, STAGNANT * reach) and residual > before and not tight:
-                return None
-            amplification, before, last = max(amplification, size / residual), residual, size
-            place -= step * (reach / 2 / max(size, reach / 2))
-            if family.length(place - guess, scale) > reach:
-                return None
+            if error <= goal or residual <= rounding * (1 if count else THRESHOLDS.first_rounding):
+                return point
+            is_outside = self._lies_outside(derivative, THRESHOLDS.outside_class)
+            if is_outside and residual > THRESHOLDS.above_rounding * rounding:
+                self._project = None  # the problem has the symmetries of the class only nearly
+            is_far = THRESHOLDS.far * max_distance < length < math.inf
+            plane.accuracy = _forcing_term(error, goal, tight=tight, is_far=is_far)
         return None
 
     def tangent(
         self,
-        place: Point,
+        point: Point,
         guess: Point,
         scale: Scale,
         near: Conditioning = UNKNOWN,
         *,
         tight: bool = False,
     ) -> Point | None:
-        """The tangent at a solution that points the way of the guess."""
-        family, tangent = self.family, self.in_class(guess)
-        self._slope(place, scale, near, precise=True)
-        accuracy = TANGENT_ACCURACY**2 if tight else TANGENT_ACCURACY
-        for _ in range(3):
-            tangent *= 1 / family.length(tangent, scale)
-            step = self._across(place, tangent, scale, near, accuracy, of_the_normal=True)
-            if step is None:
+        """Return the unit tangent at a solution that points the way of a guess; None on failure.
+
+        The tangent t solves J t = 0, where J is the Jacobian of E′ in (u, λ). Each solve removes
+        the error of the guess across the guess itself. `correct` explains the arguments.
+        """
+        problem, tangent = self.problem, self.in_class(guess)
+        self.parameter_derivative(point, scale, near, precise=True)  # the solves reuse this
+        accuracy = (TIGHT if tight else ORDINARY).tangent_accuracy
+        for _ in range(THRESHOLDS.max_tangent_solves):
+            tangent *= 1 / problem.length(tangent, scale)
+            system = _Plane(self, tangent, scale, near, accuracy=accuracy).linearize(point)
+            right = system.hessian @ tangent.u + system.borders[0].column * tangent.parameter
+            is_singular = near.softness < THRESHOLDS.singular * problem.eigenvalue_rounding
+            if is_singular or abs(tangent.parameter) < THRESHOLDS.vertical * scale.parameter:
+                # Along a vertical branch J t is only rounding, for which there is no solution.
+                square = tangent.u.dot(problem.at(point.parameter).dual(tangent.u))
+                noise = problem.eigenvalue_rounding * math.sqrt(square)
+                right *= float(problem.dual_norm(right) > noise)
+            if (solution := solve_bordered(system._replace(right=right))) is None:
                 return None
-            tangent -= step
-            # Next to a fold, it takes a second solve to tell which way λ goes.
-            error = 10 * accuracy * family.length(step, scale)
+            tangent -= (step := _as_point(solution))
+            error = THRESHOLDS.tangent_safety * accuracy * problem.length(step, scale)
             if error <= abs(tangent.parameter) / scale.parameter + EPSILON:
                 break
-        return tangent * (1 / family.length(tangent, scale))
+        return tangent * (1 / problem.length(tangent, scale))
 
-    def state(
-        self,
-        place: Point,
-        tangent: Point,
-        scale: Scale,
-        spacing: float,
-        before: State | None = None,
-        guess: Sequence[Eigenpair] | None = None,
-        flat: int | None = None,
-    ) -> State:
-        """Add the spectrum to a point, which lies about `spacing` from the point `before` it.
-
-        With a `guess`, which may be empty, the eigenvalue nearest zero is computed precisely.
-        `flat` is the number of flat modes, unless that is to be found out.
-        """
-        family, near = self.family, before.conditioning if before else UNKNOWN
-        tangent *= 1 / family.length(tangent, scale)
-        family.follow_principal_part(place)
-        if before is None or before.renewals != family.renewals or near.softness < SOFT:
-            family.measure_noise(place, scale)
-        functional = family.at(place.parameter)
-        found = spectrum(
-            functional,
-            place.u,
-            before.index if before else 1,
-            self.context.pause,
-            neutral_modes(functional, place.u, self.nullity),
-            guess or (),
-            ROUGH_EIGENVALUE if guess is None else PRECISION,
-            with_modes=True,
-            zero=before.zero if before and guess is None else family.eigenvalue_rounding,
-        )
-        pairs = found.modes[: sum(value < MARGIN for value, _ in found.modes) + 1]
-        raw, modes = np.array([value for value, _ in pairs]), [x for _, x in pairs]
-        close, slopes = np.flatnonzero(abs(raw) < FAR), np.zeros(len(raw))
-        waves = [*family.probes, *(modes[k] for k in close)]
-        nudge = NUDGE * spacing * family.inwards(place.parameter)
-        nudge *= 1 if tangent.parameter > 0 else -1
-        here, there = (family.curvatures(each, waves) for each in (place, place + tangent * nudge))
-        rates = np.nan_to_num((there - here) / nudge, posinf=0, neginf=0)
-        raw[close], slopes[close] = here[3:], rates[3:]  # which has the least rounding error
-        zero = max(family.eigenvalue_rounding, ZERO * min(abs(rates).max(), 1))
-        if flat is None:
-            flat = self._count_flat(raw, modes, tangent, scale, zero, before)
-        dropped, kept = map(np.sort, np.split(np.argsort(abs(raw)), [min(flat, len(raw) - 1)]))
-        self.flat_modes = [modes[k] for k in dropped]
-        raw, slopes, modes = raw[kept], slopes[kept], [modes[k] for k in kept]
-        values = self._merged(place, raw, slopes, modes)
-        conditioning = self._conditioning(place, scale, near, values, slopes, modes)
-        noises, uncertainty = np.full(len(values), zero), conditioning.uncertainty
-        for k in np.flatnonzero(abs(values) < 100 * uncertainty):
-            nudge = NUDGE * spacing + uncertainty
-            noises[k] += 4 * uncertainty * self.steepness(place, tangent, scale, modes[k], nudge)
-        index, unsure = int((values < -noises).sum()), int((abs(values) <= noises).sum())
-        heading = 1 if tangent.parameter > 0 else -1
-        if unsure and before:
-            index, heading = min(max(before.index, index), index + unsure), before.heading
-        elif unsure and abs(tangent.parameter) <= TANGENT_ACCURACY**2 * scale.parameter:
-            heading = 0
-        PETSc.garbage_cleanup(functional.comm)
-        return State(
-            place=place,
-            tangent=tangent,
-            scale=scale,
-            conditioning=conditioning,
-            values=values,
-            slopes=slopes,
-            zero=zero,
-            noises=noises,
-            spreads=abs(values - raw),
-            modes=modes,
-            pairs=found.pairs,
-            flat_modes=self.flat_modes,
-            probes=here[:3],
-            probe_slopes=rates[:3],
-            renewals=family.renewals,
-            index=index,
-            heading=heading,
-        )
-
-    def pushes(self, state: State, modes: Sequence[PETSc.Vec]) -> Array:
-        """The force of the parameter along each mode: ∂E′/∂λ applied to it."""
-        slope = self._slope(state.place, state.scale, state.conditioning, precise=True)
-        return dots(slope, modes)
-
-    def steepness(
-        self, place: Point, tangent: Point, scale: Scale, mode: PETSc.Vec, nudge: float
-    ) -> float:
-        """The rate at which a mode's curvature changes across the branch, where errors lie."""
-        family, along = self.family, Point(mode * (scale.u / self.family.rms(mode)), 0.0)
-        normal = along * (tangent.parameter / scale.parameter)
-        normal -= Point(0 * mode, scale.parameter * family.dot(tangent, along, scale))
-        way = 1 if normal.parameter * family.inwards(place.parameter) >= 0 else -1
-        here, there = (
-            family.curvatures(x, [mode])[0] for x in (place, place + normal * way * nudge)
-        )
-        return float(np.nan_to_num(abs(there - here), posinf=0)) / nudge
+    def parameter_derivative(
+        self, point: Point, scale: Scale, near: Conditioning, *, precise: bool = False
+    ) -> PETSc.Vec:
+        """Return ∂E′/∂λ, by a difference whose step balances its truncation against the noise."""
+        fraction = float(np.clip(near.rounding ** (1 / 3) / 3, *THRESHOLDS.difference_steps))
+        return self.problem.parameter_derivative(point, fraction * scale.parameter, precise=precise)
 
     def excludes(self, mode: PETSc.Vec) -> bool:
         """Whether a mode breaks a symmetry of the branch, so that no error lies along it."""
-        return bool(self._project and self._project(mode).norm() < 1e-2 * mode.norm())
+        return self._lies_outside(mode, THRESHOLDS.breaks_symmetry)
 
-    def in_class(self, place: Point) -> Point:
-        return Point(self._project(place.u), place.parameter) if self._project else place
+    def project(self, vector: PETSc.Vec) -> PETSc.Vec:
+        """Project a vector onto the symmetry class of the branch."""
+        return self._project(vector) if self._project else vector
 
-    def _count_flat(
-        self,
-        values: Array,
-        modes: Sequence[PETSc.Vec],
-        tangent: Point,
-        scale: Scale,
-        zero: float,
-        before: State | None,
-    ) -> int:
-        """The number of modes across the branch whose eigenvalues stay as good as zero."""
-        family, count = self.family, 0
-        for k in np.flatnonzero(abs(values) <= FLAT * zero).tolist():
-            along = Point(modes[k] * (scale.u / family.rms(modes[k])), 0.0)
-            count += abs(family.dot(tangent, along, scale)) < 0.1
-        if before is None:
-            return count
-        # One that has merely been caught at its zero was not small a step earlier.
-        return min(count, before.flat + int((abs(before.values) <= FLAT**4 * zero).sum()))
+    def in_class(self, point: Point) -> Point:
+        """Project a point or a direction onto the symmetry class of the branch."""
+        return Point(self._project(point.u), point.parameter) if self._project else point
 
-    def _slope(
-        self, place: Point, scale: Scale, near: Conditioning, *, precise: bool = False
-    ) -> PETSc.Vec:
-        """∂E′/∂λ, by a difference whose step balances its truncation against the noise."""
-        share = float(np.clip(near.floor ** (1 / 3) / 3, *DIFFERENCE))
-        return self.family.parameter_derivative(place, share * scale.parameter, precise=precise)
+    def _lies_outside(self, vector: PETSc.Vec, fraction: float) -> bool:
+        return bool(self._project and self._project(vector).norm() < fraction * vector.norm())
 
-    def _merged(
-        self, place: Point, values: Array, slopes: Array, modes: Sequence[PETSc.Vec]
-    ) -> Array:
-        """The eigenvalues, with the parts of each multiple one replaced by their mean."""
-        gaps = np.diff(values)
-        widths = TOGETHER * np.minimum(abs(slopes[1:]), 1)
-        if not self.context.exact:
-            functional = self.family.at(place.parameter)
-            for k in np.flatnonzero(abs(values[1:]) + abs(values[:-1]) < MARGIN).tolist():
-                # A mesh splits a pair of eigenvalues by a small share of what it moves them.
-                jump = roughness(functional, modes[k], direction=True)
-                widths[k] = max(widths[k], jump ** (2 * functional.dofs.degree) / 4, jump**2 / 300)
-        groups = np.split(values, np.flatnonzero(gaps > widths) + 1)
-        return np.concatenate([np.full(len(each), each.mean()) for each in groups])
 
-    def _conditioning(
-        self,
-        place: Point,
-        scale: Scale,
-        near: Conditioning,
-        values: Array,
-        slopes: Array,
-        modes: Sequence[PETSc.Vec],
-    ) -> Conditioning:
-        """From the equation's part along each mode, which is one equation in u and λ."""
-        family, rounding = self.family, self.family.residual_rounding(place)
-        derivative, slope = family.derivative(place), self._slope(place, scale, near)
-        amplification = family.rms(family.probes[0]) / scale.u
-        floor, softness = rounding * amplification, 1.0
-        uncertainty = floor + family.dual_norm(derivative) * amplification
-        for k in np.flatnonzero(abs(values) < MARGIN).tolist():
-            mode = modes[k]
-            if self.excludes(mode):
-                continue
-            amplitude, push = scale.u / family.rms(mode), abs(slope.dot(mode))
-            noise = rounding + EPSILON * abs(place.parameter) * push
-            residual = abs(derivative.dot(mode)) + noise
-            gradient = max(
-                math.hypot(
-                    max(abs(values[k]), family.eigenvalue_rounding) * amplitude,
-                    push * scale.parameter,
-                ),
-                math.sqrt(residual * abs(slopes[k]) * amplitude),  # at a double root
-            )
-            uncertainty, floor = max(uncertainty, residual / gradient), max(floor, noise / gradient)
-            amplification = max(amplification, 1 / gradient)
-            softness = min(softness, gradient / amplitude)
-        digits = EPSILON * (1 + abs(place.parameter) / scale.parameter)
-        return Conditioning(2 * uncertainty + digits, 2 * floor + digits, amplification, softness)
+def _forcing_term(error: float, goal: float, *, tight: bool, is_far: bool) -> float:
+    """Return the accuracy of the next linear solve: what reaches the goal, if the model holds."""
+    if tight:
+        finest = THRESHOLDS.rough_solve if is_far else THRESHOLDS.tight_solve
+    else:
+        finest = min(error, THRESHOLDS.rough_solve)
+    return min(max(THRESHOLDS.aim * goal / error, finest), THRESHOLDS.roughest_solve)
 
-    def _across(
-        self,
-        place: Point,
-        normal: Point | None,
-        scale: Scale,
-        near: Conditioning,
-        accuracy: float,
-        *,
-        of_the_normal: bool = False,
-    ) -> Point | None:
-        """The z across the normal with J z = E′, or J z = J normal; J is E′'s Jacobian in (u, λ).
 
-        A reflection takes the functions at fixed λ to that plane, which leaves the Hessian plus an
-        operator of rank one. So the usual preconditioner serves, also at a fold.
-        """
-        family, right = self.family, self.family.derivative(place)
-        slope = None if normal is None else self._slope(place, scale, near)
-        functional, hessian = family.at(place.parameter), family.hessian(place)
-        additions = [(dual, dual) for dual in map(functional.dual, self.flat_modes)]
-        if normal is not None and slope is not None:
-            if of_the_normal:
-                right = hessian @ normal.u + slope * normal.parameter
-                # Along a vertical branch that is only rounding, which has no solution.
-                noise = family.eigenvalue_rounding * math.sqrt(
-                    normal.u.dot(functional.dual(normal.u))
-                )
-                if (
-                    near.softness < 1e3 * family.eigenvalue_rounding
-                    or abs(normal.parameter) < 1e-6 * scale.parameter
-                ):
-                    right *= float(family.dual_norm(right) > noise)
-            unit = normal * (1 / family.length(normal, scale))
-            mirror = Point(unit.u, unit.parameter + math.copysign(scale.parameter, unit.parameter))
-            gauge = family.weights * mirror.u * (2 / (family.length(mirror, scale) * scale.u) ** 2)
-            additions.append((-(hessian @ mirror.u + slope * mirror.parameter), gauge))
-        # A rougher solve would overlook the softest mode.
-        accuracy = min(accuracy, near.softness / 10) * (QUASILINEAR if family.quasilinear else 1)
-        right = self._project(right) if self._project else right
-        x = functional.solver.solve_updated(
-            hessian, additions, right, max(accuracy, FINEST_ACCURACY)
-        )
-        if x is None:
-            return None
-        step = self.in_class(Point(x, 0.0))
-        return step if normal is None else step - mirror * step.u.dot(gauge)
+def _as_point(vector: BorderedVector) -> Point:
+    return Point(vector.main, float(vector.scalars.sum()))  # without a border, λ does not change
+
+
+@dataclass
+class _Plane:
+    """The `NewtonSystem` E′(u, λ) = 0 on a plane with this normal, or with None, at a fixed λ."""
+
+    corrector: Corrector
+    normal: Point | None
+    scale: Scale
+    near: Conditioning
+    max_step: float = math.inf
+    accuracy: float = THRESHOLDS.roughest_solve
+    """The relative accuracy of the next linear solve."""
+
+    def linearize(self, point: Point) -> BorderedSystem:
+        corrector, problem, scale = self.corrector, self.corrector.problem, self.scale
+        residual, borders = problem.derivative(point), []
+        weights = problem.weights / scale.u / scale.u
+        if self.normal is not None:
+            unit = self.normal * (1 / problem.length(self.normal, scale))
+            column = corrector.parameter_derivative(point, scale, self.near)
+            corner = unit.parameter / scale.parameter / scale.parameter
+            borders.append(Border(column, weights * unit.u, [corner], unit=scale.parameter))
+        functional, hessian = problem.at(point.parameter), problem.hessian(point)
+        # These shift the eigenvalues of the flat modes from 0 to 1.
+        shifts = [(dual, dual) for dual in map(functional.dual, corrector.flat_modes)]
+        accuracy = min(self.accuracy, THRESHOLDS.soft_solve * self.near.softness)
+        accuracy *= THRESHOLDS.quasilinear_solve if problem.quasilinear else 1
+        accuracy = max(accuracy, THRESHOLDS.finest_solve)
+
+        def solve(updates: Sequence[RankOne], right: PETSc.Vec) -> PETSc.Vec | None:
+            right = corrector.project(right)
+            x = functional.solver.solve_updated(hessian, [*shifts, *updates], right, accuracy)
+            return None if x is None else corrector.project(x)
+
+        return BorderedSystem(hessian, residual, solve, borders, weights)
+
+    def length(self, correction: BorderedVector) -> float:
+        return self.corrector.problem.length(_as_point(correction), self.scale)
+
+    def max_length(self, point: Point) -> float:
+        return self.max_step
+
+    def subtract(self, point: Point, correction: BorderedVector, damping: float) -> Point:
+        return point - _as_point(correction) * damping

@@ -46,7 +46,7 @@ THRESHOLDS = EndingThresholds()
 
 def relative_jump(problem: ParametrizedProblem, state: State) -> float:
     """The largest change of u from one node to the next, relative to its variation. Collective."""
-    functional, u = problem.at(state.place.parameter), state.place.u
+    functional, u = problem.at(state.point.parameter), state.point.u
     least, largest = functional.bounds(u)
     max_abs = max(largest, -least)
     noise = THRESHOLDS.least_variation * state.uncertainty * state.scale.u
@@ -58,9 +58,9 @@ def coarseness(problem: ParametrizedProblem, state: State) -> float:
 
     That is so if u jumps between nodes, or if the nonlinearity outweighs the stiffness of a node.
     """
-    functional = problem.at(state.place.parameter)
+    functional = problem.at(state.point.parameter)
     ratios = (
-        reaction_strength(functional, problem.hessian(state.place))
+        reaction_strength(functional, problem.hessian(state.point))
         / functional.matrix.getDiagonal()
     )
     # For a quasilinear energy, the inner product says nothing of a node's stiffness.
@@ -78,7 +78,7 @@ class AsymptoteTest:
 
     def add(self, state: State) -> None:
         """Take note of the step to the next state. Collective."""
-        step = state.place - self._last.place
+        step = state.point - self._last.point
         if state.heading != self._last.heading:
             self._steps.clear()
         self._steps.append((self._problem.rms(step.u), abs(step.parameter)))
@@ -104,7 +104,7 @@ class AsymptoteTest:
         if now > THRESHOLDS.slowing * before:
             return False
         # The rest of λ's change is estimated as the sum of a geometric series.
-        rest, value, way = now * now / (before - now), state.place.parameter, self._way_of_parameter
+        rest, value, way = now * now / (before - now), state.point.parameter, self._way_of_parameter
         ahead = ((target - value) * state.heading for target in targets if target)
         if any(0 < distance < THRESHOLDS.target_margin * rest for distance in ahead):
             return False

@@ -140,7 +140,7 @@ def _bracket(segment: Segment, t: float, distance: float) -> list[SplitPoint]:
     distance = max(distance, THRESHOLDS.cubic_errors * segment.error_estimate / segment.length)
     distance = max(THRESHOLDS.nearest, min(distance, THRESHOLDS.farthest))
     # A point's uncertainty is in inverse proportion to its distance from a branch point.
-    noise = max(a.floor * t, b.floor * (1 - t)) / segment.length
+    noise = max(a.rounding * t, b.rounding * (1 - t)) / segment.length
     distance = max(distance, math.sqrt(THRESHOLDS.uncertainties * noise))
     while distance <= THRESHOLDS.farthest:
         sides = [each for each in (t - distance, t + distance) if margin < each < 1 - margin]
@@ -163,5 +163,9 @@ def _dip(segment: Segment) -> float | None:
 def _certain_eigenvalues(segment: Segment) -> list[list[float]]:
     """`Segment.eigenvalue` for each eigenvalue whose sign is known at both ends."""
     a, b = segment.a, segment.b
-    every = enumerate(map(segment.eigenvalue, range(len(a.values))))
-    return [x for k, x in every if x and abs(x[0]) > a.noises[k] and abs(x[1]) > b.noises[k]]
+    every = enumerate(map(segment.eigenvalue, range(len(a.eigenvalues))))
+    return [
+        x
+        for k, x in every
+        if x and abs(x[0]) > a.eigenvalue_errors[k] and abs(x[1]) > b.eigenvalue_errors[k]
+    ]

@@ -13,6 +13,7 @@ from nwplmm_fenicsx.branches.event_location import LocatedEvent
 from nwplmm_fenicsx.branches.parametrized_problem import ParametrizedProblem, Point
 from nwplmm_fenicsx.branches.scales import TINY
 from nwplmm_fenicsx.branches.segments import StepRejected
+from nwplmm_fenicsx.branches.stability import compute_state
 from nwplmm_fenicsx.branches.state import State
 from nwplmm_fenicsx.energies.models import FormModel
 from nwplmm_fenicsx.errors import Error
@@ -71,7 +72,7 @@ class EventErrorEstimator:
             return _without_bar(event, "unavailable", detail=self._why_none)
         accuracy, best = self._discretization.accuracy, _without_bar(event, "event-lost")
         for number in range(1, THRESHOLDS.max_levels + 1):
-            before, scale, enriched = event.state.place.parameter, event.state.scale.parameter, None
+            before, scale, enriched = event.state.point.parameter, event.state.scale.parameter, None
             with suppress(Error):
                 if not self._has_level(number, before):
                     best = _without_bar(event, "max-dofs") if number == 1 else best
@@ -82,8 +83,8 @@ class EventErrorEstimator:
                     return best
                 break
             value, degree = (
-                enriched.state.place.parameter,
-                event.corrector.family.generic_functional.dofs.degree,
+                enriched.state.point.parameter,
+                event.corrector.problem.generic_functional.dofs.degree,
             )
             # At a singularity of u the error falls only like a power of 1 / degree.
             error = min(1 + degree, THRESHOLDS.largest_factor) * abs(value - before) + unresolved
@@ -122,9 +123,9 @@ class EventErrorEstimator:
         def prolong_mode(mode: PETSc.Vec) -> PETSc.Vec:
             return (prolong(Point(mode, guess.parameter)) - boundary_values).u
 
-        guess = prolong(state.place)
-        tangent = (prolong(state.place + state.tangent * nudge) - guess) * (1 / nudge)
-        boundary_values = prolong(Point(0 * state.place.u, guess.parameter))
+        guess = prolong(state.point)
+        tangent = (prolong(state.point + state.tangent * nudge) - guess) * (1 / nudge)
+        boundary_values = prolong(Point(0 * state.point.u, guess.parameter))
         pairs = [(value, prolong_mode(x)) for value, x in state.pairs]
         problem.update_inner_product(guess)
         within = nudge * scale.u + 2 * event.uncertainty.u * event.from_the_side
@@ -138,7 +139,9 @@ class EventErrorEstimator:
             point = corrector.correct(guess + tangent * length, tangent, reach, scale, tight=True)
             if not (point and (own := corrector.tangent(point, tangent, scale, tight=True))):
                 raise StepRejected
-            return corrector.state(point, own, scale, abs(length), guess=pairs, flat=state.flat)
+            return compute_state(
+                corrector, point, own, scale, abs(length), guess=pairs, flat=state.flat
+            )
 
         width = min(event.segment_length, nudge / max(*abs(state.slopes), 1))
         width, position = min(max(width, uncertain * (not event.turn)), reach), event.kernel.start
@@ -149,9 +152,9 @@ class EventErrorEstimator:
                 clear = not (a.singular or b.singular) or not (a.heading or b.heading)
                 events = [each.event for each in detect_events(corrector, a, b)] if clear else []
                 if found := [each for each in events if each and _is_like(each, event)]:
-                    return min(found, key=lambda x: problem.length(x.state.place - guess, scale))
-                if position < len(a.values) and (slope := a.slopes[position]):
-                    wider = max(wider, THRESHOLDS.overshoot * abs(a.values[position] / slope))
+                    return min(found, key=lambda x: problem.length(x.state.point - guess, scale))
+                if position < len(a.eigenvalues) and (slope := a.slopes[position]):
+                    wider = max(wider, THRESHOLDS.overshoot * abs(a.eigenvalues[position] / slope))
             width = min(wider, reach) if width < reach else math.inf
         return None
 
@@ -167,12 +170,12 @@ def _is_like(one: LocatedEvent, other: LocatedEvent) -> bool:
 
 def _error_of_the_data(event: LocatedEvent) -> float:
     """How far data that the event's level does not resolve may move the event's parameter."""
-    problem, state = event.corrector.family, event.state
-    data, worst = problem.level_at(state.place.parameter).data, 0.0
-    for k in event.kernel if data.is_underresolved_at(state.place.u) else ():
+    problem, state = event.corrector.problem, event.state
+    data, worst = problem.level_at(state.point.parameter).data, 0.0
+    for k in event.kernel if data.is_underresolved_at(state.point.u) else ():
         amplitude = state.scale.u / problem.rms(state.modes[k])
         move = state.modes[k] * amplitude
-        if error := data.quadrature_error_bounds(state.place.u, [move, -move]).sum():
+        if error := data.quadrature_error_bounds(state.point.u, [move, -move]).sum():
             # Over its scale, the parameter changes the energy of that move by this much.
             worst = max(worst, error / max(abs(state.slopes[k]) * amplitude**2 / 2, TINY))
     return worst * state.scale.parameter

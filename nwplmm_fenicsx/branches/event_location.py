@@ -14,6 +14,7 @@ from petsc4py import PETSc
 from nwplmm_fenicsx.branches.corrector import Corrector
 from nwplmm_fenicsx.branches.parametrized_problem import EPSILON, Point, Scale
 from nwplmm_fenicsx.branches.segments import Segment, StepRejected, hermite, middle_root
+from nwplmm_fenicsx.branches.stability import compute_state, eigenvalue_sensitivity, transversality
 from nwplmm_fenicsx.branches.state import State
 from nwplmm_fenicsx.root_finding import Bracket
 from nwplmm_fenicsx.symmetry.motions import neutral_modes
@@ -93,8 +94,8 @@ class SplitPoint(NamedTuple):
         """This event at a value of λ from which it differs by less than its uncertainty."""
         assert self.event is not None
         state, (of_u, of_parameter) = self.event.state, self.event.uncertainty
-        point = Point(state.place.u, value)
-        uncertainty = Scale(of_u, of_parameter + abs(value - state.place.parameter))
+        point = Point(state.point.u, value)
+        uncertainty = Scale(of_u, of_parameter + abs(value - state.point.parameter))
         event = replace(self.event, state=state.at(point), uncertainty=uncertainty)
         return SplitPoint(self.arriving.at(point), self.leaving.at(point), event)
 
@@ -124,9 +125,9 @@ def locate_crossing(segment: Segment, position: int, *, last_resort: bool) -> Sp
     tolerance, state = THRESHOLDS.safety * (THRESHOLDS.tolerance if turns else goal), None
     for iteration in range(THRESHOLDS.max_iterations):
         state = segment.interpolated(t, state)
-        if len(state.values) <= position:
+        if len(state.eigenvalues) <= position:
             return None
-        value, slope = float(state.values[position]), float(state.slopes[position])
+        value, slope = float(state.eigenvalues[position]), float(state.slopes[position])
         if not slope * segment.length / rise > THRESHOLDS.least_slope:
             return _somewhere_on(segment, state) if last_resort else None
         move = -value / slope
@@ -143,10 +144,12 @@ def locate_crossing(segment: Segment, position: int, *, last_resort: bool) -> Sp
     across = state.uncertainty if regular else segment.error_bound + segment.uncertainty
     if across > allowed or not (last_resort or _is_solution(segment, state, kernel)):
         return None
-    point, values = state.place + state.tangent * move, state.values + move * state.slopes
+    point, values = state.point + state.tangent * move, state.eigenvalues + move * state.slopes
     uncertainty = _uncertainty(segment, state, position, move, across)
     forced = turns and _is_forced(segment, state, kernel)
-    return _event(segment, replace(state, place=point, values=values), kernel, uncertainty, forced)
+    return _event(
+        segment, replace(state, point=point, eigenvalues=values), kernel, uncertainty, forced
+    )
 
 
 def locate_tangency(segment: Segment, t: float) -> list[SplitPoint]:
@@ -157,7 +160,7 @@ def locate_tangency(segment: Segment, t: float) -> list[SplitPoint]:
     for end in (segment.a, segment.b):
         k = end.softest
         change = THRESHOLDS.near_zero * segment.length * abs(end.slopes[k])
-        if abs(end.values[k]) > end.noises[k] + change:
+        if abs(end.eigenvalues[k]) > end.eigenvalue_errors[k] + change:
             raise StepRejected  # no eigenvalue comes near zero, so a tangent must have been wrong
     found = _somewhere_on(segment, segment.interpolated(t))
     assert found.event is not None
@@ -173,7 +176,7 @@ def locate_on_vertical_branch(segment: Segment) -> list[SplitPoint]:
     """
 
     def test_function(state: State) -> float:
-        return float(segment.corrector.pushes(state, [state.tangent.u])[0])
+        return float(transversality(segment.corrector, state, [state.tangent.u])[0])
 
     bracket = Bracket(0.0, test_function(segment.a), 1.0, test_function(segment.b))
     if not bracket.older_value * bracket.newest_value < 0:
@@ -199,16 +202,18 @@ def _uncertainty(
     problem, scale, tangent = segment.problem, segment.scale, state.tangent
     step = segment.length / THRESHOLDS.difference_divisor + across
     mode, slope = state.modes[position], abs(float(state.slopes[position]))
-    steepness = segment.corrector.steepness(state.place, tangent, scale, mode, step)
+    steepness = eigenvalue_sensitivity(
+        segment.corrector.problem, state.point, tangent, scale, mode, step
+    )
     pace_of_u = problem.rms(tangent.u) / scale.u
-    spread = float(state.spreads[_kernel(state, position)].max())
+    spread = float(state.splittings[_kernel(state, position)].max())
     noise = problem.eigenvalue_rounding + spread + across * steepness
     along = THRESHOLDS.last_step_error * abs(move) + noise / slope + across * pace_of_u
     along = min(along, max(segment.length, spread / slope))
     bend = abs(segment.b.tangent.parameter - segment.a.tangent.parameter) / segment.length
     of_parameter = along * (abs(tangent.parameter) + along * bend)
     of_parameter += across * scale.parameter * pace_of_u
-    rounding = 4 * EPSILON * abs(state.place.parameter + tangent.parameter * move)
+    rounding = 4 * EPSILON * abs(state.point.parameter + tangent.parameter * move)
     return Scale((along * pace_of_u + across) * scale.u, of_parameter + rounding)
 
 
@@ -216,23 +221,35 @@ def _somewhere_on(segment: Segment, state: State) -> SplitPoint:
     """An event of which no more is known than that it lies on the segment, near this state."""
     problem, scale, ends = segment.problem, segment.scale, (segment.a, segment.b)
     across = segment.error_estimate + segment.uncertainty
-    reach = max(abs(end.place.parameter - state.place.parameter) for end in ends)
+    reach = max(abs(end.point.parameter - state.point.parameter) for end in ends)
     if segment.a.heading != segment.b.heading:
         # A parabola's vertex is exact, and on a parabola the eigenvalue is one too.
         rates = (abs(end.slopes[end.softest]) * segment.length for end in ends)
-        roots = (abs(end.values[end.softest]) ** 0.5 for end in ends)
+        roots = (abs(end.eigenvalues[end.softest]) ** 0.5 for end in ends)
         reach *= min(abs(sum(rates) / (2 * sum(roots) ** 2) - 1), 1.0)
     uncertainty = Scale((segment.length + across) * scale.u, reach + across * scale.parameter)
     forced = _is_forced(segment, state, range(state.softest, state.softest + 1))
     # The branch point may have more symmetry than the branch, and then fewer neutral modes.
-    point, old = problem.without_noise(state.place, uncertainty.u), segment.corrector
+    point, old = problem.without_noise(state.point, uncertainty.u), segment.corrector
     nullity = old.nullity and len(neutral_modes(problem.at(point.parameter), point.u))
     own = Corrector(problem, old.context, point, 2 * uncertainty.u, nullity)
-    state = own.state(
-        own.in_class(point), state.tangent, scale, segment.length, segment.a, (), segment.a.flat
+    state = compute_state(
+        own,
+        own.in_class(point),
+        state.tangent,
+        scale,
+        segment.length,
+        segment.a,
+        (),
+        segment.a.flat,
     )
-    small = THRESHOLDS.near_zero * max(abs(end.values[end.softest]) for end in ends) + state.noises
-    zeros = np.flatnonzero(abs(state.values) <= np.maximum(small, abs(state.values).min()))
+    small = (
+        THRESHOLDS.near_zero * max(abs(end.eigenvalues[end.softest]) for end in ends)
+        + state.eigenvalue_errors
+    )
+    zeros = np.flatnonzero(
+        abs(state.eigenvalues) <= np.maximum(small, abs(state.eigenvalues).min())
+    )
     return _event(segment, state, range(zeros[0], zeros[-1] + 1), uncertainty, forced, own)
 
 
@@ -248,13 +265,17 @@ def _event(
     a, b = segment.a, segment.b
     turns = a.heading != b.heading
     is_fold = turns and forced and a.index != b.index
-    state = replace(state, place=segment.problem.without_noise(state.place, uncertainty.u))
-    values = np.where(np.isin(np.arange(len(state.values)), kernel), 0.0, state.values)
+    state = replace(state, point=segment.problem.without_noise(state.point, uncertainty.u))
+    values = np.where(np.isin(np.arange(len(state.eigenvalues)), kernel), 0.0, state.eigenvalues)
 
     def towards(end: State) -> State:
         index = min(max(end.index, kernel.start), kernel.stop)
         return replace(
-            state, values=values, index=index, heading=end.heading, conditioning=end.conditioning
+            state,
+            eigenvalues=values,
+            index=index,
+            heading=end.heading,
+            conditioning=end.conditioning,
         )
 
     from_the_side = not is_fold and (turns or not a.heading)
@@ -274,7 +295,9 @@ def _event(
 
 def _kernel(state: State, position: int) -> range:
     """The positions of the eigenvalues that equal the one at a position, within its noise."""
-    together = np.flatnonzero(abs(state.values - state.values[position]) <= state.noises[position])
+    together = np.flatnonzero(
+        abs(state.eigenvalues - state.eigenvalues[position]) <= state.eigenvalue_errors[position]
+    )
     return range(together[0], together[-1] + 1)
 
 
@@ -284,11 +307,13 @@ def _is_solution(segment: Segment, state: State, kernel: range) -> bool:
     Two branches that nearly cross look like a crossing from afar, but leave a residual between.
     """
     problem, modes = segment.problem, [state.modes[k] for k in kernel]
-    residual = np.linalg.norm([problem.derivative(state.place).dot(mode) for mode in modes])
+    residual = np.linalg.norm([problem.derivative(state.point).dot(mode) for mode in modes])
     across = THRESHOLDS.safety * (segment.error_bound + segment.uncertainty)
-    force = np.linalg.norm(segment.corrector.pushes(state, modes)) * segment.scale.parameter
+    force = (
+        np.linalg.norm(transversality(segment.corrector, state, modes)) * segment.scale.parameter
+    )
     curvature = abs(state.slopes[kernel.start]) * segment.scale.u / problem.rms(modes[0])
-    rounding = THRESHOLDS.safety * problem.residual_rounding(state.place)
+    rounding = THRESHOLDS.safety * problem.residual_rounding(state.point)
     return bool(residual <= rounding + across * (force + across * curvature))
 
 
@@ -298,6 +323,8 @@ def _is_forced(segment: Segment, state: State, kernel: range) -> bool:
     At a branch point that part vanishes, and so is much smaller than at the segment's ends.
     """
     modes, states = [state.modes[k] for k in kernel], (state, segment.a, segment.b)
-    here, *ends = (np.linalg.norm(segment.corrector.pushes(each, modes)) for each in states)
+    here, *ends = (
+        np.linalg.norm(transversality(segment.corrector, each, modes)) for each in states
+    )
     vertical = abs(state.tangent.parameter) < segment.scale.parameter / 2
     return bool(vertical and here > max(ends) / 2)

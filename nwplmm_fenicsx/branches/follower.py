@@ -15,6 +15,7 @@ from nwplmm_fenicsx.branches.parametrized_problem import Point, Scale
 from nwplmm_fenicsx.branches.recording import Recorder
 from nwplmm_fenicsx.branches.scales import initial_scale
 from nwplmm_fenicsx.branches.segments import StepRejected
+from nwplmm_fenicsx.branches.stability import compute_state
 from nwplmm_fenicsx.branches.state import State
 from nwplmm_fenicsx.branches.stepping import THRESHOLDS
 from nwplmm_fenicsx.branches.switching import state_at_origin
@@ -69,9 +70,11 @@ class Follower:
                 self._corrector.flat_modes = known.flat_modes
                 return known
             if active.flat:  # this finds the flat modes, of which the tangent has to keep clear
-                self._corrector.state(point, guess, scale, length, flat=active.flat)
+                compute_state(self._corrector, point, guess, scale, length, flat=active.flat)
             tangent = self._corrector.tangent(point, guess, scale, tight=True)
-            return self._corrector.state(point, tangent, scale, length) if tangent else None
+            return (
+                compute_state(self._corrector, point, tangent, scale, length) if tangent else None
+            )
         except (InputError, SolverError):
             return None
 
@@ -96,7 +99,7 @@ class Follower:
         coarsest = max(1.0, endings.THRESHOLDS.worsening * endings.coarseness(problem, state))
         before, rejections, largest_scale, unbounded = None, 0, state.scale, False
         while len(self._branch.points) < THRESHOLDS.max_points:
-            if plan.leaves_the_range(state.place.parameter, state.heading):
+            if plan.leaves_the_range(state.point.parameter, state.heading):
                 return End.RANGE
             try:
                 state = state if rejections else self._with_fitting_inner_product(state)
@@ -114,7 +117,7 @@ class Follower:
                 return end
             before, rejections = state, 0
             state, active.length = stepping.adapt_step(self._corrector, before, new, active.length)
-            active.behind_key, active.point_key = active.point_key, self._progress.store(new.place)
+            active.behind_key, active.point_key = active.point_key, self._progress.store(new.point)
             active.scale, active.flat = [*state.scale], state.flat
             asymptote.add(state)
             yield
@@ -135,27 +138,29 @@ class Follower:
     def _with_fitting_inner_product(self, state: State) -> State:
         """The state, computed again if the inner product has ceased to resemble the Hessian."""
         problem = self._problem
-        iterations = problem.at(state.place.parameter).solver.last_iterations
-        crowded = (abs(state.values) < MARGIN).sum() > THRESHOLDS.many_small_eigenvalues
+        iterations = problem.at(state.point.parameter).solver.last_iterations
+        crowded = (abs(state.eigenvalues) < MARGIN).sum() > THRESHOLDS.many_small_eigenvalues
         struggling = bool(crowded or iterations > THRESHOLDS.many_krylov_steps)
         is_current = state.renewals == problem.renewals
         if is_current and not problem.update_inner_product(
-            state.place, state.probes, struggling=struggling
+            state.point, state.probe_curvatures, struggling=struggling
         ):
             return state
         if problem.rms(state.tangent.u) < THRESHOLDS.stationary * state.scale.u:
             # A u that does not move tells nothing of its scale, which has changed with the Hessian.
-            scale = state.scale._replace(u=initial_scale(problem, state.place).u)
+            scale = state.scale._replace(u=initial_scale(problem, state.point).u)
             state = state.with_scale(problem, scale)
         length = self._active.length
-        return self._corrector.state(state.place, state.tangent, state.scale, length, state)
+        return compute_state(
+            self._corrector, state.point, state.tangent, state.scale, length, state
+        )
 
     def _is_too_coarse(self, state: State, coarsest: float) -> bool:
         """Whether the `coarseness` of a state exceeds a limit, also with a new inner product."""
         if endings.coarseness(self._problem, state) <= coarsest:
             return False
         try:
-            self._problem.renew_inner_product(state.place)
+            self._problem.renew_inner_product(state.point)
         except (InputError, SolverError):
             return True
         return endings.coarseness(self._problem, state) > coarsest

@@ -75,7 +75,10 @@ def computed_point(problem: ParametrizedProblem, point: Point, morse_index: int)
 
 def uncertainty_of(state: State) -> Scale:
     """The uncertainty of a solution at a prescribed value, which grows near a fold."""
-    return Scale(state.slack * state.scale.u, state.slack * abs(state.tangent.parameter))
+    return Scale(
+        state.uncertainty_along * state.scale.u,
+        state.uncertainty_along * abs(state.tangent.parameter),
+    )
 
 
 class RecordedPoints:
@@ -92,19 +95,19 @@ class RecordedPoints:
 
     def find(self, state: State) -> int | None:
         """The recorded point that is the same as a solution at a target value, if there is one."""
-        return self._find(state.place, uncertainty_of(state), None, [state.index])
+        return self._find(state.point, uncertainty_of(state), None, [state.index])
 
     def find_event(self, event: LocatedEvent) -> int | None:
         """The recorded point that is the same as an event, if there is one."""
         state, (of_u, of_parameter) = event.state, event.uncertainty
         if not self._equivalence.exact:
-            size = min(state.scale.parameter, abs(state.place.parameter))
+            size = min(state.scale.parameter, abs(state.point.parameter))
             of_parameter += THRESHOLDS.mesh_splitting * size
-        return self._find(state.place, Scale(of_u, of_parameter), event.turn, event.kernel)
+        return self._find(state.point, Scale(of_u, of_parameter), event.turn, event.kernel)
 
     def add(self, state: State, branch: TracedBranch, *, listed: bool = False) -> int:
         """Record a solution at a target value."""
-        return self._add(state.place, branch, state.index, None, listed, uncertainty_of(state))
+        return self._add(state.point, branch, state.index, None, listed, uncertainty_of(state))
 
     def add_event(
         self,
@@ -115,12 +118,12 @@ class RecordedPoints:
     ) -> int:
         """Record an event. A branch point then waits for branch switching."""
         progress, state, kernel, best = self._progress, event.state, event.kernel, estimate.event
-        numbers = asdict(computed_point(best.corrector.family, best.state.place, kernel.start))
+        numbers = asdict(computed_point(best.corrector.problem, best.state.point, kernel.start))
         del numbers["morse_index"]
         bar = max(estimate.error or 0.0, THRESHOLDS.safety * event.uncertainty.parameter)
         close = [each for each in listed_values if abs(each - numbers["parameter"]) <= bar]
-        listed = state.place.parameter in listed_values
-        number = self._add(state.place, branch, kernel.start, event.turn, listed, event.uncertainty)
+        listed = state.point.parameter in listed_values
+        number = self._add(state.point, branch, kernel.start, event.turn, listed, event.uncertainty)
         progress.events.append(
             Event(
                 kind="fold" if event.turn else "branch-point",
@@ -134,7 +137,7 @@ class RecordedPoints:
         if not event.turn:
             pending = PendingBranchPoint(
                 origin=number,
-                ahead_key=progress.store(state.place + state.tangent),
+                ahead_key=progress.store(state.point + state.tangent),
                 kernel=[kernel.start, kernel.stop],
                 depth=branch.depth + 1,
                 nullity=event.corrector.nullity,
@@ -240,7 +243,7 @@ class RecordedPoints:
         if known.amplitude is None:
             known.amplitude = max(
                 leaving.scale.u,
-                THRESHOLDS.amplitude_of_variation * self._problem.variation(leaving.place),
+                THRESHOLDS.amplitude_of_variation * self._problem.variation(leaving.point),
                 THRESHOLDS.amplitude_of_uncertainty * self.uncertainty(number).u,
             )
         return known.amplitude
@@ -254,5 +257,5 @@ class RecordedPoints:
         coefficients = np.linalg.solve(gram, dots(problem.weights * tangent.u, kernel))
         size = problem.rms(part := combination(coefficients, kernel))
         if size <= THRESHOLDS.least_kernel_part * scale.u * problem.length(tangent, scale):
-            return leaving.place
-        return leaving.place + Point(part * (amplitude / size), 0.0)
+            return leaving.point
+        return leaving.point + Point(part * (amplitude / size), 0.0)

@@ -35,7 +35,7 @@ class Recorder:
 
     def _target(self, target: TargetPoint) -> End | None:
         state = target.state
-        state = state.at(self._problem.without_noise(state.place, uncertainty_of(state).u))
+        state = state.at(self._problem.without_noise(state.point, uncertainty_of(state).u))
         self._append(state)
         if target.end is End.MAX_HEIGHT:
             return target.end
@@ -57,7 +57,7 @@ class Recorder:
             number = self._recorded.add_event(event, estimate, branch, plan.at)
         value, index = self._progress.point_of(number).parameter, min(arriving.index, leaving.index)
         branch.points.append(
-            computed_point(self._problem, Point(event.state.place.u, value), index)
+            computed_point(self._problem, Point(event.state.point.u, value), index)
         )
         for pending in self._progress.pending_branch_points:
             if pending.origin == number:
@@ -92,17 +92,17 @@ class Recorder:
         return End.BRANCH_POINT if onwards == self._active.half_branch else End.JOINED
 
     def _report(self, check: Check, state: State) -> None:
-        self._progress.report(FailedCheck.of(check, self._branch.name, state.place.parameter))
+        self._progress.report(FailedCheck.of(check, self._branch.name, state.point.parameter))
 
     def _append(self, state: State) -> None:
         """Add a regular point to the branch, and make it the branch's sample if it is typical."""
         problem, branch, uncertainty = self._problem, self._branch, uncertainty_of(state).u
-        branch.points.append(computed_point(problem, state.place, state.index))
-        if problem.is_zero(problem.without_noise(state.place, uncertainty)):
+        branch.points.append(computed_point(problem, state.point, state.index))
+        if problem.is_zero(problem.without_noise(state.point, uncertainty)):
             return
         if branch.symmetry is None:
-            branch.symmetry = self._context.equivalence.group_name(state.place, uncertainty)
-        value, slope = abs(state.values[state.softest]), abs(state.slopes[state.softest])
+            branch.symmetry = self._context.equivalence.group_name(state.point, uncertainty)
+        value, slope = abs(state.eigenvalues[state.softest]), abs(state.slopes[state.softest])
         beside_an_event = value < THRESHOLDS.sample_distance * min(slope, 1)
-        if not beside_an_event or state.place.parameter in self._context.plan.range:
-            branch.sample_keys[1] = self._progress.store(state.place)
+        if not beside_an_event or state.point.parameter in self._context.plan.range:
+            branch.sample_keys[1] = self._progress.store(state.point)

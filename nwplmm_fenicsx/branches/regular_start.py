@@ -16,6 +16,7 @@ from nwplmm_fenicsx.branches.parametrized_problem import Point, Scale
 from nwplmm_fenicsx.branches.recorded_points import uncertainty_of
 from nwplmm_fenicsx.branches.scales import initial_scale, natural_scale
 from nwplmm_fenicsx.branches.segments import Segment
+from nwplmm_fenicsx.branches.stability import compute_state
 from nwplmm_fenicsx.branches.state import State
 from nwplmm_fenicsx.branches.switching import BranchSwitching, Departure
 from nwplmm_fenicsx.branches.trace_context import TraceContext
@@ -69,8 +70,8 @@ def regular_start(context: TraceContext, point: Point) -> Start | None:
         ):
             scale = initial_scale(problem, point)
     rising = Point(0 * point.u, scale.parameter)
-    state = corrector.state(point, rising, scale, length, guess=(), flat=flat)
-    mode, value = state.modes[state.softest], abs(state.values[state.softest])
+    state = compute_state(corrector, point, rising, scale, length, guess=(), flat=flat)
+    mode, value = state.modes[state.softest], abs(state.eigenvalues[state.softest])
     if value < THRESHOLDS.small_eigenvalue:
         scale, change = natural_scale(problem, point, mode)
         residual = abs(problem.derivative(point).dot(mode)) + problem.residual_rounding(point)
@@ -84,7 +85,7 @@ def regular_start(context: TraceContext, point: Point) -> Start | None:
             return _beside_singular_point(context, state.with_scale(problem, scale), uncertainty)
     if (tangent := corrector.tangent(point, rising, scale, tight=True)) is None:
         return None
-    state = corrector.state(point, tangent, scale, length, flat=state.flat)
+    state = compute_state(corrector, point, tangent, scale, length, flat=state.flat)
     if state.uncertainty > length / clear:  # the point is no solution
         return None
     return Start(state.at(problem.without_noise(point, uncertainty_of(state).u)), nullity)
@@ -93,31 +94,31 @@ def regular_start(context: TraceContext, point: Point) -> Start | None:
 def _count_flat_modes(corrector: Corrector, point: Point, scale: Scale) -> int:
     """The number of eigenvalues that are zero both at a start and a step from it."""
     length = stepping.THRESHOLDS.first_length
-    inwards = Point(0 * point.u, scale.parameter * corrector.family.inwards(point.parameter))
-    if not corrector.state(point, inwards, scale, length).flat:
+    inwards = Point(0 * point.u, scale.parameter * corrector.problem.inwards(point.parameter))
+    if not compute_state(corrector, point, inwards, scale, length).flat:
         return 0
     beside = corrector.correct(point + inwards * length, None, 1.0, scale, tight=True)
-    return corrector.state(beside, inwards, scale, length).flat if beside else 0
+    return compute_state(corrector, beside, inwards, scale, length).flat if beside else 0
 
 
 def _beside_singular_point(context: TraceContext, state: State, uncertainty: float) -> Start | None:
     """A start next to a singular point, on the branch through it along which λ changes most."""
-    problem, sizes, value = context.problem, abs(state.values), state.place.parameter
+    problem, sizes, value = context.problem, abs(state.eigenvalues), state.point.parameter
     zeros = np.flatnonzero(
         sizes <= 2 * sizes.min() + THRESHOLDS.clear * problem.eigenvalue_rounding
     )
-    state = state.at(problem.without_noise(state.place, uncertainty))
+    state = state.at(problem.without_noise(state.point, uncertainty))
     kernel, outside = range(zeros[0], zeros[-1] + 1), list[Departure]()
     switching = BranchSwitching(context, state, kernel, uncertainty, from_the_side=True)
     for halves in switching.branches_in_all_directions():
         for first, leaving, nullity, _ in halves:
             if not first.heading:
-                return Start(first.at(Point(first.place.u, value)), nullity)
-            if problem.low < first.place.parameter < problem.high:
+                return Start(first.at(Point(first.point.u, value)), nullity)
+            if problem.low < first.point.parameter < problem.high:
                 return Start(first, nullity)
             if not context.plan.leaves_the_range(value, first.heading):
                 # The range is so narrow that the first point lies beyond it: go halfway to its end.
-                segment = Segment(context.corrector(first.place, nullity=nullity), leaving, first)
+                segment = Segment(context.corrector(first.point, nullity=nullity), leaving, first)
                 end = problem.high if first.heading > 0 else problem.low
                 return Start(segment.at_parameter((value + end) / 2)[1], nullity)
         outside = outside or (halves if len(halves) == 2 else [])
@@ -125,6 +126,6 @@ def _beside_singular_point(context: TraceContext, state: State, uncertainty: flo
         return None
     # Both halves leave the range at once, so there should be a fold between them.
     one, other = outside
-    corrector = context.corrector(one.first.place, nullity=one.nullity)
+    corrector = context.corrector(one.first.point, nullity=one.nullity)
     splits = detect_events(corrector, one.first.reversed(), other.first)
     return next((Start(each.arriving, one.nullity, each) for each in splits if each.event), None)

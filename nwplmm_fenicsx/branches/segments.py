@@ -11,6 +11,7 @@ import numpy as np
 
 from nwplmm_fenicsx.branches.corrector import Corrector
 from nwplmm_fenicsx.branches.parametrized_problem import Point
+from nwplmm_fenicsx.branches.stability import compute_state
 from nwplmm_fenicsx.branches.state import Conditioning, State
 from nwplmm_fenicsx.root_finding import Bracket
 from nwplmm_fenicsx.spectra.lobpcg import Eigenpair
@@ -55,11 +56,11 @@ class Segment:
 
     def __init__(self, corrector: Corrector, a: State, b: State) -> None:
         self.corrector, self.a, self.b, self.scale = corrector, a, b, b.scale
-        self.problem = problem = corrector.family
-        self._chord = chord = b.place - a.place
+        self.problem = problem = corrector.problem
+        self._chord = chord = b.point - a.point
         self.length = problem.length(chord, self.scale)
         self.uncertainty = max(a.uncertainty, b.uncertainty)
-        self.rounding = max(a.conditioning.floor, b.conditioning.floor)
+        self.rounding = max(a.conditioning.rounding, b.conditioning.rounding)
         """The part of the uncertainty that is due to rounding."""
         self.is_short = self.length < THRESHOLDS.short
         """Whether the spectra on the segment start from those of its ends, and are precise."""
@@ -71,7 +72,7 @@ class Segment:
     def predict(self, t: float) -> Point:
         """The point of the cubic at t, which may lie beyond the ends."""
         linear, square, cubic = self._coefficients
-        return self.a.place + (linear + (square + cubic * t) * t) * t
+        return self.a.point + (linear + (square + cubic * t) * t) * t
 
     def direction(self, t: float) -> Point:
         """The derivative of the cubic at t."""
@@ -124,10 +125,10 @@ class Segment:
     def eigenvalue(self, position: int) -> list[float] | None:
         """An eigenvalue at both ends, then its derivatives in t there; None if an end lacks it."""
         ends = self.a, self.b
-        if position >= min(len(end.values) for end in ends):
+        if position >= min(len(end.eigenvalues) for end in ends):
             return None
         rates = (end.slopes[position] * x for end, x in zip(ends, self._speeds, strict=True))
-        return [float(each) for each in (*(end.values[position] for end in ends), *rates)]
+        return [float(each) for each in (*(end.eigenvalues[position] for end in ends), *rates)]
 
     def turning_point(self) -> float:
         """The t at which λ turns, if λ rises at one end and falls at the other."""
@@ -137,7 +138,7 @@ class Segment:
     def at_parameter(self, value: float) -> tuple[float, State]:
         """The t and the state of the solution at exactly a value of λ between those of the ends."""
         linear, square, cubic = (each.parameter for each in self._coefficients)
-        t = middle_root([cubic, square, linear, self.a.place.parameter - value])
+        t = middle_root([cubic, square, linear, self.a.point.parameter - value])
 
         def corrected(near: Point) -> Point | None:
             # An end may be a fold or a branch point, with other solutions just beyond it.
@@ -155,7 +156,7 @@ class Segment:
         The method is regula falsi with the Illinois rule. Its first trials are the zeros on the
         cubic, which is shifted to pass through the last solution.
         """
-        first, last = test_function(self.a.place), test_function(self.b.place)
+        first, last = test_function(self.a.point), test_function(self.b.point)
         bracket, offset = Bracket(0.0, first, 1.0, last), self._chord * 0
         tolerance = THRESHOLDS.zero_tolerance * min(abs(first), abs(last))
 
@@ -186,8 +187,8 @@ class Segment:
         guess: Sequence[Eigenpair] | None = neighbour.pairs if neighbour else None
         if neighbour is None and self.is_short:
             guess = max(self.a.pairs, self.b.pairs, key=len)
-        return self.corrector.state(
-            point, tangent, self.scale, self.length, self.a, guess, self.a.flat
+        return compute_state(
+            self.corrector, point, tangent, self.scale, self.length, self.a, guess, self.a.flat
         )
 
 

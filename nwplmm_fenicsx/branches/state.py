@@ -1,4 +1,4 @@
-"""What is known at a computed point of a branch."""
+"""The record of what is known at a computed point of a branch. `stability.py` computes it."""
 
 import math
 from collections.abc import Sequence
@@ -12,16 +12,19 @@ from nwplmm_fenicsx.branches.parametrized_problem import ParametrizedProblem, Po
 from nwplmm_fenicsx.minimax.protocol import Array
 from nwplmm_fenicsx.spectra.lobpcg import Eigenpair
 
+# The uncertainty along a branch is only an estimate, so an event may lie this many times as far.
+SAFETY = 30
+
 
 class Conditioning(NamedTuple):
     """How well a point of a branch is determined. Lengths are relative to its scale."""
 
     uncertainty: float = 0.0
-    """Its distance from the discrete branch, through its residual and through rounding."""
-    floor: float = 0.0
-    """The part of that which no further Newton step would remove."""
+    """The point's distance from the discrete branch, through its residual and through rounding."""
+    rounding: float = 0.0
+    """The part of the uncertainty that no further Newton step would remove."""
     amplification: float = 0.0
-    """The distance for each unit of the residual's norm; 0 if that is not known."""
+    """The distance from the branch for each unit of the residual's norm; 0 if that is not known."""
     softness: float = 1.0
     """The least singular value of the bordered Hessian, relative to the inner product."""
 
@@ -33,75 +36,82 @@ UNKNOWN = Conditioning()
 class State:
     """A solution on a branch, with its tangent and the lower end of its spectrum."""
 
-    place: Point
+    point: Point
     tangent: Point
-    """Of length 1, in the direction of travel."""
+    """The tangent of length 1 in the direction of travel."""
     scale: Scale
     conditioning: Conditioning
-    values: Array
+    eigenvalues: Array
     """The Hessian's lowest eigenvalues, rising. The parts of a multiple one have their mean."""
     slopes: Array
-    """Their rates along the tangent."""
+    """The derivatives of the eigenvalues along the tangent."""
     zero: float
     """Below this, rounding or the mesh decides on the sign of an eigenvalue."""
-    noises: Array
-    """The same for each of them, with the uncertainty of the point itself."""
-    spreads: Array
-    """How far the mesh has moved each from that mean."""
+    eigenvalue_errors: Array
+    """For each eigenvalue, `zero` plus the effect of the uncertainty of the point."""
+    splittings: Array
+    """How far the mesh has moved each part of a multiple eigenvalue from their mean."""
     modes: Sequence[PETSc.Vec]
+    """The eigenvectors that belong to the eigenvalues."""
     pairs: Sequence[Eigenpair]
-    """With the neutral modes, as a start for a neighbour's spectrum."""
+    """Rough eigenpairs, the neutral modes included, as a start for a neighbour's spectrum."""
     flat_modes: Sequence[PETSc.Vec]
     """The modes that are left out because their eigenvalues stay at zero.
 
     A spike far from the boundary has one for each way in which it could move.
     """
-    probes: Array
+    probe_curvatures: Array
+    """The second derivative of the energy along each of the problem's probe vectors."""
     probe_slopes: Array
-    """The curvatures of the family's probes, and their rates along the tangent."""
+    """The derivatives of the probe curvatures along the tangent."""
     renewals: int
-    """The number of the family's inner product, to which all those curvatures are relative."""
+    """The number of the problem's inner product, to which all curvatures are relative."""
     index: int
+    """The Morse index."""
     heading: int
-    """1 if λ rises, -1 if it falls, and 0 on a vertical branch.
+    """The way in which λ goes: 1 if it rises, -1 if it falls, and 0 on a vertical branch.
 
     Where an eigenvalue has no certain sign, the index and the heading are the previous point's.
     """
 
     @property
     def flat(self) -> int:
+        """The number of flat modes."""
         return len(self.flat_modes)
 
     @property
     def uncertainty(self) -> float:
+        """The point's distance from the discrete branch, relative to the scale."""
         return self.conditioning.uncertainty
 
     @property
     def singular(self) -> bool:
-        """Whether an eigenvalue is zero within its uncertainty."""
-        return bool((abs(self.values) <= self.noises).any())
+        """Whether an eigenvalue is zero within its error."""
+        return bool((abs(self.eigenvalues) <= self.eigenvalue_errors).any())
 
     @property
-    def slack(self) -> float:
+    def uncertainty_along(self) -> float:
         """How far along the branch a point with exactly this λ may lie. Near a fold that is far."""
         pace = abs(self.tangent.parameter) / self.scale.parameter
         return self.uncertainty / max(pace, math.sqrt(self.uncertainty))
 
     @property
     def may_be_an_event(self) -> bool:
-        """Whether an eigenvalue is zero within that slack."""
-        return bool((abs(self.values) <= self.noises + 30 * self.slack * abs(self.slopes)).any())
+        """Whether an eigenvalue is zero somewhere within that `uncertainty_along` the branch."""
+        errors = self.eigenvalue_errors + SAFETY * self.uncertainty_along * abs(self.slopes)
+        return bool((abs(self.eigenvalues) <= errors).any())
 
     @property
     def softest(self) -> int:
         """The position of the eigenvalue nearest zero."""
-        return int(np.abs(self.values).argmin())
+        return int(np.abs(self.eigenvalues).argmin())
 
-    def at(self, place: Point, tangent: Point | None = None) -> "State":
-        """The state of a place that is as good as the same."""
-        return replace(self, place=place, tangent=tangent or self.tangent)
+    def at(self, point: Point, tangent: Point | None = None) -> "State":
+        """Return this state at another point, which is so near that it has the same spectrum."""
+        return replace(self, point=point, tangent=tangent or self.tangent)
 
     def reversed(self) -> "State":
+        """Return this state for travel in the opposite direction."""
         return replace(
             self,
             tangent=self.tangent * -1,
@@ -110,9 +120,9 @@ class State:
             heading=-self.heading,
         )
 
-    def with_scale(self, family: ParametrizedProblem, scale: Scale) -> "State":
-        """The same point, with lengths relative to another scale. Collective."""
-        factor, old = 1 / family.length(self.tangent, scale), self.conditioning
+    def with_scale(self, problem: ParametrizedProblem, scale: Scale) -> "State":
+        """Return this state with lengths relative to another scale. Collective."""
+        factor, old = 1 / problem.length(self.tangent, scale), self.conditioning
         stretch = max(self.scale.u / scale.u, self.scale.parameter / scale.parameter)
         return replace(
             self,
@@ -122,7 +132,7 @@ class State:
             probe_slopes=self.probe_slopes * factor,
             conditioning=old._replace(
                 uncertainty=old.uncertainty * stretch,
-                floor=old.floor * stretch,
+                rounding=old.rounding * stretch,
                 amplification=old.amplification * stretch,
             ),
         )

@@ -14,6 +14,7 @@ from nwplmm_fenicsx.branches.event_detection import eigenvalue_defect
 from nwplmm_fenicsx.branches.parametrized_problem import ParametrizedProblem, Point, spread_of
 from nwplmm_fenicsx.branches.scales import TINY, scale_after_step
 from nwplmm_fenicsx.branches.segments import Segment
+from nwplmm_fenicsx.branches.stability import compute_state
 from nwplmm_fenicsx.branches.state import State
 
 
@@ -78,14 +79,14 @@ def step(corrector: Corrector, before: State | None, state: State, length: float
     The step ends on the end of the range if that is nearer. But an event is located from both
     sides, so a step that would end on one is lengthened, even beyond the range.
     """
-    problem, (least, most) = corrector.family, THRESHOLDS.overshoot
+    problem, (least, most) = corrector.problem, THRESHOLDS.overshoot
     guess, _ = _predict(corrector, before, state, length)
     new = _predict_and_correct(corrector, before, state, length, clipped=bool(state.heading))
     if new is None and (end := _clipped(problem, guess)) != guess.parameter:
-        inside = (end - state.place.parameter) / (guess.parameter - state.place.parameter)
+        inside = (end - state.point.parameter) / (guess.parameter - state.point.parameter)
         length *= max(2 * inside, least)
     elif new is not None and new.may_be_an_event and not state.may_be_an_event:
-        taken = problem.length(new.place - state.place, state.scale)
+        taken = problem.length(new.point - state.point, state.scale)
         length = min(max(2 * taken, least * length), most * length)
     else:
         return new
@@ -97,30 +98,32 @@ def adapt_step(
     corrector: Corrector, before: State, state: State, length: float
 ) -> tuple[State, float]:
     """The state that a step has reached, with its new scale, and the next length. Collective."""
-    problem, segment = corrector.family, Segment(corrector, before, state)
+    problem, segment = corrector.problem, Segment(corrector, before, state)
     angle = problem.angle(before.tangent, state.tangent, state.scale)
     factor = min(
         max(THRESHOLDS.target_angle / max(angle, TINY), 1 / 2),
         max((THRESHOLDS.target_defect / max(eigenvalue_defect(segment), TINY)) ** (1 / 3), 1),
         1 if corrector.iterations >= THRESHOLDS.many_iterations else THRESHOLDS.growth,
     )
-    chord, bend = state.place - before.place, (state.tangent - before.tangent) * segment.length
-    scale = scale_after_step(problem, state.scale, state.place, chord, bend, segment.uncertainty)
+    chord, bend = state.point - before.point, (state.tangent - before.tangent) * segment.length
+    scale = scale_after_step(problem, state.scale, state.point, chord, bend, segment.uncertainty)
     length *= factor * problem.length(state.tangent, scale)
     return state.with_scale(problem, scale), length
 
 
 def longest_step(problem: ParametrizedProblem, state: State) -> float:
     """The length of the longest step that may be made from a state. Collective."""
-    value, pace = state.place.parameter, abs(state.tangent.parameter)
+    value, pace = state.point.parameter, abs(state.tangent.parameter)
     widest = THRESHOLDS.axis_fraction * problem.span
     if is_logarithmic(problem.low, problem.high):
         exponent = math.copysign(THRESHOLDS.axis_fraction, problem.low)
         ratio = min((problem.high / problem.low) ** exponent, 2)
         widest = abs(value) * (ratio - 1 if value * state.heading > 0 else 1 - 1 / ratio)
-    values = np.concatenate([state.values, state.probes])
+    values = np.concatenate([state.eigenvalues, state.probe_curvatures])
     rates = abs(np.concatenate([state.slopes, state.probe_slopes])) / np.maximum(abs(values), 1)
-    crowding = abs(state.probe_slopes[0]) / max(spread_of(state.probes), THRESHOLDS.least_spread)
+    crowding = abs(state.probe_slopes[0]) / max(
+        spread_of(state.probe_curvatures), THRESHOLDS.least_spread
+    )
     return 1 / max(
         problem.rms(state.tangent.u) / state.scale.u / THRESHOLDS.largest_move,
         pace / min(state.scale.parameter * THRESHOLDS.largest_move, widest),
@@ -136,14 +139,14 @@ def _predict(
     if last and last.length > length / THRESHOLDS.extrapolation:
         t = 1 + length / last.length
         return last.predict(t), last.direction(t)
-    return state.place + state.tangent * length, state.tangent
+    return state.point + state.tangent * length, state.tangent
 
 
 def _predict_and_correct(
     corrector: Corrector, before: State | None, state: State, length: float, *, clipped: bool
 ) -> State | None:
     """One attempt at a step; None if it is rejected. A `clipped` step stays within the range."""
-    problem, scale, near = corrector.family, state.scale, state.conditioning
+    problem, scale, near = corrector.problem, state.scale, state.conditioning
     reach = THRESHOLDS.reach * length
     guess, direction = _predict(corrector, before, state, length)
     point: Point | None = guess
@@ -151,16 +154,16 @@ def _predict_and_correct(
         # A point of a vertical branch cannot be improved later, at its own value of λ.
         point = corrector.correct(guess, state.tangent, reach, scale, near, tight=not state.heading)
     if point and clipped and (end := _clipped(problem, point)) != point.parameter:
-        chord = point - state.place
-        inside = state.place + chord * ((end - state.place.parameter) / chord.parameter)
+        chord = point - state.point
+        inside = state.point + chord * ((end - state.point.parameter) / chord.parameter)
         point = corrector.correct(Point(inside.u, end), None, reach, scale, tight=True)
     if point is None or (tangent := corrector.tangent(point, direction, scale, near)) is None:
         return None
-    angles = (problem.angle(state.tangent, each, scale) for each in (tangent, point - state.place))
+    angles = (problem.angle(state.tangent, each, scale) for each in (tangent, point - state.point))
     if max(angles) > THRESHOLDS.widest_angle:
         return None
-    new = corrector.state(point, tangent, scale, length, state)
-    rounding = THRESHOLDS.safety * new.conditioning.floor
+    new = compute_state(corrector, point, tangent, scale, length, state)
+    rounding = THRESHOLDS.safety * new.conditioning.rounding
     if new.uncertainty > THRESHOLDS.largest_uncertainty * length + rounding:
         return None  # the conditioning of the last point was no guide to that of this one
     if new.conditioning.softness < near.softness / THRESHOLDS.safety and not new.singular:
@@ -168,7 +171,11 @@ def _predict_and_correct(
         near = new.conditioning
         point = corrector.correct(point, tangent, reach, scale, near, tight=True)
         better = point and corrector.tangent(point, tangent, scale, near, tight=True)
-        return corrector.state(point, better, scale, length, state) if point and better else None
+        return (
+            compute_state(corrector, point, better, scale, length, state)
+            if point and better
+            else None
+        )
     return new
 
 

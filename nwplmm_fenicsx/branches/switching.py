@@ -19,6 +19,7 @@ from petsc4py import PETSc
 from nwplmm_fenicsx.branches import recorded_points
 from nwplmm_fenicsx.branches.parametrized_problem import ParametrizedProblem, Point, Scale
 from nwplmm_fenicsx.branches.scales import natural_scale
+from nwplmm_fenicsx.branches.stability import compute_state
 from nwplmm_fenicsx.branches.state import State
 from nwplmm_fenicsx.branches.trace_context import TraceContext
 from nwplmm_fenicsx.errors import SolverError
@@ -102,15 +103,15 @@ class BranchSwitching:
         `uncertainty` is that of the state's u. Unless the point was met `from_the_side`, the
         state's tangent is that of a known branch along which λ changes.
         """
-        self._context, self._problem, self._origin = context, context.problem, state.place
+        self._context, self._problem, self._origin = context, context.problem, state.point
         self._state, self._positions, self._uncertainty = state, positions, uncertainty
         problem, modes = self._problem, [state.modes[k] for k in positions]
         self.kernel = _orthonormal_basis(problem, modes)
         tangent, mode = state.tangent, self.kernel[0]
         drift = _drift(problem, state, modes) if from_the_side else tangent.u / tangent.parameter
-        gap = np.abs(np.delete(state.values, positions)).min(initial=1.0)
-        mode = mode / math.sqrt(mode.dot(problem.at(state.place.parameter).dual(mode)))
-        scale, _ = natural_scale(problem, state.place, mode, drift, THRESHOLDS.gaps * gap)
+        gap = np.abs(np.delete(state.eigenvalues, positions)).min(initial=1.0)
+        mode = mode / math.sqrt(mode.dot(problem.at(state.point.parameter).dual(mode)))
+        scale, _ = natural_scale(problem, state.point, mode, drift, THRESHOLDS.gaps * gap)
         self._amplitude, self._from_the_side = scale.u, from_the_side
         self._onwards = Point(drift * scale.parameter, scale.parameter)
         """The direction in which λ changes and the kernel plays no part."""
@@ -247,7 +248,7 @@ class BranchSwitching:
         magnified = self._magnified(chord * (1 / step))
         corrector.nullity = len(neutral_modes(problem.at(origin.parameter), magnified.u))
         length = problem.length(chord, scale)
-        first = corrector.state(point, tangent, scale, length, flat=self._state.flat)
+        first = compute_state(corrector, point, tangent, scale, length, flat=self._state.flat)
         if not self._positions.start <= first.index <= self._positions.stop:
             return None  # the step has passed another event
         leaving = state_at_origin(problem, origin, first)
@@ -301,19 +302,19 @@ class BranchSwitching:
 
 def state_at_origin(problem: ParametrizedProblem, origin: Point, first: State) -> State:
     """The state with which a branch leaves a point, on the parabola to `first`. Collective."""
-    chord, scale = first.place - origin, first.scale
+    chord, scale = first.point - origin, first.scale
     tangent = chord * (2 / problem.length(chord, scale)) - first.tangent
     return first.at(origin, tangent * (1 / problem.length(tangent, scale)))
 
 
 def _is_clear(state: State, factor: float) -> bool:
     """Whether all eigenvalues of a state are this many times their noise from zero."""
-    return bool((abs(state.values) > factor * state.noises).all())
+    return bool((abs(state.eigenvalues) > factor * state.eigenvalue_errors).all())
 
 
 def _drift(problem: ParametrizedProblem, state: State, modes: list[PETSc.Vec]) -> PETSc.Vec:
     """du/dλ across the kernel, from the Hessian with the kernel's eigenvalues put at 1."""
-    point, modes = state.place, [*modes, *state.flat_modes]
+    point, modes = state.point, [*modes, *state.flat_modes]
     slope = problem.parameter_derivative(
         point, THRESHOLDS.difference_step * state.scale.parameter, precise=True
     )

@@ -56,7 +56,7 @@ def passed_points(
     splits, passed = [_on_nearest_target(context, each) for each in splits], list[PassedPoint]()
     for number, split in enumerate(splits):
         # From one event to the next, λ only rises or only falls, and takes neither's value again.
-        ahead = [each.arriving.place.parameter for each in splits[number:] if each.event][:1]
+        ahead = [each.arriving.point.parameter for each in splits[number:] if each.event][:1]
         targets = _targets_on(context, Segment(corrector, last, split.arriving), (behind, *ahead))
         passed += targets
         if any(each.end for each in targets):
@@ -64,7 +64,7 @@ def passed_points(
         if event := split.event:
             is_new = context.recorded.find_event(event) is None
             passed.append(PassedEvent(split, context.estimate_error(event) if is_new else None))
-            behind = event.state.place.parameter
+            behind = event.state.point.parameter
             if context.plan.leaves_the_range(behind, split.leaving.heading):
                 break
         elif not (targets and targets[-1].state is split.arriving):
@@ -80,7 +80,7 @@ def _on_nearest_target(context: TraceContext, split: SplitPoint) -> SplitPoint:
     """Put an event at exactly a target value, if one lies within the event's uncertainty."""
     if split.event is None:
         return split
-    own, uncertainty = split.event.state.place.parameter, split.event.uncertainty.parameter
+    own, uncertainty = split.event.state.point.parameter, split.event.uncertainty.parameter
     nearest = min(context.target_values, key=lambda value: abs(value - own))
     return split.moved_to(nearest) if abs(nearest - own) <= uncertainty else split
 
@@ -90,7 +90,7 @@ def _targets_on(
 ) -> list[TargetPoint]:
     """The target points after the start of a segment, in order, but for the `skipped` λ."""
     plan, problem, a, b, found = context.plan, context.problem, segment.a, segment.b, []
-    first, last = a.place.parameter, b.place.parameter
+    first, last = a.point.parameter, b.point.parameter
     for value in context.target_values if a.heading or b.heading else ():
         if value not in skipped and (value == last or min(first, last) < value < max(first, last)):
             t, state = (1.0, b) if value == last else segment.at_parameter(value)
@@ -106,7 +106,7 @@ def _targets_on(
     if limit := plan.max_height:
         test_functions.append((lambda point: max_abs(problem, point) - limit, End.MAX_HEIGHT))
     for test_function, end in test_functions:
-        before, after = test_function(a.place), test_function(b.place)
+        before, after = test_function(a.point), test_function(b.point)
         if min(before, after) < 0 < max(before, after):
             t, point = segment.zero_of(test_function)
             found.append((t, TargetPoint(segment.state(t, point), end is None, end)))

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from nwplmm_fenicsx.branches.continuation_state import ContinuationState
-from nwplmm_fenicsx.branches.corrector import Context, Corrector
+from nwplmm_fenicsx.branches.corrector import Corrector, CorrectorContext
 from nwplmm_fenicsx.branches.equivalence import SymmetryEquivalence
 from nwplmm_fenicsx.branches.event_errors import EventEstimate
 from nwplmm_fenicsx.branches.event_location import LocatedEvent
@@ -36,5 +36,5 @@ class TraceContext:
 
     def corrector(self, like: Point, within: float = 0.0, nullity: int = 0) -> Corrector:
         """A corrector for the symmetries that `like` has `within` a distance. Collective."""
-        shared = Context(self.check_interrupt, self.equivalence.exact)
+        shared = CorrectorContext(self.check_interrupt, self.equivalence.exact)
         return Corrector(self.problem, shared, like, within, nullity)

@@ -15,6 +15,7 @@ from nwplmm_fenicsx.branches.recorded_points import computed_point, uncertainty_
 from nwplmm_fenicsx.branches.regular_start import Start, regular_start
 from nwplmm_fenicsx.branches.scales import initial_scale, max_abs
 from nwplmm_fenicsx.branches.segments import StepRejected
+from nwplmm_fenicsx.branches.stability import compute_state
 from nwplmm_fenicsx.branches.state import State
 from nwplmm_fenicsx.branches.switching import BranchSwitching, Departure
 from nwplmm_fenicsx.branches.trace_context import TraceContext
@@ -79,13 +80,13 @@ class Tracer:
         if start is None:
             why = "no branch was found through it"
             progress.report(FailedCheck.of(Check.START, None, value, why))
-        elif not start.fold and start.state.place.parameter not in self._context.target_values:
-            progress.moved_start_values.append(start.state.place.parameter)
+        elif not start.fold and start.state.point.parameter not in self._context.target_values:
+            progress.moved_start_values.append(start.state.point.parameter)
         return start
 
     def _start_at(self, state: State, nullity: int) -> Updates:
         """Follow the branch through a regular point in both directions, first with λ falling."""
-        point, length = state.place, stepping.THRESHOLDS.first_length
+        point, length = state.point, stepping.THRESHOLDS.first_length
         symmetry = self._context.equivalence.group_name(point, uncertainty_of(state).u)
         branch = self._new_branch(point, state.index, nullity, symmetry)
         origin = self._recorded.add(state, branch, listed=point.parameter in self._plan.at)
@@ -97,12 +98,12 @@ class Tracer:
 
     def _record_lone_fold(self, fold: SplitPoint, nullity: int) -> Updates:
         """Record a branch that has nothing but a fold within the range, at one of its ends."""
-        value = min(self._plan.range, key=lambda end: abs(end - fold.arriving.place.parameter))
+        value = min(self._plan.range, key=lambda end: abs(end - fold.arriving.point.parameter))
         arriving, leaving, event = fold.moved_to(value)
         assert event is not None
         if self._recorded.find_event(event) is not None:
             return
-        estimate, point = self._context.estimate_error(event), event.state.place
+        estimate, point = self._context.estimate_error(event), event.state.point
         symmetry = self._context.equivalence.group_name(point, event.uncertainty.u)
         branch = self._new_branch(point, event.kernel.start, nullity, symmetry)
         branch.begin = branch.end = End.RANGE
@@ -124,7 +125,9 @@ class Tracer:
             corrector = context.corrector(point, nullity=pending.nullity)
             tangent = progress.stored_points[pending.ahead_key] - point
             scale = initial_scale(problem, point)
-            state = corrector.state(point, tangent, scale, length, guess=(), flat=pending.flat)
+            state = compute_state(
+                corrector, point, tangent, scale, length, guess=(), flat=pending.flat
+            )
             if len(state.modes) < kernel.stop:
                 return
             switching = BranchSwitching(
@@ -156,13 +159,13 @@ class Tracer:
             return
         lead = next(iter(new.values()))
         symmetry, _ = self._context.equivalence.symmetry(lead.magnified)
-        branch = self._new_branch(point, origin.index, lead.nullity, symmetry, lead.first.place)
+        branch = self._new_branch(point, origin.index, lead.nullity, symmetry, lead.first.point)
         branch.parent, branch.depth = origin.branch_name, pending.depth
         branch.begin = begin if len(new) == 1 else End.UNFINISHED
         for half, (first, *_) in new.items():
-            length = self._problem.length(first.place - point, first.scale)
+            length = self._problem.length(first.point - point, first.scale)
             length *= stepping.THRESHOLDS.growth
-            self._add_active_end(first, progress.store(first.place), origin.point_key, length, half)
+            self._add_active_end(first, progress.store(first.point), origin.point_key, length, half)
         yield from self._follow_active_ends()
 
     def _new_branch(
