@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from display.samples import HISTORY, fold_diagram
 from PIL import Image
 
 from nwplmm_fenicsx.branches.diagram import Diagram, FailedCheck
@@ -13,6 +12,8 @@ from nwplmm_fenicsx.display.pictures import convergence_chart, landscape_chart, 
 from nwplmm_fenicsx.errors import InputError
 from nwplmm_fenicsx.minimax.record import Status
 from nwplmm_fenicsx.searching.solution import Solution
+
+from display.samples import HISTORY, fold_diagram
 
 
 def test_a_diagram_has_a_panel_for_each_quantity_and_marks_a_failed_check():

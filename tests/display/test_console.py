@@ -14,7 +14,6 @@ from mpi4py import MPI
 
 import psutil
 import pytest
-from display.samples import fold_diagram
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -26,6 +25,7 @@ from nwplmm_fenicsx.minimax.record import Iteration, Status
 from nwplmm_fenicsx.notices import Kind, Notice
 from nwplmm_fenicsx.searching.solution import Solution
 
+from display.samples import fold_diagram
 from support import run, run_python
 
 FOUND = Solution(name="u1", status=Status.CONVERGED, energy=14.78887, morse_index=1, iterations=7)

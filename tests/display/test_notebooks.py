@@ -7,13 +7,13 @@ import sys
 import nbformat
 import numpy as np
 import pytest
-from display.samples import fold_diagram
 from matplotlib.figure import Figure
 from PIL import Image
 
 import nwplmm_fenicsx as lmm
 from nwplmm_fenicsx.branches.diagram import FailedCheck
 
+from display.samples import fold_diagram
 from support import ROOT, run, run_python
 
 INTERVAL = lmm.Shape("interval")

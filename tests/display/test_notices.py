@@ -6,13 +6,14 @@ import string
 from dataclasses import asdict
 
 import pytest
-from display.released_notices import RELEASED, REWORDED
 
 from nwplmm_fenicsx.display.notices import _TEMPLATES, heading_of
 from nwplmm_fenicsx.display.tables import tables
 from nwplmm_fenicsx.minimax.record import Status
 from nwplmm_fenicsx.notices import Kind, Notice, has_notice
 from nwplmm_fenicsx.searching.solution import Solution
+
+from display.released_notices import RELEASED, REWORDED
 
 
 @pytest.mark.parametrize("kind", [kind for kind in Kind if kind is not Kind.OTHER])

@@ -6,7 +6,6 @@ from dataclasses import replace
 import basix.ufl
 import numpy as np
 import pytest
-from display.samples import SELF, solutions_on
 from dolfinx import mesh
 
 from nwplmm_fenicsx.display.pictures import figures, renderer
@@ -17,6 +16,8 @@ from nwplmm_fenicsx.display.pictures.solution_pictures import solution_pictures
 from nwplmm_fenicsx.display.pictures.tessellation import tessellate
 from nwplmm_fenicsx.errors import InputError
 from nwplmm_fenicsx.searching.solution import Results
+
+from display.samples import SELF, solutions_on
 
 FORMULAS = [lambda x: 1e-6 * (x[0] - 0.5), lambda x: -1e6 * (x[0] - 0.5) ** 2]
 

@@ -8,7 +8,6 @@ from html.parser import HTMLParser
 
 import numpy as np
 import pytest
-from display.samples import SELF, solutions_on
 from dolfinx import mesh
 from PIL import Image
 
@@ -22,6 +21,7 @@ from nwplmm_fenicsx.minimax.record import Status
 from nwplmm_fenicsx.searching.solution import Solution
 from nwplmm_fenicsx.storage.folder import RunFolder
 
+from display.samples import SELF, solutions_on
 from support import ROOT
 
 SLOW = pytest.mark.slow

@@ -7,8 +7,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from display.released_notices import RELEASED, REWORDED
-from display.samples import fold_diagram
 
 from nwplmm_fenicsx.branches.continuation_state import ContinuationState, TracedBranch
 from nwplmm_fenicsx.domains.domain import Domain
@@ -18,6 +16,8 @@ from nwplmm_fenicsx.storage import safe_io
 from nwplmm_fenicsx.storage.loading import load
 from nwplmm_fenicsx.storage.migration import notice_from_sentence
 
+from display.released_notices import RELEASED, REWORDED
+from display.samples import fold_diagram
 from storage.samples import PROBLEM, change_dataset, open_folder, snapshot, solution, square_space
 
 TRACE = {**PROBLEM, "kind": "trace", "trace": {"parameter": "p", "range": [0, 3]}}
