@@ -1,5 +1,7 @@
 """Tracing in the parameter p, and the check of a diagram's events."""
 
+from dataclasses import replace
+
 import nwplmm_fenicsx as lmm
 
 FOLD, CROSSING = "fold", "branch-point"
@@ -22,6 +24,11 @@ def check(diagram, events, *, digits=1e-11, within=1e-3):
         assert event.parameter_error <= within * abs(value or 1e-3)
     assert not any(each.notices for each in diagram.branches)
     assert (diagram.failed_checks, diagram.converged) == ((), True)
+
+
+def override(monkeypatch, module, **thresholds):
+    """Give some thresholds of a module other values, for one test."""
+    monkeypatch.setattr(module, "THRESHOLDS", replace(module.THRESHOLDS, **thresholds))
 
 
 def ends_of(diagram):

@@ -1,4 +1,7 @@
-"""Tells whether two solutions are the same, up to the symmetries that a family has throughout."""
+"""Equivalence under symmetry, for the points of a problem at all values of its parameter.
+
+Only those symmetries count that the problem has at every value. At a single value it may have more.
+"""
 
 from dataclasses import replace
 from functools import cached_property, partial
@@ -19,60 +22,64 @@ from nwplmm_fenicsx.symmetry.motions import motions_of
 
 
 class SymmetryEquivalence:
-    """Classifies the solutions of one family. All methods are collective."""
+    """Sorts the points of one parametrized problem into classes. All methods are collective."""
 
-    def __init__(self, family: ParametrizedProblem) -> None:
-        self._family = family
-        self._classifier = Classifier(family.generic_functional)
+    def __init__(self, problem: ParametrizedProblem) -> None:
+        self._problem, self._classifier = problem, Classifier(problem.generic_functional)
         self.exact = self._classifier.exact
-        rotations, translations, planes = motions_of(family.generic_functional)
+        """Whether the mesh has all symmetries of the problem."""
+        rotations, translations, planes = motions_of(problem.generic_functional)
         self.continuous = bool(len(rotations.axes) or len(translations.continuous) or planes)
+        """Whether the problem has a continuous symmetry."""
 
-    def fingerprint(self, place: Point, uncertainty: float) -> Fingerprint:
+    def fingerprint(self, point: Point, uncertainty: float) -> Fingerprint:
         """The fingerprint of a point, whose u may be off by the `uncertainty`."""
-        functional = self._family.at(place.parameter)
-        return self._classifier.fingerprinter.of_point(functional, place.u, uncertainty)
+        functional = self._problem.at(point.parameter)
+        return self._classifier.fingerprinter.of_point(functional, point.u, uncertainty)
 
     def are_copies(self, a: Fingerprint, b: Fingerprint, slack: float = 0.0) -> bool:
-        """Whether a symmetry takes one to the other, within their uncertainties and the slack."""
+        """Whether a symmetry takes one point to the other, within their uncertainties + slack."""
         return self._classifier.same_class(a, b, slack)
 
     def symmetry(self, solution: Fingerprint) -> tuple[str | None, int | None]:
-        """The name of a solution's symmetry group, such as D2, and its copies if finite."""
+        """The name of a solution's symmetry group, such as D2, and its copies if finitely many."""
         return (None, 1) if solution.is_zero else self._classifier.describe(solution)
 
     def group_name(self, point: Point, uncertainty: float) -> str | None:
         """The name of the symmetry group of a point whose u has this uncertainty."""
         return self.symmetry(self.fingerprint(point, uncertainty))[0]
 
-    def classified(self, solution: Solution, place: Point) -> Solution:
-        """The solution at a place, with its symmetry, its copies and its nodal domains."""
-        symmetry, copies = self.symmetry(self.fingerprint(place, 0.0))
-        domains = NodeGraph(self._family.at(place.parameter)).nodal_domains(place.u)
+    def classified(self, solution: Solution, point: Point) -> Solution:
+        """The solution at a point, with its symmetry, its copies and its nodal domains added."""
+        symmetry, copies = self.symmetry(self.fingerprint(point, 0.0))
+        domains = NodeGraph(self._problem.at(point.parameter)).nodal_domains(point.u)
         return replace(solution, symmetry=symmetry, copies=copies, nodal_domains=domains)
 
-    def actions(self, place: Point, uncertainty: float, kernel: list[PETSc.Vec]) -> list[Array]:
-        """What the mesh's symmetries that keep a solution do to vectors, orthonormal in L²."""
-        family, symmetries, u = self._family, self._family.symmetries, place.u
-        duals = [family.weights * x for x in kernel]
-        within = SAME_SOLUTION.converged * family.variation(place) + 2 * uncertainty
+    def actions(self, point: Point, uncertainty: float, kernel: list[PETSc.Vec]) -> list[Array]:
+        """For each symmetry that keeps a point, the transposed matrix of its action on a kernel.
+
+        The vectors of the `kernel` are orthonormal in L². `uncertainty` is that of the point's u.
+        """
+        problem, symmetries, u = self._problem, self._problem.symmetries, point.u
+        duals = [problem.weights * x for x in kernel]
+        within = SAME_SOLUTION.converged * problem.variation(point) + 2 * uncertainty
         return [
-            np.array([dots(symmetries.apply(element, x), duals) for x in kernel])
-            for element in self._elements
-            if symmetries and family.rms(symmetries.apply(element, u) - u) <= within
+            np.array([dots(symmetries.apply(each, x), duals) for x in kernel])
+            for each in self._signed_maps
+            if symmetries and problem.rms(symmetries.apply(each, u) - u) <= within
         ]
 
     @cached_property
-    def _elements(self) -> list[SignedMap]:
-        family, symmetries = self._family, self._family.symmetries
+    def _signed_maps(self) -> list[SignedMap]:
+        """The symmetries of the mesh, with either sign, that are symmetries of the problem too."""
+        functional, symmetries = self._problem.generic_functional, self._problem.symmetries
         if symmetries is None:
             return []
-        noise = next(family.generic_functional.dofs.noise())
+        noise = next(functional.dofs.noise())
+        every = (SignedMap(k, sign) for k in range(len(symmetries.maps)) for sign in (1, -1))
         return [
-            element
-            for element in (
-                SignedMap(k, sign) for k in range(len(symmetries.maps)) for sign in (1, -1)
-            )
-            if symmetries.apply(element, noise) is not None
-            and family.generic_functional.commutes_with(partial(symmetries.apply, element))
+            each
+            for each in every
+            if symmetries.apply(each, noise) is not None
+            and functional.commutes_with(partial(symmetries.apply, each))
         ]

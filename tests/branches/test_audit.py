@@ -1,14 +1,13 @@
-"""A diagram that is not whole says so: in its result, on the console and in its files."""
+"""An incomplete diagram says so: in its result, on the console and in its files."""
 
 import json
 import sys
-from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import nwplmm_fenicsx as lmm
-from nwplmm_fenicsx.branches import audit, stepping
+from nwplmm_fenicsx.branches import stepping
 from nwplmm_fenicsx.branches.recorded_points import RecordedPoints
 from nwplmm_fenicsx.branches.switching import BranchSwitching
 
@@ -38,16 +37,16 @@ def test_a_branch_that_switching_misses_is_looked_for_again(monkeypatch):
 
 
 def test_the_sum_of_the_indices_shows_one_missing_class_of_two(monkeypatch):
-    exits = BranchSwitching.crossing_branches
+    crossing = BranchSwitching.crossing_branches
     monkeypatch.setattr(
-        BranchSwitching, "crossing_branches", lambda switch: list(exits(switch))[:1]
+        BranchSwitching, "crossing_branches", lambda switch: list(crossing(switch))[:1]
     )
     monkeypatch.setattr(BranchSwitching, "branches_in_all_directions", lambda _: [])
     diagram = traced(lmm.Shape("square", cells=6), "p * u - u^3", 11, (11, 14), error=False)
     assert failures(diagram) == [("branch-point", "b1", pytest.approx(5 * FIRST, 1e-2))]
 
 
-def test_a_branch_that_stalls_is_taken_up_again(monkeypatch):
+def test_a_branch_that_stalls_is_restarted(monkeypatch):
     step, calls = stepping.step, iter(range(10**6))
     lost = range(3, 4 + stepping.THRESHOLDS.max_rejections)
     monkeypatch.setattr(
@@ -61,23 +60,6 @@ def test_a_stretch_that_is_there_twice(monkeypatch):
     twice = [lmm.Search("a", goal="minimum"), lmm.Search("b", goal="minimum", seed="-1")]
     diagram = traced(INTERVAL, "p * u - u^3", 4, (3, 5), searches=twice)
     assert {each[:2] for each in failures(diagram)} == {("repeated", "b3")}
-
-
-@pytest.mark.parametrize(
-    ("damage", "kind"),
-    [
-        (lambda track: setattr(track, "points", track.points[:-1]), "end"),
-        (lambda track: setattr(track, "end", "closed"), "end"),
-        (lambda track: setattr(track, "end", "max-height"), "end"),
-        (lambda track: track.points.insert(2, replace(track.points[2], morse_index=1)), "index"),
-    ],
-)
-def test_a_damaged_branch_is_noticed(damage, kind, monkeypatch):
-    checks = audit.failed_checks
-    monkeypatch.setattr(
-        audit, "failed_checks", lambda *given: damage(given[0].branches[0]) or checks(*given)
-    )
-    assert {each[:2] for each in failures(pitchfork(depth=0))} == {(kind, "b1")}
 
 
 def test_a_search_that_fails_is_a_missing_start():

@@ -12,10 +12,11 @@ from closed_forms import draw
 
 SEEDS = range(*map(int, os.environ.get("NWPLMM_DRAWS", "0:12").split(":")))
 FOLD_BESIDE_A_CROSSING = 228
+QUICK = SEEDS if "NWPLMM_DRAWS" in os.environ else (6, 11, FOLD_BESIDE_A_CROSSING)
 
 
 def beside_a_list(drawn, event):
-    """The listed values within its bar."""
+    """The listed values of the parameter that lie within an event's error bar."""
     values = drawn.options.get("at", ())
     return (each for each in values if abs(each - event.parameter) <= event.parameter_error)
 
@@ -32,7 +33,7 @@ def check_the_events(drawn, events):
         )
         close = [*beside_a_list(drawn, event)]
         assert event.multiplicity == 1 and len(event.notices) >= len(close)
-        assert all(each.startswith("too close") for each in event.notices)
+        assert set(event.notice_kinds) <= {"too-close"}
         rounding = 1e-14 * (abs(value) + drawn.sp)
         assert abs(event.parameter - value) <= event.parameter_error + rounding
 
@@ -44,9 +45,9 @@ def check_the_constants(drawn, diagram):
         found = sorted(way * each.max for each in listed for way in (1, -1)[: each.copies])
         on_an_event = any(abs(value - each) < 1e-9 * drawn.sp for _, each, _ in drawn.events)
         for event in () if on_an_event else diagram.events:
-            if value in beside_a_list(drawn, event):  # it says that those beside it are in doubt
+            if value in beside_a_list(drawn, event):  # the list may lack solutions beside it
                 found, exact = (
-                    [u for u in each if abs(abs(u) - event.height) > 1e-2 * drawn.unit]
+                    [u for u in each if abs(abs(u) - event.max_abs) > 1e-2 * drawn.unit]
                     for each in (found, exact)
                 )
         assert found == pytest.approx(sorted(exact), rel=1e-8, abs=1e-4 * drawn.unit)
@@ -60,8 +61,14 @@ def check_the_constants(drawn, diagram):
             assert sum(np.count_nonzero(np.diff(each > value)) for each in values) == len(exact)
 
 
-@pytest.mark.parametrize("seed", sorted({*SEEDS, FOLD_BESIDE_A_CROSSING}))
-def test_a_drawn_diagram_is_whole(seed):
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(seed, marks=() if seed in QUICK else pytest.mark.slow)
+        for seed in sorted({*SEEDS, FOLD_BESIDE_A_CROSSING})
+    ],
+)
+def test_a_drawn_diagram_is_complete(seed):
     drawn = draw(seed)
     diagram = lmm.trace(drawn.problem, drawn.searches, parameter="p", **drawn.options)
     assert diagram.converged, f"it says that it is incomplete: {diagram.failed_checks}"

@@ -32,9 +32,9 @@ def test_bratus_fold(domain, fold, digits, start):
     (branch,) = diagram.branches
     assert (branch.begin, branch.end) == ("range", "max-height")
     assert [branch.points[0].parameter, branch.points[-1].max] == pytest.approx([0, 3], abs=1e-8)
-    heights, indices = zip(*((each.max, each.morse_index) for each in branch.points), strict=True)
-    assert list(heights) == sorted(heights)
-    assert list(indices) == [int(each > diagram.events[0].max) for each in heights]
+    maxima, indices = zip(*((each.max, each.morse_index) for each in branch.points), strict=True)
+    assert list(maxima) == sorted(maxima)
+    assert list(indices) == [int(each > diagram.events[0].max) for each in maxima]
 
 
 @slow
@@ -61,13 +61,14 @@ def test_bolstad_and_kellers_two_folds():
 def test_constants_under_a_neumann_condition():
     equation = {"potential": 10, "boundary": "neumann"}
     diagram = traced(UNIT_SQUARE, "10 * p * exp(u)", 0.1, (0, 1), equation, max_height=6.2, depth=0)
-    heights = {
+    constants = {
         1 + np.pi**2 * square / 10: count for square, count in {1: 2, 2: 1, 4: 2, 5: 2}.items()
     }
-    crossings = [(CROSSING, u * np.exp(-u), count) for u, count in heights.items()]
+    crossings = [(CROSSING, u * np.exp(-u), count) for u, count in constants.items()]
     check(diagram, [(FOLD, 1 / np.e, 1), *crossings])
 
 
+@slow
 def test_allen_cahns_seven_classes_all_leave_zero():
     diagram = traced(lmm.Shape("square", cells=16), "p * (u - u^3)", 1, (0, 30), at=30)
     check(diagram, [(CROSSING, np.pi**2 * k / 4, m) for k, m in {2: 1, 5: 2, 8: 1, 10: 2}.items()])

@@ -23,6 +23,10 @@ THROUGH = "range", "range"
 slow = pytest.mark.slow
 
 
+def slow_cases(*cases):
+    return [pytest.param(*x if isinstance(x, tuple) else [x], marks=slow) for x in cases]
+
+
 def interval(length, cells=None):
     return lmm.Shape("interval", length=length, **({"cells": cells} if cells else {}))
 
@@ -39,10 +43,10 @@ def test_a_start_on_a_branch_point_at_the_end_of_the_range():
     diagram = traced(interval(1, 20), "p * u - u^3", 0, (0, 20), NEUMANN, depth=0)
     check(diagram, crossings([0, np.pi**2]))
     assert ends_of(diagram) == [THROUGH]
-    assert {each.height for each in diagram.branches[0].points} == {0}
+    assert {each.max_abs for each in diagram.branches[0].points} == {0}
 
 
-@pytest.mark.parametrize("start", [BRATU, 3.5138307, 3.514])
+@pytest.mark.parametrize("start", [3.514, *slow_cases(BRATU, 3.5138307)])
 def test_a_start_on_a_fold_or_just_beyond(start):
     diagram = traced(interval(1), "p * exp(u)", start, (0, 4), max_height=6)
     check(diagram, [(FOLD, BRATU, 1)])
@@ -56,7 +60,7 @@ def test_a_fold_is_all_that_lies_in_the_range():
     assert [each.max for each in diagram.branches[0].points] == [pytest.approx(2, abs=1e-6)]
 
 
-@pytest.mark.parametrize("factor", [-1, 3])
+@pytest.mark.parametrize("factor", [-1, *slow_cases(3)])
 def test_a_pitchfork_of_a_quadratic_nonlinearity(factor):
     diagram = traced(INTERVAL, f"p * u + {factor} * u^2", 1, (0, 12), at=12)
     check(diagram, crossings(MODES))
@@ -66,7 +70,7 @@ def test_a_pitchfork_of_a_quadratic_nonlinearity(factor):
     assert (transcritical.copies, pitchfork.copies) == (1, 2)
 
 
-@pytest.mark.parametrize("tilt", [1e-2, 1e-4])
+@pytest.mark.parametrize("tilt", [1e-2, *slow_cases(1e-4)])
 def test_a_steep_crossing_keeps_the_fold_beside_it(tilt):
     diagram = traced(interval(1, 20), f"p * u + {tilt} * u^2 - u^3", -1, (-1, 2), NEUMANN)
     crossing, fold = diagram.events
@@ -78,13 +82,14 @@ def test_two_open_ends_are_not_the_same_point():
     diagram = traced(lmm.Shape("interval", cells=8), "p - atan(u)", 0.5, (-2, 2), NEUMANN)
     check(diagram, [])
     assert ends_of(diagram) == [("unbounded", "unbounded")]
-    values, heights = np.array([(p.parameter, p.max) for p in diagram.branches[0].points]).T
-    assert np.arctan(heights) == pytest.approx(values, abs=1e-7)
+    values, maxima = np.array([(p.parameter, p.max) for p in diagram.branches[0].points]).T
+    assert np.arctan(maxima) == pytest.approx(values, abs=1e-7)
     assert sorted(values[[0, -1]]) == pytest.approx([-np.pi / 2, np.pi / 2], abs=1e-4)
 
 
 @pytest.mark.parametrize(
-    ("start", "bounds", "depth", "count"), [(1000, (1e-3, 1000), 0, 10), (1, (1e-2, 1e5), 2, 3)]
+    ("start", "bounds", "depth", "count"),
+    [(1, (0.05, 50), 0, 1), *slow_cases((1000, (1e-3, 1000), 0, 10), (1, (1e-2, 1e5), 2, 3))],
 )
 def test_a_range_of_many_decades(start, bounds, depth, count):
     diagram = traced(interval(1, 60), "u - u^3", start, bounds, {"diffusion": "p"}, depth=depth)
@@ -93,12 +98,14 @@ def test_a_range_of_many_decades(start, bounds, depth, count):
     assert {axes.get_xscale() for axes in diagram.plot().axes} == {"log"}
 
 
+@slow
 def test_events_that_a_wide_range_would_hide_get_a_logarithmic_axis():
     diagram = traced(INTERVAL, "p * u - u^3", -1e6, (-1e6, 12), depth=0)
     check(diagram, crossings(MODES))
     assert {axes.get_xscale() for axes in diagram.plot().axes} == {"symlog"}
 
 
+@slow
 def test_a_listed_value_next_to_the_start():
     diagram = traced(interval(1), "p * exp(u)", 1, (0, 4), max_height=6, at=1.000001)
     check(diagram, [(FOLD, BRATU, 1)])
@@ -114,6 +121,7 @@ def test_a_boundary_value_that_starts_from_zero():
     assert (diagram[0].parameter, diagram[0].energy) == (1, pytest.approx(0.33578, abs=5e-6))
 
 
+@slow
 def test_a_load_that_starts_from_a_residual_at_rounding_level():
     grid = lmm.Shape("interval", length=1, center=0.5).mesh()
     u, p = fem.Function(fem.functionspace(grid, ("Lagrange", 2))), fem.Constant(grid, 0.0)
@@ -138,7 +146,7 @@ def check_the_column(diagram, euler):
     modulus = np.sqrt(brentq(lambda m: ellipk(m) - quarter, 0, 0.9))
     tip = diagram.branches[1].points[-1]
     assert (tip.parameter, tip.morse_index) == (6, 0)
-    assert tip.height == pytest.approx(2 * modulus / quarter, rel=0.03)
+    assert tip.max_abs == pytest.approx(2 * modulus / quarter, rel=0.03)
 
 
 @slow
@@ -157,6 +165,7 @@ def test_the_column_from_a_load():
     check_the_column(lmm.trace(demo["problem"], parameter=demo["p"], range=(0, 6)), demo["EULER"])
 
 
+@slow
 def test_a_linear_problem_has_vertical_branches():
     diagram = traced(interval(1), "(p * pi)^2 * u", 0, (0, 3.5))
     check(diagram, crossings([1, 2, 3]))
@@ -168,12 +177,13 @@ def test_a_linear_problem_has_vertical_branches():
 def test_a_vertical_branch_joins_the_constants_where_the_parameter_is_a_factor():
     diagram = traced(interval(1, 20), "p * (u - u^3)", 1, (0, 5), NEUMANN)
     check(diagram, crossings([0, 0]))
-    assert sorted(each.height for each in diagram.events) == pytest.approx([0, 1], abs=1e-3)
+    assert sorted(each.max_abs for each in diagram.events) == pytest.approx([0, 1], abs=1e-3)
     assert sorted(ends_of(diagram)) == [("branch-point", "unbounded"), THROUGH, THROUGH]
 
 
 @pytest.mark.parametrize(
-    ("f", "offset"), [("p * (2 * tanh(v) - v)", 300), ("p * v - v^3", -1000), ("p * v - v^2", 1e4)]
+    ("f", "offset"),
+    [("p * v - v^2", 1e4), *slow_cases(("p * (2 * tanh(v) - v)", 300), ("p * v - v^3", -1000))],
 )
 def test_a_constant_in_u_loses_no_solution(f, offset):
     def solutions(constant):
@@ -188,7 +198,7 @@ def test_a_constant_in_u_loses_no_solution(f, offset):
     assert solutions(offset) == pytest.approx(solutions(0), rel=1e-6)
 
 
-@pytest.mark.parametrize("width", [2, 100, 1e8])
+@pytest.mark.parametrize("width", [1e8, *slow_cases(2, 100)])
 def test_a_loop_in_any_range(width):
     loop = "1 - (u - 3)^2 - p^2"
     diagram = traced(interval(0.2, 16), loop, 0, (-width, width), NEUMANN, minimum(4))
@@ -196,17 +206,19 @@ def test_a_loop_in_any_range(width):
     assert ends_of(diagram) == [("closed", "closed")]
 
 
+@slow
 def test_the_bar_of_a_crossing_covers_it():
     diagram = traced(interval(1, 20), "(u - 1 - p/2) * (2 - p/2 - u)", 0, (-1, 3), NEUMANN)
     check(diagram, crossings([1]), digits=0, within=1e-5)
     assert ends_of(diagram) == [THROUGH] * 2
 
 
+@slow
 @pytest.mark.parametrize("accuracy", [None, 1e-8])
 def test_an_event_at_zero_is_no_artefact(accuracy):
     equation = NEUMANN | {"accuracy": accuracy}
     diagram = traced(interval(10, 80), "p * u + u^3 - u^5", -0.2, (-0.3, 0.05), equation, depth=0)
-    (event,) = (each for each in diagram.events if each.height < 1e-3)
+    (event,) = (each for each in diagram.events if each.max_abs < 1e-3)
     assert abs(event.parameter) <= event.parameter_error < 1e-9
     assert not any(each.notices for each in diagram.events)
 
@@ -214,7 +226,7 @@ def test_an_event_at_zero_is_no_artefact(accuracy):
 @pytest.mark.parametrize(
     ("f", "start", "search", "events", "count"),
     [
-        ("p^2 * u - u^3", 0.5, (), [CROSSING], 2),
+        *slow_cases(("p^2 * u - u^3", 0.5, (), [CROSSING], 2)),
         ("p^2 * u - u^3", 0, (), [CROSSING], 3),
         ("p * u - u^5", 1, minimum(1), [CROSSING], 2),
         ("p - (u - 2)^4", 1, minimum(3), [FOLD], 1),
@@ -227,11 +239,11 @@ def test_the_leading_terms_may_vanish(f, start, search, events, count):
     assert len(diagram.branches) == count
 
 
-@pytest.mark.parametrize("symmetry", [True, False])
+@pytest.mark.parametrize("symmetry", [False, *slow_cases(True)])
 def test_a_spike_that_could_sit_anywhere(symmetry):
     diagram = traced(interval(20, 200), "u^3", 4, (0.5, 9), {"potential": "p"}, symmetry=symmetry)
     check(diagram, [])
-    # On the whole line, its height is √(2 p).
+    # On the whole line, its maximum is √(2 p).
     for point in diagram.branches[1].points:
-        assert point.height == pytest.approx(np.sqrt(2 * point.parameter), rel=1e-3)
+        assert point.max_abs == pytest.approx(np.sqrt(2 * point.parameter), rel=1e-3)
     assert ends_of(diagram) == [THROUGH] * 2

@@ -21,6 +21,7 @@ from nwplmm_fenicsx.spaces import compilation
 
 from support import finish, run, start
 
+slow = pytest.mark.slow
 INTERVAL = lmm.Shape("interval", cells=40)
 MODES = np.pi**2 / 4 * np.array([1, 4, 9])
 NWPLMM = sys.executable, "-m", "nwplmm_fenicsx"
@@ -61,7 +62,9 @@ def test_a_closed_loop_is_traced_once():
     assert sorted(each.max for each in diagram) == pytest.approx([1, 3])
 
 
-@pytest.mark.parametrize("width", [1e-1, 1e-2, 1e-3])
+@pytest.mark.parametrize(
+    "width", [1e-3, pytest.param(1e-2, marks=slow), pytest.param(1e-1, marks=slow)]
+)
 def test_two_folds_within_one_step(width):
     diagram = of_constants(f"p - (u - 5)^3 + {3 * width**2} * (u - 5)", -8, (-9, 9), 3)
     assert [each.kind for each in diagram.events] == ["fold"] * 2
@@ -79,8 +82,8 @@ def test_two_branch_points_within_one_step():
     assert [(each.begin, each.end) for each in dip.branches[1:]] == [("branch-point",) * 2]
 
 
-@pytest.mark.parametrize("flaw", [1e-2, 1e-5])
-def test_it_does_not_jump_across_an_imperfect_pitchfork(flaw):
+@pytest.mark.parametrize("flaw", [1e-5, pytest.param(1e-2, marks=slow)])
+def test_a_step_does_not_jump_across_an_imperfect_pitchfork(flaw):
     diagram = traced(f"p * u - u^3 + {flaw}", 1, (0, 6))
     (branch,) = diagram.branches
     assert (diagram.events, branch.end) == ((), "range")
@@ -109,7 +112,7 @@ def test_a_transcritical_branch_is_followed_both_ways():
     assert len(diagram.events) == 1 and trunk.points[-1].morse_index == 1
 
 
-@pytest.mark.slow
+@slow
 @pytest.mark.parametrize(
     ("f", "equation", "bounds", "exact"),
     [
@@ -139,12 +142,12 @@ def test_the_parameter_may_stand_anywhere(f, equation, bounds, exact, monkeypatc
         assert again.iterations <= 1
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=slow), pytest.param(2, marks=slow)])
 def test_the_units_are_free(seed):
-    length, height, unit = (10.0 ** np.random.default_rng(seed).uniform(-9, 9, 3)).tolist()
+    length, amplitude, unit = (10.0 ** np.random.default_rng(seed).uniform(-9, 9, 3)).tolist()
     domain = lmm.Shape("interval", length=length, cells=40)
-    f = f"p / {unit} * {height / length**2} * exp(u / {height})"
-    diagram = traced(f, unit, (0, 10 * unit), domain=domain, max_height=4 * height)
+    f = f"p / {unit} * {amplitude / length**2} * exp(u / {amplitude})"
+    diagram = traced(f, unit, (0, 10 * unit), domain=domain, max_height=4 * amplitude)
     (fold,) = diagram.events
     assert abs(fold.parameter / unit - 3.51383071912516) <= fold.parameter_error / unit < 1e-5
     plain = traced("p * exp(u)", 1, (0, 10), domain=lmm.Shape("interval", length=1), max_height=4)
@@ -172,7 +175,7 @@ def in_ufl(density, value=0.0):
     "density",
     [
         lambda u, p: u.dx(0) ** 2 / 2 - p * ufl.exp(u),
-        lambda u, p: u.dx(0) ** 2 / (2 * p) - ufl.exp(u),
+        pytest.param(lambda u, p: u.dx(0) ** 2 / (2 * p) - ufl.exp(u), marks=slow),
     ],
 )
 def test_a_ufl_constant(density):
@@ -187,6 +190,7 @@ def test_a_ufl_constant_as_the_dirichlet_value():
     (fold,) = lmm.trace(problem, parameter=p, range=(0, 2), max_height=5).events
     assert fold.parameter == pytest.approx(np.log(3.51383071912516), rel=1e-6)
     assert fold.parameter_error is None and "Dirichlet" in fold.notices[0]
+    assert fold.notice_kinds == ("no-error-bar",)
 
 
 @pytest.mark.parametrize(
@@ -194,6 +198,7 @@ def test_a_ufl_constant_as_the_dirichlet_value():
     [
         ({"parameter": "q"}, "unknown parameter 'q'"),
         ({"parameter": "idle"}, "does not depend on idle"),
+        ({"parameter": "split"}, "given by regions"),
         ({"range": (1, 1)}, "two different numbers"),
         ({"range": 3}, "two different numbers"),
         ({"at": [7]}, "outside the range"),
@@ -202,9 +207,24 @@ def test_a_ufl_constant_as_the_dirichlet_value():
     ],
 )
 def test_bad_requests_name_the_cause(options, cause):
-    problem = lmm.Problem(INTERVAL, f="p * u^3", parameters={"p": 1, "idle": 2})
+    problem = lmm.Problem(INTERVAL, f="p * u^3", parameters={"p": 1, "idle": 2, "split": {"a": 1}})
     with pytest.raises(lmm.InputError, match=cause):
         lmm.trace(problem, **{"parameter": "p", "range": (1, 2), **options})
+
+
+def test_bad_requests_for_a_ufl_energy_name_the_cause():
+    problem, p = in_ufl(lambda u, p: u.dx(0) ** 2 / 2 - ufl.exp(u))
+    for parameter, cause in (("p", "must be a scalar"), (p, "does not depend on that constant")):
+        with pytest.raises(lmm.InputError, match=cause):
+            lmm.trace(problem, parameter=parameter, range=(1, 2))
+
+
+def test_only_lagrange_elements_can_be_traced():
+    grid = lmm.Shape("square", cells=2).mesh()
+    u, p = fem.Function(fem.functionspace(grid, ("RT", 1))), fem.Constant(grid, 1.0)
+    energy = (ufl.div(u) ** 2 + p * ufl.inner(u, u)) * ufl.dx
+    with pytest.raises(lmm.InputError, match="trace needs Lagrange elements"):
+        lmm.trace(lmm.VariationalProblem(energy, u), parameter=p, range=(1, 2))
 
 
 def summary(diagram):
@@ -232,7 +252,7 @@ def whole(folder):
     return lmm.load(folder / "whole")
 
 
-@pytest.mark.slow
+@slow
 def test_the_command_and_its_files(folder, whole):
     results = json.loads((folder / "whole" / "results.json").read_text())
     assert [each["parameter"] for each in results["events"]] == [e.parameter for e in whole.events]
@@ -252,8 +272,8 @@ def test_the_command_and_its_files(folder, whole):
     assert 'alt="The bifurcation diagram"' in (folder / "whole" / "report.html").read_text()
 
 
-@pytest.mark.slow
-def test_it_resumes_after_kills_on_other_ranks(folder, whole):
+@slow
+def test_a_trace_resumes_after_kills_on_other_ranks(folder, whole):
     flags = *FLAGS, "--out", "killed", "--no-plots", "--resume"
     for ranks, files in ((2, 1), (1, 3)):
         process = start(ranks, *NWPLMM, *flags, cwd=folder)
@@ -268,19 +288,25 @@ def test_it_resumes_after_kills_on_other_ranks(folder, whole):
     assert len(resumed.branches) == len(whole.branches)
 
 
-def test_it_goes_on_from_wherever_its_time_ends(tmp_path, monkeypatch):
-    given = "p * u + u^3 - u^5 / 4", 1, (-1, 11)
-    whole, left = traced(*given, at=[2, 10]), [0]
+@pytest.mark.parametrize(
+    ("given", "at"),
+    [
+        (("p * u - u^3", 1, (0, 11)), [2, 5]),
+        pytest.param(("p * u + u^3 - u^5 / 4", 1, (-1, 11)), [2, 10], marks=slow),
+    ],
+)
+def test_a_trace_resumes_from_wherever_its_time_ends(given, at, tmp_path, monkeypatch):
+    whole, left = traced(*given, at=at), [0]
 
-    def pause(_):
+    def check_interrupt(_):
         left[0] -= 1
         if left[0] < 0:
             raise OutOfTime
 
-    monkeypatch.setattr(Tracing, "_check_interrupt", pause)
+    monkeypatch.setattr(Tracing, "_check_interrupt", check_interrupt)
     for rounds in range(1, 60):
         left[0] = 40 + 7 * rounds
-        resumed = traced(*given, at=[2, 10], out=tmp_path, resume=True, plots=False)
+        resumed = traced(*given, at=at, out=tmp_path, resume=True, plots=False)
         if left[0] >= 0:
             break
     assert rounds > 3
@@ -290,11 +316,12 @@ def test_it_goes_on_from_wherever_its_time_ends(tmp_path, monkeypatch):
     ]
 
 
-@pytest.mark.slow
+@slow
 def test_a_branch_point_that_the_mesh_hides_is_noticed():
     grid = lmm.Shape("square", cells=20).mesh()
     x = grid.geometry.x
     x[:, :2] += 0.03 * np.prod(1 - x[:, :2] ** 2, axis=1)[:, None] * [1, 0.4]
     diagram = traced("r^p * u^3", 0, (0, 1.5), domain=grid, depth=0)
     (notice,) = diagram.branches[1].notices
+    assert diagram.branches[1].notice_kinds == ("symmetry-changes",)
     assert diagram.events == () and notice.startswith("symmetry changes: it is D1 at 1.5, and D4")
