@@ -47,7 +47,7 @@ class EstimateThresholds:
     smooth_safety: float = 1.5
     """The factor on a cell's error where u is smooth: the enriched space shows only a part."""
     singular_safety: float = 2.0
-    """The same factor, over degree + 1, at a singularity, where errors fall like 1 / degree."""
+    """The factor, times degree + 1, at a singularity, where errors fall only like 1 / degree."""
     smooth_decay: float = 0.01
     """u counts as smooth in a cell if each degree lowers the squared error by this factor."""
     singular_decay: float = 0.15

@@ -110,16 +110,14 @@ class UnderresolvedCells:
         errors.underresolved[cells] = True
         errors.change[cells] += self._integral(evaluate(term.density, values)) - by_gauss(rule, 0.0)
         for degree in filter(self._may_hit_a_jump, {term.degree, rule}):
-            errors.uncertainty[cells] += abs(
-                by_gauss(degree, THRESHOLDS.shift) - by_gauss(degree, -THRESHOLDS.shift)
-            )
+            ahead, behind = (by_gauss(degree, sign * THRESHOLDS.shift) for sign in (1, -1))
+            errors.uncertainty[cells] += abs(ahead - behind)
         projected = _Projection(term, self._entities, self._degree - 1, exact)
         for number, weak in enumerate(term.weak_forms):
             if weak.source is not ZERO:
                 source = evaluate(weak.source, values) - projected(weak.source)
-                errors.fine_scale_gain[cells] += (
-                    self._source_gain(source) / self._diffusion_range(number)[0]
-                )
+                least_diffusion, _ = self._diffusion_range(number)
+                errors.fine_scale_gain[cells] += self._source_gain(source) / least_diffusion
                 load = source * exact.weights
                 sampler.add_load(errors.source_load, exact.points, number, load, None)
             if self._entities.side is None and any(each is not ZERO for each in weak.flux):
@@ -155,10 +153,8 @@ class UnderresolvedCells:
         points = self._integrand.gauss_rule(self._entities, degree).points
         for function in self._integrand.features.level_sets:
             samples = abs(evaluate(function, self._sampler.at(points, function.names)))
-            if (
-                samples.shape[1] == 1
-                or (samples.min(axis=1) <= THRESHOLDS.near_jump * samples.max(axis=1)).any()
-            ):
+            is_near = samples.min(axis=1) <= THRESHOLDS.near_jump * samples.max(axis=1)
+            if samples.shape[1] == 1 or is_near.any():
                 return True
         return False
 
@@ -180,10 +176,8 @@ class UnderresolvedCells:
         mean_only = own.max(axis=1) > THRESHOLDS.contrast * own.min(axis=1)
         flux = np.stack([evaluate(x, values) - projected(x, mean_only) for x in weak.flux], axis=2)
         if normals is None:
-            diffusion, across = (
-                reduce(np.minimum, (evaluate(x, values) for x in weak.diagonal)),
-                flux,
-            )
+            diffusion = reduce(np.minimum, (evaluate(x, values) for x in weak.diagonal))
+            across = flux
         else:
             parts = [
                 normals[..., i] * normals[..., j] * evaluate(entry, values)
@@ -223,9 +217,8 @@ class UnderresolvedCells:
         nearest, normals = np.full(len(reference), np.inf), np.zeros((len(reference), axes))
         for function in (*features.level_sets, *features.profiles):
             samples = evaluate(function, values)
-            gradient = np.einsum(
-                "cj,cji->ci", samples[:, 1:] - samples[:, :1], points.inverse[:, 0]
-            )
+            differences = samples[:, 1:] - samples[:, :1]
+            gradient = np.einsum("cj,cji->ci", differences, points.inverse[:, 0])
             size = np.linalg.norm(gradient, axis=1)
             nearer = (distance := abs(samples[:, 0]) / size) < nearest
             nearest[nearer], normals[nearer] = distance[nearer], (gradient / size[:, None])[nearer]
@@ -249,17 +242,15 @@ class UnderresolvedCells:
             diagonal, (entities, *_) = term.weak_forms[component].diagonal, term.integrand.entities
             inside = np.isin(self._cells, entities.cells) & (entities.side is None)
             if inside.any() and any(each is not ZERO for each in diagonal):
-                points = term.integrand.gauss_rule(
-                    Entities(self._cells[inside], None), THRESHOLDS.sampling_rule
-                ).points
+                cells = Entities(self._cells[inside], None)
+                points = term.integrand.gauss_rule(cells, THRESHOLDS.sampling_rule).points
                 values = np.nan_to_num(
                     [evaluate(x, self._sampler.at(points, x.names)) for x in diagonal]
                 )
                 quasilinear = not all(x.names.isdisjoint(self._sampler.fields) for x in diagonal)
                 largest[inside] += (top := values.max(axis=(0, 2)))
-                least[inside] += np.maximum(
-                    values.min(axis=(0, 2)), quasilinear * THRESHOLDS.degenerate * top
-                )
+                floor = quasilinear * THRESHOLDS.degenerate * top
+                least[inside] += np.maximum(values.min(axis=(0, 2)), floor)
         return np.where(least > 0, least, np.inf), largest
 
 
@@ -269,17 +260,15 @@ class _Projection:
     def __init__(
         self, term: EnergyTerm, entities: Entities, degree: int, exact: WeightedPoints
     ) -> None:
-        sampler = term.integrand.sampler
+        sampler, cell = term.integrand.sampler, term.integrand.sampler.mesh.basix_cell()
         points, reference, weights = term.integrand.gauss_rule(entities, term.degree)
         self._values = sampler.at(points, term.names)
         self._weights = weights / weights.sum(axis=1, keepdims=True)
         degree = min(degree, term.degree // 2) if entities.side is None else 0
 
         def table(at: Array) -> Array:
-            flat, kind = np.ascontiguousarray(at.reshape(-1, at.shape[-1])), basix.PolynomialType
-            values = basix.tabulate_polynomials(
-                kind.legendre, sampler.mesh.basix_cell(), degree, flat
-            )
+            flat = np.ascontiguousarray(at.reshape(-1, at.shape[-1]))
+            values = basix.tabulate_polynomials(basix.PolynomialType.legendre, cell, degree, flat)
             return np.asarray(values).T.reshape(*at.shape[:-1], -1)
 
         weighted = (own := table(reference[0])).T * self._weights[:, None]

@@ -223,14 +223,20 @@ def test_a_ufl_energy_is_inspected_too():
     assert_is_withheld(lmm.solve(lmm.VariationalProblem(energy, u, bcs=bcs), MINIMUM)[0])
 
 
-def test_a_condition_that_cannot_be_inspected_gets_no_bar():
-    line = Shape("interval", cells=8).mesh(1)
-    u, x = fem.Function(fem.functionspace(line, ("P", 1))), ufl.SpatialCoordinate(line)
-    source = ufl.conditional(x[0] > 0.3, ufl.erf(x[0]), 1)
-    energy = (u.dx(0) ** 2 / 2 + u**2 / 2 - source * u) * ufl.dx
-    (solution,) = lmm.solve(lmm.VariationalProblem(energy, u), MINIMUM, morse=False)
-    assert_is_withheld(solution)
-    assert "cannot be inspected" in solution.notices[0]
+def test_a_ufl_energy_gets_a_bar_unless_its_condition_cannot_be_inspected():
+    line = Shape("interval", cells=128).mesh(1)
+    u, x = fem.Function(space := fem.functionspace(line, ("P", 1))), ufl.SpatialCoordinate(line)
+    bcs = [
+        fem.dirichletbc(0.0, fem.locate_dofs_geometrical(space, lambda x: x[0] ** 2 == 1), space)
+    ]
+
+    def minimum(source):
+        energy = (ufl.conditional(x[0] > 0.26, 10, 1) * u.dx(0) ** 2 / 2 - source * u) * ufl.dx
+        return lmm.solve(lmm.VariationalProblem(energy, u, bcs=bcs), MINIMUM, morse=False)[0]
+
+    assert_covers(minimum(1), layered(0.26))
+    assert_is_withheld(withheld := minimum(ufl.erf(9 + x[0])))
+    assert "cannot be inspected" in withheld.notices[0]
 
 
 def first_event(shape, **equation):

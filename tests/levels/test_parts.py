@@ -11,7 +11,9 @@ from dolfinx import fem, mesh
 from nwplmm_fenicsx import MeshFile, Problem, Shape, VariationalProblem
 from nwplmm_fenicsx.domains.local_mesh import own_cell_count
 from nwplmm_fenicsx.energies.forms.sampling import Sampler
+from nwplmm_fenicsx.errors import SolverError
 from nwplmm_fenicsx.facade import implementation_of
+from nwplmm_fenicsx.levels import enriched_space
 from nwplmm_fenicsx.levels.coarsening import coarsen
 from nwplmm_fenicsx.levels.estimate import Estimate
 from nwplmm_fenicsx.levels.hierarchy import Level
@@ -142,6 +144,29 @@ def test_rediscretization_takes_functions_tags_and_dirichlet_values_along(marked
         for condition in model.bcs:
             condition.set(model.u.x.array)
         assert model.u.x.array.max() == pytest.approx(2)
+
+
+def test_a_level_says_why_it_has_no_other_spaces():
+    grid = Shape("square", cells=2).mesh(1)
+    for family, nodes, reason in (("DG", [], "continuous Lagrange"), ("P", [2], "whole facets")):
+        u = fem.Function(space := fem.functionspace(grid, (family, 1)))
+        bcs = [fem.dirichletbc(0.0, np.array(nodes, np.int32), space)]
+        energy = (ufl.grad(u) ** 2 + u**2) * ufl.dx
+        level = Level(implementation_of(VariationalProblem(energy, u, bcs=bcs)))
+        assert reason in level.why_no_estimate
+        assert level.why_no_refinement == level.why_no_estimate
+        assert coarsen(level.model, level.functional) is None
+
+
+def test_the_solve_in_the_enriched_space_refuses_what_it_cannot_do(monkeypatch):
+    level = Level(implementation_of(Problem(Shape("interval"), f="u^3")))
+    space = enriched_space.EnrichedSpace(level.functional, level.domain)
+    with pytest.raises(SolverError, match="undefined"):
+        space.solve(space.dofs.vector(space.dofs.zeros() + np.nan), 1.0)
+    limits = enriched_space.EnrichmentThresholds(max_iterations=2)
+    monkeypatch.setattr(enriched_space, "THRESHOLDS", limits)
+    with pytest.raises(SolverError, match="did not settle in 2 iterations"):
+        space.solve(space.dofs.vector(space.dofs.zeros() + 1), 1.0)
 
 
 def test_what_ties_an_energy_to_its_mesh_is_named():
