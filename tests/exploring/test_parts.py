@@ -48,6 +48,8 @@ def test_the_screening_gives_a_class_a_few_chances_and_then_mostly_skips_it():
     assert screening.is_worth_searching(dipole, lambda: None)
     screening.mark_as_found()
     assert not screening.is_worth_searching(dipole, lambda: None)
+    # An exploration now skips its first search, which is for the ground state.
+    assert run(Exploration(examiner, MPI.COMM_SELF, [], {}), Limits(patience=0.01)) == []
 
 
 def test_the_screening_leaves_a_fault_to_the_search():
@@ -60,6 +62,14 @@ def test_an_exploration_whose_time_is_up_says_so():
     exploration = Exploration(examiner_of(lmm.Problem(LINE, f="u^3")), MPI.COMM_SELF, [], {})
     assert run(exploration, Limits(seconds=1e-9)) == []
     assert exploration.reason == "the time is up"
+
+
+def test_the_time_limit_ends_a_search_and_outlasts_the_patience():
+    examiner, limits = examiner_of(lmm.Problem(LINE, f="u^3")), Limits(seconds=0.3, patience=1e-9)
+    known = run(Exploration(examiner, MPI.COMM_SELF, [], {}), Limits(count=1))
+    exploration = Exploration(examiner, MPI.COMM_SELF, known, {})
+    found = exploration.run(limits, time.perf_counter(), lambda *_: time.sleep(0.3), thorough=True)
+    assert (list(found), exploration.reason) == ([], "the time is up")
 
 
 @pytest.mark.parametrize("limit", [{"max_index": 2}, {"max_energy": 40}])

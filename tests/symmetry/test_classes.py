@@ -104,6 +104,12 @@ def test_copies_under_translations_are_counted():
     assert [classifier.describe(each) for each in found] == [("even", 6), ("even", 2)]
 
 
+def test_a_function_that_every_translation_moves_has_infinitely_many_copies():
+    ring = lmm.Shape("interval", cells=24, periodic=True)
+    classifier, found = fingerprints(ring, "exp(cos(pi * x))", "1", potential=2)
+    assert [classifier.describe(each) for each in found] == [("even", None), ("even", 2)]
+
+
 @pytest.mark.parametrize("lobes", [1, 2, 3, 5, 7])
 def test_any_rotation_on_a_disk_stays_in_the_class(lobes):
     def wave(order, turn):

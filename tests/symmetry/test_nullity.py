@@ -13,7 +13,7 @@ from symmetry.cases import functional_of, polygon, script, slow, write_fan
 
 import nwplmm_fenicsx as lmm
 from nwplmm_fenicsx.facade import implementation_of
-from nwplmm_fenicsx.symmetry.motions import motions_of
+from nwplmm_fenicsx.symmetry.motions import motions_of, neutral_modes
 
 from mesh_forms import write_disk
 from support import ROOT, run_python
@@ -175,6 +175,11 @@ def test_the_axes_of_rotation(tmp_path, domain, equation, axes):
     found = motions_of(functional).rotations.axes
     assert np.abs(found @ np.reshape(axes, (-1, 3)).T) == pytest.approx(np.eye(len(axes)), abs=1e-4)
     assert len(found) == len(axes)
+
+
+def test_zero_has_no_neutral_mode():
+    functional = functional_of(DISK)
+    assert neutral_modes(functional, functional.dofs.vector(functional.dofs.zeros())) == []
 
 
 @pytest.mark.parametrize(

@@ -7,6 +7,7 @@ from symmetry.cases import functional_of, polygon
 from nwplmm_fenicsx.symmetry.distortion import find_distortion
 from nwplmm_fenicsx.symmetry.facets import Facets
 from nwplmm_fenicsx.symmetry.groups import rotation_matrix
+from nwplmm_fenicsx.symmetry.harmonics import sphere_rule
 from nwplmm_fenicsx.symmetry.outline import Outline, outline_of
 from nwplmm_fenicsx.symmetry.rotations import find_rotations
 
@@ -45,9 +46,17 @@ def test_noise_and_too_few_vertices_show_no_distortion(sides):
     assert find_distortion(polygon(sides)[:-1, :2], misses, np.zeros(sides, int), 0.0) is None
 
 
+def test_a_spheroid_is_a_distortion_with_its_axis():
+    directions = sphere_rule(10, 20)[0]
+    misses = 1e-4 * directions[:, 0] ** 2
+    distortion = find_distortion(directions, misses, np.zeros(len(misses), int), 0.0)
+    kept = [distortion.is_kept(rotation_matrix(axis, 1.0)) for axis in np.eye(3)]
+    assert kept == [True, False, False]
+
+
 def test_the_conditions_on_a_ball_tell_its_axis():
     functional = functional_of(("ball", 0.4))
     facets, tilt = outline_of(functional).facets, rotation_matrix(Z, np.pi / 4)
-    halves = Facets(facets.corners @ tilt.T, (facets.centres[:, 0] > 0).astype(int), 3)
-    (found,) = find_rotations(functional, Outline(halves, None, functional.dofs.diameter)).axes
+    capped = Facets(facets.corners @ tilt.T, (facets.centres[:, 0] > 0.6).astype(int), 3)
+    (found,) = find_rotations(functional, Outline(capped, None, functional.dofs.diameter)).axes
     assert abs(found @ tilt[:, 0]) == pytest.approx(1)
