@@ -192,6 +192,14 @@ class FormModel:
         """Whether the parameter is itself the value of a Dirichlet condition."""
         return any(map(self._is_parameter, self.bcs))
 
+    def parameter_dofs(self) -> list[int]:
+        """Return the local unknowns whose Dirichlet value is the parameter."""
+        dofs = set[int]()
+        for bc in self.bcs:  # a later condition overrides an earlier one
+            own = set(bc.dof_indices()[0].tolist())
+            dofs = dofs | own if self._is_parameter(bc) else dofs - own
+        return sorted(dofs)
+
     def _is_parameter(self, bc: fem.DirichletBC) -> bool:
         return self.varying is not None and bc.g is self.varying._cpp_object
 

@@ -3,7 +3,7 @@
 Multigrid, nested iteration and the screening of an exploration use these levels.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from dolfinx import fem
@@ -123,4 +123,15 @@ def _coarse_form_model(
         values.x.array[fixed] = (
             restricted(functional.boundary_values[dofs.held])[fixed] / weights[fixed]
         )
-    return on_coarser_space(model, domain, space, with_values(conditions, values))
+    coarse = on_coarser_space(model, domain, space, with_values(conditions, values))
+    if not model.has_parameter_in_bcs:
+        return coarse
+    # Where a trace's parameter is the Dirichlet value, it must stay a parameter on this level too.
+    moving = np.flatnonzero(restricted(np.isin(dofs.held, model.parameter_dofs()) * 1.0))
+    own_bcs = [
+        fem.dirichletbc(
+            coarse.varying, np.intersect1d(moving, part.dofmap.list).astype(np.int32), part
+        )
+        for part in scalar_parts(space)
+    ]
+    return replace(coarse, bcs=[*coarse.bcs, *own_bcs])
