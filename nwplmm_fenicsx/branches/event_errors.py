@@ -61,7 +61,7 @@ class EventErrorEstimator:
         level = problem.level_at(problem.generic)
         self._discretization = level.model.discretization
         self._why_none = level.why_no_refinement or level.why_no_estimate
-        if isinstance(level.model, FormModel) and _is_dirichlet_value(problem):
+        if isinstance(level.model, FormModel) and level.model.has_parameter_in_bcs:
             self._why_none = (
                 "a Dirichlet condition in UFL cannot take the parameter to other spaces"
             )
@@ -179,9 +179,3 @@ def _error_of_the_data(event: LocatedEvent) -> float:
             # Over its scale, the parameter changes the energy of that move by this much.
             worst = max(worst, error / max(abs(state.slopes[k]) * amplitude**2 / 2, TINY))
     return worst * state.scale.parameter
-
-
-def _is_dirichlet_value(problem: ParametrizedProblem) -> bool:
-    """Whether the boundary values change with the parameter."""
-    lift = problem.function(Point(0 * problem.weights, problem.generic))
-    return not problem.at((problem.low + problem.high) / 2).has_boundary_values(lift)

@@ -153,13 +153,11 @@ class ParametrizedProblem:
 
     def level_at(self, value: float) -> Level:
         """Return the level for a value of the parameter, from which other levels can be made."""
-        model, own = self._level.model, self._level.functional
-        functional = self.at(value) if own is self._functional else own.at(value)
-        return Level(model.at(value, model.centre), functional)
+        return self._level.at(value)
 
     def searcher_at(self, value: float) -> Searcher:
         """Return a searcher for a value of the parameter."""
-        return Searcher(self.level_at(value).functional, self.settings)
+        return Searcher(self._level.functional.at(value), self.settings)
 
     def update_inner_product(
         self, point: Point, curvatures: Array | None = None, *, struggling: bool = False

@@ -122,11 +122,15 @@ class Estimator:
     """
 
     def __init__(
-        self, functional: FiniteElementFunctional, domain: Domain, data: DataOscillation
+        self,
+        functional: FiniteElementFunctional,
+        domain: Domain,
+        data: DataOscillation,
+        enriched: EnrichedSpace,
     ) -> None:
         self._functional, self._domain, self._data = functional, domain, data
         self._boundary_offsets = mean_offsets(domain.mesh, domain.surfaces)
-        self._enriched = enriched = EnrichedSpace(functional, domain)
+        self._enriched = enriched
         self._u = data.forms.u
         self.correction = fem.Function(enriched.space)
         """A⁻¹ r of the last estimate: u minus this function is nearer to the true solution."""
@@ -155,7 +159,7 @@ class Estimator:
         """Estimate the error of E(u). `eigenvalue` is the Hessian's nearest to zero, if known."""
         functional, comm = self._functional, self._functional.comm
         if (fitted := functional.fitted_to(u)) is not functional:
-            other = Estimator(fitted, self._domain, self._data)
+            other = Estimator(fitted, self._domain, self._data, EnrichedSpace(fitted, self._domain))
             estimate = other.estimate(u, gradient_norm, eigenvalue)
             self.correction.x.array[:] = other.correction.x.array
             return estimate

@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 from nwplmm_fenicsx.domains.domain import Domain
 from nwplmm_fenicsx.domains.local_mesh import own_cell_count
 from nwplmm_fenicsx.energies.forms.definiteness import needed_shift
-from nwplmm_fenicsx.energies.functional import FiniteElementFunctional
 from nwplmm_fenicsx.energies.models import FormModel, Model
 from nwplmm_fenicsx.levels.coarsening import with_coarser_levels
 from nwplmm_fenicsx.levels.data_oscillation import DataOscillation
+from nwplmm_fenicsx.levels.enriched_space import EnrichedSpace
 from nwplmm_fenicsx.levels.estimate import Estimator
 from nwplmm_fenicsx.levels.interface_fitting import fit_to_interfaces
 from nwplmm_fenicsx.levels.mesh_refinement import curved_for_degree, refined_domain
@@ -48,18 +48,21 @@ class Level:
     this one is reached by a `RefinementStep`.
     """
 
-    def __init__(self, model: Model, built: FiniteElementFunctional | None = None) -> None:
-        """Build the model's functional with its coarser levels, unless it is `built` already."""
-        functional = built or with_coarser_levels(model)
-        if (
-            isinstance(model, FormModel)
-            and model.inner_product is None
-            and not (built or model.shift)
-        ):
+    def __init__(self, model: Model) -> None:
+        functional = with_coarser_levels(model)
+        if isinstance(model, FormModel) and model.inner_product is None and not model.shift:
             coarsest = [functional, *(step.functional for step in functional.coarse_levels())][-1]
             if shift := needed_shift(coarsest):
                 functional = with_coarser_levels(model := replace(model, shift=shift))
         self.model, self.domain, self.functional = model, model.domain(), functional
+        self._original: Level | None = None
+
+    def at(self, parameter: float) -> "Level":
+        """The same level for another value of a trace's parameter. This level stays unchanged."""
+        other: Level = object.__new__(Level)  # so that it starts with no cached property
+        other.model, other.domain = self.model.at(parameter, self.model.centre), self.domain
+        other.functional, other._original = self.functional.at(parameter), self._original or self
+        return other
 
     @cached_property
     def why_no_estimate(self) -> str | None:
@@ -75,7 +78,15 @@ class Level:
 
     @cached_property
     def estimator(self) -> Estimator:
-        return Estimator(self.functional, self.domain, self.data)
+        return Estimator(self.functional, self.domain, self.data, self._enriched_space)
+
+    @cached_property
+    def _enriched_space(self) -> EnrichedSpace:
+        """All values of the parameter share this space, unless its norm is a principal part."""
+        original: Level = self._original or self
+        if original is self or self.functional.principal:
+            return EnrichedSpace(self.functional, self.domain)
+        return original._enriched_space
 
     @cached_property
     def data(self) -> DataOscillation:
