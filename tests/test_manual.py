@@ -9,6 +9,7 @@ import sys
 import pytest
 
 import nwplmm_fenicsx
+from nwplmm_fenicsx.notices import Kind
 
 from support import ROOT, run
 
@@ -66,6 +67,20 @@ def test_links_lead_somewhere(page):
 def test_every_public_name_is_documented():
     page = (ROOT / "docs" / "python.md").read_text()
     assert [name for name in nwplmm_fenicsx.__all__ if not re.search(rf"\b{name}\b", page)] == []
+
+
+def test_every_kind_of_notice_is_documented():
+    page = (ROOT / "docs" / "troubleshooting.md").read_text()
+    assert [kind for kind in Kind if f"`{kind}`" not in page] == []
+
+
+def test_the_files_and_names_in_the_architecture_exist():
+    page = (ROOT / "docs" / "architecture.md").read_text()
+    cited = re.findall(r"`([\w/]+\.(?:py|c))(?:: (\w+))?`", page)
+    assert cited
+    for file, name in cited:
+        source = ((ROOT if file.startswith("tests/") else PACKAGE) / file).read_text()
+        assert not name or re.search(rf"(def|class) {name}\b|^{name}\b", source, re.M), (file, name)
 
 
 def imports_of(path):
