@@ -12,7 +12,7 @@ from closed_forms import draw
 
 SEEDS = range(*map(int, os.environ.get("NWPLMM_DRAWS", "0:12").split(":")))
 FOLD_BESIDE_A_CROSSING = 228
-QUICK = SEEDS if "NWPLMM_DRAWS" in os.environ else (6, 11, FOLD_BESIDE_A_CROSSING)
+QUICK = SEEDS if "NWPLMM_DRAWS" in os.environ else (11, FOLD_BESIDE_A_CROSSING)
 
 
 def beside_a_list(drawn, event):

@@ -199,7 +199,7 @@ def test_a_stretch_that_is_traced_again_is_reported(monkeypatch):
     # The second start is taken for a new one, and its branch then meets the first one's points.
     find, searches = RecordedPoints.find, [lmm.Search(each, goal="minimum") for each in "ab"]
     monkeypatch.setattr(
-        RecordedPoints, "find", lambda self, x: None if x.place.parameter == 4 else find(self, x)
+        RecordedPoints, "find", lambda self, x: None if x.point.parameter == 4 else find(self, x)
     )
     diagram = pitchfork(4, (3, 5), searches=searches)
     assert ends_of(diagram)[2] == ("joined", "joined") and "repeated" in kinds(diagram)

@@ -9,12 +9,13 @@ import pytest
 import nwplmm_fenicsx as lmm
 from nwplmm_fenicsx.api.problems import model_of
 from nwplmm_fenicsx.branches import event_detection, event_location, segments, stepping
-from nwplmm_fenicsx.branches.corrector import Context, Corrector
+from nwplmm_fenicsx.branches.corrector import Corrector, CorrectorContext
 from nwplmm_fenicsx.branches.endings import AsymptoteTest
 from nwplmm_fenicsx.branches.event_detection import detect_events
 from nwplmm_fenicsx.branches.parametrized_problem import ParametrizedProblem, Point, Scale
 from nwplmm_fenicsx.branches.scales import leading_term
 from nwplmm_fenicsx.branches.segments import Segment, StepRejected
+from nwplmm_fenicsx.branches.stability import compute_state
 from nwplmm_fenicsx.levels.hierarchy import Level
 from nwplmm_fenicsx.problem.settings import SolverSettings
 
@@ -30,7 +31,7 @@ def corrector():
     level = Level(model_of(given).at(1.0, varying="p"))
     problem = ParametrizedProblem(level, (-1.0, 4.0), SolverSettings())
     problem.update_inner_product(start := constant(problem, 3.0, 1.0))
-    return Corrector(problem, Context(lambda: None, True), start, 0.0, 0)
+    return Corrector(problem, CorrectorContext(lambda: None, True), start, 0.0, 0)
 
 
 def constant(problem, u, parameter):
@@ -40,8 +41,8 @@ def constant(problem, u, parameter):
 
 def state_at(corrector, w):
     """The exact state at u = 2 + w, heading for larger u."""
-    point, tangent = constant(corrector.family, 2 + w, w**2), constant(corrector.family, 1, 2 * w)
-    return corrector.state(point, tangent, SCALE, 0.1, guess=())
+    point, tangent = constant(corrector.problem, 2 + w, w**2), constant(corrector.problem, 1, 2 * w)
+    return compute_state(corrector, point, tangent, SCALE, 0.1, guess=())
 
 
 def segment_of(corrector, first, last):
@@ -54,8 +55,8 @@ def offset(point):
 
 def test_a_step_lands_on_the_branch_at_its_length(corrector):
     new = stepping.step(corrector, None, state_at(corrector, 1.0), 0.1)
-    w = offset(new.place)
-    assert new.place.parameter == pytest.approx(w**2, abs=1e-7)
+    w = offset(new.point)
+    assert new.point.parameter == pytest.approx(w**2, abs=1e-7)
     assert ((w - 1) + 2 * (w**2 - 1)) / math.sqrt(5) == pytest.approx(0.1)
 
 
@@ -86,7 +87,7 @@ def test_the_solution_at_a_value_of_the_parameter(failures, corrector, monkeypat
         corrector, "correct", lambda *a, **k: results.pop() if results else correct(*a, **k)
     )
     _, state = segment.at_parameter(0.3)
-    assert (state.place.parameter, offset(state.place)) == (0.3, pytest.approx(0.3**0.5, 1e-9))
+    assert (state.point.parameter, offset(state.point)) == (0.3, pytest.approx(0.3**0.5, 1e-9))
 
 
 def test_the_zero_of_a_test_function(corrector, monkeypatch):
@@ -102,8 +103,8 @@ def test_a_fold_is_located_within_its_uncertainty(corrector, monkeypatch):
     a, b = state_at(corrector, -0.05), state_at(corrector, 0.08)
     (event,) = (each.event for each in detect_events(corrector, a, b) if each.event)
     assert (event.turn, event.kernel) == (-1, range(1))
-    assert abs(event.state.place.parameter) <= event.uncertainty.parameter < 1e-8
-    assert abs(offset(event.state.place)) <= event.uncertainty.u
+    assert abs(event.state.point.parameter) <= event.uncertainty.parameter < 1e-8
+    assert abs(offset(event.state.point)) <= event.uncertainty.u
     override(monkeypatch, event_detection, max_splits=0)
     with pytest.raises(StepRejected):
         detect_events(corrector, a, b)
@@ -111,14 +112,16 @@ def test_a_fold_is_located_within_its_uncertainty(corrector, monkeypatch):
 
 def test_a_fold_is_found_although_an_end_lacks_the_eigenvalue(corrector):
     a, b = state_at(corrector, -0.05), state_at(corrector, 0.08)
-    splits = detect_events(corrector, a, replace(b, values=b.values[:0]))
+    splits = detect_events(corrector, a, replace(b, eigenvalues=b.eigenvalues[:0]))
     assert [each.event.turn for each in splits if each.event] == [-1]
 
 
 def test_an_eigenvalue_that_vanishes_from_the_spectrum_rejects_the_step(corrector, monkeypatch):
     a, b = state_at(corrector, -0.05), state_at(corrector, 0.08)
     override(monkeypatch, event_detection, farthest=0.0)
-    monkeypatch.setattr(Segment, "interpolated", lambda *_: replace(a, values=a.values[:0]))
+    monkeypatch.setattr(
+        Segment, "interpolated", lambda *_: replace(a, eigenvalues=a.eigenvalues[:0])
+    )
     with pytest.raises(StepRejected):
         detect_events(corrector, a, b)
 
@@ -142,15 +145,15 @@ def test_event_location_that_fails_gives_a_rough_event_only_as_a_last_resort(
 ):
     segment = segment_of(corrector, -0.02, 0.03)
     override(monkeypatch, event_location, overestimate=math.inf, **limit)
-    monkeypatch.setattr(corrector.family, "eigenvalue_rounding", 0.0)
+    monkeypatch.setattr(corrector.problem, "eigenvalue_rounding", 0.0)
     assert event_location.locate_crossing(segment, 0, last_resort=False) is None
     event = event_location.locate_crossing(segment, 0, last_resort=True).event
-    assert abs(event.state.place.parameter) <= event.uncertainty.parameter < 1e-3
+    assert abs(event.state.point.parameter) <= event.uncertainty.parameter < 1e-3
 
 
 @pytest.mark.parametrize(("change", "unbounded"), [(0.0, True), (1e-3, False)])
 def test_u_that_grows_while_the_parameter_stands_still_is_unbounded(change, unbounded, corrector):
-    problem, first = corrector.family, state_at(corrector, 1.0)
+    problem, first = corrector.problem, state_at(corrector, 1.0)
     asymptote = AsymptoteTest(problem, first)
     for k in range(1, 9):
         asymptote.add(first.at(constant(problem, 3 + 2**k, 1 + change * k)))

@@ -9,7 +9,6 @@ from petsc4py import PETSc
 
 import nwplmm_fenicsx as lmm
 from nwplmm_fenicsx.branches import switching
-from nwplmm_fenicsx.branches.corrector import Corrector
 from nwplmm_fenicsx.branches.equivalence import SymmetryEquivalence
 from nwplmm_fenicsx.branches.switching import BranchSwitching
 
@@ -56,7 +55,7 @@ def test_a_first_step_that_bends_too_much_is_rejected(monkeypatch):
 @pytest.mark.parametrize(("steps", "clear"), [((0.04,), np.inf), ((1.0, 0.04), 0.0)])
 def test_a_first_step_does_not_pass_the_next_event(steps, clear, monkeypatch):
     # Every first step but the usual one seems to end beyond another event.
-    compute, usual = Corrector.state, pitchfork().branches[1].points[1]
+    compute, usual = switching.compute_state, pitchfork().branches[1].points[1]
 
     def state(corrector, point, *given, **options):
         found = compute(corrector, point, *given, **options)
@@ -65,7 +64,7 @@ def test_a_first_step_does_not_pass_the_next_event(steps, clear, monkeypatch):
         )
         return replace(found, index=1 if clear else 2) if is_long else found
 
-    monkeypatch.setattr(Corrector, "state", state)
+    monkeypatch.setattr(switching, "compute_state", state)
     override(monkeypatch, switching, steps=steps, clear=clear, widest_angles=(9, 9))
     assert pitchfork().branches[1].points[1].max_abs == pytest.approx(usual.max_abs, rel=1e-3)
 
