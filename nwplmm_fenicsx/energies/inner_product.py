@@ -30,7 +30,7 @@ class InnerProduct:
         self.dofs, self.bcs = dofs, list(bcs)
         self.form = BilinearForm(form, None, dofs, bcs)
         self.matrix = self.form.matrix()
-        if not np.isfinite(self.matrix.norm(PETSc.NormType.INFINITY)):
+        if not np.isfinite(self.matrix.getRowSum().sum()):  # a maximum norm would overlook NaN
             raise InputError("the inner product is infinite or undefined somewhere on the mesh")
         self.matrix.setOption(PETSc.Mat.Option.SPD, True)
         self.choice = SolverChoice({})

@@ -127,7 +127,7 @@ def _coarse_form_model(
     if not model.has_parameter_in_bcs:
         return coarse
     # Where a trace's parameter is the Dirichlet value, it must stay a parameter on this level too.
-    moving = np.flatnonzero(restricted(np.isin(dofs.held, model.parameter_dofs()) * 1.0))
+    moving = np.flatnonzero(restricted(np.isin(dofs.held, model.parameter_dofs()).astype(float)))
     own_bcs = [
         fem.dirichletbc(
             coarse.varying, np.intersect1d(moving, part.dofmap.list).astype(np.int32), part

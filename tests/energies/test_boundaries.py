@@ -2,12 +2,17 @@
 
 import csv
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from scipy.special import i0, i1
 
 import nwplmm_fenicsx as lmm
+from nwplmm_fenicsx.energies.coefficients import Coefficients
+from nwplmm_fenicsx.energies.equations.boundary_parts import BoundaryParts
+from nwplmm_fenicsx.facade import implementation_of
+from nwplmm_fenicsx.spaces.isometry import Isometry
 
 from support import run_python
 
@@ -41,8 +46,8 @@ def check(problem, exact, within):
 @pytest.mark.parametrize(
     ("cell", "degree"),
     [
-        pytest.param(cell, degree, marks=[pytest.mark.slow] * (dimension + degree > 3))
-        for cell, (_, dimension) in BOXES.items()
+        pytest.param(cell, degree, marks=[pytest.mark.slow] * ((cell, degree) != ("triangle", 1)))
+        for cell in BOXES
         for degree in (1, 2, 3)
     ],
 )
@@ -63,6 +68,7 @@ def test_values_and_a_nonlinear_flux_on_every_cell(cell, degree):
     assert solution.measures == {"mass": mass, "volume": pytest.approx(2**dimension), "nothing": 0}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("degree", "accuracy"), [(1, None), (2, None), (3, None), (1, 1e-8)])
 def test_values_on_a_curved_boundary(degree, accuracy):
     angles = (np.arange(64) + 0.5) * np.pi / 64
@@ -72,14 +78,16 @@ def test_values_on_a_curved_boundary(degree, accuracy):
     check(problem, exact, accuracy or 0.3 * 30.0 ** (1 - degree))
 
 
-def test_a_flux_alone_can_make_the_pass():
+@pytest.mark.slow
+def test_a_flux_alone_can_make_a_mountain_pass():
     problem = lmm.Problem(lmm.Shape("disk"), potential=1, f=0, boundary={"flux": "u^3"})
     (radial,) = lmm.solve(problem)
     assert abs(radial.energy - np.pi / 2 * (i1(1) / i0(1)) ** 2) <= radial.energy_error < 1e-5
     assert lmm.taylor_check(problem).passed
 
 
-def test_a_constant_that_is_all_lift():
+@pytest.mark.slow
+def test_a_constant_solution_that_equals_its_lift():
     shape = lmm.Shape("square", cells=4)
     (one,) = lmm.explore(lmm.Problem(shape, f="u - u^3", boundary={"value": 1}), count=1)
     assert (one.energy, one.min, one.max) == pytest.approx((-1, 1, 1))
@@ -97,14 +105,15 @@ def test_a_constant_that_is_all_lift():
         ({"flux": "-(3 + x^2) * u"}, "D2", 0),
     ],
 )
-def test_the_boundary_has_a_say_in_the_symmetry(boundary, symmetry, nullity):
+def test_the_boundary_conditions_limit_the_symmetry(boundary, symmetry, nullity):
     problem = lmm.Problem(lmm.Shape("disk", size=0.2), f="u^3", boundary=boundary)
     assert lmm.explore(problem, count=1)[0].symmetry == symmetry
     assert lmm.solve(problem, lmm.Search(index=2, seed="x"))[0].nullity == nullity
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("value", ["x > 0.13", "sign(x)"])
-def test_a_jump_leaves_no_finite_energy_to_approach(value):
+def test_dirichlet_values_with_a_jump_give_no_error_bar(value):
     keys = {"f": "-u", "boundary": {"value": value}}
     (solution,) = lmm.solve(lmm.Problem(lmm.Shape("square", cells=6), **keys))
     assert solution.converged and solution.energy_error is None
@@ -161,3 +170,50 @@ def test_three_ranks_store_what_one_resumes(tmp_path):
         )
         (row,) = csv.DictReader((out / "results.csv").read_text().splitlines())
         assert float(row["measures.=[b]<i>"]) == stored.measures["=[b]<i>"]
+
+
+def parts_of(boundary):
+    """Return the conditions on a square that also has names for some other facets."""
+    domain = implementation_of(lmm.Problem(lmm.Shape("square", cells=2), f=0)).domain()
+    outside = np.concatenate(list(domain.boundaries.values()))
+    inside = np.setdiff1d(np.arange(outside.max()), outside).astype(np.int32)
+    names = {**domain.boundaries, "all": np.sort(outside), "inside": inside}
+    return BoundaryParts(replace(domain, boundaries=names), boundary, Coefficients(domain.mesh, {}))
+
+
+def test_a_default_without_facets_is_dropped():
+    (part,) = parts_of({"all": {"value": 1}, "default": {"flux": 1}}).parts
+    assert part.key == "equation.boundary.all.value"
+
+
+@pytest.mark.parametrize(
+    ("name", "cause"), [("inside", "lies inside the domain"), ("all", "overlap; give one flux")]
+)
+def test_a_flux_on_the_wrong_facets_is_refused(name, cause):
+    with pytest.raises(lmm.InputError, match=cause):
+        parts_of({"left": {"flux": 1}, name: {"flux": 2}, "default": "neumann"}).fluxes()
+
+
+@pytest.mark.parametrize(("value", "jumps"), [("x > 0.13", True), ("tanh(100 * x)", False)])
+def test_a_jump_of_the_dirichlet_values_is_told_from_a_steep_slope(value, jumps):
+    problem = lmm.Problem(lmm.Shape("square", cells=4), f="-u", boundary={"value": value})
+    assert implementation_of(problem).functional().has_jumps == jumps
+
+
+def test_constant_dirichlet_values_have_a_constant_harmonic_extension():
+    problem = lmm.Problem(lmm.Shape("square", cells=4), f="-u", boundary={"value": 2})
+    functional = implementation_of(problem).functional()
+    assert functional.bounds(functional.harmonic_extension()) == pytest.approx((2, 2), rel=1e-4)
+
+
+@pytest.mark.parametrize(("flux", "invariant"), [("1 + y^2 - u^3", True), ("1 + y - u^3", False)])
+def test_a_reflection_has_to_keep_the_flux(flux, invariant):
+    boundary = {"default": {"value": "x"}, "right": {"flux": flux}}
+    problem = lmm.Problem(lmm.Shape("square", cells=4), f="-u", boundary=boundary)
+    reflection = Isometry(np.diag([1.0, -1, 1]), np.zeros(3))
+    assert implementation_of(problem).functional().is_invariant_under(reflection, 1) == invariant
+
+
+def test_a_coefficient_that_is_undefined_on_the_mesh_is_refused():
+    with pytest.raises(lmm.InputError, match="a coefficient in f is infinite or undefined"):
+        implementation_of(lmm.Problem(lmm.Shape("interval"), f="sqrt(x) * u^3")).functional()

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 import nwplmm_fenicsx as lmm
+from nwplmm_fenicsx.energies.kernel import Density, Field, Kernel
+from nwplmm_fenicsx.expressions.tree import name
 from nwplmm_fenicsx.facade import implementation_of
 
 from support import run_python
@@ -62,3 +64,14 @@ def test_unfit_arrays_are_refused():
         kernel.expand([sample._replace(values=sample.values[:-1])], np.ones(1))
     with pytest.raises(lmm.SolverError, match="basis vectors"):
         kernel.expand([], np.ones(0))
+
+
+def test_data_that_do_not_fit_the_rule_are_refused(monkeypatch):
+    dofs = implementation_of(lmm.Problem(lmm.Shape("interval"), f="u^3")).functional().dofs
+    rule, density = dofs.quadrature(2), Density.of(name("u"), ["u"])
+    field = Field(dofs.components[0].dofs_on(rule), rule.table(dofs.space.ufl_element()))
+    with pytest.raises(lmm.SolverError, match="do not fit its cells"):
+        Kernel(dofs.comm, rule, density, [field._replace(dofs=field.dofs[1:])], np.asarray)
+    monkeypatch.setattr("nwplmm_fenicsx.energies.kernel.LARGEST_INDEX", 10)
+    with pytest.raises(lmm.SolverError, match="too many: lower the degree"):
+        Kernel(dofs.comm, rule, density, [field], np.asarray)

@@ -17,6 +17,7 @@ from nwplmm_fenicsx.levels.coarsening import coarsen
 from nwplmm_fenicsx.levels.hierarchy import Level
 from nwplmm_fenicsx.minimax.subspace import Subspace
 from nwplmm_fenicsx.problem.settings import SolverSettings
+from nwplmm_fenicsx.spaces.compilation import compile_form
 
 from support import run_python
 
@@ -48,11 +49,12 @@ def ufl_energy(value):
     return implementation_of(lmm.VariationalProblem(energy, u, **keys)), p
 
 
-def parametrized(make, start):
-    """Return the problem with one coarser level, and the user's name or constant."""
+def parametrized(make, start, other_levels):
+    """Return the problem, perhaps with a coarser level, and the user's name or constant."""
     model, p = make(start)
     level = Level(model.at(start, varying=p) if isinstance(p, str) else replace(model, varying=p))
-    level.functional.coarser = coarsen(level.model, level.functional)[1]
+    if other_levels:
+        level.functional.coarser = coarsen(level.model, level.functional)[1]
     return ParametrizedProblem(level, (0.0, 2.0), SolverSettings()), p
 
 
@@ -70,7 +72,7 @@ def numbers(functional):
     forms.u.x.array[:] = functional.values(u)
     expansion = Subspace(functional).extended(u).extended(direction).expand(np.array([1.0, 0.0]))
     return [
-        total(fem.assemble_scalar(fem.form(forms.energy))),
+        total(fem.assemble_scalar(compile_form(forms.energy, functional.comm))),
         total(functional.boundary_values[functional.dofs.held].sum()),
         functional.energy(u),
         functional.measures(u)["mass"],
@@ -86,8 +88,8 @@ def slope(functional):
     return functional.derivative(u).dot(direction)
 
 
-def check_interleaving(make):
-    problem, p = parametrized(make, 0.25)
+def check_interleaving(make, other_levels=True):
+    problem, p = parametrized(make, 0.25, other_levels)
     held = []
     for value in (0.5, 1.5):
         u, direction = function_on(problem.at(value))
@@ -103,18 +105,20 @@ def check_interleaving(make):
         for each in (functional, level.functional, problem.at(value)):
             assert numbers(each) == pytest.approx(expected, rel=1e-9)
         assert direction.dot(hessian @ direction) == pytest.approx(expected[5], rel=1e-9)
-        coarse = coarsen(fresh.model, fresh.functional)[1]
-        assert slope(functional.coarser.functional) == pytest.approx(slope(coarse.functional))
-        finer, fresh_finer = (each.refined().level().functional for each in (level, fresh))
-        assert slope(finer) == pytest.approx(slope(fresh_finer))
+        if other_levels:
+            coarse = coarsen(fresh.model, fresh.functional)[1]
+            assert slope(functional.coarser.functional) == pytest.approx(slope(coarse.functional))
+            finer, fresh_finer = (each.enriched().level().functional for each in (level, fresh))
+            assert slope(finer) == pytest.approx(slope(fresh_finer))
         # The solver inverts the matrix of the functional that it came from.
         assert (functional.riesz(functional.dual(direction), 1e-12) - direction).norm() < 1e-9
     assert isinstance(p, str) or p.value == 0.25
 
 
+@pytest.mark.parametrize("other_levels", [False, pytest.param(True, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("make", [equation, ufl_energy])
-def test_interleaved_values_agree_with_fresh_functionals(make):
-    check_interleaving(make)
+def test_interleaved_values_agree_with_fresh_functionals(make, other_levels):
+    check_interleaving(make, other_levels)
 
 
 @pytest.mark.slow
@@ -139,6 +143,21 @@ def test_a_hessian_outlives_the_last_other_reference_to_its_functional():
     del functional
     gc.collect()
     assert (hessian @ direction).array == pytest.approx(expected)
+
+
+def test_a_coarser_level_takes_the_parameter_as_its_dirichlet_value():
+    mesh = LINE.mesh()
+    u, p = fem.Function(fem.functionspace(mesh, ("P", 2))), fem.Constant(mesh, 0.25)
+    ends = fem.locate_dofs_geometrical(u.function_space, lambda x: np.isclose(abs(x[0]), 1))
+    bcs = [
+        fem.dirichletbc(p, ends[:1], u.function_space),
+        fem.dirichletbc(3.0, ends[1:], u.function_space),
+    ]
+    model = implementation_of(lmm.VariationalProblem(inner(grad(u), grad(u)) * dx, u, bcs=bcs))
+    functional = (model := replace(model, varying=p)).functional()
+    functional.coarser = coarsen(model, functional)[1]
+    coarse = [functional.at(value).coarser.functional for value in (0.5, 1.5)]
+    assert [sorted(x.boundary_values[x.dofs.held]) for x in coarse] == [[0.5, 3], [1.5, 3]]
 
 
 def test_the_principal_part_keeps_its_value():

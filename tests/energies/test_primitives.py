@@ -19,7 +19,7 @@ LOW = lmm.Search(goal="minimum", seed="1")
 )
 def test_a_jump_in_u(f, energy, closed):
     problem = lmm.Problem(LINE, f=f, boundary="neumann")
-    (solution,) = lmm.solve(problem, LOW)
+    (solution,) = lmm.solve(problem, LOW, error=False)
     assert (solution.min, solution.max) == pytest.approx((3, 3))
     assert solution.energy == pytest.approx(energy, abs=1e-12)
     functional = implementation_of(problem).functional()

@@ -1,4 +1,4 @@
-"""Energies that the method cannot solve are refused, and their sound neighbours are not."""
+"""Energies that the method cannot solve are refused, and similar well-posed ones are admitted."""
 
 from functools import cache
 

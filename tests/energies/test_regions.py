@@ -56,9 +56,9 @@ def test_a_jump_of_the_diffusion(folder, file, refine, accuracy):
 
 
 @pytest.mark.parametrize(("file", "nullity"), [("fibre.geo", 1), ("eccentric.geo", 0)])
-def test_regions_have_a_say_in_the_symmetry(folder, file, nullity):
+def test_the_regions_limit_the_symmetry(folder, file, nullity):
     problem = lmm.Problem(folder / file, **KEYS)
-    (dipole,) = lmm.solve(problem, lmm.Search(seed="k * y", index=2))
+    (dipole,) = lmm.solve(problem, lmm.Search(seed="k * y", index=2), error=False)
     assert (dipole.status, dipole.nullity) == ("converged", nullity)
 
 
@@ -76,7 +76,7 @@ def test_bad_regions_name_the_cause(folder, k, cause):
         lmm.solve(lmm.Problem(folder / "4.1.msh", f="k * u^3", parameters={"k": k}))
 
 
-def test_a_built_in_shape_has_none():
+def test_a_built_in_shape_has_no_regions():
     with pytest.raises(lmm.InputError, match="the mesh has none"):
         lmm.solve(lmm.Problem(lmm.Shape("interval"), **KEYS))
 

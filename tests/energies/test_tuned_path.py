@@ -1,4 +1,4 @@
-"""The compiled kernel against the assembled UFL forms."""
+"""An equation's compiled kernel is compared with its assembled UFL forms."""
 
 import numpy as np
 import pytest
@@ -24,10 +24,13 @@ CASES = {
     "shifted": (("cube", {"cells": 3}), {"f": "u^3 - 2 * u", "boundary": "neumann"}, 2, 5),
     "hexahedra": (("cube", {"cells": 2, "cell": "hexahedron"}), {"f": "abs(u)^1.3 * u * z"}, 2, 4),
 }
+QUICK = "centroid", "no primitive", "one-sided"
 
 
 @pytest.mark.parametrize("kept", [True, False])
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize(
+    "case", [pytest.param(x, marks=[] if x in QUICK else pytest.mark.slow) for x in CASES]
+)
 def test_energy_and_derivatives_match_the_forms(case, kept, monkeypatch):
     if not kept:
         monkeypatch.setattr(kernel, "KEPT_POINTS", 0)
@@ -64,7 +67,8 @@ def test_energy_and_derivatives_match_the_forms(case, kept, monkeypatch):
     assert (functional.hessian(at) @ space.vectors[0]).array[free] == close(columns[0][free])
 
 
-def test_both_paths_take_the_same_steps():
+@pytest.mark.slow
+def test_an_equation_and_its_ufl_form_take_the_same_steps():
     tuned = lmm.Problem(lmm.Shape("square", cells=8), f="r^2 * u^3", potential="1")
     u = fem.Function(tuned.space)
     general = lmm.VariationalProblem(
@@ -79,7 +83,7 @@ def test_both_paths_take_the_same_steps():
 
 def test_the_residual_is_that_of_the_differential_equation():
     problem = lmm.Problem(lmm.Shape("interval", cells=50), f="u^3", degree=1, quadrature_degree=1)
-    (solution,) = lmm.solve(problem, max_iterations=1)
+    (solution,) = lmm.solve(problem, max_iterations=1, error=False)
     u = solution.u.x.array[np.argsort(problem.space.tabulate_dof_coordinates()[:, 0])]
     cubes = ((u[1:] + u[:-1]) / 2) ** 3
     expected = np.abs(np.diff(u, 2) / 0.04**2 + (cubes[1:] + cubes[:-1]) / 2).max()
@@ -89,10 +93,10 @@ def test_the_residual_is_that_of_the_differential_equation():
 def test_a_numerical_primitive_copes_with_a_kink():
     """The sine hides the closed form, and changes nothing."""
     shape, f = lmm.Shape("interval"), "u^3 + 5 * max(u - 1, 0)"
-    (closed,) = lmm.solve(lmm.Problem(shape, f=f))
+    (closed,) = lmm.solve(lmm.Problem(shape, f=f), error=False)
     problem = lmm.Problem(shape, f=f"({f}) * (sin(u)^2 + cos(u)^2)")
     assert implementation_of(problem).functional().resolution == THRESHOLDS.numerical_resolution
     for method in ("auto", "sd-strong-wolfe"):
-        (numerical,) = lmm.solve(problem, method=method)
+        (numerical,) = lmm.solve(problem, method=method, error=False)
         assert numerical.converged
         assert numerical.energy == pytest.approx(closed.energy, rel=1e-8)

@@ -1,4 +1,4 @@
-"""A UFL energy's matrix and kernels against its assembled forms."""
+"""A UFL energy's matrix and kernels are compared with its assembled forms."""
 
 import basix.ufl
 import numpy as np
@@ -144,7 +144,6 @@ def test_the_parts_add_up_to_the_form(make, kinds):
     assert (functional.hessian(at) @ subspace.vectors[0]).array == close(columns[0], 1e-7)
 
 
-@pytest.mark.slow
 def test_a_misread_form_is_assembled_instead(monkeypatch):
     u, energy = ends()
     monkeypatch.setattr("nwplmm_fenicsx.energies.forms.form_functional.kernels_for", lambda *_: [])
@@ -153,7 +152,9 @@ def test_a_misread_form_is_assembled_instead(monkeypatch):
         "AssembledTerm"
     ]
     # The even solution is a multiple of cosh x.
-    assert solve(problem)[0].energy == pytest.approx(np.tanh(1) ** 2 / 8, rel=1e-6)
+    assert solve(problem, error=False, morse=False)[0].energy == pytest.approx(
+        np.tanh(1) ** 2 / 8, rel=1e-6
+    )
 
 
 @pytest.mark.slow
