@@ -9,7 +9,7 @@ import copy
 import math
 import weakref
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import cached_property
 from types import MappingProxyType
 from typing import Any, NamedTuple, Self
@@ -28,7 +28,6 @@ from nwplmm_fenicsx.energies.compiled_forms import BilinearForm, CompiledForm
 from nwplmm_fenicsx.energies.lifting import LiftedSpace, Lifting
 from nwplmm_fenicsx.energies.principal_part import PrincipalPart
 from nwplmm_fenicsx.energies.ranges import max_abs
-from nwplmm_fenicsx.energies.shift_fitting import ShiftFitter
 from nwplmm_fenicsx.energies.terms import Action, LiftedTerm, LinearTerm, ParametrizedTerm, Term
 from nwplmm_fenicsx.linear_algebra.linear_solvers import RieszSolver
 from nwplmm_fenicsx.minimax.protocol import Array, Basis, Expansion
@@ -91,8 +90,8 @@ class FiniteElementFunctional(LiftedSpace, ABC):
     """The energy of the baseline. `expand` leaves it out, since it would swamp all changes."""
     principal: PrincipalPart | None = None
     """The Hessian's terms in the gradient, unless the inner product is known to have the same."""
-    shift_fitter: ShiftFitter | None = None
-    """Builds the energy with another inner product. It is set if the shift may be too large."""
+    shift_fitter: "Callable[..., FiniteElementFunctional] | None" = None
+    """The `ShiftFitter` behind `fitted_to`. It is set if the shift may be too large."""
     generic: "FiniteElementFunctional | None" = None
     """In a trace, the functional at a value where the problem has only its usual symmetries."""
 
@@ -320,7 +319,7 @@ class FiniteElementFunctional(LiftedSpace, ABC):
 
     def fitted_to(self, u: PETSc.Vec) -> "FiniteElementFunctional":
         """Return the same energy with a smaller shift in its inner product, if u calls for that."""
-        return self.shift_fitter.fit(self, u) if self.shift_fitter else self
+        return self.shift_fitter(self, u) if self.shift_fitter else self
 
     def normed_at(self, u: PETSc.Vec) -> "FiniteElementFunctional":
         """Return the same energy with an inner product like E″(u), also at high frequencies."""

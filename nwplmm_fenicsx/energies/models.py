@@ -6,21 +6,20 @@ the cheap way to pose a problem on another mesh, or for another value of its par
 """
 
 import hashlib
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
-from typing import Any, Self
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, replace
+from typing import Any
 
 from mpi4py import MPI
 
-import numpy as np
 import ufl
-from dolfinx import fem
 
 from nwplmm_fenicsx.domains.domain import Domain, Source
 from nwplmm_fenicsx.energies.baseline import NO_BASELINE, Baseline
 from nwplmm_fenicsx.energies.equations.semilinear import SemilinearFunctional
 from nwplmm_fenicsx.energies.forms.definiteness import needed_shift
 from nwplmm_fenicsx.energies.forms.form_baseline import baseline_of_form
+from nwplmm_fenicsx.energies.forms.form_definition import FormDefinition
 from nwplmm_fenicsx.energies.forms.form_functional import FormFunctional
 from nwplmm_fenicsx.energies.shift_fitting import Centre, ShiftFitter
 from nwplmm_fenicsx.expressions.ufl_text import written
@@ -123,23 +122,8 @@ class EquationModel:
         }
 
 
-@dataclass(frozen=True, eq=False)
-class FormModel:
+class FormModel(FormDefinition):
     """A UFL energy. Each functional reads the forms' other functions and constants anew."""
-
-    energy: ufl.Form
-    u: fem.Function
-    bcs: Sequence[fem.DirichletBC]
-    inner_product: ufl.Form | None
-    where: Domain
-    discretization: Discretization
-    """Only the discretization's `goal` counts, since the forms have their own degrees."""
-    measures: Mapping[str, ufl.Form]
-    shift: float = 0.0
-    """The multiple of L²'s inner product that makes the default one positive definite."""
-    varying: fem.Constant | None = None
-    """The constant that stands for the parameter of a trace."""
-    centre: Centre = ()
 
     @property
     def comm(self) -> MPI.Comm:
@@ -163,45 +147,6 @@ class FormModel:
         functional = FormFunctional(self, baseline)
         functional.shift_fitter = ShiftFitter(centred_at) if self.inner_product is None else None
         return functional
-
-    def at(self, value: float, centre: Centre = ()) -> Self:
-        """Return the model for another value of the parameter, on the same mesh."""
-        return replace(self.with_own_constant(value), shift=0.0, centre=centre)
-
-    def with_own_constant(self, value: float) -> Self:
-        """Return a copy in which a new constant of this value replaces `varying` everywhere."""
-        constant = fem.Constant(self.where.mesh, np.float64(value))
-        new, product = {self.varying: constant}, self.inner_product
-        bcs = [
-            fem.dirichletbc(constant, bc.dof_indices()[0].copy(), bc.function_space)
-            if self._is_parameter(bc)
-            else bc
-            for bc in self.bcs
-        ]
-        return replace(
-            self,
-            energy=ufl.replace(self.energy, new),
-            bcs=bcs,
-            inner_product=None if product is None else ufl.replace(product, new),
-            measures={name: ufl.replace(form, new) for name, form in self.measures.items()},
-            varying=constant,
-        )
-
-    @property
-    def has_parameter_in_bcs(self) -> bool:
-        """Whether the parameter is itself the value of a Dirichlet condition."""
-        return any(map(self._is_parameter, self.bcs))
-
-    def parameter_dofs(self) -> list[int]:
-        """Return the local unknowns whose Dirichlet value is the parameter."""
-        dofs = set[int]()
-        for bc in self.bcs:  # a later condition overrides an earlier one
-            own = set(bc.dof_indices()[0].tolist())
-            dofs = dofs | own if self._is_parameter(bc) else dofs - own
-        return sorted(dofs)
-
-    def _is_parameter(self, bc: fem.DirichletBC) -> bool:
-        return self.varying is not None and bc.g is self.varying._cpp_object
 
     def forms(self) -> list[ufl.Form]:
         """Return the energy, the user's inner product if there is one, and the measures."""

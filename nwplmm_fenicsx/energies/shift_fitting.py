@@ -8,16 +8,13 @@ small gradient norm does not mean a small error, and all low eigenvalues crowd n
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 from petsc4py import PETSc
 
+from nwplmm_fenicsx.energies.functional import FiniteElementFunctional
 from nwplmm_fenicsx.energies.ranges import global_range
 from nwplmm_fenicsx.errors import Error
 from nwplmm_fenicsx.spaces.components import Component
-
-if TYPE_CHECKING:
-    from nwplmm_fenicsx.energies.functional import FiniteElementFunctional
 
 type Centre = tuple[float, ...]
 """The constant function at which an inner product resembles the Hessian.
@@ -44,11 +41,13 @@ THRESHOLDS = ShiftThresholds()
 class ShiftFitter:
     """Builds the same energy with a better inner product, and keeps the last one that it built."""
 
-    def __init__(self, centred_at: "Callable[[Centre], FiniteElementFunctional]") -> None:
+    def __init__(self, centred_at: Callable[[Centre], FiniteElementFunctional]) -> None:
         self._centred_at = centred_at
         self._last: tuple[Centre, FiniteElementFunctional | None] = (), None
 
-    def fit(self, functional: "FiniteElementFunctional", u: PETSc.Vec) -> "FiniteElementFunctional":
+    def __call__(
+        self, functional: FiniteElementFunctional, u: PETSc.Vec
+    ) -> FiniteElementFunctional:
         """Return a functional whose inner product suits u. It may be the given one. Collective."""
         parts = _components_of_one_sign(functional, u)
         if not parts or not (ratio := _hessian_ratio(functional, u, parts)) < THRESHOLDS.poor_ratio:
@@ -66,14 +65,14 @@ class ShiftFitter:
         return self._last[1] or functional
 
 
-def _components_of_one_sign(functional: "FiniteElementFunctional", u: PETSc.Vec) -> list[Component]:
+def _components_of_one_sign(functional: FiniteElementFunctional, u: PETSc.Vec) -> list[Component]:
     values, components = functional.values(u), functional.dofs.components
     ranges = [global_range(functional.comm, values[each.positions]) for each in components]
     return [each for each, (a, b) in zip(components, ranges, strict=True) if a > 0 or b < 0]
 
 
 def _hessian_ratio(
-    functional: "FiniteElementFunctional", u: PETSc.Vec, components: Sequence[Component]
+    functional: FiniteElementFunctional, u: PETSc.Vec, components: Sequence[Component]
 ) -> float:
     """Return the ratio of E″(u) to the inner product, in the component where it is least."""
     dofs, hessian, ratios = functional.dofs, functional.hessian(u), []

@@ -15,7 +15,7 @@ from nwplmm_fenicsx.levels.coarsening import coarsen
 from nwplmm_fenicsx.levels.hierarchy import Level
 from nwplmm_fenicsx.spaces.dofs import Dofs
 
-SPACE = fem.functionspace(lmm.Shape("interval", cells=6).mesh(), ("Lagrange", 2))
+SPACE = fem.functionspace(lmm.Shape("interval", cells=60).mesh(), ("Lagrange", 2))
 
 
 def model(stiffness, linear, quartic=1.0, **options):
@@ -36,18 +36,18 @@ def test_no_shift_helps_without_a_stiffness():
 
 
 def test_a_far_too_large_shift_is_replaced_near_a_solution():
-    """At u = 0.01 the Hessian is -Δ + 1, but at u = 0 it is -Δ - 50."""
-    functional = Level(model(1, -50, 51 / 3e-4)).functional
+    """At u = 0.01 the Hessian is -Δ + 1, but at u = 0 it is -Δ - 2000."""
+    functional = Level(model(1, -2000, 2001 / 3e-4)).functional
     u = functional.vector(functional.dofs.zeros() + 0.01)
     fitted, ones = functional.fitted_to(u), u * 100
-    assert ones.dot(functional.dual(ones)) > 50
+    assert ones.dot(functional.dual(ones)) > 2000
     assert ones.dot(fitted.dual(ones)) == pytest.approx(2)
     assert fitted.energy(u) == pytest.approx(functional.energy(u))
     assert functional.fitted_to(u) is fitted
 
 
 def test_the_inner_product_is_kept_if_no_better_one_can_be_built(monkeypatch):
-    functional = Level(model(1, -50, 51 / 3e-4)).functional
+    functional = Level(model(1, -2000, 2001 / 3e-4)).functional
 
     def refuse(_):
         raise lmm.InputError("undefined")

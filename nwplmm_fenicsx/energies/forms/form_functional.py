@@ -7,7 +7,6 @@ is possible, and are assembled by DOLFINx otherwise. The result is checked again
 import itertools
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
-from typing import TYPE_CHECKING
 
 from mpi4py import MPI
 
@@ -22,6 +21,7 @@ from nwplmm_fenicsx.energies import invariance
 from nwplmm_fenicsx.energies.baseline import Baseline
 from nwplmm_fenicsx.energies.compiled_forms import BilinearForm, CompiledForm
 from nwplmm_fenicsx.energies.forms.form_data import FormData
+from nwplmm_fenicsx.energies.forms.form_definition import FormDefinition
 from nwplmm_fenicsx.energies.forms.pointwise import kernels_for
 from nwplmm_fenicsx.energies.functional import FiniteElementFunctional, Forms
 from nwplmm_fenicsx.energies.inner_product import InnerProduct
@@ -37,9 +37,6 @@ from nwplmm_fenicsx.spaces.cells import moved
 from nwplmm_fenicsx.spaces.dofs import Dofs
 from nwplmm_fenicsx.spaces.isometry import Isometry
 from nwplmm_fenicsx.spaces.periodic import periodic_constraints_for
-
-if TYPE_CHECKING:
-    from nwplmm_fenicsx.energies.models import FormModel
 
 
 @dataclass(frozen=True)
@@ -63,7 +60,7 @@ class FormFunctional(FiniteElementFunctional):
     The default inner product is E″ at the model's `centre`, plus `shift` times that of L².
     """
 
-    def __init__(self, model: "FormModel", baseline: Baseline) -> None:
+    def __init__(self, model: FormDefinition, baseline: Baseline) -> None:
         # The forms are rewritten in a private function and constant, so the user's are left alone.
         if model.varying is not None:
             model = model.with_own_constant(float(model.varying.value))
