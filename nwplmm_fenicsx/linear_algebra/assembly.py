@@ -23,17 +23,12 @@ from nwplmm_fenicsx.timing import phase
 NOISE = 4 * np.finfo(float).eps
 
 
-def assembled(form: ufl.Form, dofs: Dofs, bcs: Sequence[fem.DirichletBC]) -> PETSc.Mat:
-    """Assemble a bilinear form, with the identity on fixed unknowns. Collective."""
-    return assembler(form, dofs, bcs)()
-
-
 def assembler(
     form: ufl.Form, dofs: Dofs, bcs: Sequence[fem.DirichletBC]
 ) -> Callable[[], PETSc.Mat]:
     """Compile a bilinear form, and return a function that assembles it. Both are collective.
 
-    Each call of that function uses the current values of the form's constants.
+    The matrix has the identity on fixed unknowns, and the current values of the form's constants.
     """
     measures = {(each.integral_type(), each.subdomain_id()) for each in form.integrals()}
     if ("cell", "everywhere") not in measures:

@@ -1,28 +1,13 @@
 """The curve φ(α) = E(p(v(α))) that a step rule searches along."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 from petsc4py import PETSc
 
-from nwplmm_fenicsx.minimax import peak as peak_selection
 from nwplmm_fenicsx.minimax.iterate import Iterate, Step
-from nwplmm_fenicsx.minimax.peak import Peak, predict_peak, select_peak
+from nwplmm_fenicsx.minimax.peak import THRESHOLDS, Peak, predict_peak, select_peak
 from nwplmm_fenicsx.minimax.subspace import combination
-
-
-@dataclass(frozen=True)
-class CurveThresholds:
-    """How the peak is followed along the curve."""
-
-    max_turn: float = 0.4
-    """The vector v turns by at most this angle at a time, which keeps the peak on one branch."""
-    peak_error: float = 1e-3
-    """A method with rough gradients can bear an error in the peak of this fraction of ‖g‖."""
-
-
-THRESHOLDS = CurveThresholds()
 
 
 class Curve:
@@ -41,7 +26,7 @@ class Curve:
             0.0: Peak(here, self._evaluator.expand(self._subspace, here))
         }
         error = THRESHOLDS.peak_error * point.gradient_norm if self._evaluator.rough else 0.0
-        self._last_step = max(peak_selection.THRESHOLDS.last_step, math.sqrt(error / point.norm))
+        self._last_step = max(THRESHOLDS.last_step, math.sqrt(error / point.norm))
         self.natural_step = 1 / max(point.t, self._length)
 
     def change(self, step: float) -> float:

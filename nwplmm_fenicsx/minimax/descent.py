@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from nwplmm_fenicsx.minimax.algorithm import local_minimax
-from nwplmm_fenicsx.minimax.iterate import Evaluator, Iterate
+from nwplmm_fenicsx.minimax.iterate import Iterate
 from nwplmm_fenicsx.minimax.methods import Method
 from nwplmm_fenicsx.minimax.monitor import Monitor
 from nwplmm_fenicsx.minimax.newton_search import newton_search
@@ -73,15 +73,12 @@ class _Progress:
         return Status.STALLED if is_stuck else None
 
 
-def descend(
-    point: Iterate, method: Method, evaluator: Evaluator, monitor: Monitor
-) -> tuple[Iterate, Status]:
+def descend(point: Iterate, method: Method, monitor: Monitor) -> tuple[Iterate, Status]:
     """Run the local minimax method, and return the last iterate and the status. Collective.
 
     Args:
-        point: The first peak w_0 = p(v_0).
+        point: The first peak w_0 = p(v_0). Its evaluator gives the energy and the symmetry class.
         method: The direction and the step rule, and whether Newton's method may finish.
-        evaluator: The energy, and the symmetry class that the search keeps to.
         monitor: Records each iterate, and applies the stopping tests.
     """
     if status := monitor.check(point, "minimax"):
@@ -97,7 +94,7 @@ def descend(
             continue
         if not method.newton:
             return (last if status is Status.LINE_SEARCH_FAILED else progress.best), status
-        finish, outcome = newton_search(progress.best, evaluator, monitor)
+        finish, outcome = newton_search(progress.best, monitor)
         if outcome is not Status.STALLED:
             return finish, outcome
         if status is Status.LINE_SEARCH_FAILED or is_at_rounding(finish):

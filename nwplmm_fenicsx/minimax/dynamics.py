@@ -134,7 +134,7 @@ class SaddleDynamics:
             if wrong is None and status:
                 return point, _verdict(point)
             if wrong is None and slope <= near and self._modes_converged:
-                finish, outcome = newton_search(point, self._evaluator, self._monitor)
+                finish, outcome = newton_search(point, self._monitor)
                 if outcome is not Status.STALLED or descent.is_at_rounding(finish):
                     return finish, _verdict(finish) if outcome is Status.CONVERGED else outcome
                 near = slope * descent.THRESHOLDS.nearer
@@ -143,7 +143,8 @@ class SaddleDynamics:
             too_steep = slope > THRESHOLDS.max_steepness * first_steepness
             if too_steep or point.norm > THRESHOLDS.max_growth * first:
                 return point, Status.UNBOUNDED
-            if point.norm < THRESHOLDS.negligible * self._max_norm and self._zero_solves(point):
+            is_zero = point.norm < THRESHOLDS.negligible * self._max_norm
+            if is_zero and not self._evaluator.functional.derivative(0 * point.u).norm() > 0:
                 return point, Status.COLLAPSED
             moved = None if idle_steps > THRESHOLDS.patience else self._step(point, model, wrong)
             if moved is None:
@@ -202,9 +203,6 @@ class SaddleDynamics:
         sign = step if has_sign else self._modes[axis].dot(self._orientation)
         length = min(max(abs(step), THRESHOLDS.push * self._max_norm), self._radius)
         return math.copysign(length, sign)
-
-    def _zero_solves(self, point: Iterate) -> bool:
-        return not self._evaluator.functional.derivative(0 * point.u).norm() > 0
 
 
 def _verdict(point: Iterate) -> Status:

@@ -13,23 +13,15 @@ from nwplmm_fenicsx.minimax.subspace import Subspace, combination, dots
 
 type Symmetrize = Callable[[PETSc.Vec], PETSc.Vec]
 
-
-@dataclass(frozen=True)
-class GradientThresholds:
-    """When the norm of a gradient is precise, and when a symmetry class is given up."""
-
-    precise_solve: float = 1e-2
-    """A Riesz solve of this accuracy gives ‖g‖ to its square, as conjugate gradients do."""
-    outside_class: float = 0.1
-    """The class holds no solution here if less than this fraction of ‖g‖ lies within it."""
-
-
-THRESHOLDS = GradientThresholds()
+# A Riesz solve of this accuracy gives ‖g‖ to its square, as conjugate gradients do.
+PRECISE_SOLVE = 1e-2
+# The class holds no solution here if less than this fraction of ‖g‖ lies within it.
+OUTSIDE_CLASS = 0.1
 
 
 def is_rough(accuracy: float) -> bool:
     """Whether a Riesz solve of this relative accuracy may noticeably underestimate ‖g‖."""
-    return accuracy > THRESHOLDS.precise_solve
+    return accuracy > PRECISE_SOLVE
 
 
 @dataclass
@@ -66,7 +58,7 @@ class Evaluator:
         gradients = [whole, self.symmetrize(whole)] if self.symmetrize else [whole]
         squares = dots(derivative, gradients)
         length = float(np.sqrt(max(squares[0], 0.0)))
-        if squares[-1] < THRESHOLDS.outside_class**2 * squares[0]:
+        if squares[-1] < OUTSIDE_CLASS**2 * squares[0]:
             self.symmetrize = None
             return whole, length
         return gradients[-1], length
@@ -106,7 +98,7 @@ class Iterate:
         self.v, self.t = half_space.vectors[-1], float(coefficients[-1])
         self.energy, self.step = float(energy), step
         self.derivative = evaluator.functional.derivative(self.u)
-        accuracy = min(evaluator.accuracy, THRESHOLDS.precise_solve if precise else math.inf)
+        accuracy = min(evaluator.accuracy, PRECISE_SOLVE if precise else math.inf)
         self.gradient, self.gradient_norm = evaluator.gradient(self.derivative, accuracy)
         self._norm_is_rough = is_rough(accuracy)
 
@@ -123,7 +115,7 @@ class Iterate:
     def refine_gradient_norm(self) -> None:
         """Make `gradient_norm` good to three digits; a rough solve underestimates. Collective."""
         if self._norm_is_rough:
-            gradient = self.evaluator.riesz(self.derivative, THRESHOLDS.precise_solve)
+            gradient = self.evaluator.riesz(self.derivative, PRECISE_SOLVE)
             self.gradient_norm = float(np.sqrt(max(self.derivative.dot(gradient), 0.0)))
             self._norm_is_rough = False
 

@@ -9,18 +9,10 @@ from petsc4py import PETSc
 from nwplmm_fenicsx.minimax.iterate import Evaluator, Iterate
 from nwplmm_fenicsx.minimax.record import Iteration, Status
 
-
-@dataclass(frozen=True)
-class MonitorThresholds:
-    """What the monitor applies whatever the user's tolerances are."""
-
-    loosest: float = 1e-3
-    """A solution has ‖g‖ / ‖w‖ below this. Any small enough w would pass otherwise."""
-    cleanup_period: int = 2
-    """After so many iterations, the PETSc vectors that Python has dropped are freed."""
-
-
-THRESHOLDS = MonitorThresholds()
+# A solution has ‖g‖ / ‖w‖ below this. Any small enough w would pass otherwise.
+LOOSEST = 1e-3
+# After so many iterations, the PETSc vectors that Python has dropped are freed.
+CLEANUP_PERIOD = 2
 
 
 @dataclass(frozen=True)
@@ -36,7 +28,7 @@ class Tolerances:
 
     def on_gradient(self, norm: float) -> float:
         """Return the tolerance on ‖g‖ at an iterate of this norm."""
-        return min(self.gradient or self.relative * norm, THRESHOLDS.loosest * norm)
+        return min(self.gradient or self.relative * norm, LOOSEST * norm)
 
 
 class Monitor:
@@ -72,7 +64,7 @@ class Monitor:
         )
         self.history.append(record)
         self._observe(record, point)
-        if record.index % THRESHOLDS.cleanup_period == 0:
+        if record.index % CLEANUP_PERIOD == 0:
             # On several ranks petsc4py frees nothing until all of them agree to.
             PETSc.garbage_cleanup(point.u.getComm())
         if small and (limits.residual is None or point.residual <= limits.residual):

@@ -53,19 +53,18 @@ BOLD = StepLimits(0.3, 1e-7)
 
 
 def newton_search(
-    start: Iterate, evaluator: Evaluator, monitor: Monitor, limits: StepLimits = CAREFUL
+    start: Iterate, monitor: Monitor, limits: StepLimits = CAREFUL
 ) -> tuple[Iterate, Status]:
     """Run Newton's method for E′(w) = 0, and return the best iterate and the status. Collective.
 
     Args:
-        start: The first iterate, which the monitor has already seen.
-        evaluator: The energy, and the symmetry class that the steps keep to.
+        start: The first iterate, which the monitor has already seen. Its evaluator gives the
+            energy, and the symmetry class that the steps keep to.
         monitor: Records each later iterate, and applies the stopping tests.
         limits: The bounds on the steps and on the accuracy of the linear solves.
     """
-    iterates = newton(_CriticalPoint(evaluator, monitor, limits), start, THRESHOLDS.max_steps)
-    best, far_steps = start, 0
-    for point, _ in islice(iterates, 1, None):
+    system, best, far_steps = _CriticalPoint(start.evaluator, monitor, limits), start, 0
+    for point, _ in islice(newton(system, start, THRESHOLDS.max_steps), 1, None):
         if not 1 / THRESHOLDS.max_growth < point.norm / start.norm < THRESHOLDS.max_growth:
             break
         status = monitor.check(point, "newton")
@@ -90,11 +89,10 @@ class _CriticalPoint:
 
     def linearize(self, point: Iterate) -> BorderedSystem:
         evaluator, size = self.evaluator, point.gradient_norm or 1.0
-        hessian = evaluator.functional.hessian(point.u)
+        hessian, solver = evaluator.functional.hessian(point.u), evaluator.functional.solver
 
         def solve(_: Sequence[RankOne], right: PETSc.Vec) -> PETSc.Vec | None:
             evaluator.linear_solves += 1
-            solver = evaluator.functional.solver
             x = solver.solve_symmetric(hessian, right / size, self._accuracy(point))
             return None if x is None else evaluator.in_class(x * size)
 

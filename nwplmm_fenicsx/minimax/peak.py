@@ -15,7 +15,7 @@ from nwplmm_fenicsx.minimax.protocol import TINY, Array, Expansion
 
 @dataclass(frozen=True)
 class PeakThresholds:
-    """The steps of the ascent to a peak. Lengths are relative to the norm of the current point."""
+    """How peaks are found and followed. Lengths are relative to the norm of the current point."""
 
     max_step: float = 0.25
     """A longer step than this may land on another branch of peaks."""
@@ -23,8 +23,6 @@ class PeakThresholds:
     """The ascent ends with a step below this, which leaves the square of it as the error."""
     safe_step: float = 1e-3
     """The energy cannot judge much shorter steps than this, and the model is good for them."""
-    escape_step: float = 1e-2
-    """The ascent leaves a saddle point of the half space by a step of this length."""
     max_prediction: float = 0.05
     """A Taylor model is followed at most this far without a look at the energy."""
     max_path: float = 25.0
@@ -39,6 +37,20 @@ class PeakThresholds:
     """A curvature below this fraction of the most negative one is rounding, and not convex."""
     clear_entry: float = 0.1
     """An entry of a unit vector above this has a sign that rounding does not change."""
+    max_turn: float = 0.4
+    """The vector v turns by at most this angle at a time, which keeps the peak on one branch."""
+    peak_error: float = 1e-3
+    """A method with rough gradients can bear an error in the peak of this fraction of ‖g‖."""
+    first_t: float = 1 / 32
+    """The paper's guess t = 1 has units. On its examples it is this fraction of the peak's t."""
+    first_max_step: float = 0.07
+    """The first ascent chooses the branch of peaks, so its relative steps are this short."""
+    nearly_in_support: float = 0.99
+    """A seed with this fraction of its squared norm in L gives a nearly singular Gram matrix."""
+    downhill_steps: int = 16
+    """At most so many gradient steps lead from u = 0 towards the minimum below it."""
+    downhill_accuracy: float = 1e-3
+    """Those steps only choose a ray, so their Riesz solves need no more than this accuracy."""
 
 
 THRESHOLDS = PeakThresholds()
@@ -128,7 +140,7 @@ def _ascent_step(
         axis = axes[:, -1]
         leading = axis[np.flatnonzero(np.abs(axis) > THRESHOLDS.clear_entry)[0]]
         sign = slopes[-1] if abs(step[-1]) > THRESHOLDS.last_step * size else leading
-        step[-1] = math.copysign(THRESHOLDS.escape_step * size, sign)
+        step[-1] = math.copysign(10 * THRESHOLDS.safe_step * size, sign)
     return axes @ step, concave
 
 

@@ -7,7 +7,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from petsc4py import PETSc
 
-from nwplmm_fenicsx.minimax.protocol import Array, Basis, Expansion, Functional, HessianSolver
+from nwplmm_fenicsx.minimax.protocol import Array, Basis, Expansion, Functional
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,26 +26,15 @@ class Shifted:
 
     def __init__(self, functional: Functional, base: PETSc.Vec) -> None:
         self._functional, self._base, self.resolution = functional, base, functional.resolution
-        self.baseline_energy = functional.baseline_energy
+        self.baseline_energy, self.solver = functional.baseline_energy, functional.solver
+        self.dual, self.riesz = functional.dual, functional.riesz
+        self.residual = functional.residual
         self._sample, self._dual = functional.sample(base), functional.dual(base)
         self._square = base.dot(self._dual)
         self._bases: WeakKeyDictionary[Basis, _Basis] = WeakKeyDictionary()
 
-    @property
-    def solver(self) -> HessianSolver:
-        return self._functional.solver
-
-    def dual(self, u: PETSc.Vec) -> PETSc.Vec:
-        return self._functional.dual(u)
-
-    def riesz(self, functional: PETSc.Vec, accuracy: float) -> PETSc.Vec:
-        return self._functional.riesz(functional, accuracy)
-
     def derivative(self, u: PETSc.Vec) -> PETSc.Vec:
         return self._functional.derivative(self._base + u)
-
-    def residual(self, derivative: PETSc.Vec) -> float:
-        return self._functional.residual(derivative)
 
     def sample(self, u: PETSc.Vec) -> tuple[Any, float]:
         return self._functional.sample(u), u.dot(self._dual)

@@ -1,38 +1,16 @@
 """Step 1 of Algorithm 3.1: the support space and the first peak. All functions are collective."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 from petsc4py import PETSc
 
-from nwplmm_fenicsx.minimax import peak
 from nwplmm_fenicsx.minimax.iterate import Evaluator, Iterate
-from nwplmm_fenicsx.minimax.protocol import Functional
+from nwplmm_fenicsx.minimax.peak import THRESHOLDS, select_peak
+from nwplmm_fenicsx.minimax.protocol import TINY, Functional
 from nwplmm_fenicsx.minimax.rays import ray_maximum
 from nwplmm_fenicsx.minimax.subspace import Subspace, norm
-
-
-@dataclass(frozen=True)
-class StartThresholds:
-    """How the first peak of a search is found."""
-
-    first_t: float = 1 / 32
-    """The paper's guess t = 1 has units. On its examples it is this fraction of the peak's t."""
-    max_step: float = 0.07
-    """The first ascent chooses the branch of peaks, so its relative steps are this short."""
-    nearly_in_support: float = 0.99
-    """A seed with this fraction of its squared norm in L gives a nearly singular Gram matrix."""
-    downhill_steps: int = 16
-    """At most so many gradient steps lead from u = 0 towards the minimum below it."""
-    downhill_accuracy: float = 1e-3
-    """Those steps only choose a ray, so their Riesz solves need no more than this accuracy."""
-    overflow: float = 1e150
-    """A derivative whose norm is beyond this cannot be squared."""
-
-
-THRESHOLDS = StartThresholds()
 
 
 def support_space(
@@ -67,7 +45,7 @@ def downhill_peak(evaluator: Evaluator, zero: PETSc.Vec) -> PETSc.Vec | None:
     u = zero
     for step in range(1, THRESHOLDS.downhill_steps + 1):
         derivative = evaluator.functional.derivative(u)
-        if not 0 < derivative.norm() < THRESHOLDS.overflow:
+        if not 0 < derivative.norm() < TINY**-0.5:  # a larger norm cannot be squared
             return None
         u = u - evaluator.riesz(derivative, THRESHOLDS.downhill_accuracy)
         if step.bit_count() == 1 and (t := ray_maximum(evaluator, u)):
@@ -87,8 +65,8 @@ def first_point(
     insides = [space.coordinates(branch) for branch in branches]
     guesses = [inside + t * alone for inside in insides for t in (THRESHOLDS.first_t, 1.0)]
     expand, span = partial(evaluator.expand, space), np.eye(len(space))
-    max_step = THRESHOLDS.max_step if len(space) > 1 else peak.THRESHOLDS.max_step
+    max_step = THRESHOLDS.first_max_step if len(space) > 1 else THRESHOLDS.max_step
     for guess in [*guesses, alone]:
-        if found := peak.select_peak(expand, space.gram, span, guess, max_step):
+        if found := select_peak(expand, space.gram, span, guess, max_step):
             return Iterate(evaluator, space, found.coefficients, found.expansion.energy)
     return None

@@ -122,7 +122,7 @@ class SolverState:
             raise InputError(IN_THE_SUPPORT)
         if (first := start.first_point(self.evaluator, half_space, seed, guesses)) is None:
             return Outcome(None, Status.COLLAPSED, len(space))
-        return Outcome(*descend(first, self.method, self.evaluator, self.monitor), len(space))
+        return Outcome(*descend(first, self.method, self.monitor), len(space))
 
     def minimax_from(
         self,
@@ -157,7 +157,7 @@ class SolverState:
             return Outcome(None, Status.COLLAPSED)
         if status := self.monitor.check(point, "newton"):
             return Outcome(point, status)
-        return Outcome(*newton_search(point, self.evaluator, self.monitor, limits))
+        return Outcome(*newton_search(point, self.monitor, limits))
 
     def keep_symmetric(
         self, seed: PETSc.Vec, space: Subspace | None = None, *, solution: bool = False

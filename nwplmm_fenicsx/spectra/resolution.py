@@ -1,7 +1,6 @@
 """Measures how well a mesh resolves a function, or the modes of a Hessian."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 from mpi4py import MPI
 
@@ -16,20 +15,12 @@ from nwplmm_fenicsx.spaces.components import Component
 from nwplmm_fenicsx.spaces.dofs import Dofs
 from nwplmm_fenicsx.spaces.quadrature import CHUNK
 
-
-@dataclass(frozen=True)
-class AmplitudeThresholds:
-    """How much a computed solution may vary if the exact one is constant, relative to its value."""
-
-    per_gradient: float = 100.0
-    """The variation may be this many times ‖g‖ / ‖u‖, as the Hessian may be soft."""
-    least_gradient: float = 1e-12
-    """Rounding leaves an error in u as if ‖g‖ / ‖u‖ were at least this."""
-    max_noise: float = 1e-3
-    """A larger variation than this is never taken for noise."""
-
-
-THRESHOLDS = AmplitudeThresholds()
+# If the exact solution is constant, the computed one may vary by this many times ‖g‖ / ‖u‖.
+NOISE_PER_GRADIENT = 100.0
+# Rounding leaves an error in u as if ‖g‖ / ‖u‖ were at least this.
+LEAST_GRADIENT = 1e-12
+# A larger relative variation than this is never taken for noise.
+MAX_NOISE = 1e-3
 
 
 def roughness(
@@ -71,8 +62,8 @@ def variation(functional: FiniteElementFunctional, u: PETSc.Vec) -> Array:
 def amplitude(functional: FiniteElementFunctional, u: PETSc.Vec, gradient_norm: float) -> float:
     """Return max abs of the `variation` of u, but no less than the solver's noise. Collective."""
     relative_gradient = gradient_norm / (functional.size(u) or 1.0)
-    noise = THRESHOLDS.per_gradient * max(relative_gradient, THRESHOLDS.least_gradient)
-    noise = min(noise, THRESHOLDS.max_noise)
+    noise = NOISE_PER_GRADIENT * max(relative_gradient, LEAST_GRADIENT)
+    noise = min(noise, MAX_NOISE)
     own = np.abs(variation(functional, u)).max(initial=TINY)
     own = max(own, noise * np.abs(functional.values(u)).max(initial=0.0))
     return float(functional.comm.allreduce(own, MPI.MAX))

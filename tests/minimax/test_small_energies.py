@@ -73,7 +73,7 @@ def first_peak(evaluator, seed):
 
 def test_newtons_method_goes_on_for_the_pointwise_residual_alone():
     evaluator, monitor = searching(Energy(), gradient=1e-3, residual=1e-13)
-    point, status = newton_search(iterate_at(evaluator, vector(1.1, 2.1)), evaluator, monitor)
+    point, status = newton_search(iterate_at(evaluator, vector(1.1, 2.1)), monitor)
     assert status == "converged"
     assert point.u.array == pytest.approx([1, 2], abs=1e-13)
     assert sum(record.residual is not None for record in monitor.history) > 1
@@ -81,14 +81,14 @@ def test_newtons_method_goes_on_for_the_pointwise_residual_alone():
 
 def test_newtons_method_gives_up_on_its_way_to_zero():
     evaluator, monitor = searching(Energy())
-    point, status = newton_search(iterate_at(evaluator, vector(0.2, 0)), evaluator, monitor, BOLD)
+    point, status = newton_search(iterate_at(evaluator, vector(0.2, 0)), monitor, BOLD)
     assert status == "stalled"
     assert point.norm == pytest.approx(0.2 * 0.7**6)
 
 
 def test_newtons_method_on_a_shifted_energy():
     evaluator, monitor = searching(Shifted(Energy(), vector(-1, 1)))
-    point, status = newton_search(iterate_at(evaluator, vector(2.1, 1.1)), evaluator, monitor)
+    point, status = newton_search(iterate_at(evaluator, vector(2.1, 1.1)), monitor)
     assert status == "converged"
     assert [*point.u.array, point.energy] == pytest.approx([2, 1, 1.25])
 
@@ -97,7 +97,7 @@ def test_a_descent_finds_the_lower_pass():
     evaluator, monitor = searching(Energy())
     first = first_peak(evaluator, vector(1, 1))
     assert Point(first).residual == pytest.approx(0.6 * 1.6**0.5)
-    point, status = descend(first, METHODS["cg-strong-wolfe"], evaluator, monitor)
+    point, status = descend(first, METHODS["cg-strong-wolfe"], monitor)
     assert status == "converged"
     assert point.u.array == pytest.approx([1, 0], abs=1e-7)
 
@@ -107,7 +107,7 @@ def test_a_descent_whose_peak_lies_next_to_the_support_space_has_collapsed():
     space, _ = start.support_space(evaluator.functional, [vector(1, 0, 0)])
     seed = vector(0, 1e-5, 0.5e-5)
     first = start.first_point(evaluator, start.half_space(space, seed), seed, [vector(1, 0, 0)])
-    point, status = descend(first, METHODS["sd-armijo"], evaluator, monitor)
+    point, status = descend(first, METHODS["sd-armijo"], monitor)
     assert status == "collapsed"
     assert 0 < point.distance_from_support < 1e-4
 
