@@ -55,13 +55,13 @@ class CoarseLevel(NamedTuple):
     functional: "FiniteElementFunctional"
     prolongation: PETSc.Mat
 
-    def up(self, u: PETSc.Vec) -> PETSc.Vec:
+    def prolong(self, u: PETSc.Vec) -> PETSc.Vec:
         """Prolong a coarse vector to the finer space."""
         result = self.prolongation.createVecLeft()
         self.prolongation.mult(u, result)
         return result
 
-    def down(self, dual: PETSc.Vec) -> PETSc.Vec:
+    def restrict(self, dual: PETSc.Vec) -> PETSc.Vec:
         """Restrict a dual vector, such as a residual, from the finer space to the coarse one."""
         result = self.prolongation.createVecRight()
         self.prolongation.multTranspose(dual, result)

@@ -53,7 +53,7 @@ class CoarseProjections:
         self._seed_dual = data.seed if data.kind is SeedKind.SOURCE else functional.dual(data.seed)
         self._restricted, duals = {}, [*duals, self._seed_dual]
         for step in steps:
-            duals = self._restricted[step.functional] = [step.down(each) for each in duals]
+            duals = self._restricted[step.functional] = [step.restrict(each) for each in duals]
 
     def on(
         self, level: FiniteElementFunctional, loss: float, *, seed: bool = True

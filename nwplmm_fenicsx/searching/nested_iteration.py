@@ -148,7 +148,7 @@ class NestedIteration:
         u, is_above = iterate(), False
         for step in reversed(self._steps):
             if is_above := is_above or step.functional is functional:
-                u = step.up(u)
+                u = step.prolong(u)
         return u
 
 
@@ -169,7 +169,7 @@ def _searched(
 
 def _prolonged(functional: FiniteElementFunctional, below: _LevelSolution) -> PETSc.Vec:
     assert functional.coarser is not None
-    return functional.coarser.up(below.point.u)
+    return functional.coarser.prolong(below.point.u)
 
 
 def _is_near(functional: FiniteElementFunctional, point: Iterate, other: PETSc.Vec) -> bool:

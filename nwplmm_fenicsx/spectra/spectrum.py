@@ -235,7 +235,7 @@ class _Eigenproblem:
             return [], False
         coarse, dual = levels[-1].functional, functional.dual(self._u)
         for level in levels:
-            dual = level.down(dual)
+            dual = level.restrict(dual)
         try:
             u = coarse.riesz(dual, THRESHOLDS.restriction_accuracy)
             pairs = spectrum(coarse, u, expected, self._between_runs).pairs
@@ -244,7 +244,7 @@ class _Eigenproblem:
         low = [pair for pair in pairs if pair[0] < THRESHOLDS.coarse_margin]
         pairs = _needed(pairs) if resolving else low
         for level in reversed(levels):
-            pairs = [(value, level.up(vector)) for value, vector in pairs]
+            pairs = [(value, level.prolong(vector)) for value, vector in pairs]
         return pairs, bool(resolving)
 
     def _resolving_levels(self) -> list[CoarseLevel]:
@@ -254,7 +254,7 @@ class _Eigenproblem:
             return levels
         strength = reaction_strength(functional, self._hessian)
         for level in functional.coarse_levels():
-            strength = level.down(strength)
+            strength = level.restrict(strength)
             relative = strength / level.functional.matrix.getDiagonal()
             if not relative.norm(PETSc.NormType.INFINITY) <= THRESHOLDS.max_reaction:
                 break

@@ -92,7 +92,7 @@ PROLONGATIONS = """
             (model, step), dofs, steps = found, functional.dofs, steps + 1
             functional = step.functional
             assert functional.dofs.size < dofs.size
-            assert (step.up(plane(functional.dofs)) - plane(dofs)).norm() < 1e-11
+            assert (step.prolong(plane(functional.dofs)) - plane(dofs)).norm() < 1e-11
         assert steps
 
     for shape in (
