@@ -9,6 +9,7 @@ from ufl import dx, grad, inner
 
 import nwplmm_fenicsx as lmm
 from nwplmm_fenicsx.energies.baseline import MeanEquation, find_baseline
+from nwplmm_fenicsx.energies.forms.form_baseline import baseline_of_form
 from nwplmm_fenicsx.facade import implementation_of
 
 LINE = lmm.Shape("interval", cells=6)
@@ -51,3 +52,23 @@ def test_a_ufl_energy_is_written_about_its_baseline():
     assert two.array == pytest.approx(2 * np.ones(13))
     assert functional.energy(two) == pytest.approx(4)
     assert functional.measures(two) == {"total": pytest.approx(604)}
+
+
+def test_a_given_primitive_is_written_about_its_baseline():
+    keys = {"F": "(u - c)^4 / 4", "parameters": {"c": 300}, "boundary": {"value": 300.5}}
+    functional = implementation_of(lmm.Problem(LINE, **keys)).functional()
+    assert functional.baseline.value == 300
+    constant = functional.vector(functional.dofs.zeros() + 300.5)
+    assert functional.energy(constant) == pytest.approx(-2 * 0.5**4 / 4)
+
+
+def test_a_discontinuous_unknown_has_no_baseline():
+    u = fem.Function(fem.functionspace(LINE.mesh(), ("DG", 0)))
+    assert not baseline_of_form((u - 300) ** 4 * dx, u, []).value
+
+
+def test_each_component_of_a_system_has_its_own_baseline():
+    w = fem.Function(fem.functionspace(LINE.mesh(), ("Lagrange", 1, (2,))))
+    wells = sum((w[k] - c) ** 2 + (w[k] - c) ** 4 for k, c in enumerate((300, 1000)))
+    energy = (inner(grad(w), grad(w)) + wells) * dx(degree=4)
+    assert baseline_of_form(energy, w, []).values == (300, 1000)

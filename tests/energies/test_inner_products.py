@@ -94,3 +94,18 @@ def test_a_quasilinear_energy_keeps_its_norm_where_it_is_not_elliptic():
     energy = ((1 - u) * inner(grad(u), grad(u)) + u**2) * dx(degree=4)
     functional = implementation_of(lmm.VariationalProblem(energy, u)).functional()
     assert functional.normed_at(functional.vector(functional.dofs.zeros() + 9)) is functional
+
+
+@pytest.mark.parametrize(
+    ("cells", "keys", "cause"),
+    [
+        (6, {"diffusion": "x"}, "diffusion must be finite and positive"),
+        (6, {"potential": "sqrt(x)"}, "potential is infinite or undefined"),
+        (1, {"degree": 1}, "no node off the Dirichlet boundary"),
+    ],
+)
+def test_an_equation_without_an_inner_product_is_refused(cells, keys, cause):
+    with pytest.raises(lmm.InputError, match=cause):
+        implementation_of(
+            lmm.Problem(lmm.Shape("interval", cells=cells), f="u^3", **keys)
+        ).functional()
