@@ -72,7 +72,7 @@ def multigrid(problem: Problem) -> dict:
     """The same equation by our own multigrid, with its space and its levels: the true floor."""
     started = time.perf_counter()
     functional = Level(implementation_of(problem)).functional
-    functional.use_options({}, rough=True)
+    functional.use_options({}, inexact=True)
     functional.riesz(source_in_regions(functional, True, None), 1e-8)
     COMM.barrier()
     return {"seconds": time.perf_counter() - started}

@@ -72,7 +72,7 @@ def _solved(
 
     def save(solution: Solution) -> Solution:
         with run.clock("solve"):
-            same_as = searcher.equal(solution, earlier)
+            same_as = searcher.same_as(solution, earlier)
         return run.save(replace(solution, same_as=same_as))
 
     callbacks = replace(run.callbacks(search.name), save=save)

@@ -60,7 +60,9 @@ def from_searches(
     """
     landscape = problem.searcher_at(value).landscape
     zero = Point(landscape.zero, value)
-    trivial = not landscape.steep if landscape.zero_solves else _nearly_solves(problem, zero)
+    trivial = (
+        not landscape.sublinear_at_zero if landscape.zero_solves else _nearly_solves(problem, zero)
+    )
     landscape = problem.searcher_at(value).landscape if problem.renewals else landscape
     trivial = trivial and landscape.is_elliptic(landscape.zero)
     if by_default := list(searches) in ([], [Search()]):

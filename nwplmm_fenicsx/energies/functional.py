@@ -156,9 +156,9 @@ class FiniteElementFunctional(LiftedSpace, ABC):
         """Return all coarser levels, the finest one first."""
         return [self.coarser, *self.coarser.functional.coarse_levels()] if self.coarser else []
 
-    def use_options(self, options: Mapping[str, Any], *, rough: bool = False) -> RieszSolver:
+    def use_options(self, options: Mapping[str, Any], *, inexact: bool = False) -> RieszSolver:
         """Set up the solver with PETSc options. `rough` says that most solves are inexact."""
-        self.inner_product.choose_solver(options, rough=rough)
+        self.inner_product.choose_solver(options, inexact=inexact)
         return self.solver
 
     @property

@@ -39,11 +39,11 @@ class InnerProduct:
         """The inner product on the next coarser level, and the prolongation from that level."""
         self._solver: RieszSolver | None = None
 
-    def choose_solver(self, options: Mapping[str, Any], *, rough: bool) -> None:
+    def choose_solver(self, options: Mapping[str, Any], *, inexact: bool) -> None:
         """Choose PETSc's options on this level and all coarser ones."""
-        self.choice = SolverChoice(dict(options), rough and self.coarser is not None)
+        self.choice = SolverChoice(dict(options), inexact and self.coarser is not None)
         if self.coarser:
-            self.coarser[0].choose_solver(options, rough=rough)
+            self.coarser[0].choose_solver(options, inexact=inexact)
 
     @property
     def solver(self) -> RieszSolver:

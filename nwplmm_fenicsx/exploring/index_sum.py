@@ -24,9 +24,9 @@ def index_sum_of_zero(
 
     Returns None if the sum need not be 1.
     """
-    if not landscape.bounded or landscape.steep:
+    if not landscape.bounded_below or landscape.sublinear_at_zero:
         return None
-    if landscape.lists_zero or not landscape.zero_solves:
+    if landscape.has_constant_solution or not landscape.zero_solves:
         return 0
     if landscape.is_elliptic(landscape.zero):
         with suppress(SolverError):

@@ -64,11 +64,13 @@ class Proposer:
         self, catalogue: Catalogue, dofs: Dofs, landscape: Landscape, tries: Mapping[str, int]
     ) -> None:
         self._by_index = (
-            0 if landscape.classical else 1 if landscape.bounded else THRESHOLDS.by_index
+            0 if landscape.classical else 1 if landscape.bounded_below else THRESHOLDS.by_index
         )
         self._modes, self._zero_solves = len(landscape.modes), landscape.zero_solves
         self._baseline = landscape.baseline
-        self._index_of_baseline = landscape.index_of_zero if landscape.lists_zero else None
+        self._index_of_baseline = (
+            landscape.index_of_zero if landscape.has_constant_solution else None
+        )
         self._catalogue, self._group = catalogue, catalogue.classifier.group
         self._axes, self._diameter = "xyz"[: dofs.axes], dofs.diameter
         self.tries = Counter(tries)

@@ -35,7 +35,7 @@ class SolverChoice(NamedTuple):
 
     options: Mapping[str, Any]
     """The user's options for PETSc."""
-    rough: bool = False
+    inexact: bool = False
     """Whether most solves need only a low accuracy, and there are coarser levels."""
 
 
@@ -56,7 +56,7 @@ class RieszSolver:
     Args:
         matrix: The inner product's matrix, which has to be symmetric and positive definite.
         dofs: The unknowns that the matrix acts on.
-        choice: The user's options, and whether most solves are rough.
+        choice: The user's options, and whether most solves are inexact.
         coarser: Gives the next coarser level, if there is one. Only multigrid calls it.
     """
 
@@ -68,14 +68,14 @@ class RieszSolver:
         coarser: Callable[[], CoarseSolver | None],
     ) -> None:
         self.matrix, self._dofs, self.choice = matrix, dofs, choice
-        self.options, rough = choice
+        self.options, inexact = choice
         self.last_iterations = 0
         """The number of iterations of the last solve with a Hessian."""
         with petsc_options(self.options, {}):
             database = PETSc.Options()
             self._user_sets_accuracy = "ksp_rtol" in database
             self._users_preconditioner = chosen = database.getString("pc_type", "")
-        is_large = dofs.size > max_direct_size(dofs, rough=rough)
+        is_large = dofs.size > max_direct_size(dofs, inexact=inexact)
         self._set_up(coarser() if chosen == "mg" or (is_large and not chosen) else None)
 
     def _set_up(self, coarser: CoarseSolver | None) -> None:

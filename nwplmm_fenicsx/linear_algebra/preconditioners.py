@@ -20,8 +20,8 @@ class SolverThresholds:
     """At most so many unknowns are factorized. Beyond, multigrid is faster for a typical run."""
     high_degree_factor: int = 4
     """Multigrid is weaker at degrees above 1, which moves that limit up by this factor."""
-    max_direct_if_rough: ByDimension = (math.inf, 12_000, 4_500)
-    """The limit is this low if most solves are rough and there are coarser levels."""
+    max_direct_if_inexact: ByDimension = (math.inf, 12_000, 4_500)
+    """The limit is this low if most solves are inexact and there are coarser levels."""
     max_native: ByDimension = (math.inf, 60_000, 4_500)
     """Up to this size, PETSc's own Cholesky beats MUMPS, even if every rank does all of it."""
     strong_coupling: ByDimension = (0.25, 0.25, 0.5)
@@ -56,10 +56,10 @@ GEOMETRIC_MULTIGRID = {
 }
 
 
-def max_direct_size(dofs: Dofs, *, rough: bool = False) -> float:
+def max_direct_size(dofs: Dofs, *, inexact: bool = False) -> float:
     """Return the largest number of unknowns for which a factorization beats multigrid."""
-    if rough:
-        return _for(dofs, THRESHOLDS.max_direct_if_rough)
+    if inexact:
+        return _for(dofs, THRESHOLDS.max_direct_if_inexact)
     factor = THRESHOLDS.high_degree_factor if dofs.degree > 1 else 1
     return factor * _for(dofs, THRESHOLDS.max_direct)
 
@@ -102,7 +102,7 @@ def default_options(preconditioner: str, dofs: Dofs) -> dict[str, Any]:
     if preconditioner == "hypre":
         options["pc_hypre_boomeramg_strong_threshold"] = _for(dofs, THRESHOLDS.strong_coupling)
     if preconditioner == "gamg":
-        # With one smoothing step instead of two, the rough solves of a search are cheapest.
+        # With one smoothing step instead of two, the inexact solves of a search are cheapest.
         return options | {"mg_levels_ksp_max_it": 1, "mg_coarse_sub_pc_factor_zeropivot": NO_PIVOT}
     return options | {"pc_factor_zeropivot": NO_PIVOT, "sub_pc_factor_zeropivot": NO_PIVOT}
 

@@ -7,7 +7,7 @@ Block elimination would solve with H alone, which is singular at a fold. Here a 
 reflection maps the vectors (x, 0) onto the null space of [Cᵀ D], as in Walker's adaptation of
 Krylov methods to path following. That leaves one solve with H plus an operator of rank k, which is
 regular whenever the whole system is, and which the preconditioner of H serves. The last k
-equations hold exactly, however rough that solve is.
+equations hold exactly, however inexact that solve is.
 """
 
 from collections.abc import Callable, Sequence

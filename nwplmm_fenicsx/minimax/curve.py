@@ -25,7 +25,7 @@ class Curve:
         self._peaks: dict[float, Peak | None] = {
             0.0: Peak(here, self._evaluator.expand(self._subspace, here))
         }
-        error = THRESHOLDS.peak_error * point.gradient_norm if self._evaluator.rough else 0.0
+        error = THRESHOLDS.peak_error * point.gradient_norm if self._evaluator.inexact else 0.0
         self._last_step = max(THRESHOLDS.last_step, math.sqrt(error / point.norm))
         self.natural_step = 1 / max(point.t, self._length)
 

@@ -19,7 +19,7 @@ PRECISE_SOLVE = 1e-2
 OUTSIDE_CLASS = 0.1
 
 
-def is_rough(accuracy: float) -> bool:
+def is_inexact(accuracy: float) -> bool:
     """Whether a Riesz solve of this relative accuracy may noticeably underestimate ‖g‖."""
     return accuracy > PRECISE_SOLVE
 
@@ -31,8 +31,8 @@ class Evaluator:
     functional: Functional
     accuracy: float
     """The relative accuracy of each Riesz solve."""
-    rough: bool = False
-    """Whether the method needs only rough gradients, even if the solver gives exact ones."""
+    inexact: bool = False
+    """Whether the method needs only inexact gradients, even if the solver gives exact ones."""
     symmetrize: Symmetrize | None = None
     """The projection onto the symmetry class that the search keeps to."""
     evaluations: int = 0
@@ -100,7 +100,7 @@ class Iterate:
         self.derivative = evaluator.functional.derivative(self.u)
         accuracy = min(evaluator.accuracy, PRECISE_SOLVE if precise else math.inf)
         self.gradient, self.gradient_norm = evaluator.gradient(self.derivative, accuracy)
-        self._norm_is_rough = is_rough(accuracy)
+        self._norm_is_inexact = is_inexact(accuracy)
 
     @cached_property
     def norm(self) -> float:
@@ -113,11 +113,11 @@ class Iterate:
         return self.t / float(np.sqrt(np.linalg.inv(self.half_space.gram)[-1, -1]))
 
     def refine_gradient_norm(self) -> None:
-        """Make `gradient_norm` good to three digits; a rough solve underestimates. Collective."""
-        if self._norm_is_rough:
+        """Make `gradient_norm` good to three digits; inexact solves underestimate. Collective."""
+        if self._norm_is_inexact:
             gradient = self.evaluator.riesz(self.derivative, PRECISE_SOLVE)
             self.gradient_norm = float(np.sqrt(max(self.derivative.dot(gradient), 0.0)))
-            self._norm_is_rough = False
+            self._norm_is_inexact = False
 
     @cached_property
     def residual(self) -> float:

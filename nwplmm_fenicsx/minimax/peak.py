@@ -40,7 +40,7 @@ class PeakThresholds:
     max_turn: float = 0.4
     """The vector v turns by at most this angle at a time, which keeps the peak on one branch."""
     peak_error: float = 1e-3
-    """A method with rough gradients can bear an error in the peak of this fraction of ‖g‖."""
+    """A method with inexact gradients can bear an error in the peak of this fraction of ‖g‖."""
     first_t: float = 1 / 32
     """The paper's guess t = 1 has units. On its examples it is this fraction of the peak's t."""
     first_max_step: float = 0.07

@@ -80,7 +80,7 @@ def with_causes_of_failure(
         if not np.isfinite(functional.derivative(beyond).norm()):
             causes.append(Notice(Kind.UNDEFINED_NEARBY))
     found_nothing = (Status.COLLAPSED, Status.LINE_SEARCH_FAILED, Status.UNBOUNDED)
-    if solution.status in found_nothing and not (landscape.zero_solves or landscape.bounded):
+    if solution.status in found_nothing and not (landscape.zero_solves or landscape.bounded_below):
         causes.append(Notice(Kind.MAYBE_NO_SOLUTION))
     # The cause matters more than the list of strategies, so that list stays at the end.
     notices = sorted(

@@ -94,13 +94,13 @@ class Landscape:
         return self._functional.lift is None and not self.source.norm() > 0
 
     @property
-    def lists_zero(self) -> bool:
+    def has_constant_solution(self) -> bool:
         """Whether the vector 0 stands for a constant solution u ≠ 0, which results then list."""
         return bool(self.baseline) and self.zero_solves
 
     def is_the_baseline(self, seed: PETSc.Vec, index: int | None) -> bool:
         """Whether a seed equals the constant solution, and that solution has the given index."""
-        if index is None or not self.lists_zero:
+        if index is None or not self.has_constant_solution:
             return False
         constant = self._functional.baseline_vector()
         return not (seed - constant).norm() > 0 and index == self.index_of_zero
@@ -113,25 +113,25 @@ class Landscape:
     @cached_property
     def index_of_zero(self) -> int | None:
         """The Morse index of u = 0; None if that is no solution, or its index cannot be told."""
-        if not self.zero_solves or self.steep or not self.is_elliptic(self.zero):
+        if not self.zero_solves or self.sublinear_at_zero or not self.is_elliptic(self.zero):
             return None
         try:
             found = spectrum(self._functional, self.zero, 0)
         except SolverError:
             return None
         # Along a neutral mode, only higher terms decide whether the energy rises.
-        is_certain = abs(found.nearest) > THRESHOLDS.unstable or self.bounded
+        is_certain = abs(found.nearest) > THRESHOLDS.unstable or self.bounded_below
         return found.morse_index if is_certain else None
 
     @cached_property
-    def steep(self) -> bool:
+    def sublinear_at_zero(self) -> bool:
         """Whether the energy falls from a solution u = 0 faster than any square, as with f = √u."""
         evaluator = Evaluator(self._functional, 0)
         quotients = (nehari_quotient(evaluator, sign * self._bump) for sign in (1, -1))
         return self.zero_solves and any(quotient(TINY) > THRESHOLDS.steep for quotient in quotients)
 
     @cached_property
-    def bounded(self) -> bool:
+    def bounded_below(self) -> bool:
         """Whether the energy rises without end along every ray that is likely to fall."""
         with phase("landscape"):
             rays = (ray for sign in (1, -1) for ray in self._likely_to_fall(sign))
@@ -149,7 +149,13 @@ class Landscape:
     @cached_property
     def classical(self) -> bool:
         """Whether the energy is like the paper's: a strict minimum at 0, and no other valley."""
-        if not self.zero_solves or self.lists_zero or self.steep or self.bounded or self.modes:
+        if (
+            not self.zero_solves
+            or self.has_constant_solution
+            or self.sublinear_at_zero
+            or self.bounded_below
+            or self.modes
+        ):
             return False
         rays = (way * self._bump for way in ((1,) if self._functional.positive_only else (1, -1)))
         return all(ray_minimum(Evaluator(self._functional, 0), ray) is None for ray in rays)
@@ -157,7 +163,7 @@ class Landscape:
     @cached_property
     def modes(self) -> list[PETSc.Vec]:
         """The unstable modes of a solution u = 0, for L. A bounded or `steep` energy has none."""
-        if not (self.zero_solves and self._may_be_unstable(self.zero)) or self.bounded:
+        if not (self.zero_solves and self._may_be_unstable(self.zero)) or self.bounded_below:
             return []
         return self.modes_at(self.zero)
 

@@ -73,7 +73,7 @@ class SearchContext:
 
     def explained_failure(self) -> Outcome | None:
         """The `failure`, with a notice if the solution that the search asks for is u = 0."""
-        if self.failure is None or not self._reached_zero or self.landscape.lists_zero:
+        if self.failure is None or not self._reached_zero or self.landscape.has_constant_solution:
             return self.failure
         index, energy = self.wanted_index, self.functional.energy(self.landscape.zero)
         reason = "pass" if index else "minimum"
@@ -107,7 +107,7 @@ class SearchContext:
         data = self.data
         if not self.has_base or data.support or data.index == 0:
             return False
-        return data.is_default or (data.index is None and self.landscape.bounded)
+        return data.is_default or (data.index is None and self.landscape.bounded_below)
 
     @property
     def lacks_mountain_pass(self) -> bool:
@@ -128,7 +128,7 @@ class SearchContext:
     def has_minimum(self) -> bool:
         """Whether the energy is bounded below, or falls from a solution u = 0 into a valley."""
         landscape = self.landscape
-        if landscape.bounded or landscape.steep:
+        if landscape.bounded_below or landscape.sublinear_at_zero:
             return True
         return bool(landscape.modes) and self.state.valley(None, self.seed) is not None
 
@@ -140,7 +140,7 @@ class SearchContext:
     @property
     def accepts_constant(self) -> bool:
         """Whether the vector 0 stands for a constant solution that the search asks for."""
-        if not self.landscape.lists_zero:
+        if not self.landscape.has_constant_solution:
             return False
         if self.data.index is not None or self.data.base is not None:
             return self.landscape.index_of_zero == self.wanted_index
@@ -210,7 +210,7 @@ class SearchContext:
         state, functional = self.state, self.functional
         if (step := (state.peak if climbing else state.valley)(base, seed)) is not None:
             return step
-        if base is not None and not base.norm() > 0 and self.landscape.lists_zero:
+        if base is not None and not base.norm() > 0 and self.landscape.has_constant_solution:
             return self.first_step(None, seed, climbing=climbing)
         if base is None or not (size := functional.size(base)):
             return self._step_from_zero(seed, climbing=climbing)

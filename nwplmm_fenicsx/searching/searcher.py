@@ -17,7 +17,7 @@ from petsc4py import PETSc
 from nwplmm_fenicsx.energies.functional import FiniteElementFunctional
 from nwplmm_fenicsx.errors import InputError, unknown
 from nwplmm_fenicsx.minimax import start
-from nwplmm_fenicsx.minimax.iterate import is_rough
+from nwplmm_fenicsx.minimax.iterate import is_inexact
 from nwplmm_fenicsx.minimax.methods import METHODS, Method
 from nwplmm_fenicsx.minimax.monitor import Tolerances
 from nwplmm_fenicsx.minimax.record import Status
@@ -59,7 +59,7 @@ class Searcher:
         )
         self.single_level = SingleLevelSolver(functional, method, limits, settings.symmetry)
         self.landscape = self.single_level.landscape
-        functional.use_options(settings.petsc, rough=is_rough(method.accuracy))
+        functional.use_options(settings.petsc, inexact=is_inexact(method.accuracy))
         # A named method is the paper's algorithm on the user's mesh, so it uses no coarse levels.
         nested = self.method_name == "auto" and functional.coarser
         self._nested = NestedIteration(self.single_level) if nested else None
@@ -145,7 +145,7 @@ class Searcher:
         small = (solution.gradient_norm or 0) <= limits.on_gradient(size)
         return small and (solution.residual or 0) <= (limits.residual or np.inf)
 
-    def equal(self, solution: Solution, others: Mapping[str, Solution]) -> str | None:
+    def same_as(self, solution: Solution, others: Mapping[str, Solution]) -> str | None:
         """The name of the first of the others that is this solution or its negative."""
         u, energy = self.vector(solution), solution.energy or 0
         # Comparing the energies first saves interpolating the solutions of other levels.

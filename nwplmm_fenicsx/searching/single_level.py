@@ -68,7 +68,7 @@ class SingleLevelSolver:
         if (
             point
             and outcome.converged
-            and self.landscape.lists_zero
+            and self.landscape.has_constant_solution
             and norm(functional, point.u) < THRESHOLDS.at_baseline * functional.offset
         ):
             point = iterate_at(state.evaluator, self.landscape.zero) or point

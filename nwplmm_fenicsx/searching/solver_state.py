@@ -16,7 +16,7 @@ from nwplmm_fenicsx.errors import InputError
 from nwplmm_fenicsx.minimax import start
 from nwplmm_fenicsx.minimax.descent import descend
 from nwplmm_fenicsx.minimax.dynamics import SaddleDynamics
-from nwplmm_fenicsx.minimax.iterate import Evaluator, Iterate, is_rough, iterate_at
+from nwplmm_fenicsx.minimax.iterate import Evaluator, Iterate, is_inexact, iterate_at
 from nwplmm_fenicsx.minimax.methods import Method
 from nwplmm_fenicsx.minimax.monitor import Monitor, Tolerances
 from nwplmm_fenicsx.minimax.newton_search import CAREFUL, StepLimits, newton_search
@@ -68,7 +68,7 @@ class SolverState:
     ) -> None:
         self.functional, self.method, self._symmetries = functional, method, symmetries
         accuracy = 0 if functional.solver.direct else method.accuracy
-        self.evaluator = Evaluator(functional, accuracy, is_rough(method.accuracy))
+        self.evaluator = Evaluator(functional, accuracy, is_inexact(method.accuracy))
         # The monitor shares this list and not `self`, since a cycle would keep the vectors alive.
         bases = self._bases = list[PETSc.Vec]()
 

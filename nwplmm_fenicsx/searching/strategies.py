@@ -62,7 +62,7 @@ def try_in_turn(context: SearchContext, strategies: Sequence[Strategy]) -> Outco
 
 
 def newton_from_start(context: SearchContext) -> Outcome:
-    """Newton's method from the user's `start`, within the symmetry class of that function."""
+    """Newton's method from the user's `start`, within the fixed-point subspace of that function."""
     state, space = context.state, context.support_space
     _check_start(context)
     outcome = state.newton(state.keep_symmetric(context.data.seed, space, solution=True))
@@ -103,7 +103,7 @@ def dynamics_from_base(context: SearchContext) -> Outcome:
     """Saddle dynamics from beside the `base`, for a given index or where a ray's peak may end."""
     state, landscape, base = context.state, context.landscape, context.data.base
     # A wall between two wells may slide almost freely, and leave no iterations for the restart.
-    is_limited = context.may_restart and landscape.bounded and state.method.newton
+    is_limited = context.may_restart and landscape.bounded_below and state.method.newton
     with state.within_iterations(THRESHOLDS.first_part if is_limited else 1.0):
         if context.data.index is not None:
             return dynamics_to_index(context, base)
@@ -207,7 +207,7 @@ def _descent_from_zero(state: SolverState, landscape: Landscape) -> Outcome:
     functional = state.functional
     step = state.valley(None, functional.riesz(landscape.source, THRESHOLDS.shape_accuracy))
     starts = [landscape.zero if step is None else step]
-    if functional.lift is not None and landscape.bounded:
+    if functional.lift is not None and landscape.bounded_below:
         # Between two wells, the lift may leave u on the ridge, where it would break into domains.
         starts.append(functional.harmonic_extension())
     return state.dynamics(min(starts, key=functional.energy), landscape.shapes(1))
@@ -243,7 +243,7 @@ STRATEGIES = (
         lambda c: (
             c.has_base
             and c.data.index is None
-            and not (c.landscape.bounded and c.state.method.newton)
+            and not (c.landscape.bounded_below and c.state.method.newton)
         ),
         minimax_from_base,
     ),
@@ -251,7 +251,7 @@ STRATEGIES = (
         "saddle dynamics from the base",
         lambda c: (
             c.has_base
-            and (c.data.index is not None or c.landscape.bounded)
+            and (c.data.index is not None or c.landscape.bounded_below)
             and c.status in (None, *LOST)
         ),
         dynamics_from_base,
@@ -287,7 +287,7 @@ STRATEGIES = (
         lambda c: dynamics_to_index(c, index=1),
     ),
     Strategy(
-        "saddle dynamics in the symmetry class",
+        "saddle dynamics in the fixed-point subspace",
         lambda c: c.lacks_mountain_pass and not c.is_plain and c.has_minimum and not c.failure,
         dynamics_in_class,
     ),

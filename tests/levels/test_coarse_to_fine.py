@@ -54,7 +54,7 @@ def was_nested(solution):
 def small_levels(monkeypatch):
     """Give small problems coarser levels too."""
     monkeypatch.setattr(coarsening, "THRESHOLDS", CoarseningThresholds((np.inf, 3000, 3000), 500))
-    limits = replace(preconditioners.THRESHOLDS, max_direct_if_rough=(np.inf, 500, 500))
+    limits = replace(preconditioners.THRESHOLDS, max_direct_if_inexact=(np.inf, 500, 500))
     monkeypatch.setattr(preconditioners, "THRESHOLDS", limits)
 
 
@@ -138,7 +138,7 @@ def test_the_boundary_is_found_without_facets():
 )
 def test_a_multigrid_cycle_gains_about_a_digit(small_levels, shape, degree):
     functional, *_ = hierarchy_of(Problem(shape, f="u^3", degree=degree))
-    solver, exact = functional.use_options({}, rough=True), next(functional.dofs.noise())
+    solver, exact = functional.use_options({}, inexact=True), next(functional.dofs.noise())
     found = solver.solve(functional.dual(exact), 1e-10)
     assert solver.ksp.getPC().getType() == "mg"
     assert solver.ksp.getIterationNumber() <= 16
@@ -150,7 +150,7 @@ def test_levels_that_miss_the_coefficient_are_given_up(small_levels):
     functional, *_ = hierarchy_of(
         Problem(Shape("square", cells=128), f="u^3", diffusion=layers, degree=1)
     )
-    solver, exact = functional.use_options({}, rough=True), next(functional.dofs.noise())
+    solver, exact = functional.use_options({}, inexact=True), next(functional.dofs.noise())
     assert (solver.solve(functional.dual(exact), 1e-13) - exact).norm() < 1e-4 * exact.norm()
     assert solver.direct
 
@@ -222,7 +222,7 @@ def test_what_a_coarse_level_cannot_resolve_is_searched_on_a_finer_one(
     def make():
         return Problem(Shape("square", cells=96), degree=1, **equation)
 
-    limits = replace(preconditioners.THRESHOLDS, max_direct_if_rough=(np.inf, np.inf, np.inf))
+    limits = replace(preconditioners.THRESHOLDS, max_direct_if_inexact=(np.inf, np.inf, np.inf))
     monkeypatch.setattr(preconditioners, "THRESHOLDS", limits)
     assert not was_nested(solved_with_and_without_levels(monkeypatch, make, search)[0])
 
@@ -242,7 +242,7 @@ def test_a_mode_between_the_coarse_nodes_is_counted(small_levels):
     functional, *_ = hierarchy_of(
         Problem(Shape("square", cells=128), f=well, degree=1, quadrature_degree=1)
     )
-    functional.use_options({}, rough=True)
+    functional.use_options({}, inexact=True)
     assert spectrum(functional, 0 * next(functional.dofs.noise()), 0).morse_index == 1
 
 

@@ -131,7 +131,7 @@ def test_zero_has_an_index_only_if_it_is_a_solution_with_a_spectrum(monkeypatch)
 
 
 def test_an_energy_that_ignores_constants_is_not_bounded():
-    assert not searcher_for("-u^3 * (abs(u) < 1e-80)", boundary="neumann").landscape.bounded
+    assert not searcher_for("-u^3 * (abs(u) < 1e-80)", boundary="neumann").landscape.bounded_below
 
 
 def nested(searcher, search=None, dimension=0, observe=ignore):
