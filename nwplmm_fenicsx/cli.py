@@ -18,8 +18,7 @@ from nwplmm_fenicsx.api.program import perform, run_command
 from nwplmm_fenicsx.display.console import Console
 from nwplmm_fenicsx.errors import InputError, unknown
 from nwplmm_fenicsx.parallel import on_root
-from nwplmm_fenicsx.problem.example import example_text
-from nwplmm_fenicsx.problem.problem_file import ProblemFile, read_problem_file
+from nwplmm_fenicsx.problem.problem_file import ProblemFile, example_text, read_problem_file
 from nwplmm_fenicsx.problem.search import Search
 from nwplmm_fenicsx.storage.loading import load
 

@@ -45,7 +45,7 @@ class Domain:
     """What the user should know about the file that the mesh came from."""
     surfaces: Sequence[Surface] = ()
     """The curved parts of the true boundary, as far as they are known."""
-    parent: FindParent | None = None
+    find_parent: FindParent | None = None
     periods: Sequence[Period] = ()
     regions: Mapping[str, NDArray[np.int32]] = field(default_factory=dict)
     """Each name's own cells on this rank. All ranks hold the same names; regions may overlap."""
@@ -61,7 +61,7 @@ class Domain:
 
     def user_mesh(self) -> Mesh:
         """Return the DOLFINx mesh, and remember its surfaces, parent and periods. Collective."""
-        parent, before = self.parent, _moments(self.mesh)
+        parent, before = self.find_parent, _moments(self.mesh)
 
         def unless_moved(mesh: Mesh) -> tuple[Domain, VertexWeights] | None:
             return parent(mesh) if parent and _agree(_moments(mesh), before) else None
@@ -110,7 +110,7 @@ class Source(Protocol):
         """Whether a mesher makes the mesh, so that a resumed run should use the stored one."""
 
     @property
-    def is_nested(self) -> bool:
+    def has_parent(self) -> bool:
         """Whether the source's domain has a parent mesh."""
 
     def describe(self) -> dict[str, Any]:

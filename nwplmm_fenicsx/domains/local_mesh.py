@@ -72,7 +72,7 @@ def listed_on_any_rank(index_map: IndexMap, entities: NDArray) -> NDArray[np.boo
     return summed_over_ranks(index_map, entities, np.ones(entities.shape)) > 0
 
 
-def places_in(table: NDArray, count: int) -> tuple[NDArray, NDArray]:
+def locate_in_table(table: NDArray, count: int) -> tuple[NDArray, NDArray]:
     """For each number below `count`, find a row and a column of the table that hold it."""
     places = np.zeros(max(table.max(initial=0) + 1, count), np.intp)
     places[table.ravel()] = np.arange(table.size)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from nwplmm_fenicsx.errors import InputError
 
 # Two periodic points match within this fraction of the period, since mesh files round coordinates.
-MATCHING = 1e-7
+MATCH_TOLERANCE = 1e-7
 
 
 class Period(NamedTuple):
@@ -25,7 +25,7 @@ class Period(NamedTuple):
         """Fit the map to points and their images, which are given as (points, 2, axes)."""
         axes, middles = pairs.shape[2], pairs.mean(axis=0)
         (before, after), matrix = (pairs - middles).swapaxes(0, 1), np.eye(3)
-        slack = MATCHING * np.ptp(pairs.reshape(-1, axes), axis=0).max()
+        slack = MATCH_TOLERANCE * np.ptp(pairs.reshape(-1, axes), axis=0).max()
         if np.abs(after - before).max() > slack:
             left, _, right = np.linalg.svd(after.T @ before)
             left[:, -1] *= np.sign(np.linalg.det(left @ right))
@@ -41,6 +41,6 @@ def lattice(periods: Sequence[Period]) -> NDArray:
     chosen = np.zeros((0, 3))
     for period in periods:
         more = np.vstack([chosen, period.shift])
-        is_new = np.linalg.matrix_rank(more, 10 * MATCHING * np.abs(more).max()) == len(more)
+        is_new = np.linalg.matrix_rank(more, 10 * MATCH_TOLERANCE * np.abs(more).max()) == len(more)
         chosen = more if is_new and np.array_equal(period.matrix, np.eye(3)) else chosen
     return chosen

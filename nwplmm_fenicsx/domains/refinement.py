@@ -16,7 +16,12 @@ from nwplmm_fenicsx.domains.boundaries import Sides, local_sides
 from nwplmm_fenicsx.domains.curved_boundaries import entities_on, project_nodes
 from nwplmm_fenicsx.domains.distribute import position_element
 from nwplmm_fenicsx.domains.domain import Domain, FindParent, VertexWeights
-from nwplmm_fenicsx.domains.local_mesh import cell_vertices, curved_mesh, places_in, straight_mesh
+from nwplmm_fenicsx.domains.local_mesh import (
+    cell_vertices,
+    curved_mesh,
+    locate_in_table,
+    straight_mesh,
+)
 from nwplmm_fenicsx.domains.surfaces import Surface
 from nwplmm_fenicsx.parallel import global_numbers
 
@@ -57,7 +62,7 @@ def as_parent(coarse: Domain) -> FindParent:
         weights = reference_cell.basis(cell_type, 1, children.reshape(-1, children.shape[-1]))
         # The children of a cell follow each other, so together they make one row.
         rows = cell_vertices(mesh).reshape(-1, len(weights))
-        cells, places = places_in(rows, mesh.topology.index_map(0).size_local)
+        cells, places = locate_in_table(rows, mesh.topology.index_map(0).size_local)
         sources = global_numbers(vertex_map)
         return coarse, VertexWeights(sources, cell_vertices(coarse.mesh)[cells], weights[places])
 

@@ -22,7 +22,7 @@ from nwplmm_fenicsx.energies.forms.form_baseline import baseline_of_form
 from nwplmm_fenicsx.energies.forms.form_definition import FormDefinition
 from nwplmm_fenicsx.energies.forms.form_functional import FormFunctional
 from nwplmm_fenicsx.energies.shift_fitting import Centre, ShiftFitter
-from nwplmm_fenicsx.expressions.ufl_text import written
+from nwplmm_fenicsx.expressions.ufl_text import energy_text
 from nwplmm_fenicsx.parallel import on_root
 from nwplmm_fenicsx.problem.settings import Discretization, Equation
 from nwplmm_fenicsx.timing import phase
@@ -65,7 +65,7 @@ class EquationModel:
         plain = not (regional or source.given.get("periodic"))
         offered = stored() if source.is_generated and plain else None
         # A stored mesh has lost its parents, so one that can be made again is better.
-        if offered is None or source.is_nested:
+        if offered is None or source.has_parent:
             built = source.build(self.comm, self.discretization.degree)
             if offered is None or built.has_the_mesh_of(offered):
                 return built
@@ -117,7 +117,7 @@ class EquationModel:
             "discretization": {
                 "degree": self.discretization.degree,
                 "quadrature_degree": self.discretization.quadrature,
-                **self.discretization.goal(),
+                **self.discretization.adaptivity(),
             },
         }
 
@@ -159,10 +159,10 @@ class FormModel(FormDefinition):
     def describe(self) -> dict[str, Any]:
         """Return what tells two UFL problems apart. A resumed run also checks its solutions."""
         tables = {
-            "discretization": self.discretization.goal(),
+            "discretization": self.discretization.adaptivity(),
             "energy": _identity(self.energy)
             | {"element": str(self.u.function_space.ufl_element())}
-            | {"text": written(self.energy, self.u)},
+            | {"text": energy_text(self.energy, self.u)},
             "measures": {name: _identity(form) for name, form in self.measures.items()},
         }
         return {name: table for name, table in tables.items() if table}

@@ -71,7 +71,10 @@ class Features:
     def names(self) -> frozenset[str]:
         """The names whose values are needed to locate the features."""
         return frozenset[str]().union(
-            *(x.names for x in (*self.level_sets, *chain(*self.profiles.values()), *self.data))
+            *(
+                x.names
+                for x in (*self.level_sets, *chain(*self.profiles.values()), *self.coefficients)
+            )
         )
 
     @cached_property
@@ -83,7 +86,7 @@ class Features:
         }
 
     @cached_property
-    def data(self) -> list[Node]:
+    def coefficients(self) -> list[Node]:
         """The largest subtrees that vary with the coordinates alone."""
         fields = self.variables - self._coordinates
         mixed = (x for root in self._roots for x in walk(root) if x.names & fields)
@@ -94,7 +97,7 @@ class Features:
             if x.names & self._coordinates and not x.names & fields
         ]
 
-    def are_short(self, bounds: Enclosures, inner: Node | None = None) -> NDArray[np.bool_]:
+    def has_short_scale(self, bounds: Enclosures, inner: Node | None = None) -> NDArray[np.bool_]:
         """For each box, whether it is too large for some profile, or for one of `inner`."""
         found = np.asarray(False)
         with np.errstate(all="ignore"):
@@ -169,20 +172,20 @@ def _is_short(node: Node, bounds: Enclosures) -> NDArray[np.bool_]:
         case "exp":  # in a tail, a larger relative error does no harm
             return (a.width > widest - np.minimum(a.high, 0) / 2) & (a.high > negligible)
         case "tanh":  # it approaches ±1 like exp(-2 |a|)
-            return (2 * a.width > widest + 2 * a.nearest) & (2 * a.nearest < -negligible)
+            return (2 * a.width > widest + 2 * a.min_abs) & (2 * a.min_abs < -negligible)
         case "atan":  # its singularities are at ±i
-            return a.width > pole_width * np.hypot(a.nearest, 1)
+            return a.width > pole_width * np.hypot(a.min_abs, 1)
         case "tan":
-            return bounds(node).width > pole_width * np.hypot(bounds(node).nearest, 1)
+            return bounds(node).width > pole_width * np.hypot(bounds(node).min_abs, 1)
         case "log" | "/":
-            return a.width > pole_width * a.nearest
+            return a.width > pole_width * a.min_abs
         case "^":
             exponent = bounds(node.arguments[1])
             weighted_width = a.width * np.maximum(-exponent.low / 2, 1)
-            near_a_pole = (exponent.low < 0) & (weighted_width > pole_width * a.nearest)
+            near_a_pole = (exponent.low < 0) & (weighted_width > pole_width * a.min_abs)
             steep = (exponent.high > high_power) & (
-                exponent.high * a.width > high_power * a.farthest
+                exponent.high * a.width > high_power * a.max_abs
             )
-            growth = exponent.width * np.maximum(abs(np.log(a.nearest)), abs(np.log(a.farthest)))
+            growth = exponent.width * np.maximum(abs(np.log(a.min_abs)), abs(np.log(a.max_abs)))
             return near_a_pole | steep | (growth > widest)
     return a.width > widest

@@ -29,12 +29,12 @@ class Interval(NamedTuple):
             return np.nan_to_num(self.high - self.low, nan=np.inf, posinf=np.inf)
 
     @property
-    def nearest(self) -> Numbers:
+    def min_abs(self) -> Numbers:
         """The least absolute value in each interval."""
         return np.maximum(np.maximum(self.low, -self.high), 0.0)
 
     @property
-    def farthest(self) -> Numbers:
+    def max_abs(self) -> Numbers:
         """The largest absolute value in each interval."""
         return np.maximum(self.high, -self.low)
 
@@ -83,9 +83,9 @@ def _bounds(operation: str, parts: list[Interval]) -> tuple[Numbers, Numbers]:
             maybe = (a.low <= b.high) & (b.low <= a.high)
             return (1.0 * surely, 1.0 * maybe) if operation == "==" else (1.0 - maybe, 1.0 - surely)
         case "abs":
-            return a.nearest, a.farthest
+            return a.min_abs, a.max_abs
         case "cosh":
-            return np.cosh(a.nearest), np.cosh(a.farthest)
+            return np.cosh(a.min_abs), np.cosh(a.max_abs)
         case "sin":
             return _cosine(Interval(a.low - np.pi / 2, a.high - np.pi / 2))
         case "cos":
@@ -118,8 +118,8 @@ def _power(base: Interval, exponent: Interval) -> Interval:
     """Bound a power. If the exponent is not whole, only the part of the base from 0 up counts."""
     whole = (exponent.low == exponent.high) & (exponent.low % 1 == 0)
     even = whole & (exponent.low % 2 == 0)
-    low = np.where(even, base.nearest, np.where(whole, base.low, np.maximum(base.low, 0)))
-    high = np.where(even, base.farthest, np.where(whole, base.high, np.maximum(base.high, 0)))
+    low = np.where(even, base.min_abs, np.where(whole, base.low, np.maximum(base.low, 0)))
+    high = np.where(even, base.max_abs, np.where(whole, base.high, np.maximum(base.high, 0)))
     ends = [x**y for x in (low, high) for y in exponent]
     pole = whole & ~even & (exponent.low < 0) & (low <= 0) & (high >= 0)
     pole = pole | ((base.low < 0) & (exponent.low < exponent.high))  # defined here and there

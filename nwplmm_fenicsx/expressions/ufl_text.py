@@ -17,7 +17,7 @@ class _Unknown(ufl.Coefficient):
         return "u"
 
 
-def written(energy: ufl.Form, u: ufl.Coefficient) -> str | None:
+def energy_text(energy: ufl.Form, u: ufl.Coefficient) -> str | None:
     """Return the energy as text with its constants' values, or None if that would be too long."""
     values = {str(constant): str(constant.value.tolist()) for constant in energy.constants()}
     terms = []

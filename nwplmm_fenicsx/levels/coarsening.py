@@ -61,7 +61,11 @@ def coarsen(model: Model, functional: FiniteElementFunctional) -> tuple[Model, C
         return None
     if dofs.degree == 1:
         with phase("coarser meshes"):
-            found = None if has_mesh_data(model) else domain.parent and domain.parent(domain.mesh)
+            found = (
+                None
+                if has_mesh_data(model)
+                else domain.find_parent and domain.find_parent(domain.mesh)
+            )
         if not found:
             return None
         domain, weights = found

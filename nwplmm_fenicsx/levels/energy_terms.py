@@ -61,7 +61,7 @@ class EnergyTerm:
         self.weak_forms = [WeakForm(residual, sampler, forms.u, k) for k in range(components)]
         # Only the density's data are inspected. Its switches in u either recur in the weak forms,
         # or belong to a numerical primitive.
-        functions = Features([self.density], sampler.coordinates, sampler.fields).data
+        functions = Features([self.density], sampler.coordinates, sampler.fields).coefficients
         functions += [node for each in self.weak_forms for node in (each.source, *each.flux)]
         self.integrand = Integrand(
             sampler, integration_entities(self._integrals[0], sampler.mesh), functions

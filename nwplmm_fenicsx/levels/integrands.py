@@ -109,11 +109,13 @@ class Integrand:
         fixed = [x for x in features.level_sets if x.names.isdisjoint(sampler.fields)]
         steep = [x for x in features.profiles if x.names.isdisjoint(sampler.coordinates)]
         layers = [x for x in features.profiles if x not in steep]
-        moving = [x for x in features.level_sets if x not in fixed and bounds(x).nearest == 0]
+        moving = [x for x in features.level_sets if x not in fixed and bounds(x).min_abs == 0]
         if not through_fields:
             moving, steep = [], []
         moving = [x for x in moving if any(self.jumps(x, each) for each in self.entities)]
-        is_suspect = fixed or moving or any(features.are_short(bounds, each) for each in layers)
+        is_suspect = (
+            fixed or moving or any(features.has_short_scale(bounds, each) for each in layers)
+        )
         for cells, side in self.entities if is_suspect or steep else ():
             found = np.zeros(len(cells), bool)
             for first in range(0, len(cells), THRESHOLDS.batch_cells):
@@ -123,7 +125,7 @@ class Integrand:
                 for each in steep:
                     names = frozenset[str]().union(*(x.names for x in features.profiles[each]))
                     nodal = Enclosures(sampler.nodal_ranges(cells[rows], names))
-                    found[rows] |= features.are_short(nodal, each)
+                    found[rows] |= features.has_short_scale(nodal, each)
             if found.any() and (side is None or sampler.mesh.topology.dim > 1):
                 yield Entities(cells[found], side)
 

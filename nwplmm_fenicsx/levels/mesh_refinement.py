@@ -75,7 +75,7 @@ def refined_domain(
     named = {name: cell_map.facets(facets) for name, facets in domain.boundaries.items()}
     regions = {name: cell_map.cells(cells) for name, cells in domain.regions.items()}
     return replace(
-        domain, mesh=cell_map.new, boundaries=named, regions=regions, parent=None
+        domain, mesh=cell_map.new, boundaries=named, regions=regions, find_parent=None
     ), cell_map
 
 

@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from nwplmm_fenicsx.domains.domain import VertexWeights
-from nwplmm_fenicsx.domains.local_mesh import cell_vertices, places_in
+from nwplmm_fenicsx.domains.local_mesh import cell_vertices, locate_in_table
 from nwplmm_fenicsx.parallel import fetched
 from nwplmm_fenicsx.spaces.cells import basis
 from nwplmm_fenicsx.spaces.components import Component, components_of
@@ -46,7 +46,7 @@ def prolongation(
 def _between_degrees(low: Component, high: Component, sources: NDArray, rows: NDArray) -> Rows:
     """The rows of one component, for two degrees on the same mesh."""
     dofmap = high.space.dofmap
-    cells, places = places_in(dofmap.list, dofmap.index_map.size_local)
+    cells, places = locate_in_table(dofmap.list, dofmap.index_map.size_local)
     elements = [each.space.ufl_element().basix_element for each in (low, high)]
     table = basis(elements[0], elements[1].points)[0]
     return rows[: len(cells)], sources[low.space.dofmap.list[cells]], table[places]

@@ -15,7 +15,7 @@ TABLES = (
 )
 USER_NAMED = ("parameters", "measures", "stored")
 """The tables whose keys are the user's own names."""
-YIELDING = ("accuracy", "max_dofs", "periodic", "goal", "base", "index")
+PARAMETER_WINS = ("accuracy", "max_dofs", "periodic", "goal", "base", "index")
 """The keys that give way to a parameter of the same name.
 
 They are newer than version 0.1.0, so an older problem file may have such a parameter.

@@ -8,8 +8,8 @@ from typing import Any
 from nwplmm_fenicsx.errors import InputError, unknown
 from nwplmm_fenicsx.problem.keys import (
     KEYS,
+    PARAMETER_WINS,
     TABLES,
-    YIELDING,
     home_of,
     key_name,
     spelling,
@@ -100,7 +100,7 @@ def _full_path(tables: dict[str, Any], key: str) -> str:
     """Return the path TABLE.KEY of a key that is given without its table, if that is unique."""
     home = "domain" if spelling(key) in tables["domain"] else home_of(key)
     is_parameter = key in tables["parameters"]
-    if is_parameter and key in YIELDING:
+    if is_parameter and key in PARAMETER_WINS:
         home = None
     if is_parameter and home:
         raise InputError(f"that is ambiguous; write parameters.{key} or {home}.{key}")

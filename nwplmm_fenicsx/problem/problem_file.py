@@ -4,6 +4,7 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
+from importlib import resources
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ from nwplmm_fenicsx.errors import InputError, unknown
 from nwplmm_fenicsx.expressions.parser import parse
 from nwplmm_fenicsx.expressions.tokens import COORDINATES, NAME
 from nwplmm_fenicsx.problem import values
-from nwplmm_fenicsx.problem.keys import YIELDING, home_of, misplaced, standard_tables
+from nwplmm_fenicsx.problem.keys import PARAMETER_WINS, home_of, misplaced, standard_tables
 from nwplmm_fenicsx.problem.overrides import apply_override
 from nwplmm_fenicsx.problem.search import Search, references
 from nwplmm_fenicsx.problem.settings import METHOD_NAMES, Discretization, Equation, SolverSettings
@@ -30,6 +31,11 @@ class ProblemFile:
     searches: tuple[Search, ...]
     stored: dict[str, Path]
     """Earlier output folders, whose solutions the searches name as "label:solution"."""
+
+
+def example_text() -> str:
+    """Return the commented problem file that `nwplmm example` writes."""
+    return resources.files("nwplmm_fenicsx.problem").joinpath("example.toml").read_text("utf-8")
 
 
 def read_problem_file(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -> ProblemFile:
@@ -73,7 +79,7 @@ def _refuse_settings_among_parameters(tables: dict[str, Any]) -> None:
     ]
     used = set(NAME.findall(" ".join(map(str, sources))))
     for name in tables["parameters"]:
-        if home_of(name) and name not in used and name not in YIELDING:
+        if home_of(name) and name not in used and name not in PARAMETER_WINS:
             raise misplaced(name, "in [parameters], where no expression uses it")
 
 

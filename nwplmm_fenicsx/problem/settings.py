@@ -105,7 +105,7 @@ class Discretization:
         """The degree of the quadrature rule: the given one, or else the usual one."""
         return self.quadrature_degree or usual_quadrature(self.degree)
 
-    def goal(self) -> dict[str, float]:
+    def adaptivity(self) -> dict[str, float]:
         """Return the keys that ask for adaptive refinement, or none if `accuracy` is not set."""
         return {"accuracy": self.accuracy, "max_dofs": self.max_dofs} if self.accuracy else {}
 

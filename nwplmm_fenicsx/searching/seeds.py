@@ -12,7 +12,7 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
-from nwplmm_fenicsx.domains.local_mesh import places_in
+from nwplmm_fenicsx.domains.local_mesh import locate_in_table
 from nwplmm_fenicsx.energies.baseline import THRESHOLDS as BASELINE
 from nwplmm_fenicsx.energies.coefficients import Coefficients
 from nwplmm_fenicsx.energies.functional import FiniteElementFunctional
@@ -114,7 +114,7 @@ def _interpolated(functional: FiniteElementFunctional, given: Any) -> PETSc.Vec:
         seed = coefficients.parse(text, "seed")
         regional = {}
         if seed.names & coefficients.regional.keys():
-            cells, _ = places_in(component.space.dofmap.list, component.points.shape[1])
+            cells, _ = locate_in_table(component.space.dofmap.list, component.points.shape[1])
             regional = coefficients.in_cells(seed, cells)
         values[component.positions] = coefficients.at(seed, component.points, **regional)
     return dofs.vector(values)

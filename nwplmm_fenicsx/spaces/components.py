@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from nwplmm_fenicsx.domains.local_mesh import places_in
+from nwplmm_fenicsx.domains.local_mesh import locate_in_table
 from nwplmm_fenicsx.minimax.protocol import Array
 from nwplmm_fenicsx.spaces.cells import basis, cell_nodes, sides_of
 from nwplmm_fenicsx.spaces.quadrature import CHUNK, Quadrature
@@ -32,7 +32,7 @@ class Component:
         """
         mesh, dofmap = self.space.mesh, self.space.dofmap
         count = dofmap.index_map.size_local + dofmap.index_map.num_ghosts
-        cells, columns = places_in(dofmap.list, count)
+        cells, columns = locate_in_table(dofmap.list, count)
         geometry = mesh.ufl_domain().ufl_coordinate_element().basix_element
         weights = basis(geometry, self.space.ufl_element().basix_element.points)[0][columns]
         nodes = cell_nodes(mesh)[cells]

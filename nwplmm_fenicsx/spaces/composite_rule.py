@@ -88,13 +88,13 @@ class Inspection:
     def has_varying_data(self) -> NDArray[np.bool_]:
         """For each piece, whether the data vary in it. A factor of 0 may hide their features."""
         varying = np.zeros(self._count, bool)
-        for node in self._features.data:
+        for node in self._features.coefficients:
             varying |= self._bounds(node).width > 0
         return varying
 
     def is_short(self, inner: Node | None = None) -> NDArray[np.bool_]:
         """For each piece, whether it is too large for some profile, or for one of `inner`."""
-        return np.broadcast_to(self._features.are_short(self._bounds, inner), self._count)
+        return np.broadcast_to(self._features.has_short_scale(self._bounds, inner), self._count)
 
     def crossing(self, function: Node) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
         """For each piece, whether a function may change sign, and whether it is far from linear."""
@@ -104,7 +104,7 @@ class Inspection:
             for name, slope in self._features.gradients[function].items():
                 box, slopes = self._boxes[name], self._bounds(slope)
                 rest += np.where(box.width > 0, slopes.width * box.width / 2, 0.0)
-                noise += ROUNDING * box.farthest * slopes.nearest
+                noise += ROUNDING * box.max_abs * slopes.min_abs
             least, largest = ends.min(axis=1), ends.max(axis=1)
             noise += THRESHOLDS.touching * np.nan_to_num(spread := largest - least, posinf=0)
             low = np.fmax(plain.low, least - rest - deviation)

@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from nwplmm_fenicsx.domains.domain import Domain
-from nwplmm_fenicsx.domains.periods import MATCHING, Period, lattice
+from nwplmm_fenicsx.domains.periods import MATCH_TOLERANCE, Period, lattice
 from nwplmm_fenicsx.errors import InputError
 from nwplmm_fenicsx.spaces.components import Component, components_of
 from nwplmm_fenicsx.spaces.dofs import Dofs, PeriodicConstraints, dof_numbers
@@ -69,8 +69,8 @@ def _pairs(component: Component, numbers: NDArray, domain: Domain, period: Perio
     (sources, points), (images, image_points) = side(period.source), side(period.image)
     gaps, matches = KDTree(image_points).query(points @ period.matrix.T + period.shift)
     size = np.ptp(np.vstack([points, image_points]), axis=0).max()
-    # The domain has matched the vertices to MATCHING. Nodes of higher degree get some more room.
-    if len(sources) != len(images) or not (gaps <= 10 * MATCHING * size).all():
+    # The vertices match within MATCH_TOLERANCE. Nodes of higher degree get some more room.
+    if len(sources) != len(images) or not (gaps <= 10 * MATCH_TOLERANCE * size).all():
         raise InputError(
             f"the nodes of the periodic sides {period.source!r} and {period.image!r} do not "
             "match. They need the same mesh and continuous elements, and must not be moved."

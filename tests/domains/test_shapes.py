@@ -89,7 +89,7 @@ def test_the_square_has_the_papers_triangles():
 
 def test_a_box_is_coarsened_until_it_has_few_cells():
     domain, counts = build(Shape("interval", cells=12)), []
-    while found := domain.parent(domain.mesh):
+    while found := domain.find_parent(domain.mesh):
         domain, _ = found
         counts.append(measures.cell_count(domain.mesh))
     assert counts == [6, 4, 2]

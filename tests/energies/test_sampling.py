@@ -14,7 +14,7 @@ from nwplmm_fenicsx.energies.forms.pointwise import kernels_for
 from nwplmm_fenicsx.energies.forms.sampling import Sampler, entities_under
 from nwplmm_fenicsx.expressions.from_ufl import Untranslatable
 from nwplmm_fenicsx.expressions.to_numpy import evaluate
-from nwplmm_fenicsx.expressions.ufl_text import written
+from nwplmm_fenicsx.expressions.ufl_text import energy_text
 from nwplmm_fenicsx.spaces.components import components_of
 from nwplmm_fenicsx.spaces.dofs import Dofs
 from nwplmm_fenicsx.spaces.quadrature import Quadrature
@@ -112,5 +112,5 @@ def test_an_energy_that_cannot_be_read_or_evaluated_is_admitted(u):
 
 
 def test_a_long_energy_has_no_text(u):
-    assert written(u**4 * ufl.dx, u) == "∫ u^4 dx"
-    assert written(sum(u**k for k in range(2, 120)) * ufl.dx, u) is None
+    assert energy_text(u**4 * ufl.dx, u) == "∫ u^4 dx"
+    assert energy_text(sum(u**k for k in range(2, 120)) * ufl.dx, u) is None

@@ -76,7 +76,7 @@ def test_a_function_without_a_rule_is_unbounded(monkeypatch):
 )
 def test_a_short_scale_is_found_only_where_it_is(text, at):
     bounds = bounds_over([at - 0.1, at + 1], [at + 0.1, at + 1.2])
-    assert Features([tree(text)], "x").are_short(bounds).tolist() == [True, False]
+    assert Features([tree(text)], "x").has_short_scale(bounds).tolist() == [True, False]
 
 
 def test_a_minimum_in_a_condition_gives_two_level_sets():

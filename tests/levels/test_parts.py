@@ -90,7 +90,7 @@ def test_new_nodes_of_a_surface_mesh_lie_on_the_true_surface(tmp_path):
 @pytest.mark.parametrize("between", ["degrees", "meshes"])
 def test_the_prolongation_of_a_mixed_element_keeps_linear_functions(between):
     domain = build(Shape("square", cells=8))
-    coarse, weights = domain.parent(domain.mesh) if between == "meshes" else (domain, None)
+    coarse, weights = domain.find_parent(domain.mesh) if between == "meshes" else (domain, None)
 
     def linear(grid, degree):
         element = basix.ufl.element("P", "triangle", degree)

@@ -7,8 +7,7 @@ from dataclasses import fields
 import pytest
 
 from nwplmm_fenicsx.errors import InputError
-from nwplmm_fenicsx.problem.example import example_text
-from nwplmm_fenicsx.problem.problem_file import ProblemFile, read_problem_file
+from nwplmm_fenicsx.problem.problem_file import ProblemFile, example_text, read_problem_file
 from nwplmm_fenicsx.problem.search import Search
 from nwplmm_fenicsx.problem.settings import METHOD_NAMES, Discretization, Equation, SolverSettings
 

@@ -60,7 +60,7 @@ class FileSource:
         self._suffix = self._path.suffix.lower()
         self._refine = refinements(refine)
         self.is_generated = self._suffix == ".geo"
-        self.is_nested = self._refine > 0 and not self.is_generated
+        self.has_parent = self._refine > 0 and not self.is_generated
         if not isinstance(periodic, bool):
             raise InputError(
                 f"periodic must be true or false, not {periodic!r:.80}: a file has its own pairs"
@@ -93,7 +93,7 @@ class FileSource:
 
         def domain(mesh: Mesh) -> Domain:
             named = listed_boundaries(mesh, sides)
-            return Domain(mesh, named, parent=parent, periods=periods, regions=regions)
+            return Domain(mesh, named, find_parent=parent, periods=periods, regions=regions)
 
         for _ in range(halvings):
             parent = as_parent(domain(mesh))

@@ -54,7 +54,7 @@ class Box:
     surfaces = ()
 
     @property
-    def is_nested(self) -> bool:
+    def has_parent(self) -> bool:
         return self._coarser() != self
 
     def cell_count(self) -> float:
@@ -78,7 +78,9 @@ class Box:
             for axis, (low, high) in enumerate(_FACES[len(counts)])
             if axis in self.periodic
         ]
-        return Domain(mesh, marked_boundaries(mesh, markers), parent=self._parent, periods=periods)
+        return Domain(
+            mesh, marked_boundaries(mesh, markers), find_parent=self._parent, periods=periods
+        )
 
     def _coarser(self) -> Self:
         """The box with edges about twice as long.
@@ -94,7 +96,7 @@ class Box:
         return replace(self, counts=counts)
 
     def _parent(self, mesh: Mesh) -> tuple[Domain, VertexWeights] | None:
-        if not self.is_nested:
+        if not self.has_parent:
             return None
         coarse, ranks = self._coarser(), ranks_with_cells(mesh.comm.size, self.cell_type)
         return coarse.build(mesh.comm, 1), block_vertex_weights(

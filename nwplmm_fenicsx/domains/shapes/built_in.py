@@ -59,8 +59,8 @@ class BuiltIn:
         return self._plan(Options(self.options), comm.size).surfaces
 
     @property
-    def is_nested(self) -> bool:
-        return SHAPES[self.name](Options(self.options)).is_nested
+    def has_parent(self) -> bool:
+        return SHAPES[self.name](Options(self.options)).has_parent
 
     def _plan(self, reader: Options, ranks: int) -> boxes.Box | MirroredShape:
         """Read the options into a description of the mesh, and check its size."""

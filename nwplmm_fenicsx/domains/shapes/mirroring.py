@@ -88,7 +88,7 @@ class MirroredShape:
         return [part for part in self.sector.parts.values() if isinstance(part, Sphere)]
 
     @property
-    def is_nested(self) -> bool:
+    def has_parent(self) -> bool:
         return self._first_size_and_halvings()[1] > 0
 
     def cell_count(self) -> float:
@@ -101,7 +101,7 @@ class MirroredShape:
 
         def domain(mesh: Mesh) -> Domain:
             named = marked_boundaries(mesh, self.sector.parts)
-            return Domain(mesh, named, surfaces=spheres, parent=parent)
+            return Domain(mesh, named, surfaces=spheres, find_parent=parent)
 
         mesh, _ = from_root(comm, lambda: self._coarse_mesh(size, order))
         for _ in range(halvings):
