@@ -1,8 +1,10 @@
 """A discrete energy E(u) = u·Qu / 2 - Σ terms on a finite element space, with its derivatives.
 
 Q is the matrix of the quadratic part, and `terms.py` describes the terms. The subclasses in
-`equations/` and `forms/` bring a problem into this shape. In a trace, a functional belongs to one
-value of the parameter for as long as it lives, and `at` gives the functional for another value.
+`equations/` and `forms/` bring a problem into this shape, and choose its inner product. A vector
+argument `u` is zero on the Dirichlet boundary, and stands for the function baseline + lift + u
+(see `lifting.py`). In continuation, a functional belongs to one value of the parameter for as long
+as it lives, and `at` gives the functional for another value.
 """
 
 import copy
@@ -82,18 +84,19 @@ class FiniteElementFunctional(LiftedSpace, ABC):
     """The `Functional` of `minimax/protocol.py` on a DOLFINx space. All methods are collective."""
 
     resolution = 1e-12
+    """Energies that differ by less than this fraction cannot be told apart, for rounding."""
     parameters: Parameters = MappingProxyType({})
     """The named numbers that seeds may use."""
     positive_only = False
-    """Whether f is undefined for u < 0, and has been continued there by zero."""
+    """Whether an equation's nonlinearity f is undefined for u < 0, and is taken as 0 there."""
     baseline_energy = 0.0
     """The energy of the baseline. `expand` leaves it out, since it would swamp all changes."""
     principal: PrincipalPart | None = None
-    """The Hessian's terms in the gradient, unless the inner product is known to have the same."""
+    """The Hessian's second-order part, or None if the inner product has that same part."""
     shift_fitter: "Callable[..., FiniteElementFunctional] | None" = None
-    """The `ShiftFitter` behind `fitted_to`. It is set if the shift may be too large."""
+    """The `ShiftFitter` behind `fitted_to`, if the inner product's mass term may be too large."""
     generic: "FiniteElementFunctional | None" = None
-    """In a trace, the functional at a value where the problem has only its usual symmetries."""
+    """In continuation, the functional at a value where the problem has no extra symmetry."""
 
     def __init__(
         self, lifting: Lifting, quadratic_form: BilinearForm, constant: fem.Constant | None
@@ -104,8 +107,10 @@ class FiniteElementFunctional(LiftedSpace, ABC):
         """
         super().__init__(lifting)
         self.parameter = None if constant is None else float(constant.value)
-        """The value of the parameter that a trace varies, or None outside a trace."""
-        self.matrix, self.bcs = self.inner_product.matrix, self.inner_product.bcs
+        """The value of the continuation parameter, or None outside continuation."""
+        self.matrix = self.inner_product.matrix
+        """The Gram matrix of the inner product."""
+        self.bcs = self.inner_product.bcs
         """The conditions `bcs` only tell which unknowns are fixed. See `boundary_values`."""
         self.quadratic, self._quadratic_form = self.matrix, quadratic_form
         self.terms: Sequence[ParametrizedTerm] = []
@@ -167,10 +172,12 @@ class FiniteElementFunctional(LiftedSpace, ABC):
         return self.inner_product.solver
 
     def dual(self, u: PETSc.Vec) -> PETSc.Vec:
+        """Return the dual vector (u, ·), which is the Gram matrix times u."""
         self.matrix.mult(u, result := u.duplicate())
         return result
 
     def riesz(self, functional: PETSc.Vec, accuracy: float) -> PETSc.Vec:
+        """Return the Riesz representative of a dual vector. This is the inverse of `dual`."""
         return self.solver.solve(functional, accuracy)
 
     def size(self, u: PETSc.Vec) -> float:
@@ -178,11 +185,12 @@ class FiniteElementFunctional(LiftedSpace, ABC):
         return math.hypot(norm(self, u), self.offset)
 
     def residual(self, derivative: PETSc.Vec) -> float:
+        """Return the maximum norm of the equation's pointwise residual, given E′(u)."""
         return max_abs(self.comm, derivative.array_r / self.dofs.lumped_mass)
 
     @cached_property
     def _lifted_terms(self) -> Sequence[Term]:
-        """The terms as functions of the vector w, where u = lift + w."""
+        """The terms as functions of the vector alone, with the lift built into them."""
         if (lift := self.lift) is None:
             return self.terms
         load = self._quadratic_form.apply(lift, self.parameter)
@@ -190,13 +198,14 @@ class FiniteElementFunctional(LiftedSpace, ABC):
         return [*lifted, LinearTerm(-float(load @ lift) / 2, -load)]
 
     def sample(self, u: PETSc.Vec) -> tuple[Any, ...]:
-        """Return each term's sample of u, and then Qu unless Q is the inner product's matrix."""
+        """Precompute what `expand` needs of a basis vector: each term's data, and perhaps Qu."""
         terms = self._lifted_terms  # computing the lift would overwrite the local array
         local = self.dofs.local(u)
         times_q = None if self.quadratic is self.matrix else self.quadratic @ u
         return (*(term.sample(local) for term in terms), times_q)
 
     def expand(self, basis: Basis, coefficients: Array) -> Expansion:
+        """Return the value, gradient and Hessian of E in the coefficients of a few vectors."""
         count, gram = len(coefficients), self._projected_quadratic(basis)
         sums, by_term = np.zeros(1 + count + count**2), zip(*basis.samples, strict=True)
         for term, samples in zip(self._lifted_terms, by_term, strict=False):
@@ -228,10 +237,11 @@ class FiniteElementFunctional(LiftedSpace, ABC):
         return Subspace(self).extended(u).expand(np.ones(1)).energy + self.baseline_energy
 
     def primitive_error(self, u: PETSc.Vec) -> float:
-        """Bound the error of `energy` that comes from integrating f numerically to get F."""
+        """Bound the error of `energy` where the primitive F of f is computed numerically."""
         return 0.0
 
     def derivative(self, u: PETSc.Vec) -> PETSc.Vec:
+        """Return E′(u) as a dual vector."""
         actions = [term.add_derivative for term in self._lifted_terms]
         self.apply_operator(actions, u, result := u.duplicate())
         return result
@@ -268,7 +278,7 @@ class FiniteElementFunctional(LiftedSpace, ABC):
         """Return the UFL forms, with this constant standing for the parameter."""
 
     def measures(self, u: PETSc.Vec) -> dict[str, float]:
-        """Return the user's integrals of the function that u stands for, by name."""
+        """Evaluate the user's quantities of interest, such as ∫ u². They are no UFL measures."""
         compiled = self._compiled_measures  # all values of the parameter share this dictionary
         if self._measure_names and not compiled:
             forms = self._forms_with(self._constant)
@@ -294,7 +304,7 @@ class FiniteElementFunctional(LiftedSpace, ABC):
     def is_invariant_under(self, move: Isometry, sign: int) -> bool | None:
         """Tell whether u ↦ sign u ∘ move⁻¹ leaves the data unchanged; None if that is unclear.
 
-        The move must map the domain onto itself.
+        `move` is a rotation, reflection or translation that maps the domain onto itself.
         """
 
     @abstractmethod
@@ -318,9 +328,9 @@ class FiniteElementFunctional(LiftedSpace, ABC):
         return False
 
     def fitted_to(self, u: PETSc.Vec) -> "FiniteElementFunctional":
-        """Return the same energy with a smaller shift in its inner product, if u calls for that."""
+        """Return the same energy with a smaller mass term in its inner product, if u needs that."""
         return self.shift_fitter(self, u) if self.shift_fitter else self
 
     def normed_at(self, u: PETSc.Vec) -> "FiniteElementFunctional":
-        """Return the same energy with an inner product like E″(u), also at high frequencies."""
+        """Do as `fitted_to`, but give a quasilinear energy its principal part at u as its norm."""
         return self.fitted_to(u)
