@@ -26,7 +26,7 @@ class SymmetryEquivalence:
 
     def __init__(self, problem: ParametrizedProblem) -> None:
         self._problem, self._classifier = problem, Classifier(problem.generic_functional)
-        self.exact = self._classifier.exact
+        self.exact = self._classifier.mesh_has_all
         """Whether the mesh has all symmetries of the problem."""
         rotations, translations, planes = motions_of(problem.generic_functional)
         self.continuous = bool(len(rotations.axes) or len(translations.continuous) or planes)

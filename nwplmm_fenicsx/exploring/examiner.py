@@ -24,7 +24,9 @@ class Examiner:
     def __init__(self, assessor: Assessor, *, confirm: bool) -> None:
         level, searcher, settings = assessor.level, assessor.searcher, assessor.settings
         self.assessor, self.searcher, self.catalogue = assessor, searcher, Catalogue(searcher)
-        self.screening = CoarseScreening(level, searcher, self.catalogue.classifier.same_energy)
+        self.screening = CoarseScreening(
+            level, searcher, self.catalogue.classifier.energy_tolerance
+        )
         self._confirmer = Confirmer(level, searcher, settings, self.catalogue) if confirm else None
 
     def checked(

@@ -127,7 +127,7 @@ class Proposer:
         elements = self._catalogue.entries[parent].isotropy_subgroup if parent else group.elements
         if group.sampled_rotations:
             # The mesh's own symmetries hold a search in place on its circle of copies.
-            own = [element for element in elements if group.exact[element.map]]
+            own = [element for element in elements if group.on_mesh[element.map]]
             elements = elements + own * (len(elements) // max(len(own), 1))
         subgroup, generators = {IDENTITY}, list[SignedMap]()
         for _ in range(random.choice(THRESHOLDS.generators)):

@@ -4,9 +4,9 @@ Two functions are the same solution if
 
     distance <= relative * variation + uncertainty.
 
-The variation says how much the functions change over the domain, and the uncertainty says how far
-their solver may have left them from the exact solutions. All three are measured in one norm. So
-the answer depends neither on the units of u nor on a constant that is added to u.
+The variation is the norm of a function minus its mean. The uncertainty says how far the solver may
+have left the functions from the exact solutions. All three are measured in one norm. So the answer
+depends neither on the units of u nor on a constant that is added to u.
 
 `is_same_solution` applies the test to two vectors, in the norm of the energy's inner product.
 `classes.Classifier` applies it up to symmetry, to the root mean squares of fingerprints.
@@ -24,34 +24,41 @@ from nwplmm_fenicsx.minimax.subspace import norm
 
 @dataclass(frozen=True)
 class DistanceThresholds:
-    """How far two computations of one solution may differ, as fractions of its variation."""
+    """How far two computations of one solution may differ. Distances are over the variation."""
 
     converged: float = 1e-3
-    """Both have converged on one level. A symmetry that moves a vector less leaves it fixed."""
+    """For two converged solutions of one level, and for a vector that a symmetry fixes."""
     coarse: float = 0.05
-    """Both were taken to a coarse level, which represents a solution only this well."""
+    """For two solutions that were taken to a coarse level, which represents them only this well."""
     enriched: float = 0.5
-    """One was followed from the other to an enriched level, which may sharpen a peak much."""
+    """For a solution and its successor on an enriched level, which may sharpen a peak much."""
     mesh_symmetry: float = 5e-3
-    """They are copies under a symmetry of the mesh, and one may be an unfinished iterate."""
+    """For copies under a symmetry of the mesh, of which one may be an unfinished iterate."""
     domain_symmetry: float = 0.03
-    """They are copies under a symmetry that the mesh lacks, so the mesh treats them unalike."""
+    """For copies under a symmetry that the mesh lacks, so that their errors differ."""
     per_roughness_squared: float = 1.5
-    """That fraction grows by this multiple of the squared roughness, as the errors do."""
+    """`domain_symmetry` grows by this multiple of the squared roughness, as the errors do."""
     largest_domain_symmetry: float = 0.35
-    """That fraction grows no further, or an unresolved spike would be a copy of every other."""
-    rounded_moments: float = 1e-6
+    """The limit of `domain_symmetry`, or an unresolved spike would be a copy of every other."""
+    all_rotations_factor: float = 1.5
+    """The factor on a tolerance if all rotations must fix a solution, since the worst decides."""
+    rounding_of_means: float = 1e-6
     """Rounding in a symmetric mesh and its quadrature changes means and variations this much."""
     largest_uncertainty: float = 5e-3
     """No solution is taken to be more uncertain than this fraction of its norm."""
+    mesh_energy: float = 1e-5
+    """The fraction by which the energies of copies differ if the mesh has all symmetries."""
+    domain_energy: float = 2e-3
+    """The fraction by which the energies of resolved copies differ if the mesh lacks a symmetry."""
+    energy_per_roughness_squared: float = 1 / 3
+    """`domain_energy` grows by this multiple of the squared roughness, as the error does."""
+    largest_energy_growth: float = 0.05
+    """`domain_energy` grows by no more than this, even for an unresolved spike."""
+    least_energy_scale: float = 1e-3
+    """Energies are compared relative to at least this fraction of ‖u‖², as E may be near 0."""
 
 
 THRESHOLDS = DistanceThresholds()
-
-
-def tolerance(relative: float, variation: float, uncertainty: float) -> float:
-    """The largest distance between two computations of the same solution."""
-    return relative * variation + uncertainty
 
 
 def domain_symmetry_tolerance(roughness: float) -> float:
@@ -99,8 +106,8 @@ def is_same_solution(
     variation = max(
         size * functional.relative_variation(each) for size, each in zip(sizes, (u, v), strict=True)
     )
-    # `relative` covers the solver's error in the part of u that varies. The rest is a constant.
+    # `relative` covers the solver's error in the part of u that varies, but not in its mean.
     constant = max(sizes) - variation
     uncertainty = constant * min(relative_uncertainty(gradient_norm, max(sizes)), relative)
     apart = distance(functional, u, v, up_to_sign=up_to_sign)
-    return apart <= tolerance(relative, variation, uncertainty)
+    return apart <= relative * variation + uncertainty

@@ -16,13 +16,13 @@ PERIODIC = -1  # the condition of a facet on a periodic side
 
 
 class Facets:
-    """Flat points, edges, triangles or quadrilaterals. Nothing here communicates."""
+    """Points, straight edges, or flat triangles or quadrilaterals. Nothing here communicates."""
 
     def __init__(self, corners: Array, conditions: NDArray, dimension: int) -> None:
         self.corners = corners
         """The coordinates, indexed by facet, corner and the three axes."""
         self.conditions = conditions
-        """For each facet, a bit for each component that has Dirichlet values, or `PERIODIC`."""
+        """For each facet, a bit mask of the components with Dirichlet values, or `PERIODIC`."""
         self.dimension = dimension
         """The number of axes that the mesh uses."""
         self.centres = corners.mean(axis=1)
@@ -74,9 +74,9 @@ def boundary_facets(dofs: Dofs) -> Facets | None:
     """The exterior facets, or None if a Dirichlet unknown lies elsewhere. It is collective."""
     mesh = dofs.space.mesh
     facets = exterior_facets(mesh)
-    (cells, sides), (held, complete) = sides_of(mesh, facets), held_on(dofs, facets)
+    (cells, sides), (is_dirichlet, complete) = sides_of(mesh, facets), held_on(dofs, facets)
     nodes = cell_nodes(mesh)[cells[:, None], np.array(basix.topology(mesh.basix_cell())[-2])[sides]]
-    conditions = 2 ** np.arange(len(held)) @ held
+    conditions = 2 ** np.arange(len(is_dirichlet)) @ is_dirichlet
     conditions[np.isin(facets, dofs.ties.facets if dofs.ties else [])] = PERIODIC
     corners, of_all = zip(*dofs.comm.allgather((mesh.geometry.x[nodes], conditions)), strict=True)
     return Facets(np.concatenate(corners), np.concatenate(of_all), dofs.axes) if complete else None

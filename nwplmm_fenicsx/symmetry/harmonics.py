@@ -4,7 +4,6 @@ The rotations of space are too many to try one by one. But a rotation only mixes
 harmonics of one degree, so it keeps the inner products within each degree (the power spectrum).
 """
 
-from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
@@ -12,20 +11,9 @@ from numpy.polynomial import legendre
 
 from nwplmm_fenicsx.minimax.protocol import Array
 
-
-@dataclass(frozen=True)
-class HarmonicThresholds:
-    """How finely a function is sampled for its invariants."""
-
-    shells: int = 10
-    """The number of concentric spheres, which resolves a few radial oscillations."""
-    degree: int = 12
-    """The highest degree of the harmonics, above that of the solutions that one explores."""
-    latitudes: int = 16
-    """The number of latitudes. It exceeds the degree, so that the harmonics stay orthogonal."""
-
-
-THRESHOLDS = HarmonicThresholds()
+SHELLS = 10  # so many concentric spheres resolve a few radial oscillations
+DEGREE = 12  # the highest degree of the harmonics, above that of the solutions that one explores
+LATITUDES = 16  # more than the degree, so that the sampled harmonics stay orthogonal
 
 
 def sphere_rule(latitudes: int, longitudes: int) -> tuple[Array, Array]:
@@ -40,8 +28,8 @@ def sphere_rule(latitudes: int, longitudes: int) -> tuple[Array, Array]:
 def shell_points(centre: Array, inside: Array) -> Array:
     """The sample points, by shell and direction, on spheres among the points `inside` a domain."""
     radii = np.linalg.norm(inside - centre, axis=1)
-    shells = np.linspace(radii.min(), radii.max(), THRESHOLDS.shells, endpoint=False)
-    directions, _ = sphere_rule(THRESHOLDS.latitudes, 2 * THRESHOLDS.latitudes)
+    shells = np.linspace(radii.min(), radii.max(), SHELLS, endpoint=False)
+    directions, _ = sphere_rule(LATITUDES, 2 * LATITUDES)
     return centre + shells[:, None, None] * directions
 
 
@@ -72,7 +60,7 @@ def anisotropy(of_u: Array) -> float:
 @cache
 def _projections() -> Array:
     """The weighted projection onto each degree, by the addition theorem of spherical harmonics."""
-    directions, weights = sphere_rule(THRESHOLDS.latitudes, 2 * THRESHOLDS.latitudes)
-    kernels = legendre.legvander(directions @ directions.T, THRESHOLDS.degree).transpose(2, 0, 1)
-    degrees = np.arange(THRESHOLDS.degree + 1)[:, None, None]
+    directions, weights = sphere_rule(LATITUDES, 2 * LATITUDES)
+    kernels = legendre.legvander(directions @ directions.T, DEGREE).transpose(2, 0, 1)
+    degrees = np.arange(DEGREE + 1)[:, None, None]
     return kernels * (2 * degrees + 1) * np.outer(weights, weights)

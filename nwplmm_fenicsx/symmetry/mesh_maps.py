@@ -27,14 +27,8 @@ class MeshMapThresholds:
     """How far a fitted map may miss a point, since the fit amplifies the errors of lengths."""
     matrix_digits: int = 4
     """The decimals to which the entries of a fitted map are trusted."""
-    cloud_sizes: tuple[int, ...] = (64, 512, 4096)
-    """The numbers of central points that are tried, until they hold three whole shells."""
     least_height: float = 0.3
     """A well conditioned basis takes points at least this fraction as far off as the farthest."""
-    largest_group: int = 120
-    """The order of the icosahedral group. Of more maps, only those that permute the axes stay."""
-    most_partial_bases: int = 2400
-    """A bound on the images of a partial basis that are extended, to limit the work."""
 
 
 THRESHOLDS = MeshMapThresholds()
@@ -57,9 +51,9 @@ def candidate_maps(comm: MPI.Comm, points: Array) -> Array:
         for matrix in _maps_of_a_basis(flat)
         if _are_same_points(flat, flat @ matrix.T)
     ]
-    # Entries become exact where they are meant to be, and the order is that on any number of ranks.
+    # Entries near an integer become exact, and the order is the same on any number of ranks.
     maps = [np.where(abs(each - each.round()) < 10.0**-digits, each.round(), each) for each in maps]
-    if len(maps) > THRESHOLDS.largest_group:
+    if len(maps) > 120:  # more than an icosahedron has; only those that permute the axes stay
         maps = [each for each in maps if (each == each.round()).all()]
     distinct = {(-each.trace().round(digits), *each.round(digits).flat): each for each in maps}
     group = np.array([distinct[key] for key in sorted(distinct)])
@@ -67,9 +61,9 @@ def candidate_maps(comm: MPI.Comm, points: Array) -> Array:
 
 
 def _central_cloud(comm: MPI.Comm, points: Array) -> Array:
-    """The points of the first few whole shells around the origin, the same on all ranks."""
+    """The points at the three or more smallest distances from the origin, the same on all ranks."""
     radii = np.sqrt(np.einsum("ij,ij->j", points, points))
-    for count in THRESHOLDS.cloud_sizes:
+    for count in (64, 512, 4096):
         nearest = np.argpartition(radii, count)[:count] if len(radii) > count else slice(None)
         cloud = np.concatenate(comm.allgather(points[:, nearest].T))
         cloud = cloud[np.argsort(np.linalg.norm(cloud, axis=1))]
@@ -89,7 +83,7 @@ def _maps_of_a_basis(cloud: Array) -> list[Array]:
     shells = abs(radii[:, None] - radii) < THRESHOLDS.same_length
     basis, rest = [], cloud.copy()
     for _ in range(cloud.shape[1]):
-        # A point in a small shell has few possible images.
+        # A point has few possible images if its shell, the points at its radius, is small.
         heights = np.linalg.norm(rest, axis=1)
         usable = np.flatnonzero(heights >= THRESHOLDS.least_height * heights.max())
         basis.append(point := usable[shells[usable].sum(axis=1).argmin()])
@@ -98,7 +92,7 @@ def _maps_of_a_basis(cloud: Array) -> list[Array]:
     for position, point in enumerate(basis):
         wanted = np.linalg.norm(cloud[basis[:position]] - cloud[point], axis=1)
         shell, longer = np.flatnonzero(shells[point]), []
-        for image in itertools.islice(images, THRESHOLDS.most_partial_bases):
+        for image in itertools.islice(images, 2400):  # a bound on the work
             distances = np.linalg.norm(cloud[shell, None] - cloud[list(image)], axis=-1)
             fits = (abs(distances - wanted) < THRESHOLDS.same_length).all(axis=1)
             longer += [(*image, other) for other in shell[fits]]

@@ -2,7 +2,7 @@
 
 The basic test maps the centres of the boundary's facets, and looks for them on the boundary. On a
 curved boundary this is only as sharp as the facets are flat. Three sharper tests come first, for
-the parts whose vertices tell the true shape: `spheres.py`, `quadrics.py` and `slabs.py`.
+the parts whose vertices tell the true shape: `spheres.py`, `quadrics.py` and `_Slabs`.
 """
 
 from collections.abc import Callable
@@ -18,7 +18,6 @@ from nwplmm_fenicsx.minimax.protocol import Array
 from nwplmm_fenicsx.minimax.rayleigh_ritz import rayleigh_ritz
 from nwplmm_fenicsx.symmetry.facets import PERIODIC, Facets, boundary_facets, surface_cells
 from nwplmm_fenicsx.symmetry.quadrics import Quadrics
-from nwplmm_fenicsx.symmetry.slabs import Slabs
 from nwplmm_fenicsx.symmetry.spheres import Spheres, concentric_spheres
 
 
@@ -28,19 +27,20 @@ class OutlineThresholds:
 
     corner_angle: float = np.radians(35)
     """Facets that meet at a wider angle make a corner, and not a curve."""
-    least_tolerance: float = 1e-6
-    """A point may miss a flat boundary by this fraction of the diameter, for rounding."""
+    rounding: float = 1e-6
+    """Rounding changes a length by this fraction of the diameter, and a cosine by this much."""
     neighbours: int = 12
     """A point is looked for on this many nearest facets, since facets differ in size."""
     rim_neighbours: int = 4
     """A point of a surface's rim is looked for on this many nearest edges."""
-    tested_facets: int = 5000
-    """A map is tested on at most this many facets, evenly chosen, to bound the work."""
     least_spin: float = 1e-3
     """A rigid motion that rotates less than this, relative to its drift, is a translation."""
+    wide_side: float = 0.3
+    """A flat side of several facets stands for no curve if it has this fraction of the diameter."""
 
 
 THRESHOLDS = OutlineThresholds()
+MOST_FACETS = 5000  # a map is tested on at most this many, evenly chosen, to bound the work
 
 
 class Axis(NamedTuple):
@@ -51,7 +51,7 @@ class Axis(NamedTuple):
 
 
 class Outline:
-    """The shape of a domain: its boundary, or for a surface its cells and its rim.
+    """The shape of a domain: its boundary, or for a surface its cells and its rim (its boundary).
 
     All ranks hold all of it, so no method communicates.
     """
@@ -68,9 +68,9 @@ class Outline:
         cosines = np.abs(np.einsum("fk,fnk->fn", facets.normals, facets.normals[near]))
         bends = np.arccos(cosines.clip(max=1))
         bend = np.where(bends < THRESHOLDS.corner_angle, bends, 0.0).max(axis=1)
-        return float((bend * facets.radii).max() / 2 + THRESHOLDS.least_tolerance * self._diameter)
+        return float((bend * facets.radii).max() / 2 + THRESHOLDS.rounding * self._diameter)
 
-    def keeps(self, matrix: Array, centre: Array, most_facets: int | None = None) -> bool:
+    def keeps(self, matrix: Array, centre: Array, most_facets: int = MOST_FACETS) -> bool:
         """Whether an orthogonal map about a centre keeps the boundary and its conditions."""
         facets, spheres = self.facets, self.spheres
         if spheres and spheres.distortion and not spheres.distortion.is_kept(matrix):
@@ -81,15 +81,17 @@ class Outline:
             self._slabs.are_kept(matrix) and self._quadrics.are_kept(matrix)
         ):
             return False
-        stride = len(facets.centres) // (most_facets or THRESHOLDS.tested_facets) + 1
+        stride = len(facets.centres) // most_facets + 1
         images = (facets.centres[::stride] - centre) @ matrix.T + centre
-        return self._holds(images, facets.conditions[::stride]) and self._keeps_rim(matrix, centre)
+        return self._contains(images, facets.conditions[::stride]) and self._keeps_rim(
+            matrix, centre
+        )
 
     def keeps_walls(self, images_of: Callable[[Array], Array]) -> bool:
         """Whether a translation keeps the part of the boundary that is not periodic."""
         centres, conditions = self.facets.centres, self.facets.conditions
         walls = conditions != PERIODIC
-        return not walls.any() or self._holds(images_of(centres[walls]), conditions[walls])
+        return not walls.any() or self._contains(images_of(centres[walls]), conditions[walls])
 
     @cached_property
     def axis(self) -> Axis | None:
@@ -138,10 +140,10 @@ class Outline:
         return Quadrics(self.facets, THRESHOLDS.corner_angle)
 
     @cached_property
-    def _slabs(self) -> Slabs:
-        return Slabs(self.facets, self._diameter)
+    def _slabs(self) -> "_Slabs":
+        return _Slabs(self.facets, self._diameter)
 
-    def _holds(self, points: Array, conditions: NDArray) -> bool:
+    def _contains(self, points: Array, conditions: NDArray) -> bool:
         """Whether each point lies on a facet that has the point's boundary condition."""
         facets = self.facets
         near = facets.nearest(points, THRESHOLDS.neighbours)
@@ -162,13 +164,43 @@ class Outline:
         along = ((offsets * halves).sum(axis=-1) / (radii**2).clip(1e-300)).clip(-1, 1)
         gaps = np.linalg.norm(offsets - along[..., None] * halves, axis=-1)
         # An edge bends by less than a corner, which bounds its distance from its arc.
-        least = THRESHOLDS.least_tolerance * self._diameter
+        least = THRESHOLDS.rounding * self._diameter
         close = gaps <= np.maximum(radii * THRESHOLDS.corner_angle / 4, least)
         return bool((close & (rim.conditions[near] == rim.conditions[:, None])).any(axis=1).all())
 
 
+class _Slabs:
+    """The directions in which the domain ends in a flat side both ways, and its width in each.
+
+    These widths are exact even if other parts of the boundary are curved. So they tell a square
+    with a hole, or with rounded corners, from a rectangle that is only nearly square.
+    """
+
+    def __init__(self, facets: Facets, diameter: float) -> None:
+        corners, normals = facets.corners, facets.normals
+        self._tolerance = THRESHOLDS.rounding * diameter + 2 * facets.rounding
+        oriented = normals * np.sign(normals @ np.sqrt([2.0, 3, 5]))[:, None]
+        rounded = oriented.round(5) + 0.0  # equal for facets that face the same way
+        _, first, counts = np.unique(rounded, axis=0, return_index=True, return_counts=True)
+        found, wide = [], THRESHOLDS.wide_side * diameter
+        for normal in oriented[first[np.argsort(-counts)[:12]]]:  # a curved boundary has very many
+            heights = corners @ normal
+            sides = (
+                corners[(np.abs(heights - end) <= self._tolerance).all(axis=1)]
+                for end in (heights.min(), heights.max())
+            )
+            if all(len(x) > 1 and np.linalg.norm(np.ptp(x, axis=(0, 1))) >= wide for x in sides):
+                found.append([*normal, np.ptp(heights)])
+        self._normals, self._widths = np.split(np.reshape(found, (-1, 4)), [3], axis=1)
+
+    def are_kept(self, matrix: Array) -> bool:
+        """Whether an orthogonal matrix takes no slab to one of another width."""
+        parallel = np.abs(self._normals @ matrix @ self._normals.T) > 1 - THRESHOLDS.rounding
+        return not (parallel & (np.abs(self._widths - self._widths.T) > self._tolerance)).any()
+
+
 def outline_of(functional: FiniteElementFunctional) -> Outline | None:
-    """The outline of a functional's domain; None if none tells its symmetries. It is collective."""
+    """The outline of a functional's domain; None if it cannot tell the symmetries. Collective."""
     dofs = functional.dofs
     codimension = dofs.axes - dofs.space.mesh.topology.dim
     if not dofs.components or codimension > 1 or (boundary := boundary_facets(dofs)) is None:

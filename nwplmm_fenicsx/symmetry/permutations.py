@@ -33,15 +33,15 @@ class Permutations:
             kinds[component.positions] = 4 * index
         kinds[dofs.held] += np.uint64(1)
         if dofs.ties:
-            tied = dofs.spread(dofs.accumulated(np.arange(len(kinds)) < dofs.owned)) > 1
-            kinds[tied] += np.uint64(2)
+            periodic = dofs.spread(dofs.accumulated(np.arange(len(kinds)) < dofs.owned)) > 1
+            kinds[periodic] += np.uint64(2)
         self._kinds = kinds[: dofs.owned]
         self._layout = dofs.vector(dofs.zeros())
-        self._keys, self._numbers = self._directory(points)
+        self._keys, self._numbers = self._sorted_hashes(points)
 
     def scatter(self, matrix: Array) -> PETSc.Scatter | None:
         """The scatter that takes u to u ∘ matrix⁻¹; None if the matrix does not keep the mesh."""
-        keys, numbers = self._directory(matrix @ self._points)
+        keys, numbers = self._sorted_hashes(matrix @ self._points)
         matched = np.array_equal(keys, self._keys) and bool(np.diff(keys).all())
         if not self._dofs.comm.allreduce(matched, op=MPI.LAND):
             return None
@@ -58,7 +58,7 @@ class Permutations:
         source = PETSc.IS().createGeneral(sources.array.astype(PETSc.IntType), comm=self._dofs.comm)
         return PETSc.Scatter().create(self._layout, source, self._layout, None)
 
-    def _directory(self, points: Array) -> tuple[NDArray[np.uint64], np.ndarray]:
+    def _sorted_hashes(self, points: Array) -> tuple[NDArray[np.uint64], np.ndarray]:
         """The sorted hashes that fall to this rank, and the global numbers of their unknowns."""
         comm, keys = self._dofs.comm, self._kinds.copy()
         for axis, mixer in zip(points, MIXERS, strict=True):

@@ -27,7 +27,7 @@ from nwplmm_fenicsx.symmetry.groups import (
     signed_maps,
 )
 from nwplmm_fenicsx.symmetry.motions import motions_of
-from nwplmm_fenicsx.symmetry.outline import Outline, outline_of
+from nwplmm_fenicsx.symmetry.outline import MOST_FACETS, Outline, outline_of
 from nwplmm_fenicsx.symmetry.projection import MeshSymmetries
 
 # The 48 symmetries of a cube permute the axes and change their signs.
@@ -45,13 +45,11 @@ class ProblemGroupThresholds:
     rotations_in_2d: int = 360
     """This many rotations stand for all those of the plane. The number has many divisors."""
     rotations_in_3d: int = 120
-    """This many stand for all about an axis in space, where each comes with four flips."""
+    """This many rotations stand for all about an axis in space, where each has four flips."""
     polygon_rotations: int = 24
     """The rotations that are tried on a domain that is not round, for the usual polygons."""
     highest_moment: int = 12
     """The highest order of a plane polygon's rotations that its moments are asked to reveal."""
-    first_facets: int = 20
-    """The facets on which a map is tested first. Most maps fail at once."""
     facets_if_round: int = 300
     """The facets on which each of the many maps of a round domain is tested."""
     same_matrix: float = 1e-6
@@ -71,10 +69,10 @@ class ProblemGroup:
     """The orthogonal matrices R, with the identity first."""
     signs: NDArray[np.bool_]
     """For each map R, whether u ↦ +u ∘ R⁻¹ and whether u ↦ -u ∘ R⁻¹ is a symmetry."""
-    exact: NDArray[np.bool_]
+    on_mesh: NDArray[np.bool_]
     """For each map, whether the discrete problem has it too."""
     spherical: bool
-    """Whether all rotations of space are symmetries. `maps` then holds those of a cube."""
+    """Whether all rotations of space are symmetries. `maps` then holds only a cube's maps."""
 
     @cached_property
     def table(self) -> Table:
@@ -85,7 +83,7 @@ class ProblemGroup:
         return signed_maps(self.signs)
 
     @property
-    def is_odd(self) -> bool:
+    def has_negation(self) -> bool:
         """Whether u ↦ -u is a symmetry."""
         return bool(self.signs[0, 1])
 
@@ -94,42 +92,47 @@ class ProblemGroup:
         """How many of the first `maps` stand for all rotations about an axis; 0 if none do."""
         return _rotations_in(self.dimension) if len(self.maps) >= THRESHOLDS.rotations_in_3d else 0
 
-    def nearest_to_identity(self) -> NDArray[np.intp]:
-        """The positions of the identity, and of the sampled rotations one step to either side."""
-        gaps = np.linalg.norm(self.maps - np.eye(3), axis=(1, 2))
+    @cached_property
+    def neighbours(self) -> Table:
+        """For each map, its own position, and those one sampled rotation away on either side."""
         if not self.sampled_rotations:
-            return np.zeros(1, np.intp)
+            return self.table[:, :1]
         # A rotation by a small angle lies √2 times that angle from the identity.
+        gaps = np.linalg.norm(self.maps - np.eye(3), axis=(1, 2))
         near = np.flatnonzero(gaps < 2 * (2 * np.pi / THRESHOLDS.rotations_in_3d))
-        return near[np.argsort(gaps[near])[:3]]
+        return self.table[:, near[np.argsort(gaps[near])[:3]]]
 
 
 def problem_group(functional: FiniteElementFunctional) -> ProblemGroup:
-    """The largest group of symmetries within the mesh's group or a usual one. It is collective."""
+    """The largest group of symmetries within the mesh's group or a candidate. It is collective."""
     dofs, outline = functional.dofs, outline_of(functional)
     mesh, ones = MeshSymmetries(dofs), dofs.vector(dofs.zeros() + 1)
-    own = mesh.maps[[mesh.apply(SignedMap(k, 1), ones) is not None for k in range(len(mesh.maps))]]
-    centre, usual, spherical = mesh.centre, list[Array](), False
+    images = (mesh.apply(SignedMap(k, 1), ones) for k in range(len(mesh.maps)))
+    mesh_maps = mesh.maps[[each is not None for each in images]]
+    centre, candidates, spherical = mesh.centre, list[Array](), False
     if outline:
         points, weights = _quadrature_points(dofs)
         # The mesh's own symmetries have to keep the centre.
-        centre = centre + own.mean(axis=0) @ (_centre(dofs, outline, points, weights) - centre)
+        centre = centre + mesh_maps.mean(axis=0) @ (
+            _centre(dofs, outline, points, weights) - centre
+        )
         rotations = motions_of(functional).rotations
         if len(rotations.axes) and outline.spheres:
             centre, spherical = rotations.centre, len(rotations.axes) == 3
         points = (points - centre[:, None]) / dofs.diameter
-        usual = list(_usual_groups(dofs, outline, centre, points, weights))
+        candidates = list(_candidate_groups(dofs, outline, centre, points, weights))
     best, order = None, 0
-    for maps in (own, *usual):
+    for maps in (mesh_maps, *candidates):
         if (spherical and len(maps) > len(_CUBE)) or 2 * len(maps) <= order:
             continue
         keep_domain = np.ones(len(maps), bool)
-        if outline and maps is not own:
+        if outline and maps is not mesh_maps:
             is_round = len(maps) >= THRESHOLDS.rotations_in_3d
-            counts = THRESHOLDS.first_facets, THRESHOLDS.facets_if_round if is_round else None
+            # Most maps fail at once, so each is tested on a few facets first.
+            counts = 20, THRESHOLDS.facets_if_round if is_round else MOST_FACETS
             keep_domain[:] = [all(outline.keeps(m, centre, n) for n in counts) for m in maps]
         if 2 * keep_domain.sum() > order and is_group(maps):
-            found = _symmetries_among(functional, mesh, own, maps, keep_domain, centre)
+            found = _symmetries_among(functional, mesh, mesh_maps, maps, keep_domain, centre)
             group = ProblemGroup(centre, dofs.axes, *found, spherical)
             if len(group.elements) > order:
                 best, order = group, len(group.elements)
@@ -140,43 +143,42 @@ def problem_group(functional: FiniteElementFunctional) -> ProblemGroup:
 def _symmetries_among(
     functional: FiniteElementFunctional,
     mesh: MeshSymmetries,
-    own: Array,
+    mesh_maps: Array,
     maps: Array,
     keep_domain: NDArray[np.bool_],
     centre: Array,
 ) -> tuple[Array, NDArray[np.bool_], NDArray[np.bool_]]:
-    """The `maps`, `signs` and `exact` of the subgroup that keeps the domain and the data.
-
-    `own` holds the maps that the mesh has.
-    """
+    """The `maps`, `signs` and `on_mesh` of the subgroup that keeps the domain and the data."""
     isometries = [Isometry(matrix, centre) for matrix in maps]
-    is_own = np.abs(own[:, None] - maps).max(axis=(2, 3)).min(axis=0) < THRESHOLDS.same_matrix
+    of_mesh = (
+        np.abs(mesh_maps[:, None] - maps).max(axis=(2, 3)).min(axis=0) < THRESHOLDS.same_matrix
+    )
 
     @cache
-    def is_exact(element: SignedMap) -> bool:
+    def is_on_mesh(element: SignedMap) -> bool:
         """A map may permute the nodes and not the cells, so only the energy can tell."""
-        if element == IDENTITY or not is_own[element.map]:
+        if element == IDENTITY or not of_mesh[element.map]:
             return element == IDENTITY
         position = int(np.abs(mesh.maps - maps[element.map]).max(axis=(1, 2)).argmin())
         return functional.commutes_with(partial(mesh.apply, SignedMap(position, element.sign)))
 
     def is_symmetry(element: SignedMap) -> bool:
         is_invariant = functional.is_invariant_under(isometries[element.map], element.sign)
-        return is_exact(element) if is_invariant is None else is_invariant
+        return is_on_mesh(element) if is_invariant is None else is_invariant
 
     # Of neighbouring maps that all nearly fit, the likeliest are the mesh's own, and then those
     # that permute the axes.
     permutes_axes = np.abs(maps - maps.round()).max(axis=(1, 2)) < THRESHOLDS.same_matrix
     candidates = sorted(
         signed_maps(np.column_stack([keep_domain, keep_domain])),
-        key=lambda each: (not is_own[each.map], not permutes_axes[each.map]),
+        key=lambda each: (not of_mesh[each.map], not permutes_axes[each.map]),
     )
-    signs, exact = np.zeros((len(maps), 2), bool), np.zeros(len(maps), bool)
+    signs, on_mesh = np.zeros((len(maps), 2), bool), np.zeros(len(maps), bool)
     for element in sorted(maximal_subgroup(multiplication_table(maps), candidates, is_symmetry)):
         signs[element.map, int(element.sign < 0)] = True
-        exact[element.map] = exact[element.map] or is_exact(element)
+        on_mesh[element.map] = on_mesh[element.map] or is_on_mesh(element)
     kept = signs.any(axis=1)
-    return maps[kept], signs[kept], exact[kept]
+    return maps[kept], signs[kept], on_mesh[kept]
 
 
 def _quadrature_points(dofs: Dofs) -> tuple[Array, Array]:
@@ -192,15 +194,12 @@ def _centre(dofs: Dofs, outline: Outline, points: Array, weights: Array) -> Arra
     # People write coefficients about round numbers, which a curved mesh's centroid just misses.
     rounded = centroid.round(2 - int(np.log10(dofs.diameter) // 1))
     centre = np.where(abs(rounded - centroid) < outline.tolerance / 2, rounded, centroid)
-    spheres = outline.spheres
-    return (
-        spheres.centre
-        if spheres and spheres.distortion and not spheres.is_about(centre)
-        else centre
-    )
+    if (spheres := outline.spheres) and spheres.distortion and not spheres.is_about(centre):
+        return spheres.centre
+    return centre
 
 
-def _usual_groups(
+def _candidate_groups(
     dofs: Dofs, outline: Outline, centre: Array, points: Array, weights: Array
 ) -> Iterator[Array]:
     """Yield groups that are likely to contain that of the domain. It is collective."""

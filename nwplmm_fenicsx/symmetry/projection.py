@@ -71,9 +71,8 @@ class MeshSymmetries:
 
         def passes(element: SignedMap) -> bool:
             first, *others = fixed
-            if not (
-                self._fixes(element, first, within) and all(self._fixes(element, x) for x in others)
-            ):
+            fixes = partial(self._fixes, element)
+            if not (fixes(first, within) and all(map(fixes, others))):
                 return False
             parts = (dots(self.apply(element, unit), support.duals) for unit in support.vectors)
             return all(abs(part @ part - 1) <= SAME_SOLUTION.converged**2 for part in parts)
@@ -85,25 +84,30 @@ class MeshSymmetries:
                     vector = combination(np.full(len(images), 1 / len(images)), images)
             return vector
 
-        _, chain = self._subgroup_chain(self._keeping_moments(fixed[0]), passes)
+        _, chain = self._subgroup_chain(fixed[0], passes)
         return average if chain else None
 
     def isotropy_maps(self, vector: PETSc.Vec) -> Array:
         """The maps, other than the identity, that take a vector to itself or to its negative."""
-        fixes = partial(self._fixes, vector=vector)
-        group, _ = self._subgroup_chain(self._keeping_moments(vector), fixes)
+        group, _ = self._subgroup_chain(vector, partial(self._fixes, vector=vector))
         return self.maps[sorted({each.map for each in group} - {0})]
 
     def _subgroup_chain(
-        self, candidates: list[SignedMap], passes: Callable[[SignedMap], bool]
+        self, vector: PETSc.Vec, passes: Callable[[SignedMap], bool]
     ) -> tuple[set[SignedMap], list[list[SignedMap]]]:
-        """Grow a group of elements that pass a test, by the smallest extension at each step.
+        """Grow a group that keeps a vector's moments and passes a test, by smallest extensions.
 
         Returns the group, and for each step one element of each coset that the step has added.
         """
+        candidates = self._keeping_moments(vector)
         group, generators, chain = {IDENTITY}, list[SignedMap](), []
         while candidates := [element for element in candidates if element not in group]:
-            element, larger = self._smallest_extension(generators, len(group), candidates)
+            extensions = []
+            for each in candidates:
+                extensions.append((each, generated(self._table, [*generators, each])))
+                if len(extensions[-1][1]) == 2 * len(group):  # no extension is smaller
+                    break
+            element, larger = min(extensions, key=lambda extension: len(extension[1]))
             covered, cosets = set(group), []
             for each in [element, *sorted(larger)]:
                 if each not in covered:
@@ -116,17 +120,6 @@ class MeshSymmetries:
                 failed = products(self._table, [element], group)
                 candidates = [other for other in candidates if other not in failed]
         return group, chain
-
-    def _smallest_extension(
-        self, generators: list[SignedMap], order: int, candidates: list[SignedMap]
-    ) -> tuple[SignedMap, set[SignedMap]]:
-        """The candidate that enlarges a group of this order least, and the larger group."""
-        extensions = []
-        for element in candidates:
-            extensions.append((element, generated(self._table, [*generators, element])))
-            if len(extensions[-1][1]) == 2 * order:  # no extension is smaller
-                break
-        return min(extensions, key=lambda extension: len(extension[1]))
 
     @cached_property
     def _permutations(self) -> Permutations:
@@ -146,12 +139,8 @@ class MeshSymmetries:
         sums: Array = np.concatenate([np.ravel(part) for part in parts])
         self._dofs.comm.Allreduce(MPI.IN_PLACE, sums)
         moments = sums[1:] / (sums[0] or 1.0)
-        first, second, allowed = (
-            moments[1:4],
-            moments[4:].reshape(3, 3),
-            2 * SAME_SOLUTION.converged,
-        )
-        found = []
+        first, second = moments[1:4], moments[4:].reshape(3, 3)
+        found, allowed = [], 2 * SAME_SOLUTION.converged
         for index, matrix in enumerate(self.maps[1:], start=1):
             image = np.array([moments[0], *matrix @ first, *(matrix @ second @ matrix.T).ravel()])
             signs = [sign for sign in (1, -1) if abs(sign * image - moments).max() < allowed]

@@ -32,10 +32,6 @@ class QuadricThresholds:
     """An eigenvalue below this fraction of the largest belongs to a straight direction."""
     parallel: float = 5e-3
     """Axes within this angle are parallel. It is less than the step of the sampled rotations."""
-    most_parts: int = 32
-    """Only this many of the largest smooth parts are fitted, to bound the work."""
-    most_vertices: int = 1000
-    """A fit uses at most this many vertices, for the same reason."""
 
 
 THRESHOLDS = QuadricThresholds()
@@ -50,7 +46,7 @@ class Quadrics:
         self.frames: list[Array] = []
         """The principal axes, as rows, of the largest part that has such an axis, if any."""
         found = []
-        for part in np.argsort(-np.bincount(parts), kind="stable")[: THRESHOLDS.most_parts]:
+        for part in np.argsort(-np.bincount(parts), kind="stable")[:32]:  # bounds the work
             if (fit := _fit(points[np.unique(numbers[parts == part])], facets.rounding)) is None:
                 continue
             values, frame, error = fit
@@ -86,7 +82,7 @@ def _fit(points: Array, rounding: float) -> tuple[Array, Array, float] | None:
 
     Returns its eigenvalues relative to the largest, its axes as rows, and the eigenvalues' error.
     """
-    points = points[np.random.default_rng(0).permutation(len(points))[: THRESHOLDS.most_vertices]]
+    points = points[np.random.default_rng(0).permutation(len(points))[:1000]]  # bounds the work
     points, dimension = points - points.mean(axis=0), points.shape[1]
     unit, (rows, columns) = np.abs(points).max(), np.triu_indices(dimension)
     points, noise = points / unit, rounding / unit + THRESHOLDS.mesher_error

@@ -1,6 +1,5 @@
 """Finds the translations along periodic sides that are symmetries, and compares under them."""
 
-from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -11,22 +10,12 @@ from nwplmm_fenicsx.minimax.protocol import Array
 from nwplmm_fenicsx.spaces.isometry import Isometry
 from nwplmm_fenicsx.symmetry.outline import Outline
 
-
-@dataclass(frozen=True)
-class TranslationThresholds:
-    """Which translations are tested as symmetries, and which are tried between two functions."""
-
-    generic_shifts: tuple[float, ...] = (0.3819660113, 0.1414213562, 0.0123456789)
-    """Irrational fractions of a period stand for all. The small one shows what lies between."""
-    most_repeats: int = 24
-    """The largest number of times that the data are looked for to repeat within a period."""
-    samples: tuple[int, ...] = (256, 64, 16)
-    """The samples along each of 1, 2 or 3 axes with every translation: at most 4096 in all."""
-    shifts_per_sample: tuple[int, ...] = (4, 4, 2)
-    """The translations from one of these samples to the next, by Fourier interpolation."""
-
-
-THRESHOLDS = TranslationThresholds()
+# Irrational fractions of a period stand for all. The small one shows what lies between.
+GENERIC_FRACTIONS = 0.3819660113, 0.1414213562, 0.0123456789
+MOST_REPEATS = 24  # how often the data may repeat within a period, and still be found to do so
+# For 1, 2 or 3 axes along which every translation is a symmetry: the samples on each axis, and the
+# translations from one sample to the next, by Fourier interpolation.
+SAMPLES, STEPS_PER_SAMPLE = (256, 64, 16), (4, 4, 2)
 
 
 class Translations(NamedTuple):
@@ -49,16 +38,16 @@ def find_translations(functional: FiniteElementFunctional, outline: Outline | No
     if outline is None or not dofs.ties:
         return Translations(np.zeros((0, 3)), ())
 
-    def is_symmetry(shift: Array) -> bool:
-        isometry = Isometry.translation(shift)
+    def is_symmetry(vector: Array) -> bool:
+        isometry = Isometry.translation(vector)
         keeps_walls = outline.keeps_walls(partial(isometry.images, dofs=dofs))
         return keeps_walls and bool(functional.is_invariant_under(isometry, 1))
 
     def repeats(period: Array) -> int:
-        if all(is_symmetry(fraction * period) for fraction in THRESHOLDS.generic_shifts):
+        if all(is_symmetry(fraction * period) for fraction in GENERIC_FRACTIONS):
             return 0
-        for count in range(THRESHOLDS.most_repeats, 1, -1):
-            # A shift by less than a cell may pass where its multiples do not, so all are tested.
+        for count in range(MOST_REPEATS, 1, -1):
+            # A step of less than a cell may pass where its multiples do not, so all are tested.
             if all(is_symmetry(period * k / count) for k in range(1, count // 2 + 1)):
                 return count
         return 1
@@ -67,7 +56,7 @@ def find_translations(functional: FiniteElementFunctional, outline: Outline | No
     return Translations(dofs.ties.lattice[counts != 1], tuple(counts[counts != 1].tolist()))
 
 
-class Shifts:
+class TranslationGrid:
     """Compares two sampled functions under all translations at once, by Fourier transforms.
 
     A function is a flat array of values on several orbits, in which the `offsets` vary fastest.
@@ -75,14 +64,16 @@ class Shifts:
 
     def __init__(self, translations: Translations) -> None:
         free = len(translations.continuous)
-        self._counts = [count or THRESHOLDS.samples[free - 1] for count in translations.repeats]
+        self._counts = [count or SAMPLES[free - 1] for count in translations.repeats]
         # Axis 0 of a function's grid numbers its orbits.
-        self._free = tuple(1 + k for k, count in enumerate(translations.repeats) if not count)
-        self._between = THRESHOLDS.shifts_per_sample[free - 1] if free else 1
+        self._continuous_axes = tuple(
+            1 + k for k, count in enumerate(translations.repeats) if not count
+        )
+        self._steps = STEPS_PER_SAMPLE[free - 1] if free else 1
         fractions = np.indices(self._counts).reshape(len(self._counts), -1).T / self._counts
         self.offsets = fractions @ translations.periods
         """The vectors from the first point of an orbit to each of its sample points."""
-        self.count = len(self.offsets) * self._between**free
+        self.count = len(self.offsets) * self._steps**free
         """The number of translations that are tried."""
 
     def overlaps(self, a: Array, b: Array) -> Array:
@@ -91,19 +82,19 @@ class Shifts:
         of_a = np.fft.fftn(a.reshape(-1, *self._counts), axes=axes)
         of_b = np.fft.fftn(b.reshape(len(b), -1, *self._counts), axes=axes)
         sums = np.fft.ifftn((of_a.conj() * of_b).sum(axis=1), axes=axes).real
-        for axis in self._free:
+        for axis in self._continuous_axes:
             waves = np.fft.rfft(sums, axis=axis)
-            sums = self._between * np.fft.irfft(waves, self._between * sums.shape[axis], axis=axis)
+            sums = self._steps * np.fft.irfft(waves, self._steps * sums.shape[axis], axis=axis)
         return sums.reshape(len(b), -1)
 
     def variation_along(self, values: Array) -> float:
         """The relative distance of a function from its mean over the continuous translations."""
         grid = values.reshape(-1, *self._counts)
-        mean = grid.mean(axis=self._free, keepdims=True)
+        mean = grid.mean(axis=self._continuous_axes, keepdims=True)
         return float(np.linalg.norm(grid - mean) / np.linalg.norm(values))
 
     def change_per_step(self, values: Array) -> float:
         """The relative change of a function from one continuous translation to the next."""
         grid = values.reshape(-1, *self._counts)
-        steps = [np.linalg.norm(np.roll(grid, 1, axis) - grid) for axis in self._free]
-        return float(np.linalg.norm(steps) / np.linalg.norm(values) / self._between)
+        steps = [np.linalg.norm(np.roll(grid, 1, axis) - grid) for axis in self._continuous_axes]
+        return float(np.linalg.norm(steps) / np.linalg.norm(values) / self._steps)

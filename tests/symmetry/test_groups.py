@@ -7,10 +7,10 @@ import pytest
 from scipy.spatial.transform import Rotation
 from symmetry.cases import polygon
 
-from nwplmm_fenicsx.symmetry.group_names import group_name
 from nwplmm_fenicsx.symmetry.groups import (
     SignedMap,
     generated,
+    group_name,
     is_group,
     maximal_subgroup,
     multiplication_table,

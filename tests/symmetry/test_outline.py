@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from symmetry.cases import functional_of, polygon
 
-from nwplmm_fenicsx.symmetry.distortion import find_distortion
 from nwplmm_fenicsx.symmetry.facets import Facets
 from nwplmm_fenicsx.symmetry.groups import rotation_matrix
 from nwplmm_fenicsx.symmetry.harmonics import sphere_rule
+from nwplmm_fenicsx.symmetry.motions import find_rotations
 from nwplmm_fenicsx.symmetry.outline import Outline, outline_of
-from nwplmm_fenicsx.symmetry.rotations import find_rotations
+from nwplmm_fenicsx.symmetry.spheres import find_distortion
 
 CENTRE, Z = np.zeros(3), np.eye(3)[2]
 
