@@ -15,7 +15,7 @@ ROOT = Path(__file__).parent.parent
 OPEN_MPI = MPI.get_vendor()[0] == "Open MPI"
 MPIRUN = ["mpirun", "--oversubscribe", "--allow-run-as-root"] if OPEN_MPI else ["mpirun"]
 # Some tests start more ranks than there are cores, so one that waits has to give its core away.
-PARAMETER_WINS = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1", "OMPI_MCA_mpi_yield_when_idle": "1"}
+YIELDING = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1", "OMPI_MCA_mpi_yield_when_idle": "1"}
 
 
 def start(ranks, *command, cwd=None, env=None):
@@ -32,7 +32,7 @@ def start(ranks, *command, cwd=None, env=None):
     return subprocess.Popen(
         [*launcher, *map(str, command)],
         cwd=cwd,
-        env={**inherited, **(PARAMETER_WINS if ranks > 2 else {}), **(env or {})},
+        env={**inherited, **(YIELDING if ranks > 2 else {}), **(env or {})},
         stdin=subprocess.DEVNULL,
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
