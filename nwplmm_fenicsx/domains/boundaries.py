@@ -11,7 +11,7 @@ type Marker = Callable[[NDArray], NDArray]
 """Tells which points, given as (3, points), lie on a part of the boundary."""
 
 type Sides = Mapping[str, NDArray]
-"""For each name, rows of a cell's `original_cell_index` and a facet's number in that cell."""
+"""Named facets, each as the row (`original_cell_index` of a cell, facet number in that cell)."""
 
 
 class Boundaries(Mapping[str, NDArray[np.int32]]):

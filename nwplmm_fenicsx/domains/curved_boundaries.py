@@ -1,7 +1,6 @@
 """Finds the facets of a mesh that approximate its true surfaces, and their distance from them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import basix
 import numpy as np
@@ -17,25 +16,13 @@ from numpy.typing import NDArray
 
 from nwplmm_fenicsx.domains import reference_cell
 from nwplmm_fenicsx.domains.local_mesh import listed_on_any_rank, summed_over_ranks
-from nwplmm_fenicsx.domains.surfaces import Surface
-
-
-@dataclass(frozen=True)
-class CurvedBoundaryThresholds:
-    """When a facet whose corners lie on a surface also lies along that surface."""
-
-    max_tilt: float = 0.7
-    """The largest sine of the angle between the facet's normal and its way to the surface."""
-    min_gap: float = 1e-3
-    """A way to the surface shorter than this fraction of the facet has no clear direction."""
-
-
-THRESHOLDS = CurvedBoundaryThresholds()
+from nwplmm_fenicsx.domains.surfaces import THRESHOLDS, Surface
 
 
 def project_nodes(positions: fem.Function, surface: Surface, entities: NDArray) -> None:
-    """Project the nodes of these entities onto a surface, in a position function. Collective."""
-    space, dimension = positions.function_space, _dimension(positions.function_space.mesh)
+    """Move the nodes of some `entities_on` a surface onto it, within `positions`. Collective."""
+    space = positions.function_space
+    dimension = _surface_dimension(space.mesh)
     space.mesh.topology.create_connectivity(dimension, space.mesh.topology.dim)
     points = positions.x.array.reshape(-1, space.dofmap.bs)
     nodes = fem.locate_dofs_topological(space, dimension, entities)
@@ -49,13 +36,13 @@ def mean_offsets(mesh: Mesh, surfaces: Sequence[Surface]) -> NDArray | None:
     If the nodes are moved by their offsets, the mesh encloses the true volume, also locally. The
     result is None if no facet lies on a surface.
     """
-    geometry, dimension = mesh.geometry, _dimension(mesh)
+    geometry, dimension = mesh.geometry, _surface_dimension(mesh)
     order = mesh.ufl_domain().ufl_coordinate_element().degree
-    offsets, touched = np.zeros_like(geometry.x), 0
+    offsets = None
     for surface in surfaces:
         entities = entities_on(mesh, surface)
         entities = entities[entities < mesh.topology.index_map(dimension).size_local]
-        if not (count := mesh.comm.allreduce(len(entities))):
+        if not mesh.comm.allreduce(len(entities)):
             continue
         if permute := order > 1 and dimension < mesh.topology.dim:
             mesh.topology.create_entity_permutations()
@@ -67,41 +54,39 @@ def mean_offsets(mesh: Mesh, surfaces: Sequence[Surface]) -> NDArray | None:
         gaps = surface.project(points.reshape(-1, dimension + 1)).reshape(points.shape) - points
         means = np.pad(weights @ gaps / weights.sum(), ((0, 0), (0, 2 - dimension)))
         rows = np.column_stack([means, np.ones(len(means))])[:, None].repeat(nodes.shape[1], axis=1)
-        totals, touched = summed_over_ranks(geometry.index_map(), nodes, rows), touched + count
-        offsets += totals[:, :3] / totals[:, 3:].clip(1)
-    return offsets if touched else None
+        totals = summed_over_ranks(geometry.index_map(), nodes, rows)
+        offsets = (0.0 if offsets is None else offsets) + totals[:, :3] / totals[:, 3:].clip(1)
+    return offsets
 
 
-def _dimension(mesh: Mesh) -> int:
+def _surface_dimension(mesh: Mesh) -> int:
     """The dimension of the entities on a surface: facets, or cells if the mesh is a surface."""
     axes = mesh.ufl_domain().ufl_coordinate_element().block_size
     return int(min(axes - 1, mesh.topology.dim))
 
 
 def _nodes(mesh: Mesh, entities: NDArray, permute: bool = False) -> NDArray:
-    mesh.topology.create_connectivity(_dimension(mesh), mesh.topology.dim)
-    return entities_to_geometry(mesh, _dimension(mesh), entities, permute)
+    mesh.topology.create_connectivity(_surface_dimension(mesh), mesh.topology.dim)
+    return entities_to_geometry(mesh, _surface_dimension(mesh), entities, permute)
 
 
 def entities_on(mesh: Mesh, surface: Surface) -> NDArray:
     """The facets that approximate a surface, or the cells if the mesh is a surface. Collective."""
-    dimension = _dimension(mesh)
+    dimension = _surface_dimension(mesh)
     mesh.topology.create_connectivity(dimension, mesh.topology.dim)
-    if dimension == mesh.topology.dim:
-        return _along(mesh, surface, locate_entities(mesh, dimension, surface))
-    exterior = _along(mesh, surface, locate_entities_boundary(mesh, dimension, surface))
-    if mesh.comm.allreduce(len(exterior)):
-        return exterior
-    return _without_chords(
-        mesh, surface, _along(mesh, surface, locate_entities(mesh, dimension, surface))
-    )
+    if are_facets := dimension < mesh.topology.dim:
+        exterior = _lying_along(mesh, surface, locate_entities_boundary(mesh, dimension, surface))
+        if mesh.comm.allreduce(len(exterior)):
+            return exterior
+    found = _lying_along(mesh, surface, locate_entities(mesh, dimension, surface))
+    return _without_chords(mesh, surface, found) if are_facets else found
 
 
-def _along(mesh: Mesh, surface: Surface, entities: NDArray) -> NDArray:
+def _lying_along(mesh: Mesh, surface: Surface, entities: NDArray) -> NDArray:
     """Drop the facets that lie across the surface, as a cylinder's lid does with its wall."""
     entities = np.sort(entities)
     corners = mesh.geometry.x[_nodes(mesh, entities)]
-    if _dimension(mesh) < 2 or not len(entities):
+    if _surface_dimension(mesh) < 2 or not len(entities):
         return entities
     middles = corners[:, :3].mean(axis=1)
     gaps = surface.project(middles) - middles
@@ -120,10 +105,10 @@ def _without_chords(mesh: Mesh, surface: Surface, facets: NDArray) -> NDArray:
     topology, axes = mesh.topology, mesh.topology.dim
     topology.create_connectivity(axes, axes - 1)
     of_cells = topology.connectivity(axes, axes - 1).array
-    count = len(reference_cell.facets(topology.cell_name()))
+    per_cell = len(reference_cell.facets(topology.cell_name()))
     places = np.flatnonzero(np.isin(of_cells, facets))
     corners = mesh.geometry.x[_nodes(mesh, of_cells[places]), :axes]
-    centres = compute_midpoints(mesh, axes, (places // count).astype(np.int32))[:, :axes]
+    centres = compute_midpoints(mesh, axes, (places // per_cell).astype(np.int32))[:, :axes]
     chords = facets[:0]
     if len(places):
         normals = np.linalg.svd(corners - corners[:, :1])[2][:, -1]

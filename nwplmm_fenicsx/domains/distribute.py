@@ -27,7 +27,7 @@ def distribute(
     Each rank passes its contiguous slice of the points, as (points, dimension), and any part
     of the cells, as (cells, nodes): global point numbers, in DOLFINx's order for an equispaced
     Lagrange element. Empty arrays keep their second dimension. Without `balance`, and in a mesh of
-    very few cells, each stays on the rank that passed it. For intervals, see `ranks_with_cells`.
+    very few cells, each cell stays on the rank that passed it. Intervals all go to rank 0.
 
     The input's numbering survives in `topology.original_cell_index` and
     `geometry.input_global_indices`, and each cell keeps the order of its vertices.
@@ -45,7 +45,7 @@ def distribute(
         fem.coordinate_element(element.basix_element)._cpp_object,
         np.ascontiguousarray(points, dtype=np.float64),
         partitioner,
-        2,
+        2,  # at most so many cells share a facet
     )
     return Mesh(mesh, ufl.Mesh(element))
 

@@ -23,12 +23,12 @@ class VertexWeights(NamedTuple):
     sources: NDArray[np.int64]
     """The global numbers of the coarse vertices that this rank needs."""
     columns: NDArray[np.int32]
-    """Positions in `sources`, as (vertices, terms)."""
+    """Each weight's coarse vertex, as a position in `sources`. The shape is (vertices, terms)."""
     weights: NDArray[np.float64]
 
 
 type FindParent = Callable[[Mesh], tuple["Domain", VertexWeights] | None]
-"""Finds the parent of a mesh, whose edges are about twice as long. Collective.
+"""Finds a mesh's parent: a coarser mesh with edges about twice as long, for multigrid. Collective.
 
 The function is given the mesh and must not keep it, or the mesh would never be freed.
 """
@@ -60,7 +60,7 @@ class Domain:
         return np.concatenate([np.zeros(0, np.int32), *self.periodic_sides().values()])
 
     def user_mesh(self) -> Mesh:
-        """Return the DOLFINx mesh, and remember its surfaces, parent and periods. Collective."""
+        """Hand the mesh to a user, and remember its surfaces, parent and periods. Collective."""
         parent, before = self.find_parent, _moments(self.mesh)
 
         def unless_moved(mesh: Mesh) -> tuple[Domain, VertexWeights] | None:
@@ -101,17 +101,12 @@ def _agree(a: NDArray, b: NDArray) -> bool:
 class Source(Protocol):
     """What makes a `Domain`: a built-in shape or a mesh file."""
 
-    @property
-    def given(self) -> Mapping[str, Any]:
-        """The keys of a problem file's [domain] table from which the source was made."""
-
-    @property
-    def is_generated(self) -> bool:
-        """Whether a mesher makes the mesh, so that a resumed run should use the stored one."""
-
-    @property
-    def has_parent(self) -> bool:
-        """Whether the source's domain has a parent mesh."""
+    given: dict[str, Any]
+    """The keys of a problem file's [domain] table from which the source was made."""
+    is_generated: bool
+    """Whether a mesher makes the mesh, so that a resumed run should use the stored one."""
+    has_parent: bool
+    """Whether the domain will have a parent mesh, which a stored mesh lacks."""
 
     def describe(self) -> dict[str, Any]:
         """All that identifies the source: its keys with their defaults, and a file's digest."""

@@ -37,7 +37,7 @@ def straight_mesh(
 
 
 def curved_mesh(positions: fem.Function, order: int) -> Mesh:
-    """Make a mesh whose nodes are the values of a function of the `position_element`."""
+    """Copy the mesh of `positions`, a function of `position_element`, with its values as nodes."""
     mesh, dofmap = positions.function_space.mesh, positions.function_space.dofmap
     points = positions.x.array.reshape(-1, mesh.geometry.dim)
     return _mesh(mesh.comm, mesh.topology._cpp_object, order, dofmap.index_map, points, dofmap.list)
@@ -88,12 +88,11 @@ def _mesh(
     cells: NDArray,
 ) -> Mesh:
     element = position_element(topology.cell_type.name, order, points.shape[1])
-    numbers = global_numbers(node_map)
     geometry = cpp.mesh.Geometry_float64(
         node_map,
         cells,
         fem.coordinate_element(element.basix_element)._cpp_object,
         np.ascontiguousarray(points),
-        numbers,
+        global_numbers(node_map),
     )
     return Mesh(cpp.mesh.Mesh_float64(comm, topology, geometry), ufl.Mesh(element))

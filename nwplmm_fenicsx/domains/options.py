@@ -16,7 +16,7 @@ _ROUND_UP = 1e-9  # rounds a half upwards, whatever its rounding error is
 
 
 class Options:
-    """Reads the options that a user gave. Each one is noted in `used`, with its default."""
+    """Reads the options that a user gave. Each value, given or default, is noted in `used`."""
 
     def __init__(self, given: Mapping[str, Any]) -> None:
         self._given = given
@@ -28,24 +28,24 @@ class Options:
             raise InputError(
                 f"{name} must be positive, between {_SHORTEST:g} and {_LONGEST:g}, not {value:g}"
             )
-        return self._use(name, value)
+        return self._note(name, value)
 
     def coordinate(self, name: str, default: float) -> float:
-        return self._use(name, _number(name, self._given.get(name, default)))
+        return self._note(name, _number(name, self._given.get(name, default)))
 
     def point(self, name: str, dimension: int) -> list[float]:
         """Read one coordinate for each axis, or one for all axes. The default is the origin."""
         values = _per_axis(name, self._given.get(name, 0.0), dimension)
-        return self._use(name, [_number(name, value) for value in values])
+        return self._note(name, [_number(name, value) for value in values])
 
     def cells(self, default: int, lengths: Sequence[float]) -> list[int]:
         """Read the number of cells along each axis. A single number is for the shortest side."""
         given = self._given.get("cells", default)
         values = _per_axis("cells", given, len(lengths))
-        counts = [whole_number("cells", value, 1, MAX_CELLS_A_SIDE) for value in values]
+        counts = [_whole_number("cells", value, 1, MAX_CELLS_A_SIDE) for value in values]
         if _is_list(given):
-            return self._use("cells", counts)
-        shortest, count = min(lengths), self._use("cells", counts[0])
+            return self._note("cells", counts)
+        shortest, count = min(lengths), self._note("cells", counts[0])
         # An even count keeps the mirror symmetry of alternating diagonals.
         return [
             count if length == shortest else 2 * round(count * length / shortest / 2 + _ROUND_UP)
@@ -58,13 +58,14 @@ class Options:
         name = str(given).strip().lower()
         if name not in valid:
             raise unknown("cell", given, valid)
-        return self._use("cell", name)
+        return self._note("cell", name)
 
     def refine(self) -> int:
-        return self._use("refine", refinements(self._given.get("refine", 0)))
+        count = self._given.get("refine", 0)
+        return self._note("refine", _whole_number("refine", count, 0, MAX_REFINE))
 
     def periodic(self, dimension: int) -> list[int]:
-        """Read the periodic axes of a box. They are noted only if given, as release 0.1.0 did."""
+        """Read a box's periodic axes. No default is noted, since stored runs of 0.1.0 have none."""
         if "periodic" not in self._given:
             return []
         given, axes = self._given["periodic"], "xyz"[:dimension]
@@ -74,26 +75,22 @@ class Options:
         for name in names:
             if name not in list(axes):
                 raise unknown("periodic axis", name, list(axes))
-        return [axes.index(name) for name in self._use("periodic", sorted(set(names)))]
+        return [axes.index(name) for name in self._note("periodic", sorted(set(names)))]
 
-    def refuse_the_rest(self, owner: str) -> None:
-        """Raise an `InputError` if an option was given that the shape `owner` has not read."""
+    def refuse_the_rest(self, shape: str) -> None:
+        """Raise an `InputError` if an option was given that the shape `shape` has not read."""
         for name in self._given:
             if name == "periodic" and name not in self.used:
-                raise InputError(f"a {owner} cannot be periodic: only boxes and gmsh files can")
+                raise InputError(f"a {shape} cannot be periodic: only boxes and gmsh files can")
             if name not in self.used:
-                raise unknown(f"{owner} option", name, self.used)
+                raise unknown(f"{shape} option", name, self.used)
 
-    def _use[T](self, name: str, value: T) -> T:
+    def _note[T](self, name: str, value: T) -> T:
         self.used[name] = value
         return value
 
 
-def refinements(value: Any) -> int:
-    return whole_number("refine", value, 0, MAX_REFINE)
-
-
-def whole_number(name: str, value: Any, lowest: int, highest: int) -> int:
+def _whole_number(name: str, value: Any, lowest: int, highest: int) -> int:
     number = _number(name, value)
     if number > highest:
         raise InputError(f"{name} = {number:.12g} is over the limit of {highest:,}")

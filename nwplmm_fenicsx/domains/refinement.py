@@ -11,17 +11,11 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
-from nwplmm_fenicsx.domains import reference_cell
+from nwplmm_fenicsx.domains import local_mesh, reference_cell
 from nwplmm_fenicsx.domains.boundaries import Sides, local_sides
 from nwplmm_fenicsx.domains.curved_boundaries import entities_on, project_nodes
 from nwplmm_fenicsx.domains.distribute import position_element
 from nwplmm_fenicsx.domains.domain import Domain, FindParent, VertexWeights
-from nwplmm_fenicsx.domains.local_mesh import (
-    cell_vertices,
-    curved_mesh,
-    locate_in_table,
-    straight_mesh,
-)
 from nwplmm_fenicsx.domains.surfaces import Surface
 from nwplmm_fenicsx.parallel import global_numbers
 
@@ -43,28 +37,29 @@ def refine(mesh: Mesh, surfaces: Sequence[Surface] = ()) -> Mesh:
     """
     cell_type, order = mesh.topology.cell_name(), mesh.ufl_domain().ufl_coordinate_element().degree
     vertices = _positions(mesh, 2, surfaces)
-    vertex_map = vertices.function_space.dofmap.index_map
-    fine = straight_mesh(mesh.comm, cell_type, vertex_map, _points(vertices), _split(vertices, 1))
+    vertex_map, cells = vertices.function_space.dofmap.index_map, _child_nodes(vertices, 1)
+    fine = local_mesh.straight_mesh(mesh.comm, cell_type, vertex_map, _points(vertices), cells)
     if order == 1:
         return fine
-    parents, nodes = _positions(mesh, 2 * order, surfaces), _positions(fine, order, ())
-    _points(nodes)[nodes.function_space.dofmap.list] = _points(parents)[_split(parents, order)]
+    old, nodes = _positions(mesh, 2 * order, surfaces), _positions(fine, order, ())
+    _points(nodes)[nodes.function_space.dofmap.list] = _points(old)[_child_nodes(old, order)]
     nodes.x.scatter_forward()
-    return curved_mesh(nodes, order)
+    return local_mesh.curved_mesh(nodes, order)
 
 
 def as_parent(coarse: Domain) -> FindParent:
-    """Make the `parent` function of a domain whose mesh is `refine(coarse.mesh)`."""
+    """Make the `find_parent` function of a domain whose mesh is `refine(coarse.mesh)`."""
 
     def find(mesh: Mesh) -> tuple[Domain, VertexWeights]:
-        cell_type, vertex_map = mesh.topology.cell_name(), coarse.mesh.topology.index_map(0)
+        cell_type = mesh.topology.cell_name()
         children = children_of(cell_type)
         weights = reference_cell.basis(cell_type, 1, children.reshape(-1, children.shape[-1]))
         # The children of a cell follow each other, so together they make one row.
-        rows = cell_vertices(mesh).reshape(-1, len(weights))
-        cells, places = locate_in_table(rows, mesh.topology.index_map(0).size_local)
-        sources = global_numbers(vertex_map)
-        return coarse, VertexWeights(sources, cell_vertices(coarse.mesh)[cells], weights[places])
+        rows = local_mesh.cell_vertices(mesh).reshape(-1, len(weights))
+        cells, places = local_mesh.locate_in_table(rows, mesh.topology.index_map(0).size_local)
+        sources = global_numbers(coarse.mesh.topology.index_map(0))
+        columns = local_mesh.cell_vertices(coarse.mesh)[cells]
+        return coarse, VertexWeights(sources, columns, weights[places])
 
     return find
 
@@ -102,7 +97,7 @@ def curve(mesh: Mesh, order: int, surfaces: Sequence[Surface]) -> Mesh:
     positions = None
     for step in range(mesh.ufl_domain().ufl_coordinate_element().degree + 1, order + 1):
         positions = _positions(mesh, step, surfaces, positions)
-    return curved_mesh(positions, order)
+    return local_mesh.curved_mesh(positions, order)
 
 
 def children_of(cell_type: str) -> NDArray:
@@ -115,17 +110,17 @@ def children_of(cell_type: str) -> NDArray:
 
 
 def _positions(
-    mesh: Mesh, degree: int, surfaces: Sequence[Surface], shape: fem.Function | None = None
+    mesh: Mesh, degree: int, surfaces: Sequence[Surface], bent: fem.Function | None = None
 ) -> fem.Function:
-    """The Lagrange nodes of the mesh, or of its deformation `shape`, moved onto the surfaces."""
+    """The Lagrange nodes of the mesh, or of the mesh as `bent`, moved onto the surfaces."""
     dimension = mesh.geometry.dim
     space = fem.functionspace(mesh, position_element(mesh.topology.cell_name(), degree, dimension))
     positions = fem.Function(space, dtype=np.float64)
     points = _points(positions)
-    if shape is None:
+    if bent is None:
         points[:] = space.tabulate_dof_coordinates()[:, :dimension]
     else:
-        positions.interpolate(shape)
+        positions.interpolate(bent)
     positions.x.scatter_forward()
     for surface in surfaces:
         project_nodes(positions, surface, entities_on(mesh, surface))
@@ -136,8 +131,8 @@ def _points(positions: fem.Function) -> NDArray:
     return positions.x.array.reshape(-1, positions.function_space.mesh.geometry.dim)
 
 
-def _split(positions: fem.Function, order: int) -> NDArray:
-    """The nodes of all cells' children of an order, among `positions` of twice that order."""
+def _child_nodes(positions: fem.Function, order: int) -> NDArray:
+    """List each child cell's nodes of this order, as dofs of `positions` of twice that order."""
     cell_type = positions.function_space.mesh.topology.cell_name()
     weights = reference_cell.basis(cell_type, 1, reference_cell.nodes(cell_type, order))
     children = reference_cell.nearest(

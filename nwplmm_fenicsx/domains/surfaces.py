@@ -13,12 +13,12 @@ from nwplmm_fenicsx.domains import reference_cell
 
 @dataclass(frozen=True)
 class SurfaceThresholds:
-    """When a point lies on a surface, and how points are projected onto one."""
+    """When a point or a facet lies on a surface, and how points are projected onto one."""
 
     on_sphere: float = 1e-9
     """A point lies on a sphere if it is within this fraction of the radius."""
     center_rounding: float = 1e-13
-    """The fraction of the centre's coordinates that is added to that distance, for rounding."""
+    """Rounding moves a point off a sphere by up to this fraction of the centre's coordinates."""
     on_cell: float = 1e-5
     """A point lies on a cell of a `PolynomialSurface` within this fraction of the cell's size."""
     box_margin: float = 0.1
@@ -31,8 +31,13 @@ class SurfaceThresholds:
     """So many Gauss-Newton steps project a nearby point onto a cell."""
     inside: float = 1e-9
     """A projection this near to the reference cell lies in it, so no other cell is tried."""
+    max_tilt: float = 0.7
+    """A facet lies along a surface if the sine of the angle between its normal and the offset from
+    its middle to the surface is at most this."""
+    min_gap: float = 1e-3
+    """An offset to the surface shorter than this fraction of the facet has no clear direction."""
     candidates: int = 6
-    """So many of the nearest cells are tried for each point."""
+    """A point is projected onto so many of the nearest cells, and the closest result is kept."""
 
 
 THRESHOLDS = SurfaceThresholds()
@@ -77,9 +82,9 @@ class PolynomialSurface:
     def __call__(self, x: NDArray) -> NDArray:
         points, marks = x[: self.nodes.shape[2]].T, np.zeros(x.shape[1], bool)
         low, high = self.nodes.min(axis=(0, 1)), self.nodes.max(axis=(0, 1))
-        slack = THRESHOLDS.box_margin * self._sizes.max()
+        slack = THRESHOLDS.box_margin * self._diameters.max()
         near = np.flatnonzero(((points >= low - slack) & (points <= high + slack)).all(axis=1))
-        near = near[self._tree.query(points[near])[0] <= self._sizes.max()]
+        near = near[self._tree.query(points[near])[0] <= self._diameters.max()]
         projected, sizes = self._projections(points[near], 0.0)
         marks[near] = np.linalg.norm(projected - points[near], axis=1) <= THRESHOLDS.on_cell * sizes
         return marks
@@ -88,7 +93,7 @@ class PolynomialSurface:
         return self._projections(points, THRESHOLDS.extrapolation)[0]
 
     @cached_property
-    def _sizes(self) -> NDArray:
+    def _diameters(self) -> NDArray:
         return np.linalg.norm(np.ptp(self.nodes, axis=1), axis=1)
 
     @cached_property
@@ -97,10 +102,10 @@ class PolynomialSurface:
 
         return KDTree(self.nodes.mean(axis=1))
 
-    def _projections(self, points: NDArray, beyond: float) -> tuple[NDArray, NDArray]:
+    def _projections(self, points: NDArray, reach: float) -> tuple[NDArray, NDArray]:
         """Project points onto the surface, and also return the sizes of the cells that they meet.
 
-        A projection may lie outside its reference cell by `beyond`.
+        A projection may lie outside its reference cell by `reach`.
         """
         projected, gaps = points.copy(), np.full(len(points), np.inf)
         sizes, count = np.zeros(len(points)), min(THRESHOLDS.candidates, len(self.nodes))
@@ -109,30 +114,30 @@ class PolynomialSurface:
             if not len(rows := np.flatnonzero(~done)):
                 break
             nodes = self.nodes[cells[rows]] - points[rows, None]
-            reference = self._pulled_back(nodes)
+            reference = self._nearest_to_origin(nodes)
             inside = self._clamped(reference)
-            gap = np.linalg.norm(self._at(inside, nodes), axis=1)
-            offset = self._at(inside + (reference - inside).clip(-beyond, beyond), nodes)
+            gap = np.linalg.norm(self._mapped(inside, nodes), axis=1)
+            offset = self._mapped(inside + (reference - inside).clip(-reach, reach), nodes)
             better = gap < gaps[rows]
-            won = rows[better]
-            projected[won], gaps[won] = points[won] + offset[better], gap[better]
-            sizes[won] = self._sizes[cells[won]]
-            done[won] = np.abs(reference - inside).max(axis=1)[better] < THRESHOLDS.inside
+            found = rows[better]
+            projected[found], gaps[found] = points[found] + offset[better], gap[better]
+            sizes[found] = self._diameters[cells[found]]
+            done[found] = np.abs(reference - inside).max(axis=1)[better] < THRESHOLDS.inside
         return projected, sizes
 
-    def _pulled_back(self, nodes: NDArray) -> NDArray:
+    def _nearest_to_origin(self, nodes: NDArray) -> NDArray:
         """Find the reference point at which each cell is nearest to the origin, by Gauss-Newton."""
         element = reference_cell.lagrange(self.cell_type, self.order)
         reference = np.tile(element.points.mean(axis=0), (len(nodes), 1))
         reach = THRESHOLDS.newton_reach
         for _ in range(THRESHOLDS.newton_steps):
             table = element.tabulate(1, reference)[..., 0].transpose(1, 0, 2) @ nodes
-            miss, tangents = table[:, 0, :, None], table[:, 1:]
-            step = np.linalg.solve(tangents @ tangents.swapaxes(1, 2), tangents @ miss)[..., 0]
+            residual, tangents = table[:, 0, :, None], table[:, 1:]
+            step = np.linalg.solve(tangents @ tangents.swapaxes(1, 2), tangents @ residual)[..., 0]
             reference = (reference - step).clip(-reach, 1 + reach)
         return reference
 
-    def _at(self, reference: NDArray, nodes: NDArray) -> NDArray:
+    def _mapped(self, reference: NDArray, nodes: NDArray) -> NDArray:
         weights = reference_cell.basis(self.cell_type, self.order, np.ascontiguousarray(reference))
         return np.einsum("pn,pnk->pk", weights, nodes)
 

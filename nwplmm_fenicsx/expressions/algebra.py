@@ -1,10 +1,10 @@
-"""Builds simplified nodes, by folding numbers and applying identities of real arithmetic."""
+"""Builds simplified nodes, by computing with numbers and applying identities of real arithmetic."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 from nwplmm_fenicsx.expressions.to_numpy import compute
-from nwplmm_fenicsx.expressions.tree import ONE, ZERO, Node, branch, fold, number
+from nwplmm_fenicsx.expressions.tree import ONE, ZERO, Node, bottom_up, compound, joined, number
 
 COMPARISONS = ("<", "<=", "==", "!=")
 
@@ -15,8 +15,7 @@ def add(*terms: Node) -> Node:
     for term in _flattened("+", terms):
         scale, rest = split_scale(term)
         scales[rest] = scales.get(rest, 0.0) + scale
-    kept = [_scaled(scale, rest) for rest, scale in scales.items() if scale != 0] or [ZERO]
-    return branch("+", *kept) if len(kept) > 1 else kept[0]
+    return joined("+", [_scaled(scale, rest) for rest, scale in scales.items() if scale != 0])
 
 
 def subtract(left: Node, right: Node) -> Node:
@@ -36,21 +35,20 @@ def multiply(*factors: Node) -> Node:
             scale *= factor.value
             continue
         base, exponent = split_power(factor)
-        # Other powers are not merged: u^0.5 u^0.5 is undefined where u is not.
+        # Other powers are not merged: u^0.5 u^0.5 is undefined for u < 0, unlike u.
         base, count = (base, exponent.value) if is_natural(exponent) else (factor, 1.0)
         counts[base] = counts.get(base, 0.0) + (count or 0.0)
-    kept = [power(base, number(count)) for base, count in counts.items()] or [ONE]
-    return _scaled(scale, branch("*", *kept) if len(kept) > 1 else kept[0])
+    return _scaled(scale, joined("*", [power(base, number(n)) for base, n in counts.items()]))
 
 
 def guarded(left: Node, right: Node) -> Node:
     """Return the product that is 0 where a factor is 0, even if the other is not finite."""
     (left_scale, left), (right_scale, right) = split_scale(left), split_scale(right)
-    both = multiply(left, right) if ONE in (left, right) else branch("guarded", left, right)
+    both = multiply(left, right) if ONE in (left, right) else compound("guarded", left, right)
     return multiply(number(left_scale * right_scale), both)
 
 
-def either(condition: Node, if_true: Node, if_false: Node) -> Node:
+def if_else(condition: Node, if_true: Node, if_false: Node) -> Node:
     """Return a tree that chooses between two others, even if the unused one is undefined."""
     return add(guarded(condition, if_true), guarded(subtract(ONE, condition), if_false))
 
@@ -61,7 +59,7 @@ def divide(numerator: Node, denominator: Node) -> Node:
         return number(math.nan)
     if denominator is ONE or numerator is ZERO:
         return numerator
-    return _folded("/", numerator, denominator)
+    return _computed_if_constant("/", numerator, denominator)
 
 
 def power(base: Node, exponent: Node) -> Node:
@@ -77,29 +75,24 @@ def power(base: Node, exponent: Node) -> Node:
             base, exponent = apply("abs", inner), multiply(inner_exponent, exponent)
     if base.operation == "abs" and _is_even(exponent):
         base = base.arguments[0]
-    return base if exponent is ONE else _folded("^", base, exponent)
+    return base if exponent is ONE else _computed_if_constant("^", base, exponent)
 
 
 def square(node: Node) -> Node:
     return power(node, number(2))
 
 
+_BUILDERS: dict[str, Callable[..., Node]]
+_BUILDERS = {"+": add, "*": multiply, "/": divide, "^": power, "guarded": guarded}
+
+
 def apply(operation: str, *arguments: Node) -> Node:
     """Return the simplified node for any operation on these arguments."""
-    match operation, arguments:
-        case "+", _:
-            return add(*arguments)
-        case "*", _:
-            return multiply(*arguments)
-        case "/", _:
-            return divide(*arguments)
-        case "^", _:
-            return power(*arguments)
-        case "guarded", _:
-            return guarded(*arguments)
-        case "abs", (Node(operation="abs"),):
-            return arguments[0]
-    return _folded(operation, *arguments)
+    if operation in _BUILDERS:
+        return _BUILDERS[operation](*arguments)
+    if operation == "abs" == arguments[0].operation:
+        return arguments[0]
+    return _computed_if_constant(operation, *arguments)
 
 
 def replace(root: Node, old: Node, new: Node) -> Node:
@@ -108,7 +101,7 @@ def replace(root: Node, old: Node, new: Node) -> Node:
     def rebuilt(node: Node, arguments: list[Node]) -> Node:
         return node if tuple(arguments) == node.arguments else apply(node.operation, *arguments)
 
-    return fold(root, rebuilt, {old: new})
+    return bottom_up(root, rebuilt, {old: new})
 
 
 def factors_of(node: Node) -> tuple[Node, ...]:
@@ -119,9 +112,7 @@ def factors_of(node: Node) -> tuple[Node, ...]:
 def split_scale(node: Node) -> tuple[float, Node]:
     """Split a node into a numerical factor and the rest."""
     first, *rest = factors_of(node)
-    if first.value is None:
-        return 1.0, node
-    return first.value, branch("*", *rest) if len(rest) > 1 else (rest or [ONE])[0]
+    return (1.0, node) if first.value is None else (first.value, joined("*", rest))
 
 
 def split_power(node: Node) -> tuple[Node, Node]:
@@ -141,7 +132,7 @@ def _is_even(node: Node) -> bool:
 def _scaled(scale: float, node: Node) -> Node:
     if scale == 0 or node is ONE:
         return number(scale)
-    return node if scale == 1 else branch("*", number(scale), *factors_of(node))
+    return node if scale == 1 else compound("*", number(scale), *factors_of(node))
 
 
 def _flattened(operation: str, nodes: Iterable[Node]) -> Iterator[Node]:
@@ -149,9 +140,8 @@ def _flattened(operation: str, nodes: Iterable[Node]) -> Iterator[Node]:
         yield from node.arguments if node.operation == operation else (node,)
 
 
-def _folded(operation: str, *arguments: Node) -> Node:
-    """Return the node for an operation, or its value if all arguments are numbers."""
+def _computed_if_constant(operation: str, *arguments: Node) -> Node:
     values = [argument.value for argument in arguments]
     if None in values:
-        return branch(operation, *arguments)
+        return compound(operation, *arguments)
     return number(float(compute(operation, values)))

@@ -16,15 +16,15 @@ from nwplmm_fenicsx.expressions.tree import ONE, ZERO, Node, walk
 
 JUMPS, KINKS = ("<", "<=", "sign"), ("abs", "min", "max")
 STEEP = tuple(key for key, each in ELEMENTARY.items() if each.is_steep)
-"""The functions whose scale is also watched where they depend on the fields alone."""
-_SCALED = (*ELEMENTARY, "/", "^")
+"""The functions that may form a thin layer even if their argument has no coordinates."""
+_MAY_BE_SHORT = (*ELEMENTARY, "/", "^")
 
 
 @dataclass(frozen=True)
 class FeatureThresholds:
     """The numbers that decide whether a Gauss rule can follow a function over a box."""
 
-    widest: float = 3.0
+    max_change: float = 3.0
     """The argument of exp, sin and their like may change by this much: about half a period."""
     pole_width: float = 1.5
     """Near a pole, the argument may change by this many times its distance from the pole."""
@@ -42,7 +42,8 @@ THRESHOLDS = FeatureThresholds()
 class Features:
     """The jumps, kinks and possible short scales of some trees. It is false if they have none.
 
-    The trees depend on the `coordinates`, and on `fields`, which are names that vary smoothly.
+    The trees depend on the `coordinates`, and on `fields`: the names of finite element functions,
+    such as u. A scale is short if a Gauss rule on a given box cannot follow it.
     """
 
     def __init__(
@@ -54,7 +55,8 @@ class Features:
         """Smooth functions among whose zeros are all jumps and kinks, each with the node that
         switches there. Kinks in the fields are left out: they cost a rule little."""
         self.profiles: dict[Node, list[Node]] = {}
-        """The nodes that may have a short scale, by the inner function on which they depend."""
+        """The nodes g(s) that may have a short scale, by their inner function s. For example, the
+        profile tanh(100 s) has the inner function s = x + y."""
         for node in _outside_comparisons(roots):
             in_coordinates = bool(node.names & self._coordinates)
             if node.operation in JUMPS or (node.operation in KINKS and in_coordinates):
@@ -70,12 +72,8 @@ class Features:
     @cached_property
     def names(self) -> frozenset[str]:
         """The names whose values are needed to locate the features."""
-        return frozenset[str]().union(
-            *(
-                x.names
-                for x in (*self.level_sets, *chain(*self.profiles.values()), *self.coefficients)
-            )
-        )
+        nodes = chain(self.level_sets, *self.profiles.values(), self.coefficients)
+        return frozenset[str]().union(*(node.names for node in nodes))
 
     @cached_property
     def gradients(self) -> dict[Node, dict[str, Node]]:
@@ -90,15 +88,12 @@ class Features:
         """The largest subtrees that vary with the coordinates alone."""
         fields = self.variables - self._coordinates
         mixed = (x for root in self._roots for x in walk(root) if x.names & fields)
-        branches = (*self._roots, *(argument for node in mixed for argument in node.arguments))
-        return [
-            x
-            for x in dict.fromkeys(branches)
-            if x.names & self._coordinates and not x.names & fields
-        ]
+        subtrees = (*self._roots, *(argument for node in mixed for argument in node.arguments))
+        without_fields = (x for x in dict.fromkeys(subtrees) if not x.names & fields)
+        return [x for x in without_fields if x.names & self._coordinates]
 
     def has_short_scale(self, bounds: Enclosures, inner: Node | None = None) -> NDArray[np.bool_]:
-        """For each box, whether it is too large for some profile, or for one of `inner`."""
+        """For each box, whether it is too large for any profile, or for a profile of `inner`."""
         found = np.asarray(False)
         with np.errstate(all="ignore"):
             for node in self.profiles[inner] if inner else chain(*self.profiles.values()):
@@ -115,7 +110,7 @@ class Features:
 
     def _may_be_short(self, node: Node) -> bool:
         """Whether the node's form allows a short scale. Most quotients and powers have none."""
-        if node.operation not in _SCALED or not node.names & self._coordinates:
+        if node.operation not in _MAY_BE_SHORT or not node.names & self._coordinates:
             return node.operation in STEEP and bool(node.names & self.variables)
         last = node.arguments[-1]
         if node.operation == "/":
@@ -165,14 +160,14 @@ def _outside_comparisons(roots: Iterable[Node]) -> list[Node]:
 
 def _is_short(node: Node, bounds: Enclosures) -> NDArray[np.bool_]:
     """For each box, whether the node varies on a scale that is too short for a Gauss rule."""
-    widest, pole_width = THRESHOLDS.widest, THRESHOLDS.pole_width
+    max_change, pole_width = THRESHOLDS.max_change, THRESHOLDS.pole_width
     negligible, high_power = THRESHOLDS.negligible_exponent, THRESHOLDS.high_power
     a = bounds(node.arguments[-1 if node.operation == "/" else 0])
     match node.operation:
         case "exp":  # in a tail, a larger relative error does no harm
-            return (a.width > widest - np.minimum(a.high, 0) / 2) & (a.high > negligible)
+            return (a.width > max_change - np.minimum(a.high, 0) / 2) & (a.high > negligible)
         case "tanh":  # it approaches ±1 like exp(-2 |a|)
-            return (2 * a.width > widest + 2 * a.min_abs) & (2 * a.min_abs < -negligible)
+            return (2 * a.width > max_change + 2 * a.min_abs) & (2 * a.min_abs < -negligible)
         case "atan":  # its singularities are at ±i
             return a.width > pole_width * np.hypot(a.min_abs, 1)
         case "tan":
@@ -183,9 +178,8 @@ def _is_short(node: Node, bounds: Enclosures) -> NDArray[np.bool_]:
             exponent = bounds(node.arguments[1])
             weighted_width = a.width * np.maximum(-exponent.low / 2, 1)
             near_a_pole = (exponent.low < 0) & (weighted_width > pole_width * a.min_abs)
-            steep = (exponent.high > high_power) & (
-                exponent.high * a.width > high_power * a.max_abs
-            )
+            top = exponent.high
+            steep = (top > high_power) & (top * a.width > high_power * a.max_abs)
             growth = exponent.width * np.maximum(abs(np.log(a.min_abs)), abs(np.log(a.max_abs)))
-            return near_a_pole | steep | (growth > widest)
-    return a.width > widest
+            return near_a_pole | steep | (growth > max_change)
+    return a.width > max_change

@@ -8,7 +8,7 @@ from ufl.algorithms import expand_derivatives, expand_indices, strip_variables
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.core.expr import Expr
 
-from nwplmm_fenicsx.expressions.algebra import apply, either, subtract
+from nwplmm_fenicsx.expressions.algebra import apply, if_else, subtract
 from nwplmm_fenicsx.expressions.functions import ELEMENTARY
 from nwplmm_fenicsx.expressions.tree import ONE, Node, number
 
@@ -36,10 +36,7 @@ class Untranslatable(Exception):
 
 
 def lowered[T: (Expr, Form)](expression: T) -> T:
-    """Apply the derivatives of a UFL expression or form, and write its tensor algebra in indices.
-
-    Raises `Untranslatable` if it is nested too deeply for UFL.
-    """
+    """Carry out the derivatives and write tensor algebra in indices, or raise `Untranslatable`."""
     try:
         return remove_complex_nodes(strip_variables(expand_derivatives(expression)))
     except RecursionError as error:
@@ -75,7 +72,6 @@ def from_ufl(expression: Expr, leaf: Callable[[Expr, tuple[int, ...]], Node]) ->
 
 
 def _operation(kind: type, arguments: list[Node]) -> Node:
-    """Apply the tree operation that corresponds to a class of UFL operators."""
     if kind in _OPERATIONS:
         return apply(_OPERATIONS[kind], *arguments)
     if kind in _REVERSED:
@@ -85,5 +81,5 @@ def _operation(kind: type, arguments: list[Node]) -> Node:
     if kind is classes.NotCondition:
         return subtract(ONE, *arguments)
     if kind is classes.Conditional:
-        return either(*arguments)
+        return if_else(*arguments)
     raise Untranslatable

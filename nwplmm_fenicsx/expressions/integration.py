@@ -26,6 +26,7 @@ _TO_PRIMITIVE = chebyshev.chebint(_TO_SERIES, lbnd=-1)
 EPSILON = float(np.finfo(float).eps)
 # Ranges with data of their own are integrated in batches of this size, which bounds the memory.
 RANGES_AT_ONCE = 1000
+_MAX_HALVINGS = 200  # far more than reaching the shortest panel takes
 
 
 @dataclass(frozen=True)
@@ -44,10 +45,8 @@ class IntegrationThresholds:
     """The integrand may be undefined at so many points of a panel, such as its two ends."""
     shortest: float = 32 * EPSILON
     """A panel is not halved below this fraction of |u|, where its points would coincide."""
-    max_halvings: int = 200
-    """Halving ends after so many rounds, which is far more than reaching `shortest` takes."""
     max_panels: int = 50_000
-    """Halving also ends at so many open panels, which bounds the time and the memory."""
+    """Halving ends at so many unfinished panels, which bounds the time and the memory."""
 
 
 THRESHOLDS = IntegrationThresholds()
@@ -59,14 +58,14 @@ class Integrals(NamedTuple):
     values: Array
     errors: Array
     sizes: Array
-    """Estimates from above of the integrals of the absolute value."""
+    """Estimates from above of the integrals of |f|, where f is the integrand."""
 
 
 class _Panels(NamedTuple):
     """Accepted subintervals of the ranges of integration."""
 
     ranges: NDArray[np.intp]
-    """The range of integration that each panel belongs to."""
+    """For each panel, the index of the range from 0 to one of the `ends` that it belongs to."""
     starts: Array
     widths: Array
     """The signed widths, which are negative in a range that ends at a negative u."""
@@ -126,7 +125,7 @@ def _panels(node: Node, ends: Array, data: Mapping[str, Array]) -> Iterator[_Pan
     """Yield the panels that cover the ranges from 0 to the ends, as they are accepted."""
     ranges = np.flatnonzero(ends)
     starts, widths, settled_size = np.zeros(len(ranges)), ends[ranges], np.zeros(len(ends))
-    for halvings in range(THRESHOLDS.max_halvings + 1):
+    for halvings in range(_MAX_HALVINGS + 1):
         own = {key: each[ranges] if np.ndim(each) else each for key, each in data.items()}
         values, may_hide = _sampled(node, starts + np.outer((POINTS + 1) / 2, widths), own)
         # At single points, such as u = 0 in u log u, the expression need not be defined.
@@ -138,7 +137,7 @@ def _panels(node: Node, ends: Array, data: Mapping[str, Array]) -> Iterator[_Pan
         # Rounding u itself leaves this much noise in the values.
         noise = 8 * EPSILON * np.abs(starts) * np.ptp(values, axis=0)
         fits = (errors <= THRESHOLDS.tolerance * whole[ranges] + noise) & ~may_hide
-        is_last = halvings == THRESHOLDS.max_halvings or len(ranges) > THRESHOLDS.max_panels
+        is_last = halvings == _MAX_HALVINGS or len(ranges) > THRESHOLDS.max_panels
         near_zero = EPSILON**2 * np.abs(ends[ranges])
         tiny = lengths <= np.maximum(THRESHOLDS.shortest * np.abs(starts), near_zero)
         undefined = ((~defined).sum(axis=0) > THRESHOLDS.undefined_points) & ~tiny
@@ -158,7 +157,10 @@ def _panels(node: Node, ends: Array, data: Mapping[str, Array]) -> Iterator[_Pan
 
 
 def _sampled(node: Node, u: Array, data: Mapping[str, Array]) -> tuple[Array, NDArray[np.bool_]]:
-    """Return the values on panels, which are columns, and whether each panel may hide a feature."""
+    """Return the values on panels, which are columns, and whether each panel may hide a feature.
+
+    It may if a switch occurs in it, or if one part changes widely and some part passes through 0.
+    """
     evaluator = Evaluator({**data, "u": u})
     values, known = np.broadcast_to(evaluator(node), u.shape), evaluator.known
     parts = [part for part in known if "u" in part.names and part.arguments]

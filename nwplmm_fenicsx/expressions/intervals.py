@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nwplmm_fenicsx.expressions.functions import ELEMENTARY
-from nwplmm_fenicsx.expressions.tree import Node, fold
+from nwplmm_fenicsx.expressions.tree import Node, bottom_up
 
 type Numbers = NDArray[np.floating]
 
@@ -30,12 +30,10 @@ class Interval(NamedTuple):
 
     @property
     def min_abs(self) -> Numbers:
-        """The least absolute value in each interval."""
         return np.maximum(np.maximum(self.low, -self.high), 0.0)
 
     @property
     def max_abs(self) -> Numbers:
-        """The largest absolute value in each interval."""
         return np.maximum(self.high, -self.low)
 
 
@@ -47,7 +45,7 @@ class Enclosures:
 
     def __call__(self, node: Node) -> Interval:
         with np.errstate(all="ignore"):
-            return fold(node, self._rule, self._known)
+            return bottom_up(node, self._rule, self._known)
 
     def _rule(self, node: Node, parts: list[Interval]) -> Interval:
         if node.value is not None:
@@ -122,7 +120,9 @@ def _power(base: Interval, exponent: Interval) -> Interval:
     high = np.where(even, base.max_abs, np.where(whole, base.high, np.maximum(base.high, 0)))
     ends = [x**y for x in (low, high) for y in exponent]
     pole = whole & ~even & (exponent.low < 0) & (low <= 0) & (high >= 0)
-    pole = pole | ((base.low < 0) & (exponent.low < exponent.high))  # defined here and there
+    pole = pole | (
+        (base.low < 0) & (exponent.low < exponent.high)
+    )  # defined at whole exponents only
     least, largest = reduce(np.minimum, ends), reduce(np.maximum, ends)
     return Interval(np.where(pole, -np.inf, least), np.where(pole, np.inf, largest))
 

@@ -19,6 +19,7 @@ MAX_LENGTH = 50_000
 MAX_NESTING = 40
 MAX_FACTORS = 200
 
+# The comparisons of one chain, such as 0 < x <= 1, must have the same direction.
 _DIRECTIONS = {"<": "up", "<=": "up", ">": "down", ">=": "down", "==": "level", "!=": "none"}
 _SPELLINGS = {"ln": "log(...)", "pow": "a^b", "e": "exp(...)", "arctan": "atan(...)"}
 _OUT_OF_RANGE = "is undefined, or beyond the limit of 1.8e308"
@@ -29,8 +30,7 @@ def parse(
 ) -> Node:
     """Parse an expression in `names` and pi, or raise an `InputError` that calls it `key`.
 
-    With `condition`, the expression must be true or false rather than a number. Its value is then 1
-    or 0.
+    With `condition`, the expression must be true or false, which its tree gives as 1 or 0.
     """
     if not isinstance(source, str | numbers.Real):
         raise InputError(f"{key} must be an expression in quotes or a number, not {source!r:.80}")
@@ -42,7 +42,11 @@ def parse(
         raise InputError(f"{key} is empty; give it a value, or leave it out")
     if len(source) > MAX_LENGTH:
         raise InputError(f"{key} has {len(source):,} characters; the limit is {MAX_LENGTH:,}")
-    return _Parser(source, names, key).whole(condition)
+    parser = _Parser(source, names, key)
+    phrase = parser.disjunction()
+    if parser.next.kind != "end":
+        raise parser.unexpected("an operator")
+    return parser.as_condition(phrase) if condition else phrase.node
 
 
 class _Phrase(NamedTuple):
@@ -62,21 +66,13 @@ class _Parser:
         self.previous = self.unread[-1]
         self.nesting = 0
 
-    def whole(self, condition: bool) -> Node:
-        phrase = self.disjunction()
-        if self.next.kind != "end":
-            raise self.unexpected("an operator")
-        return self.as_condition(phrase) if condition else phrase.node
-
     def disjunction(self) -> _Phrase:
-        return self.joined("or", self.conjunction, partial(apply, "max"))
+        return self.joined("or", self.conjunction, "max")
 
     def conjunction(self) -> _Phrase:
-        return self.joined("and", self.negation, partial(apply, "min"))
+        return self.joined("and", self.negation, "min")
 
-    def joined(
-        self, word: str, operand: Callable[[], _Phrase], combine: Callable[[Node, Node], Node]
-    ) -> _Phrase:
+    def joined(self, word: str, operand: Callable[[], _Phrase], operation: str) -> _Phrase:
         """Read operands that are joined by the word `and` or `or`."""
         phrases = [operand()]
         while self.take(word):
@@ -84,7 +80,7 @@ class _Parser:
         if len(phrases) == 1:
             return phrases[0]
         conditions = [self.as_condition(phrase) for phrase in phrases]
-        return _Phrase(pairwise(combine, conditions), phrases[0].start, True)
+        return _Phrase(pairwise(partial(apply, operation), conditions), phrases[0].start, True)
 
     def negation(self) -> _Phrase:
         """Read a comparison with any number of `not` before it."""
@@ -122,7 +118,6 @@ class _Parser:
         return self.finite(add(*terms), first.start) if len(terms) > 1 else first
 
     def product(self) -> _Phrase:
-        """Read factors that are joined by * and /."""
         first = self.signed()
         above, below = [first.node], list[Node]()
         while operator := self.take("*", "/"):
@@ -230,10 +225,8 @@ class _Parser:
         """Return the error for a token that cannot follow a complete operand."""
         before, token = self.previous, self.next
         if token.text == "," and before.kind == self.unread[-2].kind == "number":
-            decimal = f"{before.text}.{self.unread[-2].text}"
-            return self.error(
-                token, f"a comma cannot stand here; as a decimal, write {decimal:.80}"
-            )
+            meant = f"{before.text}.{self.unread[-2].text}"
+            return self.error(token, f"a comma cannot stand here; as a decimal, write {meant:.80}")
         if token.kind in ("name", "number") or token.text == "(":
             product = f"{before.text:.40} * {token.text:.40}"
             return self.error(token, f"an operator is missing; for a product write {product}")
@@ -242,7 +235,6 @@ class _Parser:
         return self.error(token, f"expected {wanted} here")
 
     def unknown_name(self, token: Token) -> InputError:
-        """Return the error for a name that cannot be used, with the likely remedy."""
         valid = [*self.names, "pi"]
         if token.text in VARIABLES:
             listed = ", ".join(valid[:30])

@@ -1,15 +1,17 @@
-"""Finds closed-form primitives of expression trees, in forms that do not lose digits."""
+"""Finds closed-form primitives in a variable u, in forms that do not lose digits.
+
+Each rule `_of_...` returns the primitive that vanishes at 0, or None if it does not apply.
+"""
 
 import math
-from dataclasses import dataclass
 
 from nwplmm_fenicsx.expressions.algebra import (
     add,
     apply,
     divide,
-    either,
     factors_of,
     guarded,
+    if_else,
     multiply,
     negate,
     power,
@@ -17,25 +19,14 @@ from nwplmm_fenicsx.expressions.algebra import (
     split_power,
     subtract,
 )
-from nwplmm_fenicsx.expressions.calculus import substitute, switch_of
-from nwplmm_fenicsx.expressions.singularities import CarefulProduct
-from nwplmm_fenicsx.expressions.terms import degree, expand, linear_coefficients
+from nwplmm_fenicsx.expressions.calculus import CarefulProduct, substitute, switch_of
+from nwplmm_fenicsx.expressions.terms import expand, homogeneity, linear_coefficients
 from nwplmm_fenicsx.expressions.tree import ONE, ZERO, Node, name, number, walk
 
-
-@dataclass(frozen=True)
-class PrimitiveThresholds:
-    """The limits of the rules for closed-form primitives."""
-
-    max_switches: int = 4
-    """A term may have so many jumps and kinks. Each one doubles the size of its primitive."""
-    series_radius: float = 0.05
-    """Below this value of |k u| / 2, the primitive of tanh(k u + c) is taken from a series."""
-    series_degree: int = 13
-    """The highest power in that series. Within the radius, the next term is below rounding."""
-
-
-THRESHOLDS = PrimitiveThresholds()
+# A term may have so many jumps and kinks. Each one doubles the size of its primitive.
+_MAX_SWITCHES = 4
+# For |k u| / 2 below this radius, the series of this degree in `_of_tanh` is exact to rounding.
+_SERIES_RADIUS, _SERIES_DEGREE = 0.05, 13
 
 
 def primitive(node: Node, variable: str) -> Node | None:
@@ -43,12 +34,12 @@ def primitive(node: Node, variable: str) -> Node | None:
     pieces, others = [], []
     for term in node.arguments if node.operation == "+" else [node]:
         # Multiplied out, (u > c) (u - c)^3 would cancel where it is small.
-        if _has_shifted_power(term, variable) and (piece := _of_pieces(term, variable)):
+        if _has_shifted_power(term, variable) and (piece := _of_piecewise(term, variable)):
             pieces.append(piece)
         else:
             others.append(term)
     for part, scale in expand(add(*others) if pieces else node, variable).items():
-        rules = _of_homogeneous, _of_linear_argument, _of_tanh, _of_pieces
+        rules = _of_homogeneous, _of_linear_argument, _of_tanh, _of_piecewise
         if (piece := next(filter(None, (rule(part, variable) for rule in rules)), None)) is None:
             return None
         pieces.append(multiply(scale, piece))
@@ -64,11 +55,10 @@ def _has_shifted_power(node: Node, variable: str) -> bool:
 
 def _of_homogeneous(node: Node, variable: str) -> Node | None:
     """Integrate a homogeneous h of degree d > -1, whose primitive is u h(u) / (d + 1)."""
-    found = degree(node, variable)
-    if found is None:
+    if (degree := homogeneity(node, variable)) is None:
         return None
     # Should a parameter make the integral diverge, the result is not finite either.
-    divisor = apply("max", add(found, ONE), ZERO)
+    divisor = apply("max", add(degree, ONE), ZERO)
     if divisor is ZERO:
         return None
     return divide(CarefulProduct(variable)(name(variable), node), divisor)
@@ -81,10 +71,9 @@ def _of_linear_argument(node: Node, variable: str) -> Node | None:
     if not is_ramp and node.operation not in ("exp", "sin", "cos", "sinh", "cosh"):
         return None
     (argument,) = (part for part in base.arguments if part is not ZERO)
-    coefficients = linear_coefficients(argument, variable)
-    if coefficients is None or variable in exponent.names:
+    if not (line := linear_coefficients(argument, variable)) or variable in exponent.names:
         return None
-    slope, intercept = coefficients
+    slope, intercept = line
     at_zero = substitute(node, variable, ZERO)
     half = multiply(number(0.5), slope, name(variable))
     # `rise` is k times the primitive, as a product where a difference would cancel for small k u.
@@ -110,13 +99,13 @@ def _of_tanh(node: Node, variable: str) -> Node | None:
     half = multiply(number(0.5), slope, name(variable))
     # For small k u the difference would cancel. It equals 2 artanh y, whose series is then short.
     y = multiply(apply("tanh", add(half, intercept)), apply("tanh", half))
-    degrees = range(1, THRESHOLDS.series_degree + 1, 2)
+    degrees = range(1, _SERIES_DEGREE + 1, 2)
     series = add(*(multiply(number(2 / n), power(y, number(n))) for n in degrees))
     ends = [apply("abs", each) for each in (node.arguments[0], intercept)]
     tails = [add(ONE, apply("exp", multiply(number(-2), end))) for end in ends]
     difference = add(subtract(*ends), apply("log", divide(*tails)))
-    is_small = apply("<", apply("abs", half), number(THRESHOLDS.series_radius))
-    rise = either(is_small, series, difference)
+    is_small = apply("<", apply("abs", half), number(_SERIES_RADIUS))
+    rise = if_else(is_small, series, difference)
     return _divided_by_slope(rise, slope, apply("tanh", intercept), variable)
 
 
@@ -126,10 +115,10 @@ def _divided_by_slope(rise: Node, slope: Node, at_zero: Node, variable: str) -> 
     return add(divide(rise, add(slope, flat)), multiply(flat, at_zero, name(variable)))
 
 
-def _of_pieces(node: Node, variable: str) -> Node | None:
+def _of_piecewise(node: Node, variable: str) -> Node | None:
     """Integrate a term that switches between two formulas where some k u + c is 0."""
     switches = [(x, found) for x in walk(node) if variable in x.names and (found := switch_of(x))]
-    if not 0 < len(switches) <= THRESHOLDS.max_switches:
+    if not 0 < len(switches) <= _MAX_SWITCHES:
         return None
     (innermost, (argument, below, above)), u = switches[0], name(variable)
     if (line := linear_coefficients(argument, variable)) is None:
@@ -138,13 +127,13 @@ def _of_pieces(node: Node, variable: str) -> Node | None:
     if innermost.operation == "sign" and slope.value is None:  # sign(0) is neither formula
         steps = subtract(apply("<", ZERO, argument), apply("<", argument, ZERO))
         return primitive(replace(node, innermost, steps), variable)
-    # If a parameter makes k zero, both ends of the integral lie on one side, and any number does.
+    # If a parameter makes k zero, both ends lie on one side, and any switch point will do.
     switch_point = negate(divide(intercept, add(slope, apply("==", slope, ZERO))))
     pieces = []
     for formula, is_above in ((below, False), (above, True)):
         holds = _holds(innermost, argument, is_above=is_above)
         holds_at_zero = substitute(holds, variable, ZERO)
-        start, end = either(holds_at_zero, ZERO, switch_point), either(holds, u, switch_point)
+        start, end = if_else(holds_at_zero, ZERO, switch_point), if_else(holds, u, switch_point)
         # Integrating from the start spares a difference of two large primitives.
         moved = substitute(replace(node, innermost, formula), variable, add(start, u))
         piece = primitive(moved, variable)
@@ -158,8 +147,7 @@ def _of_pieces(node: Node, variable: str) -> Node | None:
 def _holds(switch: Node, argument: Node, *, is_above: bool) -> Node:
     """Return the condition under which one of a switch's two formulas applies.
 
-    One of the two conditions includes equality, since a parameter may make the argument 0 for all
-    u.
+    One of the two includes equality, since a parameter may make the argument 0 for all u.
     """
     if is_above:
         return apply("<=" if switch.operation == "<" else "<", ZERO, argument)

@@ -11,13 +11,13 @@ from nwplmm_fenicsx.expressions.algebra import (
     multiply,
     subtract,
 )
-from nwplmm_fenicsx.expressions.tree import ONE, ZERO, Node, fold, name
+from nwplmm_fenicsx.expressions.tree import ONE, ZERO, Node, bottom_up, name
 
 # A product with more terms is not multiplied out, since its terms would cancel and lose digits.
 _MAX_TERMS = 64
 
 type Terms = dict[Node, Node]
-"""A sum, which maps each part that depends on the variable, or the node 1, to its coefficient."""
+"""A sum of terms c h(u), as a map from each h to its c. The constant term has h = 1."""
 
 
 def expand(root: Node, variable: str) -> Terms:
@@ -37,7 +37,7 @@ def expand(root: Node, variable: str) -> Terms:
                 return _multiplied([parts[0]] * int(count.value or 0)) or {node: ONE}
         return {node: ONE}
 
-    return fold(root, rule)
+    return bottom_up(root, rule)
 
 
 def linear_coefficients(node: Node, variable: str) -> tuple[Node, Node] | None:
@@ -47,7 +47,7 @@ def linear_coefficients(node: Node, variable: str) -> tuple[Node, Node] | None:
     return None if terms else (slope, intercept)
 
 
-def degree(root: Node, variable: str) -> Node | None:
+def homogeneity(root: Node, variable: str) -> Node | None:
     """Return the d with h(t u) = t^d h(u) for all t > 0, or None unless the form of h shows it."""
 
     def rule(node: Node, found: list[Node | None]) -> Node | None:
@@ -71,7 +71,7 @@ def degree(root: Node, variable: str) -> Node | None:
             return shared.pop()
         return ZERO if len(shared) == 1 and node.operation in ("sign", *COMPARISONS) else None
 
-    return fold(root, rule)
+    return bottom_up(root, rule)
 
 
 def _collected(terms: list[tuple[Node, Node]]) -> Terms:

@@ -5,7 +5,7 @@ import re
 from collections.abc import Mapping
 
 from nwplmm_fenicsx.expressions.algebra import COMPARISONS
-from nwplmm_fenicsx.expressions.tree import Node, fold
+from nwplmm_fenicsx.expressions.tree import Node, bottom_up
 
 # Higher powers would gather more rounding from repeated squaring than pow() does.
 _MAX_UNROLLED_POWER = 64
@@ -34,46 +34,36 @@ def to_c(outputs: Mapping[str, Node], symbols: Mapping[str, str]) -> list[str]:
     prefix = "t"
     while re.search(rf"\b{prefix}\d+\b", taken):
         prefix += "_"
-    block = _Block(prefix, symbols)
-    written: dict[Node, str] = {}
-    results = {output: fold(node, block.rule, written) for output, node in outputs.items()}
-    definitions = [(variable, code) for code, variable in block.temporaries.items()]
-    return [f"const double {left} = {right};" for left, right in [*definitions, *results.items()]]
+    temporaries: dict[str, str] = {}  # by their code, so that equal expressions share one
 
+    def define(code: str) -> str:
+        return temporaries.setdefault(code, f"{prefix}{len(temporaries)}")
 
-class _Block:
-    """A block of C code under construction, in which equal expressions share one temporary."""
+    def power(base: str, exponent: float) -> str:
+        """Compute a whole or half-integer power by repeated squaring."""
+        if exponent < 0:
+            return define(f"1.0 / {power(base, -exponent)}")
+        if exponent <= 1:
+            return base if exponent == 1 else define(f"sqrt({base})")
+        part = exponent % 1 or exponent % 2 or exponent / 2
+        return define(f"{power(base, exponent - part)} * {power(base, part)}")
 
-    def __init__(self, prefix: str, symbols: Mapping[str, str]) -> None:
-        self.prefix, self.symbols = prefix, symbols
-        self.temporaries: dict[str, str] = {}
-
-    def define(self, code: str) -> str:
-        """Return the name of the temporary that holds the value of some code."""
-        return self.temporaries.setdefault(code, f"{self.prefix}{len(self.temporaries)}")
-
-    def rule(self, node: Node, arguments: list[str]) -> str:
-        """Return the C expression for a node, given those for its arguments."""
+    def rule(node: Node, arguments: list[str]) -> str:
         if node.value is not None:
             return _literal(node.value)
         if node.text:
-            return self.define(self.symbols[node.text])
+            return define(symbols[node.text])
         if node.operation in ("+", "*"):
-            return self.define(f" {node.operation} ".join(arguments))
+            return define(f" {node.operation} ".join(arguments))
         exponent = node.arguments[1].value if node.operation == "^" else None
         if exponent and abs(exponent) <= _MAX_UNROLLED_POWER and (2 * exponent).is_integer():
-            return self.power(arguments[0], exponent)
-        template = _TEMPLATES.get(node.operation, node.operation + "({0})")
-        return self.define(template.format(*arguments))
+            return power(arguments[0], exponent)
+        return define(_TEMPLATES.get(node.operation, node.operation + "({0})").format(*arguments))
 
-    def power(self, base: str, exponent: float) -> str:
-        """Return a temporary for a whole or half-integer power, computed by repeated squaring."""
-        if exponent < 0:
-            return self.define(f"1.0 / {self.power(base, -exponent)}")
-        if exponent <= 1:
-            return base if exponent == 1 else self.define(f"sqrt({base})")
-        part = exponent % 1 or exponent % 2 or exponent / 2
-        return self.define(f"{self.power(base, exponent - part)} * {self.power(base, part)}")
+    written: dict[Node, str] = {}
+    results = {output: bottom_up(node, rule, written) for output, node in outputs.items()}
+    definitions = [(variable, code) for code, variable in temporaries.items()]
+    return [f"const double {left} = {right};" for left, right in [*definitions, *results.items()]]
 
 
 def _literal(value: float) -> str:

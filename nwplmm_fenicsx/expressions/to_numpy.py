@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nwplmm_fenicsx.expressions.tree import Node, fold, walk
+from nwplmm_fenicsx.expressions.tree import Node, bottom_up, walk
 
 
 def _power(base: Any, exponent: Any) -> Any:
@@ -85,7 +85,7 @@ class Evaluator:
         self._values, self.known = values, dict[Node, NDArray[np.float64]]()
 
     def __call__(self, node: Node) -> NDArray[np.float64]:
-        return fold(node, self._rule, self.known)
+        return bottom_up(node, self._rule, self.known)
 
     def _rule(self, node: Node, arguments: list[NDArray[np.float64]]) -> NDArray[np.float64]:
         if arguments:

@@ -10,7 +10,7 @@ from ufl.core.expr import Expr
 from nwplmm_fenicsx.errors import InputError
 from nwplmm_fenicsx.expressions.algebra import COMPARISONS
 from nwplmm_fenicsx.expressions.functions import ELEMENTARY
-from nwplmm_fenicsx.expressions.tree import Node, fold, pairwise
+from nwplmm_fenicsx.expressions.tree import Node, bottom_up, pairwise
 
 # UFL recurses through a form, and would exhaust Python's stack at about 190 levels.
 MAX_DEPTH = 150
@@ -41,7 +41,7 @@ def to_ufl(node: Node, symbols: Mapping[str, Expr]) -> Expr:
 
     A condition becomes 0 or 1, and the number 0 becomes UFL's `Zero`.
     """
-    if fold(node, _depth) > MAX_DEPTH:
+    if bottom_up(node, _depth) > MAX_DEPTH:
         raise InputError(
             "an expression or its derivative is nested too deeply for the form compiler; "
             f"the limit is {MAX_DEPTH} operations"
@@ -58,7 +58,7 @@ def to_ufl(node: Node, symbols: Mapping[str, Expr]) -> Expr:
             return _power(*arguments, literal=part.arguments[1].value)
         return ufl.as_ufl(_OPERATIONS[part.operation](*arguments))
 
-    return fold(node, rule)
+    return bottom_up(node, rule)
 
 
 def _depth(node: Node, depths: list[int]) -> int:

@@ -9,13 +9,13 @@ COORDINATES = ("x", "y", "z", "r")
 VARIABLES = ("u", *COORDINATES)
 KEYWORDS = ("and", "or", "not", "true", "false")
 
-_RAISED_DIGITS = "⁰¹²³⁴⁵⁶⁷⁸⁹"
-_LOWERED = str.maketrans(_RAISED_DIGITS + "⁺⁻", "0123456789+-")
-NAME = re.compile(rf"[^\W\d{_RAISED_DIGITS}][^\W{_RAISED_DIGITS}]*")
+_SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹"
+_FROM_SUPERSCRIPT = str.maketrans(_SUPERSCRIPTS + "⁺⁻", "0123456789+-")
+NAME = re.compile(rf"[^\W\d{_SUPERSCRIPTS}][^\W{_SUPERSCRIPTS}]*")
 _TOKEN = re.compile(
     rf"""(?P<space>\s+)
     |(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)
-    |(?P<superscript>[⁺⁻]?[{_RAISED_DIGITS}]+)
+    |(?P<superscript>[⁺⁻]?[{_SUPERSCRIPTS}]+)
     |(?P<name>{NAME.pattern})
     |(?P<operator>\*\*|[<>=!]=|[-+*/^<>(),])""",
     re.VERBOSE,
@@ -56,9 +56,12 @@ def tokenize(source: str, key: str) -> list[Token]:
         elif plain[position] in _SYNONYMS:
             kind, text = "operator", plain[position]
         else:
-            raise error_at(source, position, f"{key}: {_refusal(plain[position])}")
+            remedies = (remedy for signs, remedy in _REMEDIES.items() if plain[position] in signs)
+            remedy = next(remedies, "remove or retype it")
+            raise error_at(source, position, f"{key}: cannot read {plain[position]!r}; {remedy}")
         if kind != "space":
-            tokens.append(Token(kind, _SYNONYMS.get(text, text.translate(_LOWERED)), position))
+            spelling = _SYNONYMS.get(text, text.translate(_FROM_SUPERSCRIPT))
+            tokens.append(Token(kind, spelling, position))
         position += len(text)
     return [*tokens, Token("end", "", len(plain.rstrip()))]
 
@@ -70,9 +73,3 @@ def error_at(line: str, position: int, message: str) -> InputError:
     after = line[position:end] + ("..." if end < len(line) else "")
     shown = "".join(letter if letter.isprintable() else " " for letter in before + after)
     return InputError(f"{message}\n    {shown}\n    {' ' * len(before)}^")
-
-
-def _refusal(character: str) -> str:
-    """Say that a character cannot be read, and what to write instead."""
-    remedies = (remedy for characters, remedy in _REMEDIES.items() if character in characters)
-    return f"cannot read {character!r}; {next(remedies, 'remove or retype it')}"

@@ -14,14 +14,14 @@ A condition is thus a number like any other: `and` is a minimum or a product, `o
 """
 
 from collections.abc import Callable, Container, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple
 from weakref import WeakValueDictionary
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Node:
-    """A node of an expression tree. Only `number`, `name` and `branch` may make one."""
+    """A node of an expression tree. Only `number`, `name` and `compound` may make one."""
 
     operation: str
     arguments: tuple["Node", ...] = ()
@@ -29,12 +29,12 @@ class Node:
     """The value of a number; None for all other nodes."""
     text: str = ""
     """The text of a name; empty for all other nodes."""
-    names: frozenset[str] = field(default_factory=frozenset)
+    names: frozenset[str] = frozenset()
     """All names that occur in the tree."""
 
     def __reduce__(self) -> tuple[Callable[..., "Node"], tuple[object, ...]]:
         if self.arguments:
-            return branch, (self.operation, *self.arguments)
+            return compound, (self.operation, *self.arguments)
         return (name, (self.text,)) if self.value is None else (number, (self.value,))
 
     def __repr__(self) -> str:
@@ -44,7 +44,7 @@ class Node:
             inner = inner if len(inner) <= 400 else inner[:400] + "..."
             return f"{node.operation}({inner})" if shown else node.text or repr(node.value)
 
-        return fold(self, show)
+        return bottom_up(self, show)
 
 
 # Every living node, by its contents. The table only makes equal nodes identical.
@@ -62,13 +62,20 @@ def name(text: str) -> Node:
     return _existing.setdefault(("name", text), Node("name", text=text, names=frozenset([text])))
 
 
-def branch(operation: str, *arguments: Node) -> Node:
+def compound(operation: str, *arguments: Node) -> Node:
     """Return the node for an operation as it is written. `algebra.apply` also simplifies."""
     names = frozenset[str]().union(*(argument.names for argument in arguments))
     return _existing.setdefault((operation, *arguments), Node(operation, arguments, names=names))
 
 
 ZERO, ONE = number(0), number(1)
+
+
+def joined(operation: str, parts: Sequence[Node]) -> Node:
+    """Return the sum or product of any number of nodes, as it is written."""
+    if not parts:
+        return ZERO if operation == "+" else ONE
+    return compound(operation, *parts) if len(parts) > 1 else parts[0]
 
 
 def walk(root: Node, known: Container[Node] = ()) -> Iterator[Node]:
@@ -85,7 +92,7 @@ def walk(root: Node, known: Container[Node] = ()) -> Iterator[Node]:
             stack.extend((argument, False) for argument in reversed(node.arguments))
 
 
-def fold[T](
+def bottom_up[T](
     root: Node, rule: Callable[[Node, list[T]], T], results: dict[Node, T] | None = None
 ) -> T:
     """Compute a result for a tree, by applying `rule` to each node and its arguments' results.
@@ -107,10 +114,10 @@ def pairwise[T](combine: Callable[[T, T], T], items: Sequence[T]) -> T:
 
 
 def hoist(nodes: Sequence[Node], *variables: str) -> tuple[list[Node], dict[str, Node]]:
-    """Replace whatever depends on none of the variables, numbers aside, by placeholder names.
+    """Name the subtrees that are free of the variables, so that each is computed only once.
 
-    Returns the new nodes and what each placeholder stands for. A product's numerical factor
-    stays behind, so that r^6 u^4 / 4, r^6 u^3 and 3 r^6 u^2 share one placeholder.
+    Returns the trees with these placeholder names, and what each name stands for. Numbers stay in
+    the trees, so that r^6 u^4 / 4, r^6 u^3 and 3 r^6 u^2 share one placeholder.
     """
     placeholders: dict[Node, str] = {}
     factored: dict[Node, _Factored] = {}
@@ -139,12 +146,12 @@ def hoist(nodes: Sequence[Node], *variables: str) -> tuple[list[Node], dict[str,
         arguments = list(node.arguments)
         fixed = [argument for argument in arguments if not varies(argument)]
         if node.operation == "+" and len(fixed) > 1:
-            arguments = [branch("+", *fixed), *filter(varies, arguments)]
-        varying = branch(node.operation, *map(rewritten, arguments)) if arguments else node
+            arguments = [compound("+", *fixed), *filter(varies, arguments)]
+        varying = compound(node.operation, *map(rewritten, arguments)) if arguments else node
         return _Factored(1.0, ONE, varying)
 
     for node in nodes:
-        fold(node, factor, factored)
+        bottom_up(node, factor, factored)
     hoisted = [rewritten(node) for node in nodes]
     return hoisted, {text: node for node, text in placeholders.items()}
 
@@ -166,9 +173,8 @@ def _combined(operation: str, parts: list[_Factored]) -> _Factored:
 
 
 def _product(factors: Iterable[Node]) -> Node:
-    kept = [factor for factor in factors if factor is not ONE] or [ONE]
-    return branch("*", *kept) if len(kept) > 1 else kept[0]
+    return joined("*", [factor for factor in factors if factor is not ONE])
 
 
 def _quotient(numerator: Node, denominator: Node) -> Node:
-    return numerator if denominator is ONE else branch("/", numerator, denominator)
+    return numerator if denominator is ONE else compound("/", numerator, denominator)

@@ -16,9 +16,9 @@ TABLES = (
 USER_NAMED = ("parameters", "measures", "stored")
 """The tables whose keys are the user's own names."""
 PARAMETER_WINS = ("accuracy", "max_dofs", "periodic", "goal", "base", "index")
-"""The keys that give way to a parameter of the same name.
+"""If a parameter has the name of one of these keys, `--set NAME=...` means the parameter.
 
-They are newer than version 0.1.0, so an older problem file may have such a parameter.
+The keys are newer than version 0.1.0, so an older problem file may have such a parameter.
 """
 
 
@@ -37,67 +37,64 @@ KEYS = {
 """The keys of each table. All but those of [domain] are the fields of a dataclass."""
 
 
-def spelling(key: str) -> str:
+def standard_form(key: str) -> str:
     """Return a key or a table's name in its standard form. Only f and F differ by case."""
     word = key.strip()
     word = word if word == "F" else word.lower().replace("-", "_").replace(" ", "_")
     return "discretization" if word == "discretisation" else word
 
 
-def home_of(key: str) -> str | None:
+def table_of(key: str) -> str | None:
     """Return the name of the table that has this key, or None if no table has it."""
-    return next((name for name, keys in KEYS.items() if spelling(key) in keys), None)
+    return next((name for name, keys in KEYS.items() if standard_form(key) in keys), None)
 
 
 def table_name(written: str) -> str:
     """Return the standard form of a table's name, or raise an `InputError`."""
-    if spelling(written) in TABLES:
-        return spelling(written)
-    if home_of(written):
+    if standard_form(written) in TABLES:
+        return standard_form(written)
+    if table_of(written):
         raise misplaced(written, "outside a table")
     raise unknown("table", written, TABLES)
 
 
 def key_name(written: str, name: str) -> str:
     """Return the standard form of a key of the table `name`, or raise an `InputError`."""
-    key, home = spelling(written), home_of(written)
+    key, its_table = standard_form(written), table_of(written)
     if name in USER_NAMED:
         return written
-    if home not in (name, None):
+    if its_table not in (name, None):
         raise misplaced(written, f"in {_header(name)}")
     if key in TABLES:
         raise InputError(f"{_header(key)} is a table of its own, not a key of {_header(name)}")
-    if home is None and name != "domain":
+    if its_table is None and name != "domain":
         hint = "; a constant of your own goes in [parameters]" if name == "equation" else ""
         raise InputError(f"{_header(name)}: {unknown('key', written, KEYS[name])}{hint}")
     return key
 
 
-def misplaced(key: str, location: str) -> InputError:
+def misplaced(key: str, place: str) -> InputError:
     """Return the error for a key that stands in the wrong table."""
-    return InputError(f"the key {key!r} is {location}, but belongs in {_header(str(home_of(key)))}")
+    return InputError(f"the key {key!r} is {place}, but belongs in {_header(str(table_of(key)))}")
 
 
 def standard_tables(document: Mapping[str, Any]) -> dict[str, Any]:
     """Return every table with its keys in standard form. "search" is a list of named tables."""
-    given = _respelt(document, table_name)
+    given = _with_standard_keys(document, table_name)
 
     def standard(name: str, content: Any) -> dict[str, Any]:
-        return _respelt(table(content, _header(name)), lambda key: key_name(key, name))
+        return _with_standard_keys(table(content, _header(name)), lambda key: key_name(key, name))
 
     searches = as_tuple(given.get("search", [])) or ({},)
-    return {name: standard(name, given.get(name, {})) for name in TABLES if name != "search"} | {
-        "search": [
-            {"name": f"u{number}"} | standard("search", search)
-            for number, search in enumerate(searches, start=1)
-        ]
-    }
+    tables = {name: standard(name, given.get(name, {})) for name in TABLES if name != "search"}
+    named = [{"name": f"u{k}"} | standard("search", each) for k, each in enumerate(searches, 1)]
+    return {**tables, "search": named}
 
 
-def _respelt(content: Mapping[str, Any], standard: Callable[[str], str]) -> dict[str, Any]:
+def _with_standard_keys(given: Mapping[str, Any], standard: Callable[[str], str]) -> dict[str, Any]:
     """Return a table with its keys in standard form, and refuse two spellings of one key."""
     result = {}
-    for written, value in content.items():
+    for written, value in given.items():
         if (key := standard(written)) in result:
             raise InputError(f"{key!r:.80} is given twice, once as {written!r:.80}; keep one")
         result[key] = value

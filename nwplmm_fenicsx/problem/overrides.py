@@ -3,18 +3,11 @@
 import tomllib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import chain
 from typing import Any
 
 from nwplmm_fenicsx.errors import InputError, unknown
-from nwplmm_fenicsx.problem.keys import (
-    KEYS,
-    PARAMETER_WINS,
-    TABLES,
-    home_of,
-    key_name,
-    spelling,
-    table_name,
-)
+from nwplmm_fenicsx.problem import keys
 from nwplmm_fenicsx.problem.search import START_KINDS
 from nwplmm_fenicsx.problem.toml_text import load
 from nwplmm_fenicsx.problem.values import table
@@ -30,21 +23,21 @@ _ALTERNATIVES: dict[str, tuple[tuple[str, ...], ...]] = {
 def apply_override(tables: dict[str, Any], override: str) -> None:
     """Apply one override KEY=VALUE to the `standard_tables`, in place."""
     path, value = key_and_value(override)
-    with _naming(override):
+    with _errors_with(override):
         _set(tables, path if "." in path else _full_path(tables, path), value)
 
 
 def key_and_value(override: str) -> tuple[str, Any]:
     """Split an override KEY=VALUE, and read its value."""
     path, _, text = (part.strip() for part in override.partition("="))
-    with _naming(override):
+    with _errors_with(override):
         if not text or not path.rpartition(".")[2]:
             raise InputError("write KEY=VALUE, as in domain.cells=64")
         return path, _value(text)
 
 
 @contextmanager
-def _naming(override: str) -> Iterator[None]:
+def _errors_with(override: str) -> Iterator[None]:
     """Put the override in front of the message of any `InputError` in the block."""
     try:
         yield
@@ -55,20 +48,20 @@ def _naming(override: str) -> Iterator[None]:
 def _set(tables: dict[str, Any], path: str, value: Any) -> None:
     """Set the key at a path such as solver.method. The value "none" removes the key."""
     written, _, rest = path.partition(".")
-    name = table_name(written)
+    name = keys.table_name(written)
     if name == "search":
         search, _, rest = rest.rpartition(".")
         target = _search(tables["search"], search, rest)
     else:
         target = tables[name]
     written, _, entry = (rest, "", "") if name in ("stored", "measures") else rest.partition(".")
-    key = key_name(written, name)
+    key = keys.key_name(written, name)
     if name == "parameters" and key not in target:
         raise unknown("parameter", rest, target)
     if entry:
         target[key] = {**_inner_table(target, key, f"{name}.{key}"), entry: value}
     elif value == "none":
-        if key not in (known := [*KEYS.get(name, ()), *target]):
+        if key not in (known := [*keys.KEYS.get(name, ()), *target]):
             raise unknown("key", written, known)
         target.pop(key, None)
     else:
@@ -98,17 +91,18 @@ def _search(searches: list[dict[str, Any]], name: str, key: str) -> dict[str, An
 
 def _full_path(tables: dict[str, Any], key: str) -> str:
     """Return the path TABLE.KEY of a key that is given without its table, if that is unique."""
-    home = "domain" if spelling(key) in tables["domain"] else home_of(key)
+    standard = keys.standard_form(key)
+    its_table = "domain" if standard in tables["domain"] else keys.table_of(key)
     is_parameter = key in tables["parameters"]
-    if is_parameter and key in PARAMETER_WINS:
-        home = None
-    if is_parameter and home:
-        raise InputError(f"that is ambiguous; write parameters.{key} or {home}.{key}")
-    if is_parameter or home:
-        return f"{home or 'parameters'}.{key}"
-    if spelling(key) in TABLES:
-        raise InputError(f"that is a table; set one of its keys, as {spelling(key)}.KEY=VALUE")
-    known = [*tables["parameters"], *tables["domain"], *(k for keys in KEYS.values() for k in keys)]
+    if is_parameter and key in keys.PARAMETER_WINS:
+        its_table = None
+    if is_parameter and its_table:
+        raise InputError(f"that is ambiguous; write parameters.{key} or {its_table}.{key}")
+    if is_parameter or its_table:
+        return f"{its_table or 'parameters'}.{key}"
+    if standard in keys.TABLES:
+        raise InputError(f"that is a table; set one of its keys, as {standard}.KEY=VALUE")
+    known = [*tables["parameters"], *tables["domain"], *chain(*keys.KEYS.values())]
     error = unknown("key or parameter", key, dict.fromkeys(known))
     raise InputError(f"{error}; a shape's other options are set as domain.KEY")
 

@@ -12,7 +12,7 @@ from nwplmm_fenicsx.errors import InputError, unknown
 from nwplmm_fenicsx.expressions.parser import parse
 from nwplmm_fenicsx.expressions.tokens import COORDINATES, NAME
 from nwplmm_fenicsx.problem import values
-from nwplmm_fenicsx.problem.keys import PARAMETER_WINS, home_of, misplaced, standard_tables
+from nwplmm_fenicsx.problem.keys import PARAMETER_WINS, misplaced, standard_tables, table_of
 from nwplmm_fenicsx.problem.overrides import apply_override
 from nwplmm_fenicsx.problem.search import Search, references
 from nwplmm_fenicsx.problem.settings import METHOD_NAMES, Discretization, Equation, SolverSettings
@@ -47,7 +47,7 @@ def read_problem_file(path: str | os.PathLike[str], overrides: Sequence[str] = (
     for override in overrides:
         apply_override(tables, override)
     _refuse_settings_among_parameters(tables)
-    # Only Python can pass a method that is not a name.
+    # `SolverSettings` also takes a `Method` object from Python, but a file must give a name.
     values.keyword(tables["solver"].get("method", "auto"), "solver.method", METHOD_NAMES)
     folder = Path(path).absolute().parent
     problem = ProblemFile(
@@ -58,11 +58,14 @@ def read_problem_file(path: str | os.PathLike[str], overrides: Sequence[str] = (
         discretization=Discretization(**tables["discretization"]),
         solver=SolverSettings(**tables["solver"]),
         searches=tuple(Search(**search) for search in tables["search"]),
-        stored=_stored(tables["stored"], folder),
+        stored=_stored_folders(tables["stored"], folder),
     )
     _check_references(problem.searches, problem.stored)
+    names = [*COORDINATES, *problem.equation.parameters]
     for search in problem.searches:
-        _check_seed(search, [*COORDINATES, *problem.equation.parameters])
+        for key in ("positive", "negative", "seed"):
+            if (source := getattr(search, key)) is not None:
+                parse(source, names, key=f"search.{search.name}.{key}", condition=key != "seed")
     return problem
 
 
@@ -79,7 +82,7 @@ def _refuse_settings_among_parameters(tables: dict[str, Any]) -> None:
     ]
     used = set(NAME.findall(" ".join(map(str, sources))))
     for name in tables["parameters"]:
-        if home_of(name) and name not in used and name not in PARAMETER_WINS:
+        if table_of(name) and name not in used and name not in PARAMETER_WINS:
             raise misplaced(name, "in [parameters], where no expression uses it")
 
 
@@ -98,8 +101,7 @@ def _domain(table: dict[str, Any], folder: Path) -> dict[str, Any]:
     raise InputError(message)
 
 
-def _stored(table: dict[str, Any], folder: Path) -> dict[str, Path]:
-    """Check the table [stored], and return the folder for each label."""
+def _stored_folders(table: dict[str, Any], folder: Path) -> dict[str, Path]:
     stored = {}
     for written, value in table.items():
         label = values.label(written, "a label in [stored]")
@@ -127,7 +129,7 @@ def _check_references(searches: Sequence[Search], stored: Mapping[str, Path]) ->
             raise InputError(f"the name {search.name!r} reads as a stored solution; change it")
         for key, entry in references(search):
             if (name := str(entry)) not in earlier and not _is_stored(name, stored):
-                reason = _missing(name, searches, list(earlier), stored)
+                reason = _why_unavailable(name, searches, list(earlier), stored)
                 raise InputError(f"search.{search.name}.{key}: {reason}")
         earlier[search.name] = None
 
@@ -138,10 +140,9 @@ def _is_stored(name: str, stored: Mapping[str, Path]) -> bool:
     return label in stored and solution != ""
 
 
-def _missing(
+def _why_unavailable(
     name: str, searches: Sequence[Search], earlier: list[str], stored: Mapping[str, Path]
 ) -> str:
-    """Say why a name refers to no solution that is available yet."""
     if name == searches[len(earlier)].name:
         return f"{name!r} is this search itself; name an earlier one"
     if any(name == search.name for search in searches):
@@ -152,10 +153,3 @@ def _missing(
     if solution:
         return str(unknown("label of [stored]", label, stored))
     return str(unknown("earlier search", name, earlier))
-
-
-def _check_seed(search: Search, names: list[str]) -> None:
-    """Check the expressions of a search's seed and regions."""
-    for key in ("positive", "negative", "seed"):
-        if (source := getattr(search, key)) is not None:
-            parse(source, names, key=f"search.{search.name}.{key}", condition=key != "seed")

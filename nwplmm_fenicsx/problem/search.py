@@ -32,13 +32,14 @@ class Search:
     """One search for one solution, with the keys of a problem file's table [[search]].
 
     Give at most one of: the regions `positive` and `negative`, a `seed`, a `start`.
-    With none, the source is positive everywhere.
+    With regions, the seed solves a linear problem whose source is +1 and -1 in them.
+    With none of the three, that source is +1 everywhere.
     """
 
     name: str = "u1"
     _: KW_ONLY
     support: Sequence[Any] = field(default=(), metadata=checked_by(values.list_of, _reference))
-    """What spans the support space L: names of earlier searches, solutions, or functions."""
+    """The solutions that span the support space L: names of searches, solutions or functions."""
     positive: str | bool | None = field(default=None, metadata=checked_by(_region))
     """The region in which the source of the seed's linear problem is +1."""
     negative: str | bool | None = field(default=None, metadata=checked_by(_region))
@@ -46,13 +47,13 @@ class Search:
     seed: Any = None
     """The initial direction itself: an expression (one per component), callable or function."""
     start: Any = field(default=None, metadata=checked_by(_reference))
-    """A solution to begin from, at its own size: a name, a solution or a function."""
+    """A solution to begin from, without rescaling it: a name, a solution or a function."""
     branch: Sequence[float] | None = field(
         default=None, metadata=checked_by(values.list_of, values.real)
     )
-    """The multiple of each support entry in the guess for the first peak.
+    """The multiple of each support entry in the guess for the first peak (local maximum).
 
-    The default is the paper's: 1 for the entry of highest energy, 0 for the others.
+    The default is that of Liu, Xie and Yi: 1 for the entry of highest energy, 0 for the others.
     """
     goal: str = field(default="saddle", metadata=checked_by(values.keyword, GOALS))
     """What to look for: a "saddle", or a "minimum", which is a stable solution."""

@@ -106,7 +106,7 @@ class Discretization:
         return self.quadrature_degree or usual_quadrature(self.degree)
 
     def adaptivity(self) -> dict[str, float]:
-        """Return the keys that ask for adaptive refinement, or none if `accuracy` is not set."""
+        """Return the keys that ask for adaptive refinement, or {} if `accuracy` is not set."""
         return {"accuracy": self.accuracy, "max_dofs": self.max_dofs} if self.accuracy else {}
 
 
@@ -122,8 +122,19 @@ def _method(value: Any, key: str) -> Any:
     return values.keyword(value, key, METHOD_NAMES) if isinstance(value, str) else value
 
 
-def _petsc_options(value: Any, key: str) -> dict[str, str | float | bool]:
-    return dict(_petsc_option(*each) for each in values.table(value, key).items())
+def _petsc_options(given: Any, key: str) -> dict[str, str | float | bool]:
+    """Check the PETSc options, and return them by their names without the dash."""
+    options: dict[str, str | float | bool] = {}
+    for name, value in values.table(given, key).items():
+        option = str(name).strip().lstrip("-").lower()
+        if not (option.isidentifier() and option.isascii()):
+            raise values.wrong("a key of solver.petsc", "an option such as ksp_max_it", name)
+        if not isinstance(value, str | int | float):
+            raise values.wrong(f"solver.petsc.{option}", "text, a number, true or false", value)
+        if isinstance(value, str):
+            value = {"true": True, "false": False}.get(value.strip().lower(), value.strip())
+        options[option] = value
+    return options
 
 
 @dataclass(frozen=True)
@@ -135,7 +146,7 @@ class SolverSettings:
     tolerance: float | None = field(default=None, metadata=checked_by(values.positive))
     """The bound on the gradient's norm. None stands for 1e-8 times the solution's norm."""
     residual_tolerance: float | None = field(default=None, metadata=checked_by(values.positive))
-    """The bound on the largest pointwise residual, the paper's second test. None turns it off."""
+    """The bound on the largest pointwise residual, as a second test. None turns it off."""
     max_iterations: int = field(default=1000, metadata=checked_by(values.whole, 1, 10**9))
     """The largest number of iterations of each search."""
     symmetry: bool = field(default=True, metadata=checked_by(values.flag))
@@ -186,7 +197,6 @@ def _boundary(boundary: Any, parameters: list[str]) -> str | dict[str, Condition
 
 
 def _condition(given: Any, key: str, parameters: list[str]) -> Condition:
-    """Check the boundary condition of one part."""
     if not isinstance(given, Mapping):
         try:
             return values.keyword(given, key, BOUNDARY_KINDS)
@@ -199,15 +209,3 @@ def _condition(given: Any, key: str, parameters: list[str]) -> Condition:
     names = VARIABLES if kind == "flux" else COORDINATES
     parse(source, [*names, *parameters], key=f"{key}.{kind}")
     return {kind: source}
-
-
-def _petsc_option(name: Any, value: Any) -> tuple[str, str | float | bool]:
-    """Check one PETSc option, and return its name without the dash and its value."""
-    option = str(name).strip().lstrip("-").lower()
-    if not (option.isidentifier() and option.isascii()):
-        raise values.wrong("a key of solver.petsc", "an option such as ksp_max_it", name)
-    if not isinstance(value, str | int | float):
-        raise values.wrong(f"solver.petsc.{option}", "text, a number, true or false", value)
-    if not isinstance(value, str):
-        return option, value
-    return option, {"true": True, "false": False}.get(value.strip().lower(), value.strip())

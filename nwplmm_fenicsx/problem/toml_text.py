@@ -37,7 +37,7 @@ _HINTS = {
 def read_toml(path: Path) -> dict[str, Any]:
     """Read a TOML file, or raise an `InputError` that shows the faulty line and a remedy."""
     # Each header opens another search, however it is bracketed or capitalised.
-    text = _SEARCH_HEADER.sub("[[search]]", _decoded(_contents(path)))
+    text = _SEARCH_HEADER.sub("[[search]]", _decoded(_read_bytes(path)))
     try:
         return load(text)
     except tomllib.TOMLDecodeError:
@@ -46,7 +46,7 @@ def read_toml(path: Path) -> dict[str, Any]:
     try:
         return load(text)
     except tomllib.TOMLDecodeError as error:
-        raise _located(str(error), text, path) from None
+        raise _syntax_error(str(error), text, path) from None
 
 
 def load(text: str) -> dict[str, Any]:
@@ -61,12 +61,11 @@ def load(text: str) -> dict[str, Any]:
         raise
     except ValueError:
         raise InputError(_TOO_LARGE) from None
-    _check(document, 0)
+    _check_values(document, 0)
     return document
 
 
-def _contents(path: Path) -> bytes:
-    """Read the bytes of a regular file of limited size."""
+def _read_bytes(path: Path) -> bytes:
     try:
         status = path.stat()
         if not stat.S_ISREG(status.st_mode):
@@ -85,18 +84,18 @@ def _contents(path: Path) -> bytes:
 def _decoded(data: bytes) -> str:
     """Decode a file in UTF-8, UTF-16 or UTF-32, with any kind of line ends."""
     # As in JSON, the first character is ASCII, so its zero bytes tell UTF-8, 16 and 32 apart.
-    # A legacy code page cannot be known; it does no harm in comments, and `_check` finds the rest.
+    # A legacy code page cannot be known; it does no harm in comments, and is refused in values.
     text = data.decode(json.detect_encoding(data), errors="replace")
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x00\x1a")
 
 
-def _check(value: Any, depth: int) -> None:
+def _check_values(value: Any, depth: int) -> None:
     """Refuse values that are nested too deeply, are too large, or could not be decoded."""
     if depth > MAX_DEPTH:
         raise InputError(_TOO_DEEP)
     if isinstance(value, dict | list):
         for entry in [*value, *value.values()] if isinstance(value, dict) else value:
-            _check(entry, depth + 1)
+            _check_values(entry, depth + 1)
     elif isinstance(value, str) and "\ufffd" in value:
         place = value.index("\ufffd")
         raise error_at(value, place, "this character is not UTF-8; save the file as UTF-8")
@@ -104,7 +103,7 @@ def _check(value: Any, depth: int) -> None:
         raise InputError(_TOO_LARGE)
 
 
-def _located(message: str, text: str, path: Path) -> InputError:
+def _syntax_error(message: str, text: str, path: Path) -> InputError:
     """Turn tomllib's message into an error that shows the faulty line and the likely remedy."""
     reason, _, place = message.rpartition(" (at ")
     lines = text.rstrip("\n").split("\n")

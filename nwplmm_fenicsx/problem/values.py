@@ -58,14 +58,12 @@ def real(value: Any, key: str) -> float:
 
 
 def positive(value: Any, key: str) -> float:
-    """Check a positive number."""
     if (number := real(value, key)) <= 0:
         raise wrong(key, "positive", value)
     return number
 
 
 def whole(value: Any, key: str, lowest: int, highest: int) -> int:
-    """Check a whole number from `lowest` to `highest`."""
     number = real(value, key)
     if not (number.is_integer() and lowest <= number <= highest):
         raise wrong(key, f"a whole number from {lowest} to {highest:,}", value)
@@ -101,7 +99,6 @@ def label(value: Any, what: str) -> str:
 
 
 def table(value: Any, key: str) -> Mapping[Any, Any]:
-    """Check that a value is a table."""
     if not isinstance(value, Mapping):
         raise wrong(key, "a table", value)
     return value

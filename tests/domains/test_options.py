@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from nwplmm_fenicsx import Shape
 from nwplmm_fenicsx.api.domains import MeshFile, domain_from_table
-from nwplmm_fenicsx.domains.files.topology import set_labels
+from nwplmm_fenicsx.domains.serial_mesh import entity_labels
 from nwplmm_fenicsx.domains.shapes.built_in import SHAPES
 from nwplmm_fenicsx.domains.shapes.grid_partition import bisect_grid
 from nwplmm_fenicsx.errors import InputError
@@ -126,7 +126,7 @@ def test_blocks_are_balanced_and_compact(ranks):
     st.lists(st.lists(st.sampled_from([0, 1, 2**31, 2**40]), min_size=4, max_size=4), min_size=1)
 )
 def test_labels_tell_rows_apart_without_overflow(rows):
-    labels = set_labels(np.array(rows))
+    labels = entity_labels(np.array(rows))
     assert (labels[:, None] == labels).tolist() == [
         [sorted(one) == sorted(other) for other in rows] for one in rows
     ]

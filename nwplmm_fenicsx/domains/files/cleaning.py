@@ -1,7 +1,7 @@
 """Turns the `RawMesh` of a reader into a `SerialMesh` with one type of cell."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import basix
 import numpy as np
@@ -10,57 +10,42 @@ from dolfinx.mesh import to_type
 from numpy.typing import NDArray
 
 from nwplmm_fenicsx.domains import reference_cell
-from nwplmm_fenicsx.domains.files.completeness import check_body, check_end, check_nodes
+from nwplmm_fenicsx.domains.files.completeness import check_body, check_end, check_unused_nodes
 from nwplmm_fenicsx.domains.files.raw_mesh import Block, RawMesh
-from nwplmm_fenicsx.domains.files.topology import facets_of, is_exterior, set_labels
-from nwplmm_fenicsx.domains.serial_mesh import SerialMesh
+from nwplmm_fenicsx.domains.files.thresholds import THRESHOLDS
+from nwplmm_fenicsx.domains.serial_mesh import SerialMesh, entity_labels, is_exterior
 from nwplmm_fenicsx.domains.surfaces import PolynomialSurface
 from nwplmm_fenicsx.errors import InputError
 
 _HIGHEST_ORDER = 6
 # Second-order cells with nodes on their edges only.
 _SERENDIPITY = {("quadrilateral", 8), ("hexahedron", 20)}
-
-
-PAIRS_UNUSED = (
+_PAIRS_UNUSED = (
     "it pairs periodic sides, but these pairs are not used: each side gets its own condition "
     "unless the domain has periodic = true"
 )
 
 
-@dataclass(frozen=True)
-class CleaningThresholds:
-    """The distance below which two coordinates of a file differ only through rounding."""
-
-    of_extent: float = 1e-11
-    """The fraction of the mesh's extent, for a mesher's own rounding errors."""
-    of_coordinate: float = 1e-14
-    """The fraction of the largest coordinate, for the digits that a text file keeps."""
-
-
-THRESHOLDS = CleaningThresholds()
-
-
 def clean_mesh(raw: RawMesh, *, periodic: bool = False) -> SerialMesh:
     """Find the cells and named parts, and drop repeated cells, unused points and flat axes."""
     mesh = cells_of(raw)
-    _, first, labels = np.unique(set_labels(mesh.vertices), return_index=True, return_inverse=True)
+    _, first, labels = np.unique(
+        entity_labels(mesh.vertices), return_index=True, return_inverse=True
+    )
     rows = np.argsort(np.argsort(first))[labels]
     regions = {name: np.unique(rows[given]) for name, given in _regions(raw, mesh).items()}
     mesh = replace(mesh, cells=mesh.cells[np.sort(first)], regions=regions)
-    notices = [*raw.notices, *check_end(raw, mesh), *check_nodes(raw)]
-    notices += [PAIRS_UNUSED] * bool(raw.pairs and not periodic)
-    listed, lost = _named_sides(mesh, raw.blocks)
+    notices = [*raw.notices, *check_end(raw, mesh), *check_unused_nodes(raw)]
+    notices += [_PAIRS_UNUSED] * bool(raw.pairs and not periodic)
+    listed, lost = _listed_sides(mesh, raw.blocks)
     if lost:
         notices.append(f"some elements of its group {lost[0]!r} border no cell, and are left out")
     mesh = replace(mesh, sides=_spanned_sides(mesh, raw.node_groups) | listed)
-    mesh = (_paired(mesh, raw.pairs) if periodic else mesh).without_unused_points()
+    mesh = (_with_periodic_sides(mesh, raw.pairs) if periodic else mesh).without_unused_points()
     if not np.isfinite(mesh.points).all():
         raise InputError("some of its coordinates are NaN or infinite")
-    pieces = (cells_of(each) for each in raw.surfaces)
-    surfaces = tuple(
-        PolynomialSurface(each.cell_type, each.order, each.points[each.cells]) for each in pieces
-    )
+    pieces = map(cells_of, raw.surfaces)
+    surfaces = tuple(PolynomialSurface(p.cell_type, p.order, p.points[p.cells]) for p in pieces)
     mesh = _straightened(_flattened(replace(mesh, surfaces=surfaces)))
     return replace(mesh, notices=(*notices, *check_body(raw, mesh)))
 
@@ -94,7 +79,7 @@ def cells_of(raw: RawMesh) -> SerialMesh:
     else:
         columns = reference_cell.nearest(nodes[:count], among=blocks[0].reference_nodes)
     mesh = SerialMesh(cell_type, order, points, given[:, columns])
-    return mesh if count == len(nodes) else _completed(mesh)
+    return mesh if count == len(nodes) else _with_all_nodes(mesh)
 
 
 def _order(cell_type: str, count: int) -> int:
@@ -110,7 +95,7 @@ def _order(cell_type: str, count: int) -> int:
     )
 
 
-def _completed(mesh: SerialMesh) -> SerialMesh:
+def _with_all_nodes(mesh: SerialMesh) -> SerialMesh:
     """Add the nodes that serendipity cells lack, in the middle of faces and cells."""
     nodes, count = reference_cell.nodes(mesh.cell_type, 2), mesh.cells.shape[1]
     element = basix.create_element(
@@ -126,11 +111,10 @@ def _completed(mesh: SerialMesh) -> SerialMesh:
     numbers = np.arange(len(added)).reshape(len(mesh.cells), -1)
     # Two cells that share a face have to share its node.
     faces = reference_cell.entities(mesh.cell_type, 2)
-    labels = set_labels(mesh.cells[:, faces].reshape(-1, 4))
+    labels = entity_labels(mesh.cells[:, faces].reshape(-1, 4))
     _, first = np.unique(labels, return_index=True)
-    numbers[:, : len(faces)] = (
-        numbers[:, : len(faces)].ravel()[first[labels]].reshape(-1, len(faces))
-    )
+    on_faces = numbers[:, : len(faces)]
+    on_faces[:] = on_faces.ravel()[first[labels]].reshape(on_faces.shape)
     cells = np.hstack([mesh.cells, len(mesh.points) + numbers])
     return replace(mesh, points=np.vstack([mesh.points, added]), cells=cells)
 
@@ -146,7 +130,7 @@ def _regions(raw: RawMesh, mesh: SerialMesh) -> dict[str, NDArray]:
     return {name: np.concatenate(pieces) for name, pieces in groups.items()}
 
 
-def _paired(mesh: SerialMesh, pairs: list[NDArray]) -> SerialMesh:
+def _with_periodic_sides(mesh: SerialMesh, pairs: list[NDArray]) -> SerialMesh:
     """Name the periodic sides, given the pairs of their nodes."""
     if not pairs:
         raise InputError("periodic = true needs a gmsh file with Periodic sides, and it has none")
@@ -158,7 +142,7 @@ def _paired(mesh: SerialMesh, pairs: list[NDArray]) -> SerialMesh:
     return replace(mesh, sides={**mesh.sides, **sides}, pairs=points)
 
 
-def _named_sides(mesh: SerialMesh, blocks: list[Block]) -> tuple[dict[str, NDArray], list[str]]:
+def _listed_sides(mesh: SerialMesh, blocks: list[Block]) -> tuple[dict[str, NDArray], list[str]]:
     """Locate each named group of facets, and list the groups with facets that border no cell."""
     facets = reference_cell.facets(mesh.cell_type)
     groups: dict[str, list[NDArray]] = {}
@@ -173,33 +157,31 @@ def _named_sides(mesh: SerialMesh, blocks: list[Block]) -> tuple[dict[str, NDArr
     named = np.isin(mesh.vertices, np.concatenate(listed))
     candidates = np.argwhere(named[:, facets].all(axis=2))
     both = [mesh.cells[candidates[:, :1], facets[candidates[:, 1]]], *listed]
-    ours, *theirs = np.split(set_labels(np.concatenate(both)), np.cumsum([*map(len, both[:-1])]))
-    sides = zip(groups, (candidates[np.isin(ours, labels)] for labels in theirs), strict=True)
-    lost = [
-        name for name, labels in zip(groups, theirs, strict=True) if not np.isin(labels, ours).all()
-    ]
-    return {name: found for name, found in sides if len(found)}, lost
+    ends = np.cumsum([*map(len, both[:-1])])
+    of_cells, *of_groups = np.split(entity_labels(np.concatenate(both)), ends)
+    labels = dict(zip(groups, of_groups, strict=True))
+    sides = {name: candidates[np.isin(of_cells, labels[name])] for name in groups}
+    lost = [name for name in groups if not np.isin(labels[name], of_cells).all()]
+    return {name: found for name, found in sides.items() if len(found)}, lost
 
 
 def _spanned_sides(mesh: SerialMesh, groups: Mapping[str, NDArray]) -> dict[str, NDArray]:
     """For each named set of points, find the exterior facets whose vertices are all in it."""
     if not groups:
         return {}
-    facets = facets_of(mesh)
+    facets = mesh.facets()
     exterior, per_cell = np.flatnonzero(is_exterior(facets)), len(facets) // len(mesh.cells)
-    spanned = {
-        name: exterior[np.isin(facets[exterior], nodes).all(axis=1)]
-        for name, nodes in groups.items()
-    }
     return {
-        name: np.column_stack(divmod(rows, per_cell)) for name, rows in spanned.items() if len(rows)
+        name: np.column_stack(divmod(rows, per_cell))
+        for name, nodes in groups.items()
+        if len(rows := exterior[np.isin(facets[exterior], nodes).all(axis=1)])
     }
 
 
 def _rounding(mesh: SerialMesh) -> float:
     """The distance below which coordinates differ only through rounding."""
     extent, largest = np.ptp(mesh.points, axis=0).max(), np.abs(mesh.points).max()
-    return THRESHOLDS.of_extent * extent + THRESHOLDS.of_coordinate * largest
+    return THRESHOLDS.mesher_rounding * extent + THRESHOLDS.text_rounding * largest
 
 
 def _flattened(mesh: SerialMesh) -> SerialMesh:

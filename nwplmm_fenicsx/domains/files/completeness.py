@@ -6,8 +6,7 @@ Each check raises an `InputError`, or returns the notices for the user.
 import numpy as np
 
 from nwplmm_fenicsx.domains.files.raw_mesh import MOSTLY_UNUSED, RawMesh
-from nwplmm_fenicsx.domains.files.topology import exterior_facets, facets_of, set_labels
-from nwplmm_fenicsx.domains.serial_mesh import SerialMesh
+from nwplmm_fenicsx.domains.serial_mesh import SerialMesh, entity_labels
 from nwplmm_fenicsx.errors import InputError
 
 _MARK_THE_END = "If it is whole, add a comment as its last line"
@@ -21,29 +20,27 @@ def check_end(raw: RawMesh, mesh: SerialMesh) -> list[str]:
     """
     if not raw.open_ended:
         return []
-    every, exterior = facets_of(mesh), exterior_facets(mesh)
+    every, exterior = mesh.facets(), mesh.exterior_facets()
     lower = [each for each in raw.blocks if each.dimension == mesh.dimension - 1]
-    width = every.shape[1]
-    listed = np.concatenate(
-        [every[:0], *(b.nodes[:, :width] for b in lower if len(b.nodes.T) >= width)]
-    )
-    labels = set_labels(np.concatenate([every, exterior, listed]))
+    width, unused = every.shape[1], _unused_node_count(raw)
+    listed = [each.nodes[:, :width] for each in lower if len(each.nodes.T) >= width]
+    labels = entity_labels(np.concatenate([every, exterior, *listed]))
     of_cells, of_boundary, of_listed = np.split(labels, np.cumsum([len(every), len(exterior)]))
     if not np.isin(of_listed, of_cells).all():
-        sign = "some of its boundary elements border no cell"
-    elif np.isin(of_boundary, of_listed).all() and (len(exterior) or not _unused(raw)):
+        symptom = "some of its boundary elements border no cell"
+    elif np.isin(of_boundary, of_listed).all() and (len(exterior) or not unused):
         return []  # its own boundary elements enclose it, or it is closed
-    elif unused := _unused(raw):
-        sign = f"{unused} of its nodes belong to no element"
+    elif unused:
+        symptom = f"{unused} of its nodes belong to no element"
     elif _is_pinched(mesh, exterior):
-        sign = "its boundary touches itself, as around missing cells"
+        symptom = "its boundary touches itself, as around missing cells"
     else:
         return [
             "it ends in a list of elements, and its format has no counts, so a cut would not show. "
             + _MARK_THE_END
         ]
     raise InputError(
-        f"it seems cut short: it ends in a list of elements, and {sign}. {_MARK_THE_END}"
+        f"it seems cut short: it ends in a list of elements, and {symptom}. {_MARK_THE_END}"
     )
 
 
@@ -54,7 +51,7 @@ def check_body(raw: RawMesh, mesh: SerialMesh) -> list[str]:
     """
     if not raw.may_lack_body or mesh.points.shape[1] == mesh.dimension:
         return []
-    closed = not len(exterior_facets(mesh))
+    closed = not len(mesh.exterior_facets())
     body = "Surface" if mesh.dimension == 1 else "Volume"
     if closed and mesh.points.shape[1] == 2:
         raise InputError(
@@ -70,16 +67,12 @@ def check_body(raw: RawMesh, mesh: SerialMesh) -> list[str]:
     ]
 
 
-def check_nodes(raw: RawMesh) -> list[str]:
-    """Give a notice if most nodes are unused.
-
-    If a format lacks a type of curved cell, gmsh writes all nodes, but straight cells.
-    """
-    return [MOSTLY_UNUSED] if 2 * _unused(raw) > len(raw.points) else []
+def check_unused_nodes(raw: RawMesh) -> list[str]:
+    """Notice a file whose format lacks curved cells: gmsh still writes all their nodes."""
+    return [MOSTLY_UNUSED] if 2 * _unused_node_count(raw) > len(raw.points) else []
 
 
-def _unused(raw: RawMesh) -> int:
-    """The number of nodes that belong to no element."""
+def _unused_node_count(raw: RawMesh) -> int:
     used = np.concatenate([each.nodes.ravel() for each in raw.blocks])
     return int(np.isin(np.arange(len(raw.points)), used, invert=True).sum())
 
@@ -90,4 +83,4 @@ def _is_pinched(mesh: SerialMesh, exterior: np.ndarray) -> bool:
         return False
     ridges = {2: [[0], [1]], 3: [[0, 1], [1, 2], [0, 2]], 4: [[0, 1], [1, 3], [2, 3], [0, 2]]}
     joints = exterior[:, ridges[exterior.shape[1]]].reshape(-1, mesh.dimension - 1)
-    return bool((np.bincount(set_labels(joints)) > 2).any())
+    return bool((np.bincount(entity_labels(joints)) > 2).any())

@@ -23,8 +23,8 @@ _CHILD = """
 import pickle, sys, types
 package = sys.modules["nwplmm_fenicsx"] = types.ModuleType("nwplmm_fenicsx")
 package.__path__, sys.path[:] = pickle.load(sys.stdin.buffer)
-from nwplmm_fenicsx.domains.files.isolation import serve
-serve()
+from nwplmm_fenicsx.domains.files.isolation import run_in_child
+run_in_child()
 """
 
 
@@ -52,7 +52,7 @@ def isolated[T](work: Callable[..., T], *arguments: Any, seconds: float = MAX_SE
     return result
 
 
-def serve() -> None:
+def run_in_child() -> None:
     """Do the work in the child process of `isolated`, and write the result to a file."""
     work, arguments, seconds, answer = pickle.load(sys.stdin.buffer)
     gc.disable()  # it would go through a reader's millions of rows again and again

@@ -4,7 +4,7 @@ import hashlib
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -22,8 +22,9 @@ from nwplmm_fenicsx.domains.files.isolation import isolated
 from nwplmm_fenicsx.domains.files.raw_mesh import RawMesh
 from nwplmm_fenicsx.domains.files.readers import gmsh_files, xdmf
 from nwplmm_fenicsx.domains.files.readers.formats import read_mesh
+from nwplmm_fenicsx.domains.files.thresholds import THRESHOLDS
 from nwplmm_fenicsx.domains.limits import MAX_GEOMETRY_ORDER, check_cell_count
-from nwplmm_fenicsx.domains.options import refinements
+from nwplmm_fenicsx.domains.options import Options
 from nwplmm_fenicsx.domains.periods import Period
 from nwplmm_fenicsx.domains.refinement import as_parent, refine, refined_regions, refined_sides
 from nwplmm_fenicsx.domains.serial_mesh import SerialMesh, from_root
@@ -31,34 +32,19 @@ from nwplmm_fenicsx.domains.surfaces import Surface
 from nwplmm_fenicsx.errors import InputError
 from nwplmm_fenicsx.parallel import on_root
 
-# These files may be zipped or name other files, so their size says little. Their readers all end.
+# These files may be zipped or name other files, so their size sets no limit on the reading time.
 _UNKNOWN_SIZE = (".gz", ".inp", ".pvtu", ".pvtp", ".vtu", ".vtp", ".vts", ".vtr", ".vti")
-
-
-@dataclass(frozen=True)
-class ReadingThresholds:
-    """The processor time of a reader. Some of meshio's never notice the end of a short file."""
-
-    seconds: float = 5
-    """The time for a tiny file, which covers importing the reader."""
-    seconds_per_megabyte: float = 2
-    """The time for each megabyte, several times what the slowest reader needs."""
-
-
-THRESHOLDS = ReadingThresholds()
 
 
 class FileSource:
     """The `Source` behind a `MeshFile`. Rank 0 alone reads the file."""
 
-    def __init__(
-        self, path: str | os.PathLike[str], refine: int = 0, periodic: bool = False
-    ) -> None:
+    def __init__(self, path: str | os.PathLike[str], refine: int, periodic: bool) -> None:
         if not isinstance(path, str | os.PathLike) or not str(path).strip() or "\0" in str(path):
             raise InputError(f"file must be the path of a mesh file, not {repr(path)[:80]}")
         self._path = Path(os.path.expanduser(path)).absolute()  # noqa: PTH111 (never raises)
         self._suffix = self._path.suffix.lower()
-        self._refine = refinements(refine)
+        self._refine = Options({"refine": refine}).refine()
         self.is_generated = self._suffix == ".geo"
         self.has_parent = self._refine > 0 and not self.is_generated
         if not isinstance(periodic, bool):
@@ -74,7 +60,7 @@ class FileSource:
         halvings = 0 if self.is_generated else self._refine
 
         def read() -> SerialMesh:
-            with self._naming_the_file():
+            with self._errors_with_path():
                 mesh = clean_mesh(self._read(degree), periodic=self._periodic)
                 ranks = ranks_with_cells(comm.size, mesh.cell_type)
                 check_cell_count(len(mesh.cells) * 2 ** (mesh.dimension * halvings), ranks)
@@ -82,7 +68,7 @@ class FileSource:
             return mesh
 
         mesh, header = from_root(comm, read)
-        with self._naming_the_file():
+        with self._errors_with_path():
             periods = [Period.fitted(*names, points) for names, points in header.pairs.items()]
         sides, parent = header.sides, None
         origins = np.asarray(mesh.topology.original_cell_index)
@@ -104,21 +90,21 @@ class FileSource:
 
     def surfaces(self, comm: MPI.Comm) -> Sequence[Surface]:
         def read() -> Sequence[Surface]:
-            with self._naming_the_file():
+            with self._errors_with_path():
                 return clean_mesh(self._read(1)).surfaces
 
         return on_root(comm, read) if self.is_generated else ()
 
     def describe(self) -> dict[str, Any]:
         digest = hashlib.sha256()
-        with self._naming_the_file():
-            for part in self._parts():
+        with self._errors_with_path():
+            for part in self._files():
                 with part.open("rb") as file:
                     hashlib.file_digest(file, lambda: digest)
         return {**self.given, "sha256": digest.hexdigest()}
 
     def _read(self, degree: int) -> RawMesh:
-        megabytes = sum(part.stat().st_size for part in self._parts()) / 1e6
+        megabytes = sum(part.stat().st_size for part in self._files()) / 1e6
         if self.is_generated:
             order = min(degree, MAX_GEOMETRY_ORDER)
             return isolated(gmsh_files.mesh_geo, self._path, order, self._refine)
@@ -127,7 +113,7 @@ class FileSource:
         seconds = THRESHOLDS.seconds + THRESHOLDS.seconds_per_megabyte * megabytes
         return isolated(read_mesh, self._path, seconds=seconds)
 
-    def _parts(self) -> list[Path]:
+    def _files(self) -> list[Path]:
         """The paths of the file and of the others that hold its data. All must be readable."""
         _refuse_unreadable(self._path, "it")
         others = []
@@ -140,7 +126,7 @@ class FileSource:
         return [self._path, *others]
 
     @contextmanager
-    def _naming_the_file(self) -> Iterator[None]:
+    def _errors_with_path(self) -> Iterator[None]:
         """Put the file's name before the message of any error in reading it."""
         try:
             yield

@@ -10,6 +10,7 @@ DIMENSIONS = {
     **{"point": 0, "interval": 1, "triangle": 2, "quadrilateral": 2, "polygon": 2},
     **{"tetrahedron": 3, "hexahedron": 3, "wedge": 3, "pyramid": 3, "polyhedron": 3},
 }
+# The advice that ends the error about a file which cannot be read as it is.
 CONVERT = (
     "have the program that made it, or gmsh, Salome or ParaView, save it as .msh, .med or .vtu"
 )
@@ -29,7 +30,7 @@ class Block:
     nodes: NDArray
     """The point numbers, as (elements, nodes), with the vertices first."""
     reference_nodes: NDArray | None = None
-    """Where the nodes lie in DOLFINx's reference cell; None if they are in VTK's order."""
+    """Where an element's nodes lie in DOLFINx's reference cell; None if they are in VTK's order."""
     groups: dict[str, NDArray] = field(default_factory=dict)
     """The rows of `nodes` that belong to each named group."""
 
@@ -41,7 +42,7 @@ class RawMesh:
     points: NDArray
     blocks: list[Block]
     notices: list[str] = field(default_factory=list)
-    """What the user should know of the file, though it could be read."""
+    """What the user should know about the file, although it could be read."""
     node_groups: dict[str, NDArray] = field(default_factory=dict)
     """Named sets of points, which stand for the boundary facets that they span."""
     open_ended: bool = False
@@ -49,9 +50,9 @@ class RawMesh:
     may_lack_body: bool = False
     """Whether a body may have been left out on writing, so that only its boundary is there."""
     surfaces: list["RawMesh"] = field(default_factory=list)
-    """Each curved part of a script's geometry, as cells of a high order."""
+    """Each curved part of a gmsh script's geometry, as cells of a high order."""
     pairs: list[NDArray] = field(default_factory=list)
-    """For each pair of periodic sides, rows of a point and its image."""
+    """For each pair of periodic sides, rows with the numbers of a point and of its image."""
 
 
 def face_type(vertices: int) -> str:
@@ -59,9 +60,9 @@ def face_type(vertices: int) -> str:
     return {1: "point", 2: "interval", 3: "triangle", 4: "quadrilateral"}.get(vertices, "polygon")
 
 
-def block(cell_type: str, nodes: ArrayLike, labels: ArrayLike | None = None) -> Block:
-    """Make a block of elements in VTK's order of nodes, with a group for each of their labels."""
-    groups = {} if labels is None else tagged_groups({"labels": np.asarray(labels)}, {})
+def block(cell_type: str, nodes: ArrayLike, tags: ArrayLike | None = None) -> Block:
+    """Make a block of elements in VTK's order of nodes, with a group for each of their tags."""
+    groups = {} if tags is None else tagged_groups({"tags": np.asarray(tags)}, {})
     return Block(cell_type, DIMENSIONS[cell_type], np.asarray(nodes, np.int64), None, groups)
 
 

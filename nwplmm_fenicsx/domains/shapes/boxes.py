@@ -20,6 +20,7 @@ from nwplmm_fenicsx.domains.local_mesh import straight_mesh
 from nwplmm_fenicsx.domains.options import Options
 from nwplmm_fenicsx.domains.periods import Period
 from nwplmm_fenicsx.domains.shapes.grid_partition import block_vertex_weights, block_vertices
+from nwplmm_fenicsx.domains.shapes.thresholds import THRESHOLDS
 from nwplmm_fenicsx.errors import InputError
 
 _FACES = {
@@ -30,27 +31,14 @@ _FACES = {
 
 
 @dataclass(frozen=True)
-class BoxThresholds:
-    """How a box is coarsened, and how far from the origin it may lie."""
-
-    oblong: float = 1.6
-    """An edge of a brick is not coarsened if it is so many times as long as the shortest edge."""
-    max_offset: float = 1e9
-    """Beyond this ratio of the centre to the shortest side, rounding distorts the cells."""
-
-
-THRESHOLDS = BoxThresholds()
-
-
-@dataclass(frozen=True)
 class Box:
-    """A box that is cut into equal bricks, each of them one cell or a few simplices."""
+    """A box of equal bricks, `counts` along each axis. A brick is one cell or a few simplices."""
 
     center: Sequence[float]
     lengths: Sequence[float]
     counts: Sequence[int]
     cell_type: str
-    periodic: Sequence[int] = ()
+    periodic_axes: Sequence[int]
     surfaces = ()
 
     @property
@@ -76,11 +64,10 @@ class Box:
         periods = [
             Period(low, high, np.eye(3), self.lengths[axis] * np.eye(3)[axis])
             for axis, (low, high) in enumerate(_FACES[len(counts)])
-            if axis in self.periodic
+            if axis in self.periodic_axes
         ]
-        return Domain(
-            mesh, marked_boundaries(mesh, markers), find_parent=self._parent, periods=periods
-        )
+        named = marked_boundaries(mesh, markers)
+        return Domain(mesh, named, find_parent=self._parent, periods=periods)
 
     def _coarser(self) -> Self:
         """The box with edges about twice as long.
@@ -99,9 +86,8 @@ class Box:
         if not self.has_parent:
             return None
         coarse, ranks = self._coarser(), ranks_with_cells(mesh.comm.size, self.cell_type)
-        return coarse.build(mesh.comm, 1), block_vertex_weights(
-            mesh.comm, self.counts, coarse.counts, ranks
-        )
+        weights = block_vertex_weights(mesh.comm, self.counts, coarse.counts, ranks)
+        return coarse.build(mesh.comm, 1), weights
 
     def _cells(self, bricks: Sequence[range], indices: NDArray) -> NDArray:
         """The cells of some bricks. A vertex is given by its row in the grid `indices`."""
@@ -142,7 +128,7 @@ def _box(options: Options, lengths: list[float], default_cells: int) -> Box:
     counts = options.cells(default_cells, lengths)
     cell_type = options.cell(len(lengths))
     split = 2 ** options.refine()
-    if max(map(abs, center)) > THRESHOLDS.max_offset * min(lengths):
+    if max(map(abs, center)) > THRESHOLDS.max_box_offset * min(lengths):
         raise InputError("center is so far out that rounding would distort the cells; move it in")
     periodic = options.periodic(len(lengths))
     return Box(center, lengths, [count * split for count in counts], cell_type, periodic)

@@ -41,9 +41,9 @@ class BuiltIn:
         if self.name not in SHAPES:
             raise unknown("shape", name, SHAPES)
         reader = Options(options)
-        self._plan(reader, MPI.COMM_WORLD.size)
+        self.has_parent = self._plan(reader, MPI.COMM_WORLD.size).has_parent
         self.options = reader.used
-        self.given = {"shape": self.name} | {key: self.options[key] for key in options}
+        self.given: dict[str, Any] = {"shape": self.name} | {k: reader.used[k] for k in options}
 
     def describe(self) -> dict[str, Any]:
         return {"shape": self.name, **copy.deepcopy(self.options)}
@@ -57,10 +57,6 @@ class BuiltIn:
 
     def surfaces(self, comm: MPI.Comm) -> Sequence[Surface]:
         return self._plan(Options(self.options), comm.size).surfaces
-
-    @property
-    def has_parent(self) -> bool:
-        return SHAPES[self.name](Options(self.options)).has_parent
 
     def _plan(self, reader: Options, ranks: int) -> boxes.Box | MirroredShape:
         """Read the options into a description of the mesh, and check its size."""

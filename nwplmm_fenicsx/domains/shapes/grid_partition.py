@@ -38,10 +38,10 @@ def block_vertices(
     all_blocks = _all_blocks(comm, counts, ranks)
     bricks = all_blocks[comm.rank]
     ends = np.array([span.stop for span in _owned_vertices(bricks, counts)])
-    closure = _grid([range(span.start, span.stop + all(bricks)) for span in bricks])
+    closure = _grid_indices([range(span.start, span.stop + all(bricks)) for span in bricks])
     foreign = (closure >= ends).any(axis=1)
     ghosts = closure[foreign]
-    numbers, owners = _numbers(ghosts, all_blocks, counts)
+    numbers, owners = _numbers_and_owners(ghosts, all_blocks, counts)
     vertex_map = IndexMap(comm, len(closure) - len(ghosts), numbers, owners, tag=_TAG)
     return bricks, np.concatenate([closure[~foreign], ghosts]), vertex_map
 
@@ -56,15 +56,17 @@ def block_vertex_weights(
     for span, fine_count, coarse_count in zip(own, fine, coarse, strict=True):
         places = np.array(span, np.int64) * coarse_count
         below = (places // fine_count).clip(max=coarse_count - 1)
-        above = (places - below * fine_count) / fine_count
+        fraction = (places - below * fine_count) / fine_count
         first, stride = below.min(initial=coarse_count), math.prod(map(len, needed))
         needed.append(range(first, below.max(initial=0) + 2))
         ends = ((below[:, None] - first + [0, 1]) * stride).astype(np.int32)
         # The earlier axes run faster.
         shape = (len(span) * len(columns), 2 * columns.shape[1])
         columns = (ends[:, None, :, None] + columns[:, None]).reshape(shape)
-        weights = np.kron(np.column_stack([1 - above, above]), weights).reshape(shape)
-    sources, _ = _numbers(_grid(needed), _all_blocks(comm, coarse, ranks), coarse)
+        weights = np.kron(np.column_stack([1 - fraction, fraction]), weights).reshape(shape)
+    sources, _ = _numbers_and_owners(
+        _grid_indices(needed), _all_blocks(comm, coarse, ranks), coarse
+    )
     return VertexWeights(sources, columns, weights)
 
 
@@ -74,10 +76,9 @@ def _all_blocks(comm: MPI.Comm, counts: Sequence[int], ranks: int) -> list[list[
     return bisect_grid([range(count) for count in counts], ranks) + idle
 
 
-def _numbers(
+def _numbers_and_owners(
     indices: NDArray, all_blocks: Sequence[Sequence[range]], counts: Sequence[int]
 ) -> tuple[NDArray[np.int64], NDArray[np.int32]]:
-    """The global numbers and the owners of the vertices with these grid indices."""
     numbers, owners = np.empty(len(indices), np.int64), np.empty(len(indices), np.int32)
     low, high, first = indices.min(axis=0, initial=max(counts)), indices.max(axis=0, initial=0), 0
     for rank, bricks in enumerate(all_blocks):
@@ -99,6 +100,6 @@ def _owned_vertices(bricks: Sequence[range], counts: Sequence[int]) -> list[rang
     ]
 
 
-def _grid(spans: Sequence[range]) -> NDArray:
+def _grid_indices(spans: Sequence[range]) -> NDArray:
     indices = np.indices([*map(len, reversed(spans))]).reshape(len(spans), -1)
     return indices[::-1].T + [span.start for span in spans]

@@ -1,6 +1,5 @@
 """Meshes a symmetric shape: gmsh meshes one sector, which is mirrored, refined and curved."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -18,6 +17,7 @@ from nwplmm_fenicsx.domains.files.readers.gmsh_files import mesh_script
 from nwplmm_fenicsx.domains.limits import MAX_GEOMETRY_ORDER
 from nwplmm_fenicsx.domains.refinement import as_parent, curve, refine
 from nwplmm_fenicsx.domains.serial_mesh import SerialMesh, from_root
+from nwplmm_fenicsx.domains.shapes.thresholds import THRESHOLDS
 from nwplmm_fenicsx.domains.surfaces import Sphere
 
 # About so many cells of size 1 fill a unit area or volume.
@@ -30,46 +30,27 @@ _SPLITTING = {
 }
 
 
-@dataclass(frozen=True)
-class MeshingThresholds:
-    """How much gmsh meshes on one rank, and how the mesh is graded at corners."""
-
-    max_serial_cells: tuple[int, int] = (30_000, 200_000)
-    """In two and three dimensions, rank 0 makes at most so many cells. More come from refining."""
-    corner_sizes: tuple[float, float, float] = (1 / 100, 1 / 1000, 1 / 3000)
-    """For the degrees 2 to 4, the size of the cells at a re-entrant corner over the size elsewhere.
-    The solution is singular there, which would cost a higher degree its accuracy."""
-    grading: float = 0.4
-    """The size of the cells grows by this fraction of their distance from a re-entrant corner."""
-    on_mirror: float = 1e-11
-    """Two images of a point are the same if they are this near, in the sector's unit."""
-
-
-THRESHOLDS = MeshingThresholds()
-
-
 @dataclass(frozen=True, kw_only=True)
 class Sector:
-    """A piece of a shape whose images make up the whole.
+    """A piece of a shape whose mirror images make up the whole. A "size" is a length of edges.
 
-    `script`, `corners` and `size_bound` are in local coordinates: a point p of theirs lies at
+    `script`, `reentrant_corners` and `size_bound` are in local coordinates, whose point p lies at
     `origin + unit * p`. That gives gmsh the same task at every scale.
     """
 
     script: str
     """The geometry, in gmsh's language."""
     symmetries: NDArray
-    """The matrices that make the images."""
+    """The matrices that map the sector to its images, with the identity among them."""
     unit: float
     origin: Sequence[float]
     measure: float
     """The whole shape's area or volume, roughly."""
-    coarsest: float
+    max_size: float
     """The largest size that resolves the shape."""
     parts: Mapping[str, Marker]
     """The named parts of the whole shape's boundary."""
-    corners: Sequence[Sequence[float]] = ()
-    """The re-entrant corners."""
+    reentrant_corners: Sequence[Sequence[float]] = ()
     size_bound: str | None = None
     """A formula in x and y that the size has to stay below."""
 
@@ -81,7 +62,7 @@ class MirroredShape:
     sector: Sector
     size: float
     cell_type: str
-    refine: int
+    refinements: int
 
     @property
     def surfaces(self) -> list[Sphere]:
@@ -92,7 +73,7 @@ class MirroredShape:
         return self._first_size_and_halvings()[1] > 0
 
     def cell_count(self) -> float:
-        return self._cells_at(min(self.size, self.sector.coarsest) / 2**self.refine)
+        return self._cells_at(min(self.size, self.sector.max_size) / 2**self.refinements)
 
     def build(self, comm: MPI.Comm, degree: int) -> Domain:
         """Make the mesh, with cells that are curved enough for this degree. Collective."""
@@ -110,9 +91,9 @@ class MirroredShape:
 
     def _first_size_and_halvings(self) -> tuple[float, int]:
         """The size of the cells that gmsh makes, and how often they are refined after that."""
-        size, halvings = min(self.size, self.sector.coarsest), self.refine
+        size, halvings = min(self.size, self.sector.max_size), self.refinements
         most = THRESHOLDS.max_serial_cells[len(self.sector.origin) - 2]
-        while self._cells_at(size) > most and 2 * size <= self.sector.coarsest:
+        while self._cells_at(size) > most and 2 * size <= self.sector.max_size:
             size, halvings = 2 * size, halvings + 1
         return size, halvings
 
@@ -120,8 +101,7 @@ class MirroredShape:
         return _DENSITY[self.cell_type] * self.sector.measure / size ** len(self.sector.origin)
 
     def _coarse_mesh(self, size: float, order: int) -> SerialMesh:
-        script = self._script(size / self.sector.unit, order)
-        piece = cells_of(isolated(mesh_script, script))
+        piece = cells_of(isolated(mesh_script, self._script(size / self.sector.unit, order)))
         points, cells = _images(piece.without_unused_points(), self.sector.symmetries)
         points = self.sector.origin + self.sector.unit * points
         return SerialMesh(self.cell_type, 1, points, cells).without_unused_points()
@@ -133,10 +113,10 @@ class MirroredShape:
             size *= 2
         bounds = [self.sector.size_bound] if self.sector.size_bound else []
         if order > 1:
-            smallest = size * THRESHOLDS.corner_sizes[order - 2]
+            smallest, slope = size * THRESHOLDS.corner_sizes[order - 2], THRESHOLDS.corner_grading
             bounds += [
-                f"{smallest:.17f} + {THRESHOLDS.grading} * Sqrt((x - ({x}))^2 + (y - ({y}))^2)"
-                for x, y in self.sector.corners
+                f"{smallest:.17f} + {slope} * Sqrt((x - ({x}))^2 + (y - ({y}))^2)"
+                for x, y in self.sector.reentrant_corners
             ]
         lines = [self.sector.script, splitting, f"Mesh.MeshSizeMax = {size:.12g};"]
         for number, bound in enumerate([f"{size:.12f}", *bounds], start=2):
@@ -155,4 +135,4 @@ def _images(piece: SerialMesh, symmetries: NDArray) -> tuple[NDArray, NDArray]:
         # A point on a mirror has equal images, and the first of them stands for all.
         first = (np.abs(images - image).max(axis=2) < THRESHOLDS.on_mirror).argmax(axis=0)
         cells.append((first * count + np.arange(count))[piece.cells])
-    return images.reshape(math.prod(images.shape[:2]), -1), np.concatenate(cells)
+    return images.reshape(-1, piece.dimension), np.concatenate(cells)

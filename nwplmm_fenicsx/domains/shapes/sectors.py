@@ -3,7 +3,6 @@
 import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,33 +10,13 @@ from numpy.typing import NDArray
 from nwplmm_fenicsx.domains.boundaries import Marker
 from nwplmm_fenicsx.domains.options import Options
 from nwplmm_fenicsx.domains.shapes.mirroring import MirroredShape, Sector
+from nwplmm_fenicsx.domains.shapes.thresholds import THRESHOLDS
 from nwplmm_fenicsx.domains.surfaces import Sphere
 from nwplmm_fenicsx.errors import InputError
 
 type Point = tuple[float, float]
 
 _DIAGONAL = math.sqrt(0.5)
-
-
-@dataclass(frozen=True)
-class ShapeThresholds:
-    """The proportions that a built-in shape may have, and when a point lies on a straight side."""
-
-    min_hole: float = 1e-5
-    """The least ratio of an annulus's radii that gmsh meshes reliably."""
-    hole_grading: float = 0.3
-    """The size of an annulus's cells is at most this fraction of their distance from the centre."""
-    max_arm: float = 0.999
-    """The largest width of an L-shape's arms, as a fraction of its side, that leaves a notch."""
-    max_offset: float = 1e4
-    """The largest distance of a dumbbell from the origin, in widths of its corridor."""
-    on_side: float = 1e-10
-    """A point lies on a side of an L-shape within this fraction of half its side."""
-    on_wall: float = 1e-9
-    """A point lies on a wall of a dumbbell's corridor within this fraction of its width."""
-
-
-THRESHOLDS = ShapeThresholds()
 
 
 # The part x >= y >= z >= 0 of the unit ball.
@@ -58,14 +37,14 @@ def disk(options: Options) -> MirroredShape:
     """A disk around the origin."""
     radius = options.length("radius", 1)
     script = _polygon([(0, 0), (1, 0), (_DIAGONAL, _DIAGONAL)], arcs={1: (0, 0)})
-    return _meshed(_round(script, (0, 0), radius, math.pi * radius**2), options, radius / 10)
+    return _plan(_disk_or_ball(script, (0, 0), radius, math.pi * radius**2), options, radius / 10)
 
 
 def ball(options: Options) -> MirroredShape:
     """A ball around the origin."""
     radius = options.length("radius", 1)
     volume = 4 / 3 * math.pi * radius**3
-    return _meshed(_round(_BALL_SECTOR, (0, 0, 0), radius, volume), options, 0.12 * radius)
+    return _plan(_disk_or_ball(_BALL_SECTOR, (0, 0, 0), radius, volume), options, 0.12 * radius)
 
 
 def annulus(options: Options) -> MirroredShape:
@@ -85,11 +64,11 @@ def annulus(options: Options) -> MirroredShape:
         unit=outer,
         origin=(0, 0),
         measure=math.pi * (outer**2 - inner**2),
-        coarsest=(outer - inner) / 2,
+        max_size=(outer - inner) / 2,
         parts={"inner": Sphere((0, 0), inner), "outer": Sphere((0, 0), outer)},
         size_bound=f"{THRESHOLDS.hole_grading} * Sqrt(x^2 + y^2)",
     )
-    return _meshed(sector, options, default_size=(outer - inner) / 15)
+    return _plan(sector, options, default_size=(outer - inner) / 15)
 
 
 def lshape(options: Options) -> MirroredShape:
@@ -109,7 +88,7 @@ def lshape(options: Options) -> MirroredShape:
         unit=half,
         origin=(0, 0),
         measure=side**2 - (side - width) ** 2,
-        coarsest=width,
+        max_size=width,
         parts={
             "left": at(0, -1),
             "right": at(0, 1),
@@ -117,9 +96,9 @@ def lshape(options: Options) -> MirroredShape:
             "top": at(1, 1),
             "inner": lambda x: np.minimum(x[0], -x[1]) > (notch - THRESHOLDS.on_side) * half,
         },
-        corners=[(notch, -notch)],
+        reentrant_corners=[(notch, -notch)],
     )
-    return _meshed(sector, options, default_size=width / 14)
+    return _plan(sector, options, default_size=width / 14)
 
 
 def dumbbell(options: Options) -> MirroredShape:
@@ -133,9 +112,10 @@ def dumbbell(options: Options) -> MirroredShape:
         raise InputError(f"the corridor's width ({width:g}) must be less than both disks' diameter")
     if not left.radius + right.radius < 2 * reach:
         raise InputError("the disks must lie apart, with left_center less than right_center")
-    if abs(middle) > THRESHOLDS.max_offset * width:
+    if abs(middle) > THRESHOLDS.max_dumbbell_offset * width:
         raise InputError("the centers are too far from the origin for so narrow a corridor")
 
+    # In the sector's coordinates, the disks of radii a and b lie at ±center.
     center, wall, a, b = reach / unit, width / 2 / unit, left.radius / unit, right.radius / unit
     left_corner = (-center + math.sqrt(a**2 - wall**2), wall)
     right_corner = (center - math.sqrt(b**2 - wall**2), wall)
@@ -146,12 +126,9 @@ def dumbbell(options: Options) -> MirroredShape:
         outline += [left_corner, (-center - a, 0)]
         arcs[2] = (-center, 0)
 
-    def walls(side: Callable[[NDArray], NDArray]) -> Marker:
-        def between_the_disks(x: NDArray) -> NDArray:
-            return abs(x[0] - middle) < reach
-
-        tolerance = THRESHOLDS.on_wall * width
-        return lambda x: (abs(side(x[1]) - width / 2) < tolerance) & between_the_disks(x)
+    def walls(height: Callable[[NDArray], NDArray]) -> Marker:
+        near = THRESHOLDS.on_wall * width
+        return lambda x: (abs(height(x[1]) - width / 2) < near) & (abs(x[0] - middle) < reach)
 
     sector = Sector(
         script=_polygon(outline, arcs),
@@ -159,7 +136,7 @@ def dumbbell(options: Options) -> MirroredShape:
         unit=unit,
         origin=(middle, 0),
         measure=(math.pi * (a**2 + b**2) + 2 * wall * (2 * center - a - b)) * unit**2,
-        coarsest=min(smaller / 2, 2 * width),
+        max_size=min(smaller / 2, 2 * width),
         parts={
             "left": left,
             "right": right,
@@ -167,25 +144,24 @@ def dumbbell(options: Options) -> MirroredShape:
             "top": walls(np.positive),
             "corridor": walls(np.abs),
         },
-        corners=[left_corner, right_corner],
+        reentrant_corners=[left_corner, right_corner],
     )
-    return _meshed(sector, options, default_size=unit / 10)
+    return _plan(sector, options, default_size=unit / 10)
 
 
-def _round(script: str, origin: Sequence[float], radius: float, measure: float) -> Sector:
-    """The sector of a disk or a ball."""
+def _disk_or_ball(script: str, origin: Sequence[float], radius: float, measure: float) -> Sector:
     return Sector(
         script=script,
         symmetries=_symmetries_of_a_cube(len(origin)),
         unit=radius,
         origin=origin,
         measure=measure,
-        coarsest=radius / 2,
+        max_size=radius / 2,
         parts={"outer": Sphere(origin, radius)},
     )
 
 
-def _meshed(sector: Sector, options: Options, default_size: float) -> MirroredShape:
+def _plan(sector: Sector, options: Options, default_size: float) -> MirroredShape:
     """Read the options that all these shapes share, and plan the mesh."""
     size = options.length("size", float(f"{default_size:.3g}"))
     return MirroredShape(sector, size, options.cell(len(sector.origin)), options.refine())

@@ -19,7 +19,7 @@ _SECTIONS = ("PART", "INSTANCE", "ASSEMBLY")
 
 def read_abaqus(path: Path) -> RawMesh:
     (cards, notices), model = read_cards(path), Model()
-    for opening, contents in _placed(cards):
+    for opening, contents in _cards_by_instance(cards):
         notices += check_cards(contents, in_a_part=opening is not None)
         name = opening.required("NAME") if opening else ""
         if name and normalized(name) in model.bodies:
@@ -28,7 +28,7 @@ def read_abaqus(path: Path) -> RawMesh:
         for card in contents:
             model.add(body, card)
         if opening and opening.rows and body.points:
-            body.points = _moved(np.array(body.points), opening).tolist()
+            body.points = _positioned(np.array(body.points), opening).tolist()
     groups = Groups(model)
     blocks, node_groups = groups.named()
     model.check_references()
@@ -39,7 +39,7 @@ def read_abaqus(path: Path) -> RawMesh:
     return RawMesh(groups.points, blocks, notices, node_groups, open_ended, may_lack_body=True)
 
 
-def _placed(cards: list[Card]) -> Iterator[tuple[Card | None, list[Card]]]:
+def _cards_by_instance(cards: list[Card]) -> Iterator[tuple[Card | None, list[Card]]]:
     """Yield each instance's card with the cards that define it, and last the cards outside them."""
     sections: list[tuple[Card, list[Card]]] = []
     outside: list[Card] = []
@@ -53,10 +53,8 @@ def _placed(cards: list[Card]) -> Iterator[tuple[Card | None, list[Card]]]:
             opened.pop()
     if opened:
         raise InputError(f"it is cut short: *End {opened[-1][0].keyword.title()} is missing")
-    parts, instances = (
-        [section for section in sections if section[0].keyword == kind]
-        for kind in ("PART", "INSTANCE")
-    )
+    parts = [section for section in sections if section[0].keyword == "PART"]
+    instances = [section for section in sections if section[0].keyword == "INSTANCE"]
     if len(parts) > 1 and not instances:
         raise InputError("it has several parts, and no assembly that places them; is it cut short?")
     defined = {normalized(card.required("NAME")): contents for card, contents in parts}
@@ -70,7 +68,7 @@ def _placed(cards: list[Card]) -> Iterator[tuple[Card | None, list[Card]]]:
     yield None, outside
 
 
-def _moved(points: NDArray, instance: Card) -> NDArray:
+def _positioned(points: NDArray, instance: Card) -> NDArray:
     """Shift the points of an instance, and then rotate them about the axis through two points."""
     # The line of a shift by nothing may be blank.
     shift, *turns = [["0"]] * any(instance.rows[0][3:]) + instance.rows

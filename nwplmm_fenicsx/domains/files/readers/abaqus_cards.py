@@ -5,19 +5,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from nwplmm_fenicsx.domains.files.readers import abaqus_keywords as keywords
 from nwplmm_fenicsx.domains.files.readers import text, unknown_cards
-from nwplmm_fenicsx.domains.files.readers.abaqus_keywords import (
-    DEFINING,
-    GENERATING,
-    HARMLESS,
-    REMOVING,
-    in_full,
-    keyword_in_full,
-    normalized,
-)
+from nwplmm_fenicsx.domains.files.readers.abaqus_keywords import DEFINING, in_full, normalized
 from nwplmm_fenicsx.errors import InputError
 
-FLATTEN = "let Abaqus/CAE import it and write it again, with all nodes and elements listed"
+REEXPORT = "let Abaqus/CAE import it and write it again, with all nodes and elements listed"
 _DEEPEST_INCLUSION = 10
 
 
@@ -28,7 +21,7 @@ class Card:
     keyword: str
     """The keyword in upper case, and in full if it is known."""
     options: dict[str, str]
-    """The parameters, in upper case. Their names are in full if the card defines the mesh."""
+    """The parameters' values. Names are in upper case, and in full if the card defines the mesh."""
     rows: list[list[str]] = field(default_factory=list)
     is_last: bool = False
     """Whether nothing follows the card's data, not even a comment."""
@@ -62,12 +55,12 @@ def check_cards(cards: list[Card], in_a_part: bool) -> list[str]:
     for card in cards:
         if card.keyword in DEFINING:
             _check_data(card)
-        elif card.keyword in HARMLESS or _changes_nothing(card):
+        elif card.keyword in keywords.HARMLESS or _changes_nothing(card):
             names.append("")
             continue
-        elif card.keyword in GENERATING:
-            raise InputError(f"it defines its mesh through *{card.keyword}; {FLATTEN}")
-        elif card.keyword in REMOVING:
+        elif card.keyword in keywords.GENERATING:
+            raise InputError(f"it defines its mesh through *{card.keyword}; {REEXPORT}")
+        elif card.keyword in keywords.REMOVING:
             raise InputError(
                 f"its *{card.keyword} changes which elements belong to the model; delete that "
                 "card, and the elements that are not meant"
@@ -83,12 +76,10 @@ def _changes_nothing(card: Card) -> bool:
     if card.keyword == "RESTART":
         return not any("READ".startswith(name) for name in card.options)
     if card.keyword == "MODEL CHANGE":
-        kinds = (
-            normalized(value) for name, value in card.options.items() if "TYPE".startswith(name)
-        )
-        return any(kind.startswith("C") for kind in kinds) or not card.rows  # CONTACT PAIR
+        kinds = (value for name, value in card.options.items() if "TYPE".startswith(name))
+        return any(normalized(kind)[:1] == "C" for kind in kinds) or not card.rows  # CONTACT PAIR
     # Abaqus/CAE writes a bare *SYSTEM, which returns to the global coordinates.
-    return card.keyword in GENERATING and not card.rows and not card.options
+    return card.keyword in keywords.GENERATING and not card.rows and not card.options
 
 
 def _check_data(card: Card) -> None:
@@ -145,7 +136,7 @@ def _continues(keyword_line: str, line: str) -> bool:
     """Whether a line continues a keyword line that ends in a comma, or else begins its data."""
     if not line[0].isalpha():
         return False
-    known = DEFINING.get(keyword_in_full(_entries(keyword_line[1:])[0]), ())
+    known = DEFINING.get(keywords.keyword_in_full(_entries(keyword_line[1:])[0]), ())
     switches = [normalized(name) for name in known if not name.endswith("=")]
     first = normalized(_entries(line)[0])
     return "=" in line or any(name.startswith(first) for name in switches)
@@ -153,7 +144,7 @@ def _continues(keyword_line: str, line: str) -> bool:
 
 def _card(line: str) -> Card:
     given, *entries = _entries(line[1:])
-    card = Card(keyword_in_full(given), {})
+    card = Card(keywords.keyword_in_full(given), {})
     takes_a_value = {name.rstrip("="): "=" in name for name in DEFINING.get(card.keyword, ())}
     for key, _, value in (entry.partition("=") for entry in entries if entry):
         name, value = in_full(key, takes_a_value), value.strip()

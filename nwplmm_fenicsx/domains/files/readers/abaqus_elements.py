@@ -32,8 +32,8 @@ FACETS = {
         *([0, 1, 2, 3], [4, 7, 6, 5], [0, 4, 5, 1], [1, 5, 6, 2], [2, 6, 7, 3], [3, 7, 4, 0])
     ],
 }
-# The two sides of a shell or beam, each of which covers the element itself.
-BELOW, ABOVE = -1, -2
+# The two faces of a shell or beam. Each stands for the element itself, and not for a facet.
+BOTTOM, TOP = -1, -2
 
 
 @dataclass(frozen=True)
@@ -51,20 +51,20 @@ class ElementType:
 
     @property
     def faces(self) -> dict[str, int]:
-        """For each label of a face, a row of `FACETS`, or `BELOW` or `ABOVE`."""
+        """For each label of a face, a row of `FACETS`, or `BOTTOM` or `TOP`."""
 
         def numbered(letters: str, first: int = 1) -> dict[str, int]:
             return {f"{letters}{first + k}": k for k in range(len(FACETS[self.cell_type]))}
 
         if DIMENSIONS[self.cell_type] == 3:
             return numbered("S")
-        sides = {"SNEG": BELOW, "SPOS": ABOVE}
+        sides = {"SNEG": BOTTOM, "SPOS": TOP}
         if self.is_continuum:
-            return numbered("S") | numbered("E") | sides | {"SN": BELOW, "SP": ABOVE}
+            return numbered("S") | numbered("E") | sides | {"SN": BOTTOM, "SP": TOP}
         # CalculiX expands beams, shells and membranes into solids, and numbers the faces of those.
-        expanded = {"S1": BELOW, "S2": ABOVE}
+        expanded = {"S1": BOTTOM, "S2": TOP}
         if self.cell_type == "interval":
-            return numbered("END") | sides | expanded | {"S3": ABOVE, "S5": BELOW}
+            return numbered("END") | sides | expanded | {"S3": TOP, "S5": BOTTOM}
         if re.match(r"S\d|M3D", self.name):
             return numbered("E") | sides | expanded | numbered("S", first=3)
         return numbered("E") | sides

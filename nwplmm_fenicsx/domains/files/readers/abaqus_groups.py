@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from nwplmm_fenicsx.domains.files.raw_mesh import DIMENSIONS, Block, block, face_type
 from nwplmm_fenicsx.domains.files.readers import text
 from nwplmm_fenicsx.domains.files.readers.abaqus_cards import Card
-from nwplmm_fenicsx.domains.files.readers.abaqus_elements import ABOVE, BELOW, FACETS
+from nwplmm_fenicsx.domains.files.readers.abaqus_elements import BOTTOM, FACETS, TOP
 from nwplmm_fenicsx.domains.files.readers.abaqus_keywords import in_full, normalized
 from nwplmm_fenicsx.domains.files.readers.abaqus_model import Body, Elements, Members, Model, is_in
 from nwplmm_fenicsx.errors import InputError
@@ -27,7 +27,7 @@ _COMBINATIONS: dict[str, Callable[[NDArray, NDArray], NDArray]] = {
 _NONE = np.zeros(0, int)
 
 type Selection = dict[tuple[Elements, int] | None, NDArray]
-"""For the elements of one card and a face, their rows. Under None, numbers of points."""
+"""Maps (elements of one card, face) to the selected rows, and None to the selected points."""
 
 
 class Groups:
@@ -48,22 +48,23 @@ class Groups:
         facets, node_groups = [], dict[str, NDArray]()
         for (body, kind, key), names in self._names().items():
             if kind == "SURFACE":
-                selection = self._surfaces[body, key] = self._surface(body, key)
+                pieces = [self._surface_card(body, card) for card in body.surfaces[key]]
+                selection = self._surfaces[body, key] = _combined("UNION", pieces)
             elif kind == "NSET":
                 selection = self._nodes(body.sets[kind, key])
             else:
                 rows = self._rows(body.sets[kind, key])
-                selection = {(each, ABOVE): rows[each] for each in rows}
+                selection = {(each, TOP): rows[each] for each in rows}
             for part, chosen in selection.items():
                 if part is None:
-                    _join(node_groups, names, chosen)
-                elif len(chosen) and part[1] in (BELOW, ABOVE):
-                    _join(self._cells[part[0]].groups, names, chosen)
+                    _add_to_groups(node_groups, names, chosen)
+                elif len(chosen) and part[1] in (BOTTOM, TOP):
+                    _add_to_groups(self._cells[part[0]].groups, names, chosen)
                 elif len(chosen):
                     cells = self._cells[part[0]]
                     corners = FACETS[cells.cell_type][part[1]]
                     facets.append(block(face_type(len(corners)), cells.nodes[chosen][:, corners]))
-                    _join(facets[-1].groups, names, np.arange(len(chosen)))
+                    _add_to_groups(facets[-1].groups, names, np.arange(len(chosen)))
         return [*self._cells.values(), *facets], node_groups
 
     def _block(self, body: Body, elements: Elements) -> Block:
@@ -78,14 +79,14 @@ class Groups:
         ambiguous.
         """
         given = self._model.names
-        homes = Counter(name for _, name in {(key[0], n.upper()) for key, n in given.items()})
+        uses = Counter(name for _, name in {(key[0], n.upper()) for key, n in given.items()})
         spellings: dict[str, str] = {}
         names = {}
         for key, spelt in given.items():
-            home, name = key[0].name, spellings.setdefault(spelt.upper(), spelt)
-            names[key] = [name] if not home or homes[name.upper()] == 1 else []
-            if home and (len(self._model.bodies) > 2 or not names[key]):
-                names[key].append(f"{home}.{name}")
+            instance, name = key[0].name, spellings.setdefault(spelt.upper(), spelt)
+            names[key] = [name] if not instance or uses[name.upper()] == 1 else []
+            if instance and (len(self._model.bodies) > 2 or not names[key]):
+                names[key].append(f"{instance}.{name}")
         return names
 
     def _nodes(self, members: Members) -> Selection:
@@ -102,9 +103,6 @@ class Groups:
                 if len(found := np.flatnonzero(is_in(each.labels, run))):
                     rows[each] = np.union1d(rows.get(each, _NONE), found)
         return rows
-
-    def _surface(self, body: Body, key: str) -> Selection:
-        return _combined("UNION", [self._surface_card(body, card) for card in body.surfaces[key]])
 
     def _surface_card(self, body: Body, card: Card) -> Selection:
         name = card.options["NAME"][:60]
@@ -160,17 +158,17 @@ class Groups:
         if label in kind.faces:
             return {(elements, kind.faces[label]): rows}
         if not label and not kind.is_continuum:  # what is free of a shell is its two sides
-            return {(elements, BELOW): rows, (elements, ABOVE): rows}
+            return {(elements, BOTTOM): rows, (elements, TOP): rows}
         dimension = DIMENSIONS[kind.cell_type]
         if not label or (label, dimension) == ("EDGE", 2) or label == "INTERIOR":
-            wanted = self._is_free(elements)[rows] != (label == "INTERIOR")
+            wanted = self._free_facets(elements)[rows] != (label == "INTERIOR")
             return {(elements, facet): rows[column] for facet, column in enumerate(wanted.T)}
         raise InputError(
             f"its *SURFACE {surface!r} names the face {label[:20]} of {kind.name} elements, of "
             f"which only {', '.join(kind.faces)} are read; correct or delete that line"
         )
 
-    def _is_free(self, elements: Elements) -> NDArray:
+    def _free_facets(self, elements: Elements) -> NDArray:
         """Which facets of these elements belong to no other element, as (elements, facets)."""
         if elements not in self._free:
             cell_type = elements.type.cell_type
@@ -207,6 +205,6 @@ def _combined(how: str, selections: list[Selection]) -> Selection:
     }
 
 
-def _join(groups: dict[str, NDArray], names: list[str], rows: NDArray) -> None:
+def _add_to_groups(groups: dict[str, NDArray], names: list[str], rows: NDArray) -> None:
     for name in names:
         groups[name] = np.union1d(groups.get(name, rows), rows)

@@ -164,19 +164,9 @@ _GENERAL = """
     END, HEADING, PARAMETER, PARAMETER DEPENDENCE, PARAMETER TABLE, PARAMETER TABLE TYPE,
     PHYSICAL CONSTANTS, PROPERTY TABLE, PROPERTY TABLE TYPE, TABLE COLLECTION, UNIT SYSTEM
 """
-HARMLESS = frozenset(
-    name.strip()
-    for names in (
-        _MATERIALS,
-        _SECTIONS,
-        _CONSTRAINTS_AND_CONTACT,
-        _LOADS,
-        _STEPS,
-        _OUTPUT,
-        _GENERAL,
-    )
-    for name in names.split(",")
-)
+_TOPICS = (_MATERIALS, _SECTIONS, _CONSTRAINTS_AND_CONTACT, _LOADS, _STEPS, _OUTPUT, _GENERAL)
+# These keywords leave the mesh as it is.
+HARMLESS = frozenset(name.strip() for names in _TOPICS for name in names.split(","))
 _ALL = sorted({*DEFINING, *GENERATING, *REMOVING, *HARMLESS})
 
 
@@ -193,12 +183,12 @@ def keyword_in_full(given: str) -> str:
     matches = [name for name in matches if len(name.split()) == len(given.split())] or matches
     if matches and HARMLESS.issuperset(matches):
         return matches[0]
-    return _only(f"*{given}", matches) or " ".join(given.upper().split())
+    return _unambiguous(f"*{given}", matches) or " ".join(given.upper().split())
 
 
 def in_full(given: str, names: Collection[str]) -> str:
     """Expand an abbreviated parameter or value. An unknown one is returned in upper case."""
-    return _only(given, _completions(given, names)) or " ".join(given.upper().split())
+    return _unambiguous(given, _completions(given, names)) or " ".join(given.upper().split())
 
 
 def _completions(given: str, names: Collection[str]) -> list[str]:
@@ -207,15 +197,15 @@ def _completions(given: str, names: Collection[str]) -> list[str]:
     if exact := [name for name in names if normalized(name) == letters]:
         return exact
 
-    def begins_so(name: str) -> bool:
+    def is_abbreviated(name: str) -> bool:
         parts = name.split()
         by_word = len(parts) == len(words) and all(map(str.startswith, parts, words))
         return by_word or normalized(name).startswith(letters)
 
-    return [name for name in names if letters and begins_so(name)]
+    return [name for name in names if letters and is_abbreviated(name)]
 
 
-def _only(given: str, matches: list[str]) -> str:
+def _unambiguous(given: str, matches: list[str]) -> str:
     if len(matches) > 1:
         raise InputError(f"its {given} may stand for {' or '.join(matches[:6])}; write it in full")
     return matches[0] if matches else ""

@@ -7,13 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nwplmm_fenicsx.domains.files.readers import text
-from nwplmm_fenicsx.domains.files.readers.abaqus_cards import FLATTEN, Card
+from nwplmm_fenicsx.domains.files.readers.abaqus_cards import REEXPORT, Card
 from nwplmm_fenicsx.domains.files.readers.abaqus_elements import ElementType, element_type
 from nwplmm_fenicsx.domains.files.readers.abaqus_keywords import in_full, normalized
 from nwplmm_fenicsx.errors import InputError
 
 type Members = list[tuple["Body", NDArray | range]]
-"""Labels of nodes or elements, with the body that each run of them belongs to."""
+"""The members of a set, as runs: arrays or ranges of labels (numbers in the file) of one body."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +48,7 @@ class Model:
         self.bodies = {"": Body()}
         self.notices: list[str] = []
         self.names: dict[tuple[Body, str, str], str] = {}
-        """Each name as spelt, by its body, by NSET, ELSET or SURFACE, and by its normal form."""
+        """The spelling of each name, by (body, NSET or ELSET or SURFACE, normalized name)."""
         self._undefined: dict[tuple[Body, str, str], str] = {}
 
     def add(self, body: Body, card: Card) -> None:
@@ -58,9 +58,10 @@ class Model:
         elif card.keyword == "ELEMENT":
             self._add_elements(body, card)
         elif card.keyword in ("NSET", "ELSET"):
-            self._extend(body, card.keyword, card.required(card.keyword), self._listed(body, card))
+            name = card.required(card.keyword)
+            self._extend_set(body, card.keyword, name, self._listed_members(body, card))
         elif card.keyword == "SURFACE":
-            key = self._name(body, "SURFACE", card.required("NAME"))
+            key = self._register_name(body, "SURFACE", card.required("NAME"))
             body.surfaces.setdefault(key, []).append(card)
 
     def members(self, body: Body, kind: str, entry: str) -> Members:
@@ -84,7 +85,7 @@ class Model:
         return body, entry
 
     def check_references(self) -> None:
-        """Look for sets and elements that were referred to, but are not defined just once."""
+        """Check that each set, node and element that was referred to is defined, and only once."""
         for key, name in self._undefined.items():
             if key in self.names:
                 raise InputError(f"it uses the set {name!r} before defining it; move that set up")
@@ -112,7 +113,7 @@ class Model:
         system = card.options.get("SYSTEM", "R")
         if in_full(system, ["RECTANGULAR"]) != "RECTANGULAR":
             raise InputError(
-                f"its nodes are not in Cartesian coordinates (SYSTEM={system[:20]}); {FLATTEN}"
+                f"its nodes are not in Cartesian coordinates (SYSTEM={system[:20]}); {REEXPORT}"
             )
         # A normal may follow the coordinates.
         if long := next((row for row in card.rows if any(row[7:])), None):
@@ -121,7 +122,7 @@ class Model:
         body.labels += labels
         body.points += [triple(row[1:4]) for row in card.rows]
         if "NSET" in card.options:
-            self._extend(body, "NSET", card.options["NSET"], [(body, np.array(labels, int))])
+            self._extend_set(body, "NSET", card.options["NSET"], [(body, np.array(labels, int))])
 
     def _add_elements(self, body: Body, card: Card) -> None:
         name, labels = normalized(card.required("TYPE")), np.zeros(0, int)
@@ -140,19 +141,19 @@ class Model:
             body.left_out += [int(row[0]) for row in card.rows if row[0].isdigit()]
             self.notices.append(f"its {name} elements are no part of a body, and are left out")
         if "ELSET" in card.options:
-            self._extend(body, "ELSET", card.options["ELSET"], [(body, labels)])
+            self._extend_set(body, "ELSET", card.options["ELSET"], [(body, labels)])
 
-    def _name(self, body: Body, kind: str, name: str) -> str:
+    def _register_name(self, body: Body, kind: str, name: str) -> str:
         first = self.names.setdefault((body, kind, normalized(name)), name)
         if first.upper() != name.upper():
             # They are two names if they stand in quotation marks, and otherwise one.
             raise InputError(f"its names {first!r} and {name!r} differ only in blanks; rename one")
         return normalized(name)
 
-    def _extend(self, body: Body, kind: str, name: str, members: Members) -> None:
-        body.sets.setdefault((kind, self._name(body, kind, name)), []).extend(members)
+    def _extend_set(self, body: Body, kind: str, name: str, members: Members) -> None:
+        body.sets.setdefault((kind, self._register_name(body, kind, name)), []).extend(members)
 
-    def _listed(self, body: Body, card: Card) -> Members:
+    def _listed_members(self, body: Body, card: Card) -> Members:
         if "INSTANCE" in card.options:
             body = self._instance(card.options["INSTANCE"])
         members: Members = []
@@ -163,7 +164,7 @@ class Model:
                 for each in owner.elements
             ]
         if "GENERATE" in card.options:
-            return members + [(body, _generated(row)) for row in card.rows if any(row)]
+            return members + [(body, _label_range(row)) for row in card.rows if any(row)]
         words = card.words
         members.append((body, np.array([int(word) for word in words if word.isdigit()], int)))
         others = (word for word in words if not word.isdigit())
@@ -188,7 +189,7 @@ def triple(words: list[str]) -> list[float]:
     return values + [0.0] * (3 - len(values))
 
 
-def _generated(row: list[str]) -> range:
+def _label_range(row: list[str]) -> range:
     words = [word for word in row if word]
     if len(words) in (2, 3) and all(map(str.isdigit, words)) and int(words[0]) <= int(words[1]):
         first, last, step, *_ = (*map(int, words), 1)

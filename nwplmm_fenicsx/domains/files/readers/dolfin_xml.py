@@ -30,29 +30,29 @@ def read_dolfin(path: Path) -> RawMesh:
             raise unknown_cards.refusal(f"<{child.tag}>")
     corners = ["index", *(f"v{corner}" for corner in _CELLS[cell_type][0])]
     axes = ["index", *"xyz"[: int(mesh.attrib["dim"])]]
-    vertices = _attributes(_holder(mesh, "vertices", "vertex", ["index", *"xyz"]), axes)
-    cells = _attributes(_holder(mesh, "cells", cell_type, corners), corners)
+    vertices = _attributes(_checked_list(mesh, "vertices", "vertex", ["index", *"xyz"]), axes)
+    cells = _attributes(_checked_list(mesh, "cells", cell_type, corners), corners)
     whole = block(cell_type, text.positions(cells[:, 1:], vertices[:, 0]))
     return RawMesh(vertices[:, 1:], [whole, *_marked_facets(mesh, whole, cells[:, 0])])
 
 
-def _holder(mesh: Element, name: str, tag: str, keys: list[str]) -> Element:
+def _checked_list(mesh: Element, name: str, tag: str, keys: list[str]) -> Element:
     """Find the one list of this name, and check its entries' tag and attributes."""
-    holder = mesh.find(name)
+    entries = mesh.find(name)
     if len(mesh.findall(name)) > 1:
         raise InputError(f"it holds several lists of <{name}>; join them")
-    if holder is None or len(holder) != int(holder.get("size", len(holder))):
+    if entries is None or len(entries) != int(entries.get("size", len(entries))):
         raise InputError(f"it is damaged: its <{name}> are missing, or not as many as announced")
-    for found, *given in dict.fromkeys((entry.tag, *entry.attrib) for entry in holder):
+    for found, *given in dict.fromkeys((entry.tag, *entry.attrib) for entry in entries):
         if found != tag:
             raise InputError(f"its <{name}> hold a <{found[:40]}> where a <{tag}> is announced")
         unknown_cards.refuse_parameters(f"<{tag}>", given, keys)
-    return holder
+    return entries
 
 
-def _attributes(holder: Element, keys: list[str]) -> np.ndarray:
-    rows = [[entry.attrib[key] for key in keys] for entry in holder]
-    return text.numbers(rows, holder.tag).reshape(-1, len(keys))
+def _attributes(entries: Element, keys: list[str]) -> np.ndarray:
+    rows = [[entry.attrib[key] for key in keys] for entry in entries]
+    return text.numbers(rows, entries.tag).reshape(-1, len(keys))
 
 
 def _marked_facets(mesh: Element, cells: Block, labels: np.ndarray) -> list[Block]:

@@ -27,7 +27,7 @@ _UNCHECKED = {
     **{".diff": "Diffpack", ".ir3": "Iridium", ".p3d": "Plot3D", ".m": "Matlab", ".celum": "Celum"},
     **{".wrl": "VRML", ".vrml": "VRML", ".x3d": "X3D", ".ply2": "PLY2", ".pos": "gmsh's view"},
 }
-_SHAPES = (".step", ".stp", ".iges", ".igs", ".brep")
+_CAD_SUFFIXES = (".step", ".stp", ".iges", ".igs", ".brep")
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF8: "utf-8-sig",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -38,22 +38,20 @@ _BYTE_ORDER_MARKS = {
 def read_mesh(path: Path) -> RawMesh:
     """Read any mesh file but a gmsh script. This must be run through `isolated`."""
     with path.open("rb") as file:
-        head = file.read(3)
-    if path.suffix.lower() == ".gz":
+        head, suffix = file.read(3), path.suffix.lower()
+    if suffix == ".gz":
         return _from_a_copy(path, path.stem, _unzipped(path))
     for mark, encoding in _BYTE_ORDER_MARKS.items():
         # An XML parser reads the mark itself, and holds the file to its declared encoding.
-        if head.startswith(mark) and path.suffix.lower() not in (".xml", *xdmf.SUFFIXES):
-            return _from_a_copy(
-                path, path.name, path.read_bytes().decode(encoding, "replace").encode()
-            )
+        if head.startswith(mark) and suffix not in (".xml", *xdmf.SUFFIXES):
+            in_utf8 = path.read_bytes().decode(encoding, "replace").encode()
+            return _from_a_copy(path, path.name, in_utf8)
     if gmsh_files.has_msh_header(path):
         return gmsh_files.read_msh(path)
-    suffix = path.suffix.lower()
     if suffix in _UNCHECKED:
         kind = _UNCHECKED[suffix]
         raise InputError(f"it cannot be checked that a {kind} file is read whole; {CONVERT}")
-    if suffix in _SHAPES:
+    if suffix in _CAD_SUFFIXES:
         raise InputError(f'it is a shape, and no mesh; name a .geo file with: Merge "{path.name}";')
     if suffix not in _READERS:
         raise InputError(f"{unknown('mesh format', path.suffix, ['.geo', *_READERS])}; {CONVERT}")

@@ -16,10 +16,8 @@ def read_freefem(path: Path) -> RawMesh:
     points, blocks = text.table(rows, vertices, "vertices")[:, :-1], []
     for count, what in ((cells, "cells"), (facets, "boundary elements")):
         if len(listed := text.table(rows, count, what)):
-            if listed.shape[1] - 1 not in _SIMPLICES:
-                raise InputError(
-                    f"its {what} have {listed.shape[1] - 1} vertices, unlike FreeFEM's"
-                )
-            blocks.append(block(_SIMPLICES[listed.shape[1] - 1], listed[:, :-1] - 1, listed[:, -1]))
+            if (corners := listed.shape[1] - 1) not in _SIMPLICES:
+                raise InputError(f"its {what} have {corners} vertices, unlike FreeFEM's")
+            blocks.append(block(_SIMPLICES[corners], listed[:, :-1] - 1, listed[:, -1]))
     text.refuse_the_rest(rows)
     return RawMesh(points, blocks, text.unfinished_line(content))

@@ -1,12 +1,11 @@
 """Reads .msh, .unv and .cgns files, and meshes .geo scripts, with gmsh."""
 
 import math
-import os
 import re
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nwplmm_fenicsx.domains.files.raw_mesh import CONVERT, MOSTLY_UNUSED, Block, RawMesh
-from nwplmm_fenicsx.domains.files.readers import gmsh_checks, gmsh_pairs, text
+from nwplmm_fenicsx.domains.files.readers import gmsh_checks, text
+from nwplmm_fenicsx.domains.files.thresholds import THRESHOLDS
 from nwplmm_fenicsx.domains.limits import check_cell_count
 from nwplmm_fenicsx.errors import InputError
 
@@ -27,20 +27,8 @@ GMSH_FAMILIES = {
 }
 _HEADERS = (b"$MeshFormat", b"$Comments", b"$NOD")
 
-
-@dataclass(frozen=True)
-class ScriptThresholds:
-    """How the geometry of a gmsh script is judged and approximated."""
-
-    exact_orders: tuple[int, int] = (6, 5)
-    """The orders at which the cells on a curve and on a surface count as exact."""
-    flat: float = 1e-11
-    """The geometry is flat along an axis if its extent is below this fraction of the largest."""
-    min_filling: float = 0.01
-    """To estimate its cells, a domain is taken to fill this fraction of its bounding box."""
-
-
-THRESHOLDS = ScriptThresholds()
+type _Pairs = list[tuple[int, NDArray]]
+"""For each periodic entity: its dimension, and rows with the tags of a node and of its copy."""
 
 
 @contextmanager
@@ -73,29 +61,29 @@ def has_msh_header(path: Path) -> bool:
 
 def read_msh(path: Path) -> RawMesh:
     """Read a file that `has_msh_header`. gmsh would run any other file as a script."""
-    with path.open("rb") as file:
-        version = file.read(1 << 16).partition(b"$MeshFormat")[2].lstrip()[:1]
-        file.seek(max(0, file.seek(0, os.SEEK_END) - 4096))
-        if not b"".join(file.read().split()[-1:]).lower().startswith(b"$end"):
-            raise InputError("it is cut short in the middle of a section; write it again")
-    notices = gmsh_checks.check_msh(path.read_bytes())
+    content = path.read_bytes()
+    version = content[: 1 << 16].partition(b"$MeshFormat")[2].lstrip()[:1]
+    if not b"".join(content[-4096:].split()[-1:]).lower().startswith(b"$end"):
+        raise InputError("it is cut short in the middle of a section; write it again")
+    notices = gmsh_checks.check_msh(content)
     # Version 2 tags each element, but gmsh keeps one set of groups for a whole entity.
-    # With the tags switched, each group is an entity.
+    # With the group's and the entity's tag switched, each group is an entity.
     switched = version == b"2"
+    pairs = _pairs_of_version_2(content) if switched else None
+    del content  # gmsh needs the memory
     with gmsh_session() as gmsh:
         gmsh.option.setNumber("Mesh.SwitchElementTags", switched)
         gmsh.option.setNumber("Mesh.IgnorePeriodicity", switched)  # its pairs name the old tags
-        _merge(gmsh, path, ".msh")
+        _load(gmsh, path, ".msh")
         dimension = gmsh.model.getDimension()
-        forgotten = dimension > 1 and not len(gmsh.model.mesh.getElementTypes(dimension))
-        if forgotten and gmsh.model.getPhysicalGroups():
+        lacks_body = dimension > 1 and not len(gmsh.model.mesh.getElementTypes(dimension))
+        if lacks_body and gmsh.model.getPhysicalGroups():
             body = "Surface" if dimension == 2 else "Volume"
             raise InputError(
                 f"it holds only a boundary, since gmsh saves only physical groups; add a "
                 f"Physical {body}, or delete the {body} if its boundary is the domain"
             )
         _refuse_a_lone_partition(gmsh, dimension)
-        pairs = gmsh_pairs.in_text(path.read_bytes()) if switched else None
         mesh = _extract(gmsh, gmsh.model.getEntities(), switched, pairs)
     # Only version 4 lists the bodies that have no elements in the file.
     grouped = any(each.groups for each in mesh.blocks)
@@ -115,8 +103,8 @@ def read_unv(path: Path) -> RawMesh:
         # gmsh skips Salome's groups, dataset 2467, though they are laid out like those of 2477.
         copy = Path(folder) / "copy"
         copy.write_text(re.sub(r"(?m)^( +-1 *\n +)2467\b", r"\g<1>2477", content), "utf-8")
-        _merge(gmsh, copy, ".unv")
-        mesh = _extract(gmsh, gmsh.model.getEntities(), switched=False)
+        _load(gmsh, copy, ".unv")
+        mesh = _extract(gmsh, gmsh.model.getEntities())
     if (read := sum(len(each.nodes) for each in mesh.blocks)) != listed:
         raise InputError(f"gmsh knows the types of only {read} of its {listed} elements; {CONVERT}")
     # gmsh drops the unused nodes, each of which takes seven numbers.
@@ -130,8 +118,8 @@ def read_cgns(path: Path) -> RawMesh:
     with gmsh_session() as gmsh:
         if "Cgns" not in gmsh.option.getString("General.BuildOptions"):
             raise InputError(f"this build of gmsh cannot read CGNS; {CONVERT}")
-        _merge(gmsh, path, ".cgns")
-        return replace(_extract(gmsh, gmsh.model.getEntities(), switched=False), may_lack_body=True)
+        _load(gmsh, path, ".cgns")
+        return replace(_extract(gmsh, gmsh.model.getEntities()), may_lack_body=True)
 
 
 def mesh_geo(path: Path, order: int, refine: int, with_surfaces: bool = True) -> RawMesh:
@@ -161,7 +149,7 @@ def mesh_geo(path: Path, order: int, refine: int, with_surfaces: bool = True) ->
             # As in the file that gmsh would write, a body outside all groups is scaffolding.
             groups_of = gmsh.model.getPhysicalGroupsForEntity
             entities = [each for each in entities if each[0] < dimension or len(groups_of(*each))]
-        mesh = _extract(gmsh, entities, switched=False)
+        mesh = _extract(gmsh, entities)
         # gmsh scales a mesh only as it saves it.
         scale = gmsh.option.getNumber("Mesh.ScalingFactor")
         surfaces = _true_surfaces(gmsh, mesh.points, scale) if with_surfaces else []
@@ -186,7 +174,7 @@ def reference_nodes(gmsh: Any, kind: int, cell_type: str) -> NDArray:
 def _true_surfaces(gmsh: Any, points: NDArray, scale: float) -> list[RawMesh]:
     """Approximate the curved boundaries and interfaces closely. This destroys gmsh's mesh."""
     model, extents = gmsh.model, np.ptp(points, axis=0)
-    dimension = int((extents > THRESHOLDS.flat * extents.max()).sum()) - 1
+    dimension = int((extents > THRESHOLDS.mesher_rounding * extents.max()).sum()) - 1
     flat = ("Line", "Plane", "Discrete", "Partition", "Ghost")
     entities = model.getEntities(dimension) if dimension in (1, 2) else []
     if not (curved := [each for each in entities if not model.getType(*each).startswith(flat)]):
@@ -197,12 +185,12 @@ def _true_surfaces(gmsh: Any, points: NDArray, scale: float) -> list[RawMesh]:
     gmsh.option.setNumber("Mesh.SecondOrderLinear", 0)
     model.mesh.setOrder(1)
     model.mesh.setOrder(THRESHOLDS.exact_orders[dimension - 1])
-    whole = _extract(gmsh, curved, switched=False)
+    whole = _extract(gmsh, curved)
     scaled = whole.points * scale
     return [RawMesh(scaled, [each]) for each in whole.blocks if len(each.nodes)]
 
 
-def _merge(gmsh: Any, path: Path, suffix: str) -> None:
+def _load(gmsh: Any, path: Path, suffix: str) -> None:
     """Load a mesh file into gmsh, as a file with this suffix."""
     with tempfile.TemporaryDirectory() as folder:
         # Under its own name, gmsh would also run a script NAME.opt that lies beside it.
@@ -242,10 +230,9 @@ def _notices(gmsh: Any) -> list[str]:
     said = [(kind, words) for kind, _, words in log if kind in ("Warning", "Error")]
     if errors := [words for kind, words in said if kind == "Error"]:
         raise InputError(f"gmsh reports: {errors[0][:300]}")
-    # After meshing, gmsh repeats the warnings' number in a table.
-    warnings = [
-        words for _, words in said if not re.match(r"---|Mesh generation|Check the| ", words)
-    ]
+    # After meshing, gmsh sums up the warnings in a table.
+    summary = r"---|Mesh generation|Check the| "
+    warnings = [words for _, words in said if not re.match(summary, words)]
     return [f"gmsh warns: {words[:200]}" for words in list(dict.fromkeys(warnings))[:5]]
 
 
@@ -258,11 +245,32 @@ def _refuse_absurd_size(gmsh: Any, dimension: int) -> None:
         check_cell_count(THRESHOLDS.min_filling * in_box, 1)
 
 
+def _pairs_of_version_2(content: bytes) -> _Pairs:
+    """Read the periodic pairs of a .msh file of version 2, where that section is always text."""
+    section = content.partition(b"$Periodic")[2].partition(b"$EndPeriodic")[0]
+    _, *entities = re.split(rb"(?m)^(\d) +-?\d+ +-?\d+\s*$", section)
+    rows = (re.findall(rb"(?m)^(\d+) +(\d+)\s*$", each) for each in entities[1::2])
+    return [
+        (int(dimension), np.array(found, "S20").astype(np.uint64).reshape(-1, 2)[:, ::-1])
+        for dimension, found in zip(entities[::2], rows, strict=True)
+    ]
+
+
+def _periodic_sides(model: Any, pairs: _Pairs | None) -> list[NDArray]:
+    """Select the pairs of nodes on sides, from the given pairs or else from those of the model."""
+    if not pairs:
+        pairs = []
+        for dimension, tag in model.getEntities():
+            if model.mesh.getPeriodic(dimension, [tag])[0] != tag:
+                _, copies, originals, _ = model.mesh.getPeriodicNodes(dimension, tag)
+                pairs.append((dimension, np.column_stack([originals, copies]).astype(np.uint64)))
+    if any(dimension == model.getDimension() for dimension, _ in pairs):
+        return []  # paired bodies only copy a mesh
+    return [rows for dimension, rows in pairs if dimension == model.getDimension() - 1]
+
+
 def _extract(
-    gmsh: Any,
-    entities: list[tuple[int, int]],
-    switched: bool,
-    pairs: gmsh_pairs.Pairs | None = None,
+    gmsh: Any, entities: list[tuple[int, int]], switched: bool = False, pairs: _Pairs | None = None
 ) -> RawMesh:
     """Copy the mesh of some entities out of gmsh. With `switched`, each entity is a group."""
     model = gmsh.model
@@ -274,7 +282,8 @@ def _extract(
     for dimension, entity in entities:
         if model.getType(dimension, entity).startswith("Ghost"):
             continue
-        # A partition's piece of an entity has that for its parent, and a cut has a larger one.
+        # The parent of a partition's piece is the whole entity. An interface between partitions,
+        # which is no part of the mesh, has a parent of a higher dimension.
         within, parent = model.getParent(dimension, entity)
         if within > dimension:
             continue
@@ -282,21 +291,14 @@ def _extract(
         if switched:
             groups = [parent if within == dimension else entity]
         numbers = [abs(int(group)) for group in groups if group]
-        names = [
-            model.getPhysicalName(dimension, number).strip() or str(number) for number in numbers
-        ]
+        names = [model.getPhysicalName(dimension, n).strip() or str(n) for n in numbers]
         for kind, elements, nodes in zip(*model.mesh.getElements(dimension, entity), strict=True):
             family = model.mesh.getElementProperties(kind)[0].split()[0]
             cell_type = cell_types.get(family, family.lower())
-            blocks.append(
-                Block(
-                    cell_type,
-                    dimension,
-                    np.searchsorted(tags, nodes).reshape(len(elements), -1),
-                    reference_nodes(gmsh, kind, cell_type) if family in cell_types else None,
-                    {name: np.arange(len(elements)) for name in names},
-                )
-            )
-    sides = gmsh_pairs.of_sides(pairs or gmsh_pairs.in_model(model), model.getDimension())
+            rows = np.searchsorted(tags, nodes).reshape(len(elements), -1)
+            reference = reference_nodes(gmsh, kind, cell_type) if family in cell_types else None
+            members = {name: np.arange(len(elements)) for name in names}
+            blocks.append(Block(cell_type, dimension, rows, reference, members))
+    sides = _periodic_sides(model, pairs)
     paired = [np.searchsorted(tags, each[np.isin(each, tags).all(axis=1)]) for each in sides]
     return RawMesh(coordinates.reshape(-1, 3)[by_tag], blocks, _notices(gmsh), pairs=paired)

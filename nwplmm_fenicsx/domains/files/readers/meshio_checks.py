@@ -10,13 +10,13 @@ from nwplmm_fenicsx.domains.files.readers import text, unknown_cards
 from nwplmm_fenicsx.errors import InputError
 
 # What begins a zone, in the formats that can hold several.
-_REPEATED = {"tecplot": rb"(?im)^\s*ZONE\b", "wkt": rb"TIN"}
+_ZONE_START = {"tecplot": rb"(?im)^\s*ZONE\b", "wkt": rb"TIN"}
 # The curved cells whose nodes the format lists in another order than VTK.
-_UNSORTED = {"exodus": r"hexahedron\d", "permas": "triangle6|quad9|tetra10"}
+_NOT_VTK_ORDER = {"exodus": r"hexahedron\d", "permas": "triangle6|quad9|tetra10"}
 # The kind, zone, first and last number of a section of Fluent's nodes, cells or faces.
-_SECTION = re.compile(rb"(?m)^\s*\(\s*(?:20|30)?(1[023])\s*\(\s*(\w+)\s+(\w+)\s+(\w+)")
+_FLUENT_SECTION = re.compile(rb"(?m)^\s*\(\s*(?:20|30)?(1[023])\s*\(\s*(\w+)\s+(\w+)\s+(\w+)")
 _PERMAS_DEFINING = {"COOR": ("NSET", "CART"), "ELEMENT": ("TYPE", "ESET")}
-# Within $STRUCTURE. Its sets and surfaces give no names, and so cannot be used wrongly.
+# The harmless cards of $STRUCTURE. Its sets and surfaces are not read, so none is used wrongly.
 _PERMAS_HARMLESS = re.compile(r"[NE]SET(BIN)?|SFSET|SURFACE|RSYS|ELPROP|MPC|FUNCTION|ECHO")
 _KRATOS_DEFINING = ("Nodes", "Elements", "Conditions")
 _KRATOS_HARMLESS = re.compile(
@@ -33,13 +33,13 @@ def check_file(path: Path, name: str) -> list[str]:
     meshio takes the beginning of some files for the whole, and skips what it does not know. `name`
     is meshio's name for the format.
     """
-    content = path.read_bytes() if name in ("stl", "netgen", *_REPEATED) else b""
+    content = path.read_bytes() if name in ("stl", "netgen", *_ZONE_START) else b""
     after_the_faces = content.rpartition(b"endfacet")
     if name == "stl" and after_the_faces[1] and b"endsolid" not in after_the_faces[2]:
         raise InputError("it is cut short: endsolid is missing")
     if name == "netgen" and b"endmesh" not in content:
         raise InputError("it is cut short: endmesh is missing")
-    if name in _REPEATED and len(re.findall(_REPEATED[name], content)) > 1:
+    if name in _ZONE_START and len(re.findall(_ZONE_START[name], content)) > 1:
         raise InputError(f"it holds several zones, and meshio reads only the first; {CONVERT}")
     if name == "ansys" and not path.read_bytes().rstrip().endswith(b")"):
         raise InputError("it is cut short: its last bracket is missing")
@@ -62,7 +62,7 @@ def check_mesh(path: Path, name: str, mesh: Any) -> None:
             raise InputError("it is cut short: it holds fewer vertices or faces than it announces")
     if name in ("ply", "avsucd", "tecplot") and _has_more_cells(path, name, mesh):
         raise InputError("it holds more cells than its counts announce")
-    if name in _UNSORTED and any(re.match(_UNSORTED[name], cells.type) for cells in mesh.cells):
+    if name in _NOT_VTK_ORDER and any(re.match(_NOT_VTK_ORDER[name], c.type) for c in mesh.cells):
         raise InputError(f"meshio does not reorder the nodes of its curved cells; {CONVERT}")
     if name == "ansys":
         _check_fluent(path.read_bytes(), sum(map(len, mesh.cells)))
@@ -160,7 +160,7 @@ def _check_flac3d(content: str) -> list[str]:
 def _check_fluent(content: bytes, held: int) -> None:
     """Compare the totals that a Fluent file's zone 0 announces with what its other zones list."""
     announced, listed = Counter[bytes](), Counter[bytes]()
-    for kind, *numbers in _SECTION.findall(content):
+    for kind, *numbers in _FLUENT_SECTION.findall(content):
         zone, first, last = (int(each, 16) for each in numbers)
         (listed if zone else announced)[kind] += last - first + 1
     if announced - listed:

@@ -11,27 +11,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nwplmm_fenicsx.domains.files.raw_mesh import (
-    CONVERT,
-    PAIRS_UNREAD,
-    Block,
-    RawMesh,
-    block,
-    tagged_groups,
-)
+from nwplmm_fenicsx.domains.files import raw_mesh
+from nwplmm_fenicsx.domains.files.raw_mesh import CONVERT, Block, RawMesh, block, tagged_groups
 from nwplmm_fenicsx.domains.files.readers import meshio_checks, text
 from nwplmm_fenicsx.domains.files.readers.medit import ELEMENT_KEYWORD
 from nwplmm_fenicsx.errors import InputError
 
+# meshio's name for the format of each suffix.
 FORMATS = {
-    **{".stl": "stl", ".ply": "ply", ".wkt": "wkt", ".vol": "netgen"},
-    **{
-        ".meshb": "medit",
-        ".avs": "avsucd",
-        ".ugrid": "ugrid",
-        ".dat": "tecplot",
-        ".tec": "tecplot",
-    },
+    **{".stl": "stl", ".ply": "ply", ".wkt": "wkt", ".vol": "netgen", ".meshb": "medit"},
+    **{".avs": "avsucd", ".ugrid": "ugrid", ".dat": "tecplot", ".tec": "tecplot"},
     **{".e": "exodus", ".exo": "exodus", ".ex2": "exodus", ".h5m": "h5m", ".hmf": "hmf"},
     **{".post": "permas", ".dato": "permas", ".mdpa": "mdpa", ".f3grid": "flac3d"},
 }
@@ -61,7 +50,7 @@ def read_with_meshio(path: Path, name: str | None = None) -> RawMesh:
     notices += reports
     meshio_checks.check_mesh(path, name, mesh)
     if name == "netgen" and mesh.info:
-        notices.append(PAIRS_UNREAD)
+        notices.append(raw_mesh.PAIRS_UNREAD)
     netgen_names = _netgen_names(path) if name == "netgen" else {}
     blocks, first = [], 0
     for index, cells in enumerate(mesh.cells):

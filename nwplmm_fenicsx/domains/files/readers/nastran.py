@@ -1,19 +1,13 @@
-"""Reads the points and elements of Nastran's bulk data. An element's label is its property."""
+"""Reads the points and elements of Nastran's bulk data. An element's tag is its property ID."""
 
 from pathlib import Path
 
 import numpy as np
 
 from nwplmm_fenicsx.domains.files.raw_mesh import DIMENSIONS, RawMesh, block
-from nwplmm_fenicsx.domains.files.readers import text, unknown_cards
+from nwplmm_fenicsx.domains.files.readers import nastran_names, text, unknown_cards
 from nwplmm_fenicsx.domains.files.readers.nastran_cards import Card, read_cards, real
-from nwplmm_fenicsx.domains.files.readers.nastran_names import (
-    AXISYMMETRIC,
-    CHANGING,
-    DEFINING,
-    ELEMENTS,
-    is_harmless,
-)
+from nwplmm_fenicsx.domains.files.readers.nastran_names import AXISYMMETRIC, DEFINING, ELEMENTS
 from nwplmm_fenicsx.errors import InputError
 
 # Nastran lists a hexahedron's upright edges before its top ones, and VTK after them.
@@ -41,7 +35,7 @@ def read_nastran(path: Path) -> RawMesh:
             raise InputError(f"its card {str(card)!r} cannot be read ({error})") from None
         if name in AXISYMMETRIC:
             notices.append(f"its axisymmetric {name} elements are taken for plane ones")
-        elif name not in DEFINING and not is_harmless(name):
+        elif name not in DEFINING and not nastran_names.is_harmless(name):
             _refuse_mesh_card(name)
             unknown.append(name)
     # The bulk data have no order, so where an unknown card stands says nothing about it.
@@ -82,7 +76,7 @@ def _nodes(card: Card) -> list[int]:
 
 def _refuse_mesh_card(name: str) -> None:
     """Raise an `InputError` if a card that is not read would change the mesh."""
-    if name in CHANGING:
+    if name in nastran_names.CHANGING:
         raise InputError(
             f"its {name} cards make, move or remove points or elements, and are not read; have a "
             "preprocessor write it again with only GRID cards and elements"

@@ -12,12 +12,12 @@ from nwplmm_fenicsx.errors import InputError
 
 _FIELDS_A_LINE = 8
 _MESH_CARD = re.compile(rf"(?m)^[ \t]*({'|'.join(sorted(DEFINING))})\*?[ \t,]+\d")
-_NO_E = re.compile(r"(?<=[\d.])(?=[+-])")
+_MISSING_E = re.compile(r"(?<=[\d.])(?=[+-])")
 _REPETITION = re.compile(r"=(\d+)|=\((\d+)\)")
 _REPLICATING = re.compile(r"[=*]")
 _NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[ED][+-]?\d+|[+-]\d+)?"
 _INCREMENT = re.compile(rf"\*({_NUMBER})|\*\(({_NUMBER})\)")
-_EXPAND = "write those cards in full, as Nastran does with ECHO = PUNCH"
+_WRITE_IN_FULL = "write those cards in full, as Nastran does with ECHO = PUNCH"
 
 
 @dataclass(slots=True)
@@ -52,17 +52,16 @@ def read_cards(content: str) -> tuple[Iterator[Card], list[str]]:
     late = _MESH_CARD.search(rest[0])
     notices = [f"its {late[1]} cards after ENDDATA are not read"] if late else []
     lines = (line.partition("$")[0].expandtabs(8).rstrip() for line in bulk.split("\n"))
-    kept = [_line(line) for line in lines if line and not line.startswith(("#", "//"))]
+    kept = [_split_line(line) for line in lines if line and not line.startswith(("#", "//"))]
     return _replicated(_continued(kept)), notices
 
 
 def real(field: str) -> str:
     """Rewrite a real number as Python writes it. Nastran may leave out the E, as in 1.5-3."""
-    return field if "E" in field else _NO_E.sub("E", field.replace("D", "E")) or "0"
+    return field if "E" in field else _MISSING_E.sub("E", field.replace("D", "E")) or "0"
 
 
-def _line(line: str) -> Card:
-    """Split one line into its fields."""
+def _split_line(line: str) -> Card:
     name = line.partition(",")[0][:8].strip()
     if not name and (indented := _MESH_CARD.match(line)) and indented[1] in ELEMENTS:
         raise InputError(f"its card {line.strip()[:60]!r} does not begin in the first field")
@@ -70,17 +69,17 @@ def _line(line: str) -> Card:
     if "," not in line:
         fields = [line[start : start + width].strip() for start in range(8, 72, width)]
         if not name.startswith("=") or not any(" " in field for field in (name, *fields)):
-            return Card(_name(name, line), fields, line[72:80].strip())
+            return Card(_card_name(name, line), fields, line[72:80].strip())
     # Free fields are separated by a comma, or by blanks.
     first, *fields = re.split(r"\s*,\s*|\s+", line.strip()) if name else line.split(",")
     fields, count, mark = [field.strip() for field in fields], 64 // width, ""
     if len(fields) == count + 1 and not fields[-1][:1].isdigit():
         mark = fields.pop()
     fields += [""] * (-len(fields) % count if fields else count)
-    return Card(_name(first, line) if name else "", fields, mark)
+    return Card(_card_name(first, line) if name else "", fields, mark)
 
 
-def _name(field: str, line: str) -> str:
+def _card_name(field: str, line: str) -> str:
     if field.isalnum() or field.startswith(("+", "*")):
         return field
     # meshio marks a curved solid with an underscore.
@@ -96,13 +95,13 @@ def _continued(lines: list[Card]) -> list[Card]:
     """Join each card's lines. A continuation with a mark may stand anywhere in the bulk data."""
     marks = {_label(line.mark) for line in lines} - {""}
     cards: list[Card] = []
-    apart: dict[str, Card] = {}
+    detached: dict[str, Card] = {}
     last = Card("", [])
     for line in lines:
         if line.name[:1] not in ("", "+", "*"):
             cards.append(last := line)
         elif (label := _label(line.name)) in marks and label != _label(last.mark):
-            if apart.setdefault(label, last := line) is not line:
+            if detached.setdefault(label, last := line) is not line:
                 raise InputError(f"several of its continuation lines begin with {line.name}")
         elif last.name:
             last.fields += line.fields
@@ -110,11 +109,11 @@ def _continued(lines: list[Card]) -> list[Card]:
         elif any(line.fields):
             raise InputError(f"its bulk data begin with {str(line)!r}, which continues no card")
     for card in cards:
-        while more := apart.pop(_label(card.mark), None):
+        while more := detached.pop(_label(card.mark), None):
             card.fields += more.fields
             card.mark = more.mark
-    if apart:
-        raise InputError(f"its line {str(next(iter(apart.values())))!r} continues no card")
+    if detached:
+        raise InputError(f"its line {str(next(iter(detached.values())))!r} continues no card")
     return cards
 
 
@@ -145,20 +144,20 @@ def _replicated(cards: list[Card]) -> Iterator[Card]:
         else:
             rule = card.fields if card.name in ("=", name) else None
         if rule is None or before.name not in DEFINING:
-            raise InputError(f"its replication {str(card)!r} cannot be followed; {_EXPAND}")
+            raise InputError(f"its replication {str(card)!r} cannot be followed; {_WRITE_IN_FULL}")
         # Nastran replicates line by line, so the rule has to say what becomes of each line.
         if any(before.fields[len(rule) :]):
             raise InputError(
                 f"its replication {str(card)!r} leaves out the continuation line of a "
-                f"{before.name}; {_EXPAND}"
+                f"{before.name}; {_WRITE_IN_FULL}"
             )
         check_cell_count(total := total + times, 1)
         for _ in range(times):
-            before = Card(name, _following(before.fields, rule))
+            before = Card(name, _next_replica(before.fields, rule))
             yield before
 
 
-def _following(before: list[str], rule: list[str]) -> list[str]:
+def _next_replica(before: list[str], rule: list[str]) -> list[str]:
     """The fields that a replication makes from those of the card before it."""
     fields, copying = [], False
     olds = itertools.chain(before, itertools.repeat(""))
@@ -170,7 +169,9 @@ def _following(before: list[str], rule: list[str]) -> list[str]:
             # Decimal sums gather no rounding, and keep whole numbers whole.
             fields.append(str(Decimal(real(old)) + Decimal(real(increment[1] or increment[2]))))
         elif re.search(r"[=*%/()]", new):
-            raise InputError(f"the field {new[:30]!r} of a replication is not known; {_EXPAND}")
+            raise InputError(
+                f"the field {new[:30]!r} of a replication is not known; {_WRITE_IN_FULL}"
+            )
         else:
             fields.append(new)
     return fields

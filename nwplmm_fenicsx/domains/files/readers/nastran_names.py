@@ -2,7 +2,7 @@
 
 import string
 
-# These list their nodes in turn round the triangle.
+# These elements list vertices and mid-edge nodes alternately, going round the triangle.
 AXISYMMETRIC = ("CTRAX6", "CTRIAX6")
 # The kind of element, and the most nodes that its card can list.
 ELEMENTS = {

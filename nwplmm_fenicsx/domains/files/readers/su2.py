@@ -13,12 +13,8 @@ _ELEMENTS = {
     **{3: ("interval", 2), 5: ("triangle", 3), 9: ("quadrilateral", 4), 10: ("tetrahedron", 4)},
     **{12: ("hexahedron", 8), 13: ("wedge", 6), 14: ("pyramid", 5)},
     # SU2 has no curved elements, but gmsh writes them.
-    **{
-        21: ("interval", 3),
-        22: ("triangle", 6),
-        23: ("quadrilateral", 8),
-        28: ("quadrilateral", 9),
-    },
+    **{21: ("interval", 3), 22: ("triangle", 6)},
+    **{23: ("quadrilateral", 8), 28: ("quadrilateral", 9)},
     **{24: ("tetrahedron", 10), 25: ("hexahedron", 20), 29: ("hexahedron", 27)},
 }
 _DEFINING = ("NDIME", "NPOIN", "NELEM", "NMARK", "MARKER_TAG", "MARKER_ELEMS")
@@ -34,7 +30,7 @@ def read_su2(path: Path) -> RawMesh:
     for key, *rest in rows:
         if rest[:1] != ["="] or len(rest) < 2:
             if keys and keys[-1] not in ("", *_DEFINING):
-                raise unknown_cards.refusal(keys[-1])  # which has a table
+                raise unknown_cards.refusal(keys[-1])  # the rows are that keyword's table
             raise InputError(f"it is damaged or cut short at {' '.join([key, *rest])[:60]!r}")
         if key in counts or (key == "NZONE" and rest[1] != "1"):
             raise InputError("it holds several zones; write the one to use to a file of its own")
@@ -49,7 +45,7 @@ def read_su2(path: Path) -> RawMesh:
         elif key == "NELEM":
             blocks += _blocks(rows, counts[key], [])
         elif key == "MARKER_TAG":
-            # A marker with a name also answers to the number after that of the one before it.
+            # A named marker also gets a number: that of the marker before it, plus 1.
             name = " ".join(rest[1:])
             number = int(name) if name.isdigit() else number + 1
             names = [name, str(number)]

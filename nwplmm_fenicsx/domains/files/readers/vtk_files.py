@@ -91,10 +91,7 @@ def _blocks(grid: Any, first_point: int) -> list[Block]:
     from vtkmodules.util.numpy_support import vtk_to_numpy
 
     cells, arrays = grid.GetCells(), grid.GetCellData()
-    starts, listed = (
-        vtk_to_numpy(cells.GetOffsetsArray()),
-        vtk_to_numpy(cells.GetConnectivityArray()),
-    )
+    starts, listed = map(vtk_to_numpy, (cells.GetOffsetsArray(), cells.GetConnectivityArray()))
     types = np.array([grid.GetCellType(cell) for cell in range(len(starts) - 1)])
     numeric = filter(None, map(arrays.GetArray, range(arrays.GetNumberOfArrays())))
     # Arrays such as vtkGhostType are VTK's own, and no tags.
@@ -130,10 +127,10 @@ def _joined(pieces: list[NDArray]) -> tuple[NDArray, NDArray]:
     Two points of one piece stay apart even at the same place, since they make a crack.
     """
     keys = []
-    for points in pieces:
+    for points in pieces:  # adding 0.0 turns -0.0 into 0.0
         _, places = np.unique(points + 0.0, axis=0, return_inverse=True)
-        order, copy = np.argsort(places, kind="stable"), np.empty(len(points))
-        copy[order] = np.arange(len(points)) - np.searchsorted(places[order], places[order])
-        keys.append(np.column_stack([points + 0.0, copy]))
+        order, repeat = np.argsort(places, kind="stable"), np.empty(len(points))
+        repeat[order] = np.arange(len(points)) - np.searchsorted(places[order], places[order])
+        keys.append(np.column_stack([points + 0.0, repeat]))
     distinct, numbers = np.unique(np.concatenate(keys), axis=0, return_inverse=True)
     return distinct[:, :3], numbers

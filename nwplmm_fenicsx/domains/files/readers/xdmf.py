@@ -32,7 +32,7 @@ _ATTRIBUTES = {
 
 
 def heavy_files(path: Path) -> list[Path]:
-    """The files in which an XDMF file keeps its arrays."""
+    """The files in which an XDMF file keeps its arrays, which XDMF calls heavy data."""
     items = parse_xml(path).iter("DataItem")
     return sorted({_heavy_file(path, item) for item in items if _format(item) != "XML"})
 
@@ -47,9 +47,7 @@ def read_xdmf(path: Path) -> RawMesh:
             series.remove(later)
     for grid in root.iter("Grid"):
         _check_grid(grid)
-    geometries = [
-        each for each in root.findall(".//Grid/Geometry") if each.get("Reference") is None
-    ]
+    geometries = [g for g in root.findall(".//Grid/Geometry") if "Reference" not in g.attrib]
     if not geometries:
         raise InputError("it holds no grid with a geometry")
     points = _points(path, geometries[0])
