@@ -10,26 +10,14 @@ from nwplmm_fenicsx.minimax.record import Iteration
 from nwplmm_fenicsx.searching.searcher import Searcher
 from nwplmm_fenicsx.searching.solution import Solution
 from nwplmm_fenicsx.symmetry.classes import Classifier
+from nwplmm_fenicsx.symmetry.distance import THRESHOLDS
 from nwplmm_fenicsx.symmetry.fingerprints import Fingerprint
 from nwplmm_fenicsx.symmetry.groups import SignedMap
 
 
-@dataclass(frozen=True)
-class CatalogueThresholds:
-    """When an unfinished search is compared with the known classes, relative to its energy."""
-
-    squared_gradient: float = 1e-6
-    """‖g‖² must be below this, so that the iterate is as near its limit as copies are."""
-    same_energy: float = 1e-5
-    """Only classes this near in energy are compared. The energy's error is a few times ‖g‖²."""
-
-
-THRESHOLDS = CatalogueThresholds()
-
-
 @dataclass(frozen=True, eq=False)
 class Entry:
-    """One listed class."""
+    """One listed class, with the solution that stands for it."""
 
     solution: Solution
     fingerprint: Fingerprint
@@ -65,15 +53,15 @@ class Catalogue:
         self._artefacts.append(self._fingerprint(solution))
 
     def is_new(self, solution: Solution, *, with_artefacts: bool = True) -> bool:
-        """Whether a solution's class is unknown. The ranks of a team know different artefacts."""
+        """Whether a solution's class is unknown. Each rank only knows the artefacts that it met."""
         fingerprint, known = self._fingerprint(solution), self._known(with_artefacts)
         return not any(self.classifier.same_class(fingerprint, each) for each in known)
 
     def is_reached_by(self, record: Iteration, iterate: Callable[[], PETSc.Vec]) -> bool:
         """Whether an unfinished search has as good as reached a known class."""
-        if record.gradient_norm**2 > THRESHOLDS.squared_gradient * abs(record.energy):
+        if record.gradient_norm**2 > THRESHOLDS.nearly_converged * abs(record.energy):
             return False
-        slack = THRESHOLDS.same_energy * abs(record.energy)
+        slack = THRESHOLDS.mesh_energy * abs(record.energy)
         near = [each for each in self._known() if abs((each.energy or 0) - record.energy) <= slack]
         if not near:
             return False

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+from nwplmm_fenicsx.assessing.assessor import Assessor
 from nwplmm_fenicsx.assessing.enrichment import EnrichedLevel, energy_change
 from nwplmm_fenicsx.assessing.morse_index import with_morse_index
 from nwplmm_fenicsx.errors import SolverError
@@ -11,7 +12,6 @@ from nwplmm_fenicsx.exploring.catalogue import Catalogue
 from nwplmm_fenicsx.levels.hierarchy import Level
 from nwplmm_fenicsx.notices import Kind, Notice
 from nwplmm_fenicsx.problem.settings import SolverSettings
-from nwplmm_fenicsx.searching.searcher import Searcher
 from nwplmm_fenicsx.searching.solution import Solution, with_notice, without_notices
 from nwplmm_fenicsx.spectra.lobpcg import Eigenpair
 from nwplmm_fenicsx.spectra.resolution import roughness
@@ -40,13 +40,11 @@ THRESHOLDS = ConfirmationThresholds()
 
 
 class Confirmer:
-    """Confirms the solutions of one level. All methods are collective."""
+    """Checks that solutions persist in an enriched space. All methods are collective."""
 
-    def __init__(
-        self, level: Level, searcher: Searcher, settings: SolverSettings, catalogue: Catalogue
-    ) -> None:
-        self._level, self._searcher = level, searcher
-        self._settings, self._catalogue = settings, catalogue
+    def __init__(self, assessor: Assessor, catalogue: Catalogue) -> None:
+        self._level, self._searcher = assessor.level, assessor.searcher
+        self._settings, self._catalogue = assessor.settings, catalogue
 
     def confirmed(
         self, solution: Solution, pairs: Sequence[Eigenpair], check_interrupt: Callable[[], None]

@@ -22,12 +22,11 @@ class Examiner:
     """
 
     def __init__(self, assessor: Assessor, *, confirm: bool) -> None:
-        level, searcher, settings = assessor.level, assessor.searcher, assessor.settings
-        self.assessor, self.searcher, self.catalogue = assessor, searcher, Catalogue(searcher)
-        self.screening = CoarseScreening(
-            level, searcher, self.catalogue.classifier.energy_tolerance
-        )
-        self._confirmer = Confirmer(level, searcher, settings, self.catalogue) if confirm else None
+        self.assessor, self.searcher = assessor, assessor.searcher
+        self.catalogue = Catalogue(self.searcher)
+        same_energy = self.catalogue.classifier.energy_tolerance
+        self.screening = CoarseScreening(assessor.level, self.searcher, same_energy)
+        self._confirmer = Confirmer(assessor, self.catalogue) if confirm else None
 
     def checked(
         self,

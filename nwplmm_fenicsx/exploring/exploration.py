@@ -6,7 +6,7 @@
 
 import math
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -30,17 +30,18 @@ class ExplorationThresholds:
     """When a search or the whole exploration is given up, and how ranks divide the searches."""
 
     patience: int = 100
-    """An exploration gives up after this many fruitless searches in a row,"""
+    """An exploration without classes gives up after this many fruitless searches in a row."""
     patience_per_class: int = 15
-    """and this many more for each known class, since each is a further parent to try."""
+    """Each known class allows this many more fruitless searches, as it is one more parent."""
     max_iterations: int = 100
-    """A fast method that needs more iterations is wandering."""
+    """A search by one of the `FAST_METHODS` that needs more iterations is wandering."""
     max_newton_steps: int = 30
     """With more steps, Newton's method is creeping along a valley, and another seed is cheaper."""
     searches_per_round: int = 24
-    """The most for each rank. Long rounds even out the load; short ones use new parents sooner."""
+    """The most searches that a rank makes in a round, after which the ranks exchange results."""
     round_growth: int = 8
-    """A round has one more search for every so many that have been made."""
+    """A round has one more search for every so many made before. Long rounds even out the load,
+    and short ones use new parents sooner."""
 
 
 THRESHOLDS = ExplorationThresholds()
@@ -72,7 +73,7 @@ class Limits:
                 values.assign(self, **{key: check(getattr(self, key), key)})
 
     @property
-    def selective(self) -> bool:
+    def excludes_some(self) -> bool:
         """Whether some solutions are left out, for their energy or their Morse index."""
         return self.max_energy is not None or self.max_index is not None
 
@@ -90,19 +91,12 @@ class Exploration:
     """
 
     def __init__(
-        self,
-        examiner: Examiner,
-        team: MPI.Comm,
-        known: Sequence[Solution],
-        tries: Mapping[str, int],
+        self, examiner: Examiner, team: MPI.Comm, known: Sequence[Solution], tries: dict[str, int]
     ) -> None:
-        """`known` and `tries` are the classes and the searches by parent of earlier runs."""
+        """From earlier runs, `known` has the classes, and `tries` counts each parent's searches."""
         self._examiner, self._team = examiner, team
-        self._searcher = searcher = examiner.searcher
-        self.catalogue = examiner.catalogue
-        self.proposer = Proposer(
-            self.catalogue, searcher.functional.dofs, searcher.landscape, tries
-        )
+        self._searcher, self.catalogue = examiner.searcher, examiner.catalogue
+        self.proposer = Proposer(self.catalogue, self._searcher, tries)
         self.reason = ""
         """Why the last run stopped, for the console."""
         self._first_error: InputError | None = None
@@ -124,12 +118,10 @@ class Exploration:
         """
         self._limits, self._observe, self._thorough = limits, observe, thorough
         self._deadline = started + (limits.seconds or math.inf)
-        catalogue, searcher, fruitless, of_zero = self.catalogue, self._searcher, 0, None
-        if not limits.selective:
+        catalogue, fruitless, of_zero = self.catalogue, 0, None
+        if not limits.excludes_some:
             with suppress(OutOfTime):
-                of_zero = index_sum_of_zero(
-                    searcher.functional, searcher.landscape, self._check_time
-                )
+                of_zero = index_sum_of_zero(self._searcher, self._check_time)
         all_have_it = self._team.allreduce(of_zero is not None, MPI.LAND)
         self._index_sum_of_zero = of_zero if all_have_it else None
         # Each round either finds a class or brings giving up nearer, and the limits bound both.
@@ -150,7 +142,7 @@ class Exploration:
 
     @property
     def index_sum(self) -> int | None:
-        """The sum of (-1)^index over the known solutions, if it is 1 for a complete list."""
+        """The sum of (-1)^index over the known solutions; None unless a complete list gives 1."""
         return index_sum(self._index_sum_of_zero, self.catalogue.solutions.values())
 
     def _next_name(self) -> str:
@@ -170,7 +162,8 @@ class Exploration:
             return f"{found} classes were asked for"
         if self._team.allreduce(self._out_of_time(), MPI.LOR):
             return "the time is up"
-        uses_its_time = found and limits.seconds is not None and not limits.selective
+        # A run that was given seconds uses them all, unless its list seems complete.
+        uses_its_time = found and limits.seconds is not None and not limits.excludes_some
         if uses_its_time and (self._thorough or self.index_sum != 1):
             return ""
         patience = limits.patience * (THRESHOLDS.patience + THRESHOLDS.patience_per_class * found)

@@ -7,9 +7,8 @@ degree of the gradient on a large ball, which is 1.
 from collections.abc import Callable, Collection
 from contextlib import suppress
 
-from nwplmm_fenicsx.energies.functional import FiniteElementFunctional
 from nwplmm_fenicsx.errors import SolverError
-from nwplmm_fenicsx.searching.landscape import Landscape
+from nwplmm_fenicsx.searching.searcher import Searcher
 from nwplmm_fenicsx.searching.solution import Solution
 from nwplmm_fenicsx.spectra.spectrum import spectrum
 
@@ -17,20 +16,19 @@ from nwplmm_fenicsx.spectra.spectrum import spectrum
 DEGENERATE = 1e-5
 
 
-def index_sum_of_zero(
-    functional: FiniteElementFunctional, landscape: Landscape, check_interrupt: Callable[[], None]
-) -> int | None:
+def index_sum_of_zero(searcher: Searcher, check_interrupt: Callable[[], None]) -> int | None:
     """The term of u = 0 if that is an unlisted solution, and else 0. It is collective.
 
     Returns None if the sum need not be 1.
     """
+    landscape = searcher.landscape
     if not landscape.bounded_below or landscape.sublinear_at_zero:
         return None
     if landscape.has_constant_solution or not landscape.zero_solves:
         return 0
     if landscape.is_elliptic(landscape.zero):
         with suppress(SolverError):
-            at_zero = spectrum(functional, landscape.zero, 0, check_interrupt)
+            at_zero = spectrum(searcher.functional, landscape.zero, 0, check_interrupt)
             if abs(at_zero.nearest) > DEGENERATE:
                 return -1 if at_zero.morse_index % 2 else 1
     return None

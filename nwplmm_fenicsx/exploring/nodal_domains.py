@@ -1,9 +1,5 @@
 """Counts the nodal domains of a function: the connected sets on which it keeps its sign."""
 
-from dataclasses import dataclass
-
-from mpi4py import MPI
-
 import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
@@ -12,18 +8,10 @@ from nwplmm_fenicsx.energies.functional import FiniteElementFunctional
 from nwplmm_fenicsx.spectra.resolution import neighbours, roughness
 from nwplmm_fenicsx.symmetry.facets import connected_labels
 
-
-@dataclass(frozen=True)
-class NodalDomainThresholds:
-    """Which values of u count, as fractions of max abs(u)."""
-
-    lowest_domain: float = 1e-2
-    """A domain in which u stays below this is an artefact of the mesh."""
-    zero_per_roughness_squared: float = 1 / 20
-    """A value below this multiple of the squared roughness is within the error of 0."""
-
-
-THRESHOLDS = NodalDomainThresholds()
+# A domain in which u stays below this fraction of max abs(u) is an artefact of the mesh.
+LOWEST_DOMAIN = 1e-2
+# A fraction of max abs(u) below this multiple of the squared roughness is within the error of 0.
+ZERO_PER_ROUGHNESS_SQUARED = 1 / 20
 
 
 class NodeGraph:
@@ -46,23 +34,23 @@ class NodeGraph:
     def nodal_domains(self, u: PETSc.Vec) -> int:
         """The number of connected sets on which a component of u keeps its sign."""
         # Where nodal lines cross, the error of the discretization must not join two domains.
-        lowest = THRESHOLDS.lowest_domain
-        error = THRESHOLDS.zero_per_roughness_squared * roughness(self._functional, u) ** 2
+        error = ZERO_PER_ROUGHNESS_SQUARED * roughness(self._functional, u) ** 2
         inside = self._dofs.vector(self._functional.values(u))
-        if not inside.norm() > 0:  # u is the baseline itself
+        if not inside.norm() > 0:  # u is constant
             return 1
         values = self._dofs.local(inside) / inside.norm(PETSc.NormType.INFINITY)
-        signs = np.where(np.abs(values) > min(error, lowest / 2), np.sign(values), 0.0)
+        is_high = np.abs(values) > LOWEST_DOMAIN
+        signs = np.where(np.abs(values) > min(error, LOWEST_DOMAIN / 2), np.sign(values), 0.0)
         for positions in self._components:
-            present = np.array([(sign * values[positions] > lowest).any() for sign in (1, -1)], int)
-            self._dofs.comm.Allreduce(MPI.IN_PLACE, present, MPI.MAX)
-            if present.sum() == 1:
+            high = values[positions][is_high[positions]]
+            counts = self._dofs.comm.allreduce(np.array([(high > 0).sum(), (high < 0).sum()]))
+            if np.count_nonzero(counts) == 1:
                 # This component has one sign, so the low tails between its peaks separate nothing.
                 signs[positions] = self._numbers[positions] > 0
-        return self._count(signs, np.abs(values) > lowest)
+        return self._count(signs, is_high)
 
     def _count(self, signs: NDArray, is_high: NDArray[np.bool_]) -> int:
-        """Count the connected sets of one sign that hold a high node.
+        """Count the connected sets of one sign on which u rises above `LOWEST_DOMAIN`.
 
         Each rank joins its own nodes into pieces. The pieces are then joined through the nodes
         that several ranks hold.

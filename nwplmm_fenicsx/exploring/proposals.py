@@ -3,7 +3,8 @@
 A search starts from a known solution, its parent, or from zero. It draws a subgroup of the
 parent's isotropy subgroup, and puts a bump on each point of one orbit. Its support is made of lower
 solutions in that subgroup's fixed-point subspace. Where the energy is bounded below, it draws a
-Morse index in place of a support. Energies that are neither bounded nor classical get both kinds.
+Morse index in place of a support. If the energy is neither bounded below nor of the kind that the
+local minimax method was made for (`Landscape.classical`), both kinds of search are drawn.
 """
 
 from collections import Counter
@@ -16,8 +17,7 @@ from numpy.random import Generator
 from nwplmm_fenicsx.exploring.catalogue import Catalogue, Entry
 from nwplmm_fenicsx.minimax.protocol import Array
 from nwplmm_fenicsx.problem.search import HIGHEST_INDEX, Search
-from nwplmm_fenicsx.searching.landscape import Landscape
-from nwplmm_fenicsx.spaces.dofs import Dofs
+from nwplmm_fenicsx.searching.searcher import Searcher
 from nwplmm_fenicsx.symmetry.groups import IDENTITY, SignedMap, generated
 
 ZERO = ""  # the name of u = 0 as a parent; no search can have it
@@ -38,17 +38,17 @@ class ProposalThresholds:
     by_index: float = 0.4
     """The probability of a search by Morse index, where there are both kinds."""
     near_parent: float = 0.7
-    """The probability that this index differs from the parent's by one of the `index_steps`."""
+    """The probability that a drawn Morse index is the parent's plus one of the `index_steps`."""
     index_steps: tuple[int, ...] = (-1, 0, 1, 1)
     """The steps from the parent's Morse index, which lean upwards."""
     beyond_known: int = 2
-    """Any other index exceeds the highest known one by at most this."""
+    """A drawn Morse index that ignores the parent exceeds the highest known one by at most this."""
     larger_support: float = 0.5
     """The probability that a support takes in more solutions than the parent's did."""
     branch_odds: tuple[float, ...] = (0.8, 0.1, 0.1)
-    """The probabilities that the first peak holds another solution 0, 1 or -1 times."""
+    """The probabilities of 0, 1 and -1 in a search's `branch`, for all but the parent."""
     head_start: int = 4
-    """This is added to a parent's counts in its cost, so that small counts differ little."""
+    """This is added to a parent's numbers of tries and of lower classes, when one is chosen."""
 
 
 THRESHOLDS = ProposalThresholds()
@@ -60,17 +60,14 @@ class Proposer:
     Only the constructor is collective.
     """
 
-    def __init__(
-        self, catalogue: Catalogue, dofs: Dofs, landscape: Landscape, tries: Mapping[str, int]
-    ) -> None:
-        self._by_index = (
-            0 if landscape.classical else 1 if landscape.bounded_below else THRESHOLDS.by_index
-        )
+    def __init__(self, catalogue: Catalogue, searcher: Searcher, tries: Mapping[str, int]) -> None:
+        landscape, dofs = searcher.landscape, searcher.functional.dofs
+        by_index = 1 if landscape.bounded_below else THRESHOLDS.by_index
+        self._by_index = 0 if landscape.classical else by_index
+        """The probability of a search by Morse index."""
         self._modes, self._zero_solves = len(landscape.modes), landscape.zero_solves
-        self._baseline = landscape.baseline
-        self._index_of_baseline = (
-            landscape.index_of_zero if landscape.has_constant_solution else None
-        )
+        self._constant = landscape.baseline
+        self._constant_index = landscape.index_of_zero if landscape.has_constant_solution else None
         self._catalogue, self._group = catalogue, catalogue.classifier.group
         self._axes, self._diameter = "xyz"[: dofs.axes], dofs.diameter
         self.tries = Counter(tries)
@@ -80,14 +77,13 @@ class Proposer:
         """The name of the next parent, and the search from it."""
         entries, parent = self._catalogue.entries, self._next_parent()
         self.tries[parent] += 1
-        # The first searches are for the minimum, the ground state and the baseline itself.
+        # The first searches are for the minimum, the ground state and the constant solution.
         if self.tries.total() == 1 and self._by_index:
             return parent, Search(name, goal="minimum")
         if self.tries.total() == 1 + bool(self._by_index) and self._by_index < 1:
             return ZERO, Search(name, positive="true")
-        if self.tries.total() == 3 and self._index_of_baseline in range(HIGHEST_INDEX + 1):
-            seed = [repr(each) for each in self._baseline]
-            index = self._index_of_baseline
+        if self.tries.total() == 3 and self._constant_index in range(HIGHEST_INDEX + 1):
+            seed, index = [repr(each) for each in self._constant], self._constant_index
             return ZERO, Search(name, seed=seed[0] if len(seed) == 1 else seed, index=index)
         random = np.random.default_rng([[ZERO, *entries].index(parent), self.tries[parent]])
         subgroup = self._subgroup(parent, random)
@@ -100,7 +96,7 @@ class Proposer:
             )
         base = self._base(parent)
         support = [each for each in support if each != base]
-        # The parent comes last. Sometimes the first peak takes in the others, too.
+        # The parent comes last. Sometimes the first iterate includes the others, too.
         others = random.choice([0, 1, -1], len(support), p=THRESHOLDS.branch_odds).tolist()
         branch = [*others[:-1], 1] if support else None
         return parent, Search(
@@ -108,7 +104,7 @@ class Proposer:
         )
 
     def _next_parent(self) -> str:
-        """The parent of least cost. Low solutions and those with children are tried most."""
+        """Choose the next parent. Low solutions and those with children are tried most."""
         entries, start = self._catalogue.entries, THRESHOLDS.head_start
         children = Counter(entry.solution.parent or ZERO for entry in entries.values())
         rising = [ZERO, *sorted(entries, key=lambda name: _energy(entries[name]))]
@@ -127,8 +123,8 @@ class Proposer:
         elements = self._catalogue.entries[parent].isotropy_subgroup if parent else group.elements
         if group.sampled_rotations:
             # The mesh's own symmetries hold a search in place on its circle of copies.
-            own = [element for element in elements if group.on_mesh[element.map]]
-            elements = elements + own * (len(elements) // max(len(own), 1))
+            on_mesh = [element for element in elements if group.on_mesh[element.map]]
+            elements = elements + on_mesh * (len(elements) // max(len(on_mesh), 1))
         subgroup, generators = {IDENTITY}, list[SignedMap]()
         for _ in range(random.choice(THRESHOLDS.generators)):
             more = [*generators, elements[random.integers(len(elements))]]
@@ -188,7 +184,7 @@ class Proposer:
         return min(index, HIGHEST_INDEX if highest is None else highest)
 
     def _base(self, parent: str) -> str | None:
-        """The minimum that the parent is or came from; else 0 if that solves, or the lowest one."""
+        """The minimum that the parent is or came from, else the lowest one unless u = 0 solves."""
         solutions = self._catalogue.solutions
         minima = [name for name, each in solutions.items() if each.morse_index == 0]
         if parent in minima:

@@ -24,13 +24,13 @@ class ScreeningThresholds:
     least_dofs: int = 8_000
     """With fewer unknowns, a search costs hardly more than the coarse one would."""
     loss: float = 0.6
-    """A level is used if it loses less than this fraction of each norm in the support."""
+    """A level is used if projecting onto it loses less than this part of each support vector."""
     tolerance: float = 1e-3
-    """A coarse search stops once ‖g‖ is this fraction of the norm of u,"""
+    """A coarse search stops once ‖g‖ is this fraction of the norm of u."""
     max_iterations: int = 40
-    """or fails after this many iterations."""
+    """A coarse search fails after this many iterations."""
     energy_uncertainty: float = 2e-4
-    """Stopping so early leaves the energy uncertain by this fraction."""
+    """A coarse search stops so early that its energy is uncertain by this fraction."""
     chances: int = 3
     """A class of a coarse level is given up once so many searches for it have failed."""
     skips_per_search: int = 12
@@ -56,16 +56,16 @@ class CoarseScreening:
         """Energies that differ by less than the fraction `same_energy` belong to one class."""
         self._functional = functional = level.functional
         self._same_energy = same_energy + THRESHOLDS.energy_uncertainty
-        self._steps = functional.coarse_levels()
-        lacks_levels = not self._steps and functional.dofs.size >= THRESHOLDS.least_dofs
+        self._coarse_levels = functional.coarse_levels()
+        lacks_levels = not self._coarse_levels and functional.dofs.size >= THRESHOLDS.least_dofs
         if lacks_levels and (found := coarsen(level.model, functional)):
-            self._steps = [found[1]]
+            self._coarse_levels = [found[1]]
             found[1].functional.inner_product.choice = functional.inner_product.choice
         method, symmetry = searcher.single_level.method, searcher.single_level.symmetry
         limits = Tolerances(max_iterations=THRESHOLDS.max_iterations, relative=THRESHOLDS.tolerance)
-        self._levels = [
-            (SingleLevelSolver(step.functional, method, limits, symmetry), list[_CoarseClass]())
-            for step in reversed(self._steps)
+        self._solvers = [
+            (SingleLevelSolver(each.functional, method, limits, symmetry), list[_CoarseClass]())
+            for each in reversed(self._coarse_levels)
         ]
         self._skips = 0
         self._predicted: _CoarseClass | None = None
@@ -74,7 +74,7 @@ class CoarseScreening:
         """Whether the search from these initial data should be made on the user's mesh."""
         self._predicted = None
         try:
-            if not self._levels or self._is_promising(data, check_interrupt):
+            if not self._solvers or self._is_promising(data, check_interrupt):
                 return True
         except Error:  # the search itself will report the fault
             return True
@@ -82,14 +82,14 @@ class CoarseScreening:
         return self._skips % THRESHOLDS.skips_per_search == 0
 
     def mark_as_found(self) -> None:
-        """Note that the last screened search has reached a solution, so its like are skipped."""
+        """Note that the last screened search reached a solution, to skip similar ones."""
         if self._predicted:
             self._predicted.chances = 0
 
     def _is_promising(self, data: InitialData, check_interrupt: Callable[[], None]) -> bool:
         """Search on the coarsest level that holds the support, and judge where that leads."""
-        projections = CoarseProjections(data, self._functional, self._steps)
-        for solver, classes in self._levels:
+        projections = CoarseProjections(data, self._functional, self._coarse_levels)
+        for solver, classes in self._solvers:
             if coarse := projections.on(solver.functional, THRESHOLDS.loss, seed=False):
                 space, _ = start.support_space(solver.functional, coarse.support)
                 outcome = solver.search(coarse, space, lambda *_: check_interrupt())

@@ -1,12 +1,14 @@
-"""Builds the levels below a problem's own: first lower degrees, then coarser meshes.
+"""Builds the levels below the one that the user has set: first lower degrees, then coarser meshes.
 
 Multigrid, nested iteration and the screening of an exploration use these levels.
 """
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from dolfinx import fem
+from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from nwplmm_fenicsx.domains.domain import Domain
@@ -15,7 +17,7 @@ from nwplmm_fenicsx.energies.models import EquationModel, FormModel, Model
 from nwplmm_fenicsx.errors import InputError
 from nwplmm_fenicsx.levels.form_rewriting import with_degrees
 from nwplmm_fenicsx.levels.prolongation import prolongation
-from nwplmm_fenicsx.levels.rediscretization import has_mesh_data, on_coarser_space, why_tied_to_mesh
+from nwplmm_fenicsx.levels.rediscretization import has_mesh_data, why_tied_to_mesh, with_space
 from nwplmm_fenicsx.minimax.protocol import Array
 from nwplmm_fenicsx.problem.settings import usual_quadrature
 from nwplmm_fenicsx.spaces.boundary_conditions import with_values
@@ -60,12 +62,10 @@ def coarsen(model: Model, functional: FiniteElementFunctional) -> tuple[Model, C
     if not dofs.continuous or why_tied_to_mesh(model):
         return None
     if dofs.degree == 1:
+        if has_mesh_data(model) or not domain.find_parent:
+            return None
         with phase("coarser meshes"):
-            found = (
-                None
-                if has_mesh_data(model)
-                else domain.find_parent and domain.find_parent(domain.mesh)
-            )
+            found = domain.find_parent(domain.mesh)
         if not found:
             return None
         domain, weights = found
@@ -117,25 +117,23 @@ def _coarse_form_model(
         matrix.multTranspose(fine, coarse)
         return unconstrained.local(coarse).copy()
 
-    weights, conditions, values = restricted(1.0), [], None
-    fixed = np.flatnonzero(weights).astype(np.int32)
-    for part in scalar_parts(space):
-        own = fixed[np.isin(fixed, part.dofmap.list)]
-        conditions.append(fem.dirichletbc(np.float64(0), own, part))
+    def conditions_on(unknowns: NDArray, value: Any) -> list[fem.DirichletBC]:
+        return [
+            fem.dirichletbc(value, np.intersect1d(unknowns, x.dofmap.list).astype(np.int32), x)
+            for x in scalar_parts(space)
+        ]
+
+    weights, values = restricted(1.0), None
+    fixed = np.flatnonzero(weights)
+    conditions = conditions_on(fixed, np.float64(0))
     if functional.boundary_values is not None:
         values = fem.Function(space)
         values.x.array[fixed] = (
             restricted(functional.boundary_values[dofs.held])[fixed] / weights[fixed]
         )
-    coarse = on_coarser_space(model, domain, space, with_values(conditions, values))
+    coarse = with_space(replace(model, measures={}), domain, space, with_values(conditions, values))
     if not model.has_parameter_in_bcs:
         return coarse
-    # Where a trace's parameter is the Dirichlet value, it must stay a parameter on this level too.
+    # Where the continuation parameter is the Dirichlet value, it must stay so on this level too.
     moving = np.flatnonzero(restricted(np.isin(dofs.held, model.parameter_dofs()).astype(float)))
-    own_bcs = [
-        fem.dirichletbc(
-            coarse.varying, np.intersect1d(moving, part.dofmap.list).astype(np.int32), part
-        )
-        for part in scalar_parts(space)
-    ]
-    return replace(coarse, bcs=[*coarse.bcs, *own_bcs])
+    return replace(coarse, bcs=[*coarse.bcs, *conditions_on(moving, coarse.varying)])

@@ -5,7 +5,6 @@ errors. This file finds the cells with such under-resolved data, and adds up the
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -29,7 +28,13 @@ from nwplmm_fenicsx.expressions.to_ufl import to_ufl
 from nwplmm_fenicsx.expressions.tree import Node
 from nwplmm_fenicsx.expressions.ufl_queries import has_condition_on_coordinates
 from nwplmm_fenicsx.levels.energy_terms import EnergyTerm, measure_key
-from nwplmm_fenicsx.levels.integrands import Entities, Integrand, facet_entities, needs_inspection
+from nwplmm_fenicsx.levels.integrands import (
+    THRESHOLDS,
+    Entities,
+    Integrand,
+    facet_entities,
+    needs_inspection,
+)
 from nwplmm_fenicsx.levels.interface_fitting import Interface
 from nwplmm_fenicsx.levels.underresolved_cells import DataErrors, UnderresolvedCells
 from nwplmm_fenicsx.minimax.protocol import Array
@@ -39,25 +44,7 @@ CANNOT_BE_INSPECTED = (
     "an integral has a condition on the coordinates, and cannot be inspected, since it is over "
     "inner facets or holds a special function or a geometric quantity. Mesh the regions instead."
 )
-
-
-@dataclass(frozen=True)
-class OscillationThresholds:
-    """The sizes of the batches of under-resolved cells, and the tolerances of the solves."""
-
-    first_batch: int = 32
-    """The first batch has few cells, since a composite rule's number of points is not yet known."""
-    batch_growth: int = 4
-    """A batch has at most so many times the cells of the one before."""
-    batch_points: int = 60_000
-    """A batch should have about so many quadrature points, which limits the memory."""
-    tolerance: float = 1e-3
-    """The relative tolerance of a linear solve whose result goes into the error bar directly."""
-    difference_tolerance: float = 1e-4
-    """The relative tolerance of two linear solves whose results are subtracted."""
-
-
-THRESHOLDS = OscillationThresholds()
+BATCH_POINTS = 60_000  # the number of quadrature points that a batch of cells should have
 
 
 class DataOscillation:
@@ -69,7 +56,7 @@ class DataOscillation:
         self.forms = forms = functional.forms()
         self._sampler = sampler = Sampler(forms.u, self._dofs.components)
         self._masks: dict[str, tuple[fem.Function, int]] = {}
-        """For each measure, the indicator of its under-resolved cells, and its own rule."""
+        """For each measure, the indicator of its under-resolved cells, and its original rule."""
         dirichlet_values = (
             Integrand(sampler, facet_entities(mesh, facets), [sampler.tree(formula)])
             for formula, facets in _dirichlet_formulas(model, functional)
@@ -128,41 +115,41 @@ class DataOscillation:
     def errors(self, rule: int) -> DataErrors | None:
         """The errors for the function in `forms.u`, or None if all data are resolved.
 
-        The changes of the energy are measured from a quadrature rule of the degree `rule`.
+        The consistency errors are those of a quadrature rule of the degree `rule`.
         """
         return self._errors([self.forms.u.x.array], rule)[0]
 
     def quadrature_error_bounds(self, u: PETSc.Vec, moves: Sequence[PETSc.Vec]) -> Array:
-        """For each move, bound what the problem's own rules miss of E(u + move) - E(u)."""
+        """For each move, bound what the original rules miss of E(u + move) - E(u)."""
         states = [self._functional.values(x).copy() for x in (u, *(u + move for move in moves))]
         if all(each.features.names.isdisjoint(self._sampler.fields) for each in self._integrands):
             at_u, *moved = self._errors(states, None)
         else:  # the composite rules depend on u
             at_u, *moved = (self._errors([state], None)[0] for state in states)
-        change = at_u.change if at_u else 0.0
+        base = at_u.consistency if at_u else 0.0
         sums = [
-            (abs(x.change - change) + x.uncertainty + x.fine_scale_gain).sum() if x else 0.0
+            (abs(x.consistency - base) + x.uncertainty + x.local_error).sum() if x else 0.0
             for x in moved
         ]
         return np.asarray(self._dofs.comm.allreduce(np.array(sums)))
 
     def masked(self, derivative: ufl.Form, rule: int) -> ufl.Form:
-        """Give E′ this rule, but its own rule in the under-resolved cells of the last `errors`.
+        """Give E′ this rule, but the original one in the cells that `errors` last marked.
 
-        E′(u) then still vanishes on the problem's own space.
+        E′(u) then still vanishes on the original space.
         """
         integrals = []
         for each in derivative.integrals():
-            mask, own_rule = self._masks.get(measure_key(each), (None, rule))
-            parts = [(1, rule)] if mask is None else [(1 - mask, rule), (mask, own_rule)]
+            mask, original = self._masks.get(measure_key(each), (None, rule))
+            parts = [(1, rule)] if mask is None else [(1 - mask, rule), (mask, original)]
             integrals += [
                 each.reconstruct(each.integrand() * factor, metadata={"quadrature_degree": degree})
                 for factor, degree in parts
             ]
         return ufl.Form(integrals)
 
-    def coarse_scale_gain(self, errors: DataErrors, u: PETSc.Vec, min_eigenvalue: float) -> float:
-        """The energy that the problem's own space would gain from the residual that it misses."""
+    def pollution_error(self, errors: DataErrors, u: PETSc.Vec, min_eigenvalue: float) -> float:
+        """The energy of u's response, in the whole domain, to the loads that the rule misses."""
         functional, gain = self._functional, 0.0
         source, flux = (self._dofs.summed(each) for each in (errors.source_load, errors.flux_load))
         if not np.isfinite(size := (load := source + flux).norm()):
@@ -170,7 +157,7 @@ class DataOscillation:
         if source.norm():
             gain = source.dot(functional.riesz(source, THRESHOLDS.tolerance))
         if size:
-            # The flux's gain in the inner product is part of the change; the Hessian may add to it.
+            # The flux's gain in the inner product is in `consistency`; the Hessian may add to it.
             tolerance = THRESHOLDS.difference_tolerance
             plain = load.dot(functional.riesz(load, tolerance))
             step = functional.solver.solve_symmetric(functional.hessian(u), load / size, tolerance)
@@ -181,7 +168,7 @@ class DataOscillation:
     def _errors(self, states: Sequence[Array], rule: int | None) -> Sequence[DataErrors | None]:
         """The errors for several nodal values of u, which all share the same composite rules.
 
-        Without a `rule`, the changes are measured from the problem's own rules.
+        Without a `rule`, the consistency errors are those of the original rules.
         """
         if self._cannot_inspect:
             raise SolverError(CANNOT_BE_INSPECTED)
@@ -191,16 +178,17 @@ class DataOscillation:
         if not found or not self._dofs.comm.allreduce(sum(map(len, found.values()))):
             return [None] * len(states)
         results = [DataErrors.zeros(own_cell_count(self._mesh), len(each)) for each in states]
-        for term in filter(None, self._integrands.values()):
-            self._update_mask(term, found[term.integrand])
+        for integrand, term in self._integrands.items():
+            if term:
+                self._update_mask(term, found[integrand])
         with shared_errors(self._dofs.comm), np.errstate(all="ignore"):
-            for integrand, owner in self._integrands.items():
-                degree = (rule or owner.degree) if owner else 4 * self._dofs.degree
+            for integrand, term in self._integrands.items():
+                degree = (rule or term.degree) if term else 4 * self._dofs.degree
                 for batch in self._batches(integrand, found[integrand], degree):
                     for state, errors in zip(states, results, strict=True):
                         u.x.array[:] = state
-                        if owner:
-                            batch.add_term(errors, owner, degree)
+                        if term:
+                            batch.add_term(errors, term, degree)
                         else:
                             batch.add_dirichlet_values(errors, Field(u, 0, None))
         return results
@@ -217,14 +205,14 @@ class DataOscillation:
     def _batches(
         self, integrand: Integrand, underresolved: Sequence[Entities], rule: int
     ) -> Iterator[UnderresolvedCells]:
+        """Limit the memory. The first batch is small, and shows how many points a cell takes."""
         for cells, side in underresolved:
-            cells, size = np.sort(cells), THRESHOLDS.first_batch
+            cells, size = np.sort(cells), 32
             while len(cells):
                 chosen, cells = Entities(cells[:size], side), cells[size:]
                 batch = UnderresolvedCells(integrand, chosen, self._terms, self._dofs.degree, rule)
                 yield batch
-                affordable = size * THRESHOLDS.batch_points // batch.point_count + 1
-                size = min(THRESHOLDS.batch_growth * size, affordable)
+                size = min(4 * size, size * BATCH_POINTS // batch.point_count + 1)
 
 
 def _dirichlet_formulas(

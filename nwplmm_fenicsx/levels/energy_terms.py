@@ -5,14 +5,14 @@ from functools import cached_property
 import ufl
 from dolfinx import fem
 
-from nwplmm_fenicsx.energies.forms.sampling import Field, Sampler
+from nwplmm_fenicsx.energies.forms.sampling import Field, Sampler, entities_under
 from nwplmm_fenicsx.energies.functional import Forms
 from nwplmm_fenicsx.energies.splitting import split
 from nwplmm_fenicsx.expressions.calculus import derivative
 from nwplmm_fenicsx.expressions.features import Features
 from nwplmm_fenicsx.expressions.tree import Node
 from nwplmm_fenicsx.levels.form_rewriting import quadrature_degree
-from nwplmm_fenicsx.levels.integrands import Integrand, integration_entities
+from nwplmm_fenicsx.levels.integrands import Entities, Integrand, facet_entities
 
 
 class WeakForm:
@@ -45,7 +45,7 @@ class EnergyTerm:
     """All integrals of an energy that have the same measure.
 
     The constructor is collective. It raises `Untranslatable` if the integrals cannot be written as
-    expression trees.
+    expression trees, or lie on interior facets.
     """
 
     def __init__(self, sampler: Sampler, forms: Forms, measure: str, components: int) -> None:
@@ -59,13 +59,14 @@ class EnergyTerm:
             for integrals in (self._integrals, of_the_derivative)
         )
         self.weak_forms = [WeakForm(residual, sampler, forms.u, k) for k in range(components)]
-        # Only the density's data are inspected. Its switches in u either recur in the weak forms,
-        # or belong to a numerical primitive.
+        # Only the density's data are inspected. Its conditions on u either recur in the weak
+        # forms, or belong to a numerical primitive.
         functions = Features([self.density], sampler.coordinates, sampler.fields).coefficients
         functions += [node for each in self.weak_forms for node in (each.source, *each.flux)]
-        self.integrand = Integrand(
-            sampler, integration_entities(self._integrals[0], sampler.mesh), functions
-        )
+        numbers = entities_under(self._integrals[0], sampler.mesh)
+        on_cells = self._integrals[0].integral_type() == "cell"
+        entities = [Entities(numbers, None)] if on_cells else facet_entities(sampler.mesh, numbers)
+        self.integrand = Integrand(sampler, entities, functions)
         self.names = self.density.names.union(*(each.names for each in functions))
 
     @cached_property

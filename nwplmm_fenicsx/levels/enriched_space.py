@@ -38,10 +38,10 @@ class EnrichmentThresholds:
     """Below this fraction of ‖u‖², ⟨r, A⁻¹ r⟩ is rounding noise, on which the iteration is slow."""
     min_iterations: int = 4
     """So many iterations are needed to judge stagnation."""
-    max_iterations: int = 500
 
 
 THRESHOLDS = EnrichmentThresholds()
+MAX_ITERATIONS = 500
 
 
 class EnrichedSpace:
@@ -52,7 +52,7 @@ class EnrichedSpace:
 
     def __init__(self, functional: FiniteElementFunctional, domain: Domain) -> None:
         self._functional, self.added = functional, _added_degrees(domain.mesh)
-        element = with_degrees(functional.dofs.space.ufl_element(), lambda own: own + self.added)
+        element = with_degrees(functional.dofs.space.ufl_element(), lambda low: low + self.added)
         self.space = space = fem.functionspace(domain.mesh, element)
         conditions = dirichlet_conditions(space, functional.dirichlet_facets() or [])
         self.dofs = Dofs(space, conditions, periodic_constraints_for(space, domain))
@@ -61,7 +61,7 @@ class EnrichedSpace:
             functional.principal.form if functional.principal else functional.forms().inner_product,
             lambda part: min(quadrature_degree(part), 2 * functional.dofs.degree) + 2 * self.added,
         )
-        """The form of A, with arguments in the functional's own space."""
+        """The form of A, with arguments in the original space."""
         self._direction, product = fem.Function(space), on_space(self.inner_product, space)
         with phase("compilation"):
             self._action = compile_form(applied(product, self._direction), functional.comm)
@@ -75,7 +75,7 @@ class EnrichedSpace:
         return self.dofs.summed(local)
 
     def apply(self, function: fem.Function) -> PETSc.Vec:
-        """Multiply A with a function of the functional's own space."""
+        """Multiply A with a function of the original space."""
         self._direction.interpolate(function)
         return self.assembled(self._action)
 
@@ -83,7 +83,7 @@ class EnrichedSpace:
         """Compute A⁻¹ r by conjugate gradients, and destroy the residual r. `scale` is ‖u‖².
 
         The iteration stops on the norm of the solution, which PETSc's cannot. The residual vanishes
-        on the functional's own space, so the solution consists of short waves, for which Jacobi's
+        on the original space, so the solution consists of short waves, for which Jacobi's
         preconditioner is enough.
         """
         if self._diagonal is None or self._functional.principal:
@@ -92,8 +92,8 @@ class EnrichedSpace:
         solution, direction = 0 * residual, residual / self._diagonal
         square, norms = residual.dot(direction), [0.0]
         while square > 0 and not _has_converged(norms, scale):
-            if len(norms) > (limit := THRESHOLDS.max_iterations):
-                raise SolverError(f"its correction did not settle in {limit} iterations")
+            if len(norms) > MAX_ITERATIONS:
+                raise SolverError(f"its correction did not settle in {MAX_ITERATIONS} iterations")
             self._direction.x.array[:] = self.dofs.local(direction)
             work = self.assembled(self._action)
             if not (curvature := direction.dot(work)) > 0:
@@ -122,7 +122,7 @@ def _has_converged(norms: list[float], scale: float) -> bool:
 
 
 def _added_degrees(mesh: Mesh) -> int:
-    """By how many degrees the enriched space is higher than the problem's own.
+    """By how many degrees the enriched space is higher than the original one.
 
     In a cell with a centre of symmetry, the next degree alone may see no error, because of its
     parity. That matters where one cell can hold much of the error.

@@ -1,9 +1,9 @@
 """The hierarchical error estimate, which gives an energy its error bar.
 
 The error of a critical value is of second order in the residual r. It is about ⟨r, A⁻¹ r⟩ / 2,
-where A is the inner product, and is computed in an enriched space (Bank and Smith, 1993). The
-errors of the quadrature rule, a curved boundary, the solver and rounding are added to it.
-docs/accuracy.md explains all terms.
+where A is the inner product, and is computed in an enriched space (Bank and Smith, 1993). This
+is the approximation error. The consistency error comes from the quadrature rule and from a curved
+boundary. The errors of the solver and of rounding are added. docs/accuracy.md explains all terms.
 """
 
 from collections.abc import Sequence
@@ -42,30 +42,30 @@ from nwplmm_fenicsx.timing import phase
 
 @dataclass(frozen=True)
 class EstimateThresholds:
-    """The safety factors of the error bar, and the limits beyond which it is withheld."""
+    """The safety factors of the error bar, and the limits beyond which it is not trusted."""
 
     smooth_safety: float = 1.5
     """The factor on a cell's error where u is smooth: the enriched space shows only a part."""
     singular_safety: float = 2.0
-    """The factor, times degree + 1, at a singularity, where errors fall only like 1 / degree."""
+    """The factor, times degree + 1, where u is singular: errors fall only like 1 / degree."""
     smooth_decay: float = 0.01
-    """u counts as smooth in a cell if each degree lowers the squared error by this factor."""
+    """u counts as smooth in a cell if each degree leaves under this part of the squared error."""
     singular_decay: float = 0.15
-    """u counts as singular in a cell if each degree lowers the squared error by no more."""
-    change_uncertainty: float = 0.25
-    """The relative uncertainty of the change that a finer rule and the true boundary make."""
-    scatter_safety: float = 3.0
-    """The factor on the Euclidean norm of the cells' changes, whose sum may cancel by chance."""
-    composite_scatter: float = 0.1
-    """The weight in that norm of a change by a composite rule, which is far more accurate."""
+    """u counts as singular in a cell if each degree leaves over this part of the squared error."""
+    consistency_uncertainty: float = 0.25
+    """The relative uncertainty of the consistency error."""
+    cancellation_safety: float = 3.0
+    """The factor on the 2-norm of the cells' consistency errors, whose sum may cancel by chance."""
+    composite_weight: float = 0.1
+    """The weight of a consistency error in the 2-norm if a precise composite rule gave it."""
     oscillation_safety: float = 2.0
     """The factor on the error that comes from data oscillation."""
     max_error: float = 0.06
-    """No expansion about u is trusted if the likely error exceeds this fraction of ‖u‖²."""
+    """The bar is not trusted if the error without safety factors exceeds this fraction of ‖u‖²."""
     max_bar: float = 0.18
-    """No expansion about u is trusted if the bar exceeds this fraction of ‖u‖²."""
+    """The bar is not trusted if it exceeds this fraction of ‖u‖², as a Taylor expansion fails."""
     max_bar_of_spike: float = 0.03
-    """The lower limit that replaces `max_bar` if u has an unresolved spike."""
+    """The bar is not trusted beyond this smaller fraction if u has an unresolved spike."""
     spike: float = 0.85
     """u has an unresolved spike if two neighbouring nodes differ by this part of its amplitude."""
     min_eigenvalue: float = 1e-3
@@ -93,20 +93,20 @@ class Estimate:
     rounding: float
     """The part of the bar that no refinement lowers."""
     norm_squared: float
-    """‖u‖², the scale of the energy."""
+    """‖u‖² with the `offset` from the Dirichlet values and the baseline: the energy's scale."""
 
 
 class _Terms[T: (Array, float)](NamedTuple):
     """The terms of the estimate, either for each own cell or summed over all cells."""
 
     error: T
-    """The error that the enriched space shows, in cells whose data are resolved."""
+    """The approximation error that the enriched space shows, in cells whose data are resolved."""
     bound: T
-    """The error of the space with its safety factors, and with the `oscillation`."""
-    change: T
+    """The approximation error times its safety factors, plus the `oscillation`."""
+    consistency: T
     """What a finer quadrature rule and the true boundary add to the energy."""
     uncertainty: T
-    """The uncertainty of the `change` in cells with under-resolved data."""
+    """The uncertainty of the `consistency` error in cells with under-resolved data."""
     oscillation: T
     """The error from data oscillation, with its safety factor."""
     norm_squared: T
@@ -136,7 +136,7 @@ class Estimator:
         """A⁻¹ r of the last estimate: u minus this function is nearer to the true solution."""
         energy, self._derivative = data.forms.energy, data.forms.derivative
         self._lifting = None
-        """The function that takes u to the Dirichlet values of the enriched space."""
+        """What is added to u to give it the Dirichlet values of the enriched space."""
         if functional.dirichlet_values(enriched.dofs) is not None:
             self._lifting = fem.Function(enriched.space)
             lifted = {self._u: self._u + self._lifting}
@@ -165,25 +165,27 @@ class Estimator:
             return estimate
         eigenvalue = max(abs(eigenvalue or 0), THRESHOLDS.min_eigenvalue)
         self._set_solution(u)
+        # A quasilinear energy is measured by its principal part at u, `ratio` times the usual norm.
         ratio = functional.principal.move_to(self._u.x.array) if functional.principal else 1.0
         data_errors = self._data.errors(self._fine_rule)
         residual = self._residual(masked=data_errors is not None)
         correction = self._enriched.solve(residual, ratio * functional.size(u) ** 2)
         self.correction.x.array[:] = self._enriched.dofs.local(correction)
 
-        cells, uncertain_changes = self._cell_terms(u, data_errors, eigenvalue)
+        cells, weighted = self._cell_terms(u, data_errors, eigenvalue)
         sums = np.array([each.sum() for each in cells])
         comm.Allreduce(MPI.IN_PLACE, sums)
         if not np.isfinite(sums).all():
             raise SolverError("the energy is undefined between the points of its quadrature rule")
         total = _Terms[float](*sums.tolist())
         scale = total.norm_squared + ratio * functional.offset**2
-        scatter = scale * np.sqrt(comm.allreduce(((uncertain_changes / scale) ** 2).sum()))
-        # The discrete energy exceeds the true one by the error of the space, minus the change.
+        two_norm = scale * np.sqrt(comm.allreduce(((weighted / scale) ** 2).sum()))
+        # The discrete energy minus the true one is the approximation error minus `consistency`.
+        # The approximation error is taken to lie between half of its estimate and its bound.
         bar = (
-            max(abs(total.error / 2 - total.change), abs(total.bound - total.change))
-            + THRESHOLDS.change_uncertainty * abs(total.change)
-            + THRESHOLDS.scatter_safety * scatter
+            max(abs(total.error / 2 - total.consistency), abs(total.bound - total.consistency))
+            + THRESHOLDS.consistency_uncertainty * abs(total.consistency)
+            + THRESHOLDS.cancellation_safety * two_norm
             + total.uncertainty
         )
         nodal = functional.dofs.vector(self._u.x.array)
@@ -221,22 +223,22 @@ class Estimator:
     def _cell_terms(
         self, u: PETSc.Vec, data_errors: DataErrors | None, eigenvalue: float
     ) -> tuple[_Terms[Array], Array]:
-        """The terms for each own cell, and the cells' changes weighted by their uncertainty."""
+        """The terms for each own cell, and the cells' consistency errors for the 2-norm."""
         degree, mesh = self._functional.dofs.degree, self._domain.mesh
         correction_squared, u_squared, fine_energy, energy = self._cell_integrals()
         data = data_errors or DataErrors.zeros(len(energy), 0)
-        change, oscillation = fine_energy - energy + data.change, data.fine_scale_gain
+        consistency, oscillation = fine_energy - energy + data.consistency, data.local_error
         if data_errors is not None:
             count = mesh.comm.allreduce(int(data.underresolved.sum()))
-            gain = self._data.coarse_scale_gain(data, u, eigenvalue)
-            oscillation = oscillation + data.underresolved * gain / count
+            pollution = self._data.pollution_error(data, u, eigenvalue)
+            oscillation = oscillation + data.underresolved * pollution / count
         oscillation = THRESHOLDS.oscillation_safety * oscillation
-        uncertain_change = np.where(data.underresolved, THRESHOLDS.composite_scatter, 1) * change
+        weighted = np.where(data.underresolved, THRESHOLDS.composite_weight, 1) * consistency
         if self._boundary_offsets is not None:
             with moved(mesh, mesh.geometry.x + self._boundary_offsets):
                 self._update_lifting()
                 by_boundary = self._cell_integrals()[2] - fine_energy
-            change, uncertain_change = change + by_boundary, uncertain_change + by_boundary
+            consistency, weighted = consistency + by_boundary, weighted + by_boundary
 
         error = np.abs(correction_squared) / 2
         decay = (2 * error / (np.abs(u_squared) + 2 * error).clip(1e-300)) ** (1 / degree)
@@ -244,24 +246,25 @@ class Estimator:
         singularity[data.underresolved] = 1.0
         least, largest = THRESHOLDS.smooth_safety, THRESHOLDS.singular_safety * (degree + 1)
         bound = error * (least + singularity * (largest - least)) + oscillation
-        indicator = bound + np.abs(change) + data.uncertainty
+        indicator = bound + np.abs(consistency) + data.uncertainty
         error[data.underresolved] = 0.0
-        terms = error, bound, change, data.uncertainty, oscillation, u_squared, indicator
-        return _Terms(*terms, indicator * singularity), uncertain_change
+        terms = error, bound, consistency, data.uncertainty, oscillation, u_squared, indicator
+        return _Terms(*terms, indicator * singularity), weighted
 
     def _is_trusted(self, u: PETSc.Vec, total: _Terms[float], bar: float, scale: float) -> bool:
         """Whether the error is so small against the `scale` ‖u‖² that the bar is meaningful."""
-        likely = abs(total.error - total.change)
-        if self._functional.baseline.value:  # a change in the baseline's energy says nothing of u
-            likely, bar = total.error, total.bound + total.uncertainty
-        likely += total.oscillation / THRESHOLDS.oscillation_safety
+        error = abs(total.error - total.consistency)
+        # A constant baseline that is added to u has a consistency error, which says nothing of u.
+        if self._functional.baseline.value:
+            error, bar = total.error, total.bound + total.uncertainty
+        error += total.oscillation / THRESHOLDS.oscillation_safety
         is_large = bar > THRESHOLDS.max_bar_of_spike * scale
         if is_large and roughness(self._functional, u) > THRESHOLDS.spike:
             return False
-        return bool(likely <= THRESHOLDS.max_error * scale and bar <= THRESHOLDS.max_bar * scale)
+        return bool(error <= THRESHOLDS.max_error * scale and bar <= THRESHOLDS.max_bar * scale)
 
     def _residual(self, *, masked: bool) -> PETSc.Vec:
-        """E′(u) on the enriched space. `masked` keeps the own rule in under-resolved cells."""
+        """E′(u) on the enriched space. `masked` is explained in `DataOscillation.masked`."""
         if masked not in self._residual_forms:
             if masked:
                 form = self._data.masked(self._derivative, self._fine_rule)
@@ -286,7 +289,7 @@ class Estimator:
             values[:] = dofs.spread(gaps)
 
     def _cell_integrals(self) -> Array:
-        """Four rows over the own cells: ‖correction‖², ‖u‖², and E by the finer and own rules."""
+        """Four rows over the own cells: ‖correction‖², ‖u‖², E by the finer rule, and E."""
         integrals = fem.assemble_vector(self._cell_form)
         integrals.scatter_reverse(la.InsertMode.add)
         rows = self._cell_form.function_spaces[0].dofmap.map()[: integrals.index_map.size_local, 0]
@@ -294,10 +297,10 @@ class Estimator:
 
 
 def _finer_rule(energy: ufl.Form, degree: int, added: int) -> int:
-    """The quadrature degree that checks the energy's own rule, for elements of degree + added."""
+    """The quadrature degree that checks the original rule, for elements of degree + added."""
     # FFCx's own choice can lie far beyond need, and is followed only up to a quartic's degree + 6.
-    own = min(max(map(quadrature_degree, energy.integrals())), 4 * degree + 6)
-    finer = max(own + 2, 2 * (degree + added))
+    original = min(max(map(quadrature_degree, energy.integrals())), 4 * degree + 6)
+    finer = max(original + 2, 2 * (degree + added))
     # Near a pole, the error of a rule falls only like a power of its degree.
     if any(may_have_poles(each.integrand()) for each in energy.integrals()):
         return min(2 * finer, THRESHOLDS.max_quadrature_degree)

@@ -1,4 +1,4 @@
-"""Rewrites UFL forms on their own mesh: in other spaces, with other rules, and cell by cell."""
+"""Rewrites UFL forms on the same mesh: in other spaces, with other rules, and cell by cell."""
 
 from collections.abc import Callable
 from typing import Any
@@ -49,10 +49,10 @@ def with_quadrature(form: ufl.Form, degree: Callable[[ufl.Integral], int]) -> uf
     )
 
 
-def by_cells(functional: ufl.Form, test: Expr) -> ufl.Form:
-    """Multiply a functional with a piecewise constant test function, to get each cell's part."""
+def by_cells(form: ufl.Form, test: Expr) -> ufl.Form:
+    """Multiply a scalar form with a piecewise constant test function, to get each cell's part."""
     integrals = []
-    for each in functional.integrals():
+    for each in form.integrals():
         factor = ufl.avg(test) if each.integral_type() == "interior_facet" else test
         integrals.append(each.reconstruct(integrand=each.integrand() * factor))
     return ufl.Form(integrals)

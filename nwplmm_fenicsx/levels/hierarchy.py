@@ -1,7 +1,7 @@
 """A level of the mesh hierarchy, and the refinement steps that lead to the levels above it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -18,27 +18,11 @@ from nwplmm_fenicsx.levels.data_oscillation import DataOscillation
 from nwplmm_fenicsx.levels.enriched_space import EnrichedSpace
 from nwplmm_fenicsx.levels.estimate import Estimator
 from nwplmm_fenicsx.levels.interface_fitting import fit_to_interfaces
-from nwplmm_fenicsx.levels.mesh_refinement import curved_for_degree, refined_domain
+from nwplmm_fenicsx.levels.mesh_refinement import THRESHOLDS, curved_for_degree, refined_domain
 from nwplmm_fenicsx.levels.parent_cells import ParentCellMap
 from nwplmm_fenicsx.levels.rediscretization import has_mesh_data, rediscretized, why_tied_to_mesh
 from nwplmm_fenicsx.levels.underresolved_cells import DIRICHLET_VALUES_JUMP
 from nwplmm_fenicsx.problem.settings import HIGHEST_DEGREE
-
-
-@dataclass(frozen=True)
-class DataRefinementThresholds:
-    """How much work may go into refining the cells with under-resolved data."""
-
-    max_steps: int = 16
-    growth: int = 2
-    """After the first step, the unknowns may grow by this factor, plus the `extra_dofs`."""
-    extra_dofs: int = 3000
-    """So many more unknowns cost little, however small the problem is."""
-    part_of_max_dofs: float = 0.25
-    """The fraction of `max_dofs` that may be used, so that an enriched level still fits."""
-
-
-THRESHOLDS = DataRefinementThresholds()
 
 
 class Level:
@@ -58,7 +42,7 @@ class Level:
         self._original: Level | None = None
 
     def at(self, parameter: float) -> "Level":
-        """The same level for another value of a trace's parameter. This level stays unchanged."""
+        """A copy of this level for another value of the continuation parameter."""
         other: Level = object.__new__(Level)  # so that it starts with no cached property
         other.model, other.domain = self.model.at(parameter, self.model.centre), self.domain
         other.functional, other._original = self.functional.at(parameter), self._original or self
@@ -67,9 +51,8 @@ class Level:
     @cached_property
     def why_no_estimate(self) -> str | None:
         """The reason why this level has no `estimator`, or None if it has one."""
-        return self._why_no_other_space() or (
-            DIRICHLET_VALUES_JUMP if self.functional.has_jumps else None
-        )
+        jump = DIRICHLET_VALUES_JUMP if self.functional.has_jumps else None
+        return self._why_no_other_space() or jump
 
     @cached_property
     def why_no_refinement(self) -> str | None:
@@ -111,9 +94,8 @@ class Level:
         # A UFL energy's own functions and marked regions would move with the vertices.
         if (interfaces := self.data.interfaces()) and not has_mesh_data(self.model):
             parts = [parents.facets(each) for each in self.functional.dirichlet_facets() or ()]
-            has_values = (
-                isinstance(self.model, FormModel) and self.functional.boundary_values is not None
-            )
+            is_form = isinstance(self.model, FormModel)
+            has_values = is_form and self.functional.boundary_values is not None
             cells = parents.inherited(self.data.underresolved_cells())
             fit_to_interfaces(domain, interfaces, cells, None if has_values else parts)
         return self._step(domain, parents, dofs.degree)
@@ -126,9 +108,9 @@ class Level:
     def after_resolving_data(self, step: Callable[["Level"], "RefinementStep"]) -> "RefinementStep":
         """Refine the cells with under-resolved data repeatedly, and then take the given step."""
         limit = THRESHOLDS.part_of_max_dofs * self.model.discretization.max_dofs
-        affordable = THRESHOLDS.growth * self.functional.dofs.size + THRESHOLDS.extra_dofs
+        affordable = THRESHOLDS.data_growth * self.functional.dofs.size + THRESHOLDS.extra_dofs
         level, maps = self, list[ParentCellMap]()
-        for _ in range(THRESHOLDS.max_steps):
+        for _ in range(16):
             marked = level.data.underresolved_cells()
             if not self.functional.comm.allreduce(int(marked.sum())):
                 break

@@ -26,12 +26,12 @@ class HpThresholds:
     """When the degree is raised, and how many cells are marked otherwise."""
 
     mostly_singular: float = 0.5
-    """With more of the error at singularities, smaller cells do better than a higher degree."""
+    """Above this `singular_fraction`, smaller cells do better than a higher degree."""
     small_bar: float = 3e-3
     """A strong singularity keeps its fraction of the error for ever. So once the bar is below this
     fraction of ‖u‖², the degree may be raised for the sake of the smooth part of the error."""
     purely_singular: float = 0.9
-    """With more of the error at singularities, there is no smooth part to speak of."""
+    """Above this `singular_fraction`, the error has no smooth part to speak of."""
     smooth_excess: float = 8.0
     """The smooth part deserves a higher degree if it exceeds the wanted bar by this factor."""
     bulks: tuple[float, float, float] = (0.9, 0.5, 0.2)
@@ -39,8 +39,6 @@ class HpThresholds:
     bin_width: float = 0.1373
     """Indicators are sorted into bins that differ by this power of 2. It is no round number, so
     that indicators in a simple ratio do not fall on the edge of a bin."""
-    bins: int = 400
-    """So many bins reach from the largest indicator down to its rounding error."""
 
 
 THRESHOLDS = HpThresholds()
@@ -91,8 +89,8 @@ def doerfler_marking(comm: MPI.Comm, indicators: Array, bulk: float) -> NDArray[
     """
     largest = comm.allreduce(indicators.max(initial=0.0), MPI.MAX) or 1.0
     depths = -np.log2((indicators / largest).clip(1e-300)) / THRESHOLDS.bin_width
-    bins = depths.clip(0, THRESHOLDS.bins - 1).astype(int)
-    sums = np.cumsum(comm.allreduce(np.bincount(bins, indicators, THRESHOLDS.bins)))
+    bins = depths.clip(0, 399).astype(int)  # the last one is at the largest indicator's rounding
+    sums = np.cumsum(comm.allreduce(np.bincount(bins, indicators, 400)))
     return bins <= np.searchsorted(sums, bulk * sums[-1])
 
 

@@ -15,7 +15,7 @@ from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
 from nwplmm_fenicsx.domains.local_mesh import own_cell_count
-from nwplmm_fenicsx.energies.forms.sampling import Points, Sampler, entities_under
+from nwplmm_fenicsx.energies.forms.sampling import Points, Sampler
 from nwplmm_fenicsx.expressions.algebra import replace
 from nwplmm_fenicsx.expressions.features import STEEP, Features, branches_of
 from nwplmm_fenicsx.expressions.intervals import Enclosures
@@ -30,27 +30,40 @@ from nwplmm_fenicsx.spaces.quadrature import Quadrature
 
 # A direction in the reference cell that is parallel to no simple interface.
 _OBLIQUE = np.array([1, 0.618, 0.236])
+_BATCH = 1 << 15  # so many cells are inspected at once, which limits the memory
 
 
 @dataclass(frozen=True)
-class InspectionThresholds:
-    """How a jump across a level set is detected, and how many cells are inspected at once."""
+class OscillationThresholds:
+    """How under-resolved data are found and integrated, and how their errors are computed."""
 
     min_jump: float = 1e-6
     """A function is continuous across a level set if it changes by less of its largest value."""
     on_level_set: float = 1e-9
     """A point is on a level set once its function has fallen to this fraction of what it was."""
-    newton_steps: int = 6
-    """So many steps take a nearby point to the level set."""
-    batch_cells: int = 1 << 15
-    """So many cells are inspected at once, which limits the memory."""
+    max_rule: tuple[int, int, int] = (20, 10, 4)
+    """In one to three dimensions, a composite rule of higher degree costs more than it gains."""
+    displacement: float = 1e-10
+    """A quadrature point on a jump may fall on either side. Both are tried, this far from it."""
+    near_jump: float = 1e-8
+    """A point may be on a jump if the level-set function has this fraction of its maximum."""
+    normal_step: float = 1e-7
+    """The step in the reference cell of the difference quotient for an interface's normal."""
+    contrast: float = 2.0
+    """Beyond this ratio of the diffusion within a cell, only the mean flux is meaningful."""
+    degenerate: float = 0.01
+    """A diffusion that vanishes at u counts as this fraction of the cell's, since u changes."""
+    tolerance: float = 1e-3
+    """The relative tolerance of a linear solve whose result goes into the error bar directly."""
+    difference_tolerance: float = 1e-4
+    """The relative tolerance of two linear solves whose results are subtracted."""
 
 
-THRESHOLDS = InspectionThresholds()
+THRESHOLDS = OscillationThresholds()
 
 
 class Entities(NamedTuple):
-    """Some own cells, or one facet of each of them."""
+    """Some cells that this rank owns, or one facet of each of them."""
 
     cells: NDArray[np.intp]
     side: int | None
@@ -73,15 +86,8 @@ def facet_entities(mesh: Mesh, facets: NDArray[np.int32]) -> list[Entities]:
     return [Entities(cells[own & (sides == k)], k) for k in range(cell_facets(mesh).shape[1])]
 
 
-def integration_entities(integral: ufl.Integral, mesh: Mesh) -> list[Entities]:
-    """The entities of an integral. Raises `Untranslatable` for interior facets. Collective."""
-    numbers = entities_under(integral, mesh)
-    is_on_cells = integral.integral_type() == "cell"
-    return [Entities(numbers, None)] if is_on_cells else facet_entities(mesh, numbers)
-
-
 def needs_inspection(integrand: ufl.core.expr.Expr) -> bool:
-    """Whether an integrand holds the coordinates, a switch or a function that can be steep."""
+    """Whether an integrand holds the coordinates, a conditional, min, max or a steep function."""
     switches = ufl.classes.Conditional, ufl.classes.MinValue, ufl.classes.MaxValue
     steep = (getattr(ufl.classes, each.title()) for each in STEEP)
     return contains(integrand, ufl.SpatialCoordinate, *switches, *steep)
@@ -106,6 +112,7 @@ class Integrand:
         """
         features, sampler = self.features, self.sampler
         bounds = Enclosures(sampler.boxes())
+        # A level set is fixed in space, or moves with u. A profile is a layer in x, or steep in u.
         fixed = [x for x in features.level_sets if x.names.isdisjoint(sampler.fields)]
         steep = [x for x in features.profiles if x.names.isdisjoint(sampler.coordinates)]
         layers = [x for x in features.profiles if x not in steep]
@@ -113,13 +120,11 @@ class Integrand:
         if not through_fields:
             moving, steep = [], []
         moving = [x for x in moving if any(self.jumps(x, each) for each in self.entities)]
-        is_suspect = (
-            fixed or moving or any(features.has_short_scale(bounds, each) for each in layers)
-        )
+        is_suspect = fixed or moving or any(features.has_short_scale(bounds, x) for x in layers)
         for cells, side in self.entities if is_suspect or steep else ():
             found = np.zeros(len(cells), bool)
-            for first in range(0, len(cells), THRESHOLDS.batch_cells):
-                rows = slice(first, first + THRESHOLDS.batch_cells)
+            for first in range(0, len(cells), _BATCH):
+                rows = slice(first, first + _BATCH)
                 if is_suspect:
                     found[rows] = self._inspect(Entities(cells[rows], side), layers, fixed, moving)
                 for each in steep:
@@ -139,7 +144,7 @@ class Integrand:
         moved = [x for x in slopes if x in self.sampler.fields] or list(slopes)
         with np.errstate(all="ignore"):
             tolerance = THRESHOLDS.on_level_set * abs(evaluate(level_set, values)).max()
-            for _ in range(THRESHOLDS.newton_steps):
+            for _ in range(6):  # Newton's method takes each point to the level set
                 gradient = {x: evaluate(slopes[x], values) for x in moved}
                 step = evaluate(level_set, values) / sum(x * x for x in gradient.values())
                 values |= {x: values[x] - step * gradient[x] for x in moved}
@@ -154,13 +159,13 @@ class Integrand:
                     return True
         return False
 
-    def gauss_rule(self, entities: Entities, degree: int, shift: float = 0.0) -> WeightedPoints:
-        """The rule that a UFL measure of this degree uses, with its points moved by a `shift`."""
+    def gauss_rule(self, entities: Entities, degree: int, offset: float = 0.0) -> WeightedPoints:
+        """The rule that a UFL measure of this degree uses, with its points moved by an `offset`."""
         mesh, (cells, side) = self.sampler.mesh, entities
         rule = Quadrature(mesh, degree, cells=cells, side=side)
         whole = Pieces.covering(np.zeros(1, np.intp), self._cell, side)
         volume = whole.sizes.sum() / math.factorial(whole.dimension)
-        points = rule.reference_points + shift * _OBLIQUE[: mesh.topology.dim]
+        points = rule.reference_points + offset * _OBLIQUE[: mesh.topology.dim]
         points = np.broadcast_to(points, (len(cells), *points.shape))
         return self._in_space(Rule(cells, points, rule.weights / rule.weights.sum() * volume), side)
 

@@ -7,6 +7,7 @@ named parts keep their shapes, and a move that would flatten a cell is left out.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from numpy.typing import NDArray
 from nwplmm_fenicsx.domains import reference_cell
 from nwplmm_fenicsx.domains.curved_boundaries import entities_on
 from nwplmm_fenicsx.domains.domain import Domain
-from nwplmm_fenicsx.domains.local_mesh import own_cell_count, summed_over_ranks
+from nwplmm_fenicsx.domains.local_mesh import listed_on_any_rank, own_cell_count, summed_over_ranks
 from nwplmm_fenicsx.minimax.protocol import Array
 from nwplmm_fenicsx.spaces.cells import cell_nodes, exterior_facets, node_coordinates, sides_of
 
@@ -24,12 +25,8 @@ from nwplmm_fenicsx.spaces.cells import cell_nodes, exterior_facets, node_coordi
 class FittingThresholds:
     """Which vertices are moved onto an interface, and how much a cell may suffer from that."""
 
-    rounds: int = 3
-    """If a vertex may not move, the other end of its edge is tried in the next round."""
-    newton_steps: int = 8
-    """So many steps take a nearby vertex to the interface."""
     newton_tolerance: float = 1e-8
-    """The vertex has arrived if the last step is below this fraction of its edges' length."""
+    """A vertex has reached the interface once a step is below this part of its edges' length."""
     on_interface: float = 1e-12
     """A vertex within this fraction of its edges' length is on the interface already."""
     tie: float = 1e-6
@@ -43,8 +40,6 @@ class FittingThresholds:
     cube on its longest edge."""
     min_shape: float = 0.7
     """A cell whose shape is not good must keep this fraction of that relative volume."""
-    max_retreats: int = 40
-    """If cells are still spoilt after giving up moves so many times, no vertex is moved."""
 
 
 THRESHOLDS = FittingThresholds()
@@ -89,6 +84,9 @@ class _Fitter:
 
     def __init__(self, domain: Domain, parts: Sequence[NDArray[np.int32]] | None) -> None:
         self._mesh = mesh = domain.mesh
+        self._nodes = mesh.geometry.index_map()
+        self._summed = partial(summed_over_ranks, self._nodes)
+        self._listed = partial(listed_on_any_rank, self._nodes)
         self._type, self._dimension = mesh.topology.cell_name(), mesh.topology.dim
         corners = reference_cell.vertex_count(self._type)
         self._vertices = cell_nodes(mesh)[: own_cell_count(mesh), :corners]
@@ -106,17 +104,17 @@ class _Fitter:
         with np.errstate(all="ignore"):
             ends = self._vertices[cells][:, self._edges].reshape(-1, 2)
             refused = np.zeros(len(self._x), bool)
-            near = np.flatnonzero(self._summed(ends, np.ones(ends.shape)))
+            near = np.flatnonzero(self._listed(ends))
             targets = self._x.copy()
             targets[near] = self._projected(interface, near, others)
             distances = np.linalg.norm(targets - self._x, axis=1)
-            for _ in range(THRESHOLDS.rounds):
+            for _ in range(3):  # if a vertex may not move, the other end of its edge is tried next
                 sides = np.sign(interface.function(self._x)) * ~self._is_on(interface, np.s_[:])
                 cut = ends[sides[ends].prod(axis=1) < 0]
                 costs = np.where(refused | np.isnan(distances), np.inf, distances)
                 costs *= 1 + THRESHOLDS.tie * sides
                 nearer = cut[np.arange(len(cut)), costs[cut].argmin(axis=1)]
-                chosen = self._marked(nearer[np.isfinite(costs[nearer])])
+                chosen = self._listed(nearer[np.isfinite(costs[nearer])])
                 moved = self._admissible_moves(chosen, targets, distances)
                 self._x[moved], refused = targets[moved], refused | (chosen & ~moved)
 
@@ -124,16 +122,13 @@ class _Fitter:
         """Whether two periodic sides still match, by the moments of their vertices' moves."""
         old, comm, moments = node_coordinates(self._mesh), self._mesh.comm, []
         for facets in sides:
-            own = self._marked(self._corners_of(facets))[
-                : self._mesh.geometry.index_map().size_local
-            ]
-            x, moves = old[: len(own)][own], (self._x - old)[: len(own)][own]
+            own = np.flatnonzero(self._listed(self._corners_of(facets))[: self._nodes.size_local])
+            x, moves = old[own], (self._x - old)[own]
             x = x - comm.allreduce(x.sum(axis=0)) / comm.allreduce(len(x))
             x /= np.sqrt(comm.allreduce((x**2).sum())) or 1.0
             moments.append(comm.allreduce(np.exp(x + 1).T @ moves))
-        return bool(
-            np.abs(moments[0] - moments[1]).max() <= THRESHOLDS.parallel * np.abs(moments).max()
-        )
+        gap = np.abs(moments[0] - moments[1]).max()
+        return bool(gap <= THRESHOLDS.parallel * np.abs(moments).max())
 
     def move_the_mesh(self) -> None:
         """Apply the moves to the mesh. The other nodes of a curved cell follow its vertices."""
@@ -145,20 +140,18 @@ class _Fitter:
 
     def _is_on(self, interface: Interface, rows: NDArray | slice) -> NDArray[np.bool_]:
         x = self._x[rows]
-        near = THRESHOLDS.on_interface * self._sizes[rows] + 4 * np.finfo(float).eps * abs(x).max(
-            axis=1
-        )
+        rounding = 4 * np.finfo(float).eps * abs(x).max(axis=1)
+        near = THRESHOLDS.on_interface * self._sizes[rows] + rounding
         return abs(interface.function(x)) <= near * np.linalg.norm(interface.gradient(x), axis=1)
 
     def _projected(self, interface: Interface, rows: NDArray, others: Sequence[Interface]) -> Array:
         """Project vertices onto the interface by Newton's method, with NaN where it fails."""
         x, blocked = self._x[rows], self._blocked[rows]
         for other in others:
-            blocked = blocked + np.nan_to_num(
-                self._is_on(other, rows)[:, None, None] * _outer(other.gradient(x))
-            )
+            is_on = self._is_on(other, rows)[:, None, None]
+            blocked = blocked + np.nan_to_num(is_on * _outer(other.gradient(x)))
         free = _kernel_projection(blocked)
-        for _ in range(THRESHOLDS.newton_steps):
+        for _ in range(8):
             direction = (free @ (gradient := interface.gradient(x))[:, :, None])[:, :, 0]
             step = direction * (interface.function(x) / (direction * gradient).sum(axis=1))[:, None]
             x = x - step
@@ -168,22 +161,20 @@ class _Fitter:
     def _admissible_moves(
         self, moving: NDArray[np.bool_], targets: Array, distances: Array
     ) -> NDArray[np.bool_]:
-        """Give up the longest move of each spoilt cell, until no cell is spoilt."""
-        for _ in range(THRESHOLDS.max_retreats):
+        """Give up the longest move of each too flat cell until none is left, or else all moves."""
+        for _ in range(40):
             cells = self._vertices[moving[self._vertices].any(axis=1)]
             old_volumes, old_shapes = self._quality(node_coordinates(self._mesh)[cells])
             volumes, shapes = self._quality(np.where(moving[:, None], targets, self._x)[cells])
             good = THRESHOLDS.good_shape[self._dimension - 1]
             least = np.minimum(THRESHOLDS.min_shape * old_shapes, good)
             keeps_volume = (volumes / old_volumes >= THRESHOLDS.min_volume).all(axis=1)
-            spoilt = cells[~(keeps_volume & (shapes >= least))]
-            if not self._mesh.comm.allreduce(len(spoilt)):
+            too_flat = cells[~(keeps_volume & (shapes >= least))]
+            if not self._mesh.comm.allreduce(len(too_flat)):
                 return moving
-            lengths = np.where(moving, distances, 0.0)[spoilt]
-            longest = lengths >= (1 - THRESHOLDS.tie) * lengths.max(
-                axis=1, keepdims=True, initial=0
-            )
-            moving = moving & ~self._marked(spoilt[longest])
+            lengths = np.where(moving, distances, 0.0)[too_flat]
+            longest = lengths.max(axis=1, keepdims=True, initial=0)
+            moving = moving & ~self._listed(too_flat[lengths >= (1 - THRESHOLDS.tie) * longest])
         return np.zeros_like(moving)
 
     def _quality(self, corners: Array) -> tuple[Array, Array]:
@@ -191,9 +182,8 @@ class _Fitter:
         count = corners.shape[1]
         neighbours = [[sum(edge) - k for edge in self._edges if k in edge] for k in range(count)]
         rows = range(1 if count == self._dimension + 1 else count)
-        volumes = np.stack(
-            [np.linalg.det(corners[:, neighbours[k]] - corners[:, [k]]) for k in rows], axis=1
-        )
+        edges = [corners[:, neighbours[k]] - corners[:, [k]] for k in rows]
+        volumes = np.linalg.det(np.stack(edges, axis=1))
         return volumes, abs(volumes).min(axis=1) / self._longest_edges(corners) ** self._dimension
 
     def _longest_edges(self, corners: Array) -> Array:
@@ -210,18 +200,16 @@ class _Fitter:
         facets = [self._corners_of(each) for each in sets]
         fixed = np.zeros(len(self._x), bool)
         for each in facets if parts is None or dimension == 1 else ():
-            fixed |= self._marked(each)
+            fixed |= self._listed(each)
         for surface in domain.surfaces:
-            fixed |= self._marked(self._corners_of(entities_on(mesh, surface)))
+            fixed |= self._listed(self._corners_of(entities_on(mesh, surface)))
         for cells in domain.regions.values():
             inside = np.isin(np.arange(len(self._vertices)), cells)
-            fixed |= self._marked(self._vertices[inside]) & self._marked(self._vertices[~inside])
+            fixed |= self._listed(self._vertices[inside]) & self._listed(self._vertices[~inside])
         blocked, rims = np.zeros((len(self._x), dimension, dimension)), []
         for each in facets if dimension > 1 else ():
             normals, outwards = _facet_geometry(self._x[each])
-            blocked += self._summed(
-                each, np.repeat(_outer(normals)[:, None], each.shape[1], axis=1)
-            )
+            blocked += self._summed(each, _outer(normals)[:, None].repeat(each.shape[1], axis=1))
             total = self._summed(each, np.linalg.norm(outwards, axis=2)).clip(1e-300)
             rims.append(self._summed(each, outwards) / total[:, None])
         rows = np.flatnonzero(blocked.any(axis=(1, 2)))
@@ -235,14 +223,6 @@ class _Fitter:
         own = self._mesh.topology.index_map(self._dimension - 1).size_local
         cells, sides = sides_of(self._mesh, facets[facets < own])
         return cell_nodes(self._mesh)[cells[:, None], reference_cell.facets(self._type)[sides]]
-
-    def _marked(self, nodes: NDArray) -> NDArray[np.bool_]:
-        """For each node, whether any rank lists it."""
-        return self._summed(nodes, np.ones(nodes.shape)) > 0
-
-    def _summed(self, nodes: NDArray, values: Array) -> Array:
-        """For each node, the sum over all ranks of the values that are listed with it."""
-        return summed_over_ranks(self._mesh.geometry.index_map(), nodes, values)
 
 
 def _outer(vectors: Array) -> Array:
@@ -264,8 +244,7 @@ def _facet_geometry(corners: Array) -> tuple[Array, Array]:
         return outwards[:, 0, ::-1] * [1, -1], outwards / lengths
     normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
     normals /= np.linalg.norm(normals, axis=1, keepdims=True)
-    before, after = (
-        ([2, 0, 1], [1, 2, 0]) if corners.shape[1] == 3 else ([1, 0, 3, 2], [2, 3, 0, 1])
-    )
+    is_triangle = corners.shape[1] == 3
+    before, after = ([2, 0, 1], [1, 2, 0]) if is_triangle else ([1, 0, 3, 2], [2, 3, 0, 1])
     across = np.cross(corners[:, after] - corners[:, before], normals[:, None])
     return normals, across * np.sign((across * outwards).sum(axis=2, keepdims=True))

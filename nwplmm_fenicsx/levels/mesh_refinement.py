@@ -24,13 +24,19 @@ from nwplmm_fenicsx.spaces.cells import cell_nodes, node_coordinates
 
 @dataclass(frozen=True)
 class MeshRefinementThresholds:
-    """When a refined mesh is partitioned again, and how ties between edges are broken."""
+    """How a mesh is bisected and partitioned, and how far its under-resolved data are refined."""
 
     imbalance: float = 1.25
     """The cells are partitioned again when one rank has this many times the mean number."""
     stretch: float = 0.01
     """DOLFINx bisects the longest edge first, and breaks a tie by the vertices' numbers. It gets
     a mesh stretched from its centre by this fraction, so that mirror images break ties alike."""
+    data_growth: int = 2
+    """Refining for the data may multiply the unknowns by this, or by more in its first step."""
+    extra_dofs: int = 3000
+    """Refining for the data may add so many more unknowns, which cost little."""
+    part_of_max_dofs: float = 0.25
+    """Refining for the data may use this fraction of `max_dofs`, so an enriched level fits too."""
 
 
 THRESHOLDS = MeshRefinementThresholds()
@@ -57,8 +63,7 @@ def refined_domain(
 ) -> tuple[Domain, ParentCellMap]:
     """Halve the edges of the marked own cells, or of all unless `can_refine_locally`. Collective.
 
-    A reflection or rotation about the `centre` that keeps the mesh and the marks keeps the new
-    mesh.
+    A symmetry about the `centre` that keeps the mesh and the marks keeps the new mesh too.
     """
     mesh = domain.mesh
     if can_refine_locally(domain):
@@ -74,9 +79,8 @@ def refined_domain(
     # The named parts are found at once, or each mesh would keep all earlier ones alive.
     named = {name: cell_map.facets(facets) for name, facets in domain.boundaries.items()}
     regions = {name: cell_map.cells(cells) for name, cells in domain.regions.items()}
-    return replace(
-        domain, mesh=cell_map.new, boundaries=named, regions=regions, find_parent=None
-    ), cell_map
+    fine = replace(domain, mesh=cell_map.new, boundaries=named, regions=regions, find_parent=None)
+    return fine, cell_map
 
 
 def _order(mesh: Mesh) -> int:
@@ -115,9 +119,8 @@ def _bisected(mesh: Mesh, marked: NDArray[np.bool_], centre: NDArray) -> ParentC
     outer = coarse.geometry.x[cell_nodes(coarse)[parents]]
     edges, offsets = outer[:, 1:] - outer[:, :1], fine.geometry.x[cell_nodes(fine)] - outer[:, :1]
     corners = np.linalg.solve(edges @ edges.swapaxes(1, 2), edges @ offsets.swapaxes(1, 2))
-    return ParentCellMap(
-        mesh, fine, _origins(coarse)[parents], np.rint(2 * corners.swapaxes(1, 2)) / 2
-    )
+    corners = np.rint(2 * corners.swapaxes(1, 2)) / 2
+    return ParentCellMap(mesh, fine, _origins(coarse)[parents], corners)
 
 
 def _balanced(cell_map: ParentCellMap) -> ParentCellMap:
@@ -128,9 +131,7 @@ def _balanced(cell_map: ParentCellMap) -> ParentCellMap:
         return cell_map
     axes = node_coordinates(cell_map.old).shape[1]
     partitioned = _straight_copy(mesh, mesh.geometry.x[:, :axes], balance=True)
-    rows = (
-        fetched(comm, each, _origins(partitioned)) for each in (cell_map.parents, cell_map.corners)
-    )
+    rows = (fetched(comm, x, _origins(partitioned)) for x in (cell_map.parents, cell_map.corners))
     return ParentCellMap(cell_map.old, partitioned, *rows)
 
 
@@ -147,10 +148,6 @@ def _with_geometry(cell_map: ParentCellMap, domain: Domain) -> Mesh:
     positions.x.scatter_forward()
     # A new vertex lies just off its surface, so the facets that belong there are found as children.
     for surface in domain.surfaces:
-        entities = entities_on(old, surface)
-        if nodes.shape[2] == old.topology.dim:
-            entities = cell_map.facets(entities)
-        else:
-            entities = cell_map.cells(entities)
-        project_nodes(positions, surface, entities)
+        children = cell_map.facets if nodes.shape[2] == old.topology.dim else cell_map.cells
+        project_nodes(positions, surface, children(entities_on(old, surface)))
     return curved_mesh(positions, order)

@@ -84,10 +84,9 @@ class ParentCellMap:
     @cached_property
     def _child_types(self) -> list[tuple[NDArray, NDArray]]:
         """The few positions that a child can have in its parent, each with its new cells."""
-        halves = np.rint(2 * self.corners).reshape(
-            len(self.parents), math.prod(self.corners.shape[1:])
-        )
-        codes = halves.astype(np.int64) @ 3 ** np.arange(halves.shape[1])
+        count = math.prod(self.corners.shape[1:])
+        halves = np.rint(2 * self.corners).reshape(-1, count)
+        codes = halves.astype(np.int64) @ 3 ** np.arange(count)
         order = np.argsort(codes, kind="stable")
         groups = np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)
         return [(self.corners[cells[0]], cells) for cells in groups if len(cells)]

@@ -26,9 +26,9 @@ def prolongation(
     Either both spaces lie on one mesh, or both have degree 1 and `parents` relates their vertices.
     """
     numbers, owned, parts = dof_numbers(coarse).astype(PETSc.IntType), _owned(fine), []
-    places = np.arange(owned + fine.dofmap.index_map.num_ghosts * fine.dofmap.index_map_bs)
+    positions = np.arange(owned + fine.dofmap.index_map.num_ghosts * fine.dofmap.index_map_bs)
     for low, high in zip(components_of(coarse), components_of(fine), strict=True):
-        sources, rows = numbers[low.positions], places[high.positions]
+        sources, rows = numbers[low.positions], positions[high.positions]
         if parents is None:
             rows, columns, weights = _between_degrees(low, high, sources, rows)
         else:
@@ -46,10 +46,10 @@ def prolongation(
 def _between_degrees(low: Component, high: Component, sources: NDArray, rows: NDArray) -> Rows:
     """The rows of one component, for two degrees on the same mesh."""
     dofmap = high.space.dofmap
-    cells, places = locate_in_table(dofmap.list, dofmap.index_map.size_local)
+    cells, positions = locate_in_table(dofmap.list, dofmap.index_map.size_local)
     elements = [each.space.ufl_element().basix_element for each in (low, high)]
     table = basis(elements[0], elements[1].points)[0]
-    return rows[: len(cells)], sources[low.space.dofmap.list[cells]], table[places]
+    return rows[: len(cells)], sources[low.space.dofmap.list[cells]], table[positions]
 
 
 def _between_meshes(

@@ -27,7 +27,7 @@ def rediscretized(
     parents: ParentCellMap,
     degree: int,
 ) -> Model:
-    """Write a model on a refined domain, with at least the degree's usual rule. Collective."""
+    """Write a model on a refined domain, with at least the default quadrature. Collective."""
     min_rule = usual_quadrature(degree)
     if isinstance(model, EquationModel):
         rule = max(model.discretization.quadrature_degree or 0, min_rule)
@@ -40,14 +40,7 @@ def rediscretized(
         lifting = functional.function(functional.dofs.vector(functional.dofs.zeros()))
         values = parents.prolong(lifting, space)
     conditions = with_values(dirichlet_conditions(space, facets), values)
-    return _with_space(model, domain, space, conditions, parents, min_rule)
-
-
-def on_coarser_space(
-    model: FormModel, domain: Domain, space: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]
-) -> FormModel:
-    """Write a UFL energy on a coarser space. If it `has_mesh_data`, the mesh must stay the same."""
-    return _with_space(replace(model, measures={}), domain, space, bcs, None, None)
+    return with_space(model, domain, space, conditions, parents, min_rule)
 
 
 def has_mesh_data(model: Model) -> bool:
@@ -76,18 +69,19 @@ def why_tied_to_mesh(model: Model) -> str | None:
     return None
 
 
-def _with_space(
+def with_space(
     model: FormModel,
     domain: Domain,
     space: fem.FunctionSpace,
     bcs: Sequence[fem.DirichletBC],
-    parents: ParentCellMap | None,
-    min_rule: int | None,
+    parents: ParentCellMap | None = None,
+    min_rule: int | None = None,
 ) -> FormModel:
     """Write all forms of a model with their unknown in another space. Collective.
 
-    With `parents`, the forms' functions and mesh tags are prolonged to the new mesh. With
-    `min_rule`, each integral gets a quadrature rule of at least this degree.
+    With `parents`, the forms' functions and mesh tags are prolonged to the new mesh. Without
+    them, a model that `has_mesh_data` must stay on its mesh. With `min_rule`, each integral gets a
+    quadrature rule of at least this degree.
     """
     mesh, new_tags = space.mesh, dict[int, MeshTags]()
     new: dict[Any, Any] = {model.u: fem.Function(space)}

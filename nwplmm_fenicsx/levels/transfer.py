@@ -1,6 +1,5 @@
 """Interpolates a function in another degree, or on any other mesh of the same domain."""
 
-from dataclasses import dataclass
 from typing import Any
 
 from mpi4py import MPI
@@ -12,18 +11,8 @@ from dolfinx import fem
 from nwplmm_fenicsx.errors import InputError
 from nwplmm_fenicsx.spaces.cells import BATCH, Cells, node_coordinates
 
-
-@dataclass(frozen=True)
-class TransferThresholds:
-    """How the points of one mesh are located in another."""
-
-    sample_cells: int = 2000
-    """About so many cells of the old mesh are checked to lie within the new mesh."""
-    inward_shift: float = 1e-4
-    """Where the function jumps, a node takes the value from this fraction inside its own cell."""
-
-
-THRESHOLDS = TransferThresholds()
+SAMPLE_CELLS = 2000  # about so many cells of the old mesh are checked to lie within the new mesh
+INWARD = 1e-4  # where the function jumps, a node takes the value from this far inside its own cell
 
 
 def transfer(function: fem.Function, space: fem.FunctionSpace) -> fem.Function:
@@ -94,10 +83,8 @@ def component_pairs(old: fem.Function, new: fem.Function) -> list[tuple[Any, Any
     """Pair the scalar components of two Lagrange functions, or raise an `InputError`."""
     for each in (old, new):
         if not is_lagrange(each):
-            element = each.ufl_element()
-            raise _refusal(
-                f"{element} is not a Lagrange element. Interpolate the function yourself"
-            )
+            why = f"{each.ufl_element()} is not a Lagrange element"
+            raise _refusal(f"{why}. Interpolate the function yourself")
     sources, targets = _components(old), _components(new)
     if len(sources) != len(targets):
         raise _refusal("only one of the two is a symmetric tensor")
@@ -109,7 +96,7 @@ def _across_meshes(function: fem.Function, result: fem.Function) -> None:
     pairs = component_pairs(function, result)
     source, target = Cells(function.function_space.mesh), Cells(result.function_space.mesh)
     # The loop below shows that the source covers the target; a sample shows the converse.
-    sample = np.arange(0, len(source.nodes), len(source.nodes) // THRESHOLDS.sample_cells + 1)
+    sample = np.arange(0, len(source.nodes), len(source.nodes) // SAMPLE_CELLS + 1)
     target.probe(source.centres[sample], source.centres[sample], source.sizes[sample], [])
     for element in dict.fromkeys(new.ufl_element() for _, new in pairs):
         olds, news = zip(*(pair for pair in pairs if pair[1].ufl_element() == element), strict=True)
@@ -118,12 +105,12 @@ def _across_meshes(function: fem.Function, result: fem.Function) -> None:
         places = np.full(len(result.x.array), -1)
         places[dofmaps[0].ravel()] = np.arange(dofmaps[0].size)
         places = places[places >= 0]
-        shift = THRESHOLDS.inward_shift * any(old.ufl_element().discontinuous for old in olds)
+        inward = INWARD * any(old.ufl_element().discontinuous for old in olds)
         for start in range(0, target.comm.allreduce(len(places), op=MPI.MAX), BATCH):
             cells, columns = np.divmod(places[start : start + BATCH], element.dim)
             reference = element.basix_element.points[columns]
             points = target.push(cells, reference)
-            anchors = target.push(cells, reference + shift * (target.middle - reference))
+            anchors = target.push(cells, reference + inward * (target.middle - reference))
             values = source.probe(points, anchors, target.sizes[cells], list(olds))
             for dofmap, column in zip(dofmaps, values.T, strict=True):
                 result.x.array[dofmap[cells, columns]] = column

@@ -19,7 +19,7 @@ from nwplmm_fenicsx.expressions.calculus import derivative
 from nwplmm_fenicsx.expressions.to_numpy import evaluate
 from nwplmm_fenicsx.expressions.tree import ZERO, Node
 from nwplmm_fenicsx.levels.energy_terms import EnergyTerm, WeakForm
-from nwplmm_fenicsx.levels.integrands import Entities, Integrand, WeightedPoints
+from nwplmm_fenicsx.levels.integrands import THRESHOLDS, Entities, Integrand, WeightedPoints
 from nwplmm_fenicsx.minimax.protocol import Array
 
 DIRICHLET_VALUES_JUMP = (
@@ -27,40 +27,17 @@ DIRICHLET_VALUES_JUMP = (
 )
 
 
-@dataclass(frozen=True)
-class CellErrorThresholds:
-    """How under-resolved cells are integrated, and how their diffusion is judged."""
-
-    max_rule: tuple[int, int, int] = (20, 10, 4)
-    """In one to three dimensions, a composite rule of higher degree costs more than it gains."""
-    shift: float = 1e-10
-    """A quadrature point on a jump may fall on either side. Both are tried, this far from it."""
-    near_jump: float = 1e-8
-    """A point may be on a jump if the level-set function has this fraction of its maximum."""
-    normal_step: float = 1e-7
-    """The step in the reference cell of the difference quotient for an interface's normal."""
-    contrast: float = 2.0
-    """Beyond this ratio of the diffusion within a cell, only the mean flux is meaningful."""
-    degenerate: float = 0.01
-    """Where the diffusion vanishes, a finite change of u meets this fraction of the cell's."""
-    sampling_rule: int = 4
-    """The range of the diffusion in a cell is sampled at the points of a rule of this degree."""
-
-
-THRESHOLDS = CellErrorThresholds()
-
-
 @dataclass(frozen=True, eq=False)
 class DataErrors:
     """The errors from under-resolved data: four arrays over the own cells, and two loads."""
 
     underresolved: NDArray[np.bool_]
-    change: Array
-    """What exact integration adds to the energy, minus what a kink in u would then gain."""
+    consistency: Array
+    """What exact integration adds to the energy, minus what u would then save by a kink."""
     uncertainty: Array
-    """The uncertainty of the `change`."""
-    fine_scale_gain: Array
-    """The energy that functions within the cell would gain from the rest of the missed residual."""
+    """The uncertainty of the `consistency` error."""
+    local_error: Array
+    """The energy by which u would respond within the cell to the rest of the missed residual."""
     source_load: Array
     """The part of the source that the rule misses, as a load on this rank's unknowns."""
     flux_load: Array
@@ -102,22 +79,23 @@ class UnderresolvedCells:
         sampler, exact, cells = self._sampler, self._exact, self._cells
         values = sampler.at(exact.points, term.names)
 
-        def by_gauss(degree: int, shift: float) -> Array:
-            points, _, weights = self._integrand.gauss_rule(self._entities, degree, shift)
+        def by_gauss(degree: int, offset: float) -> Array:
+            points, _, weights = self._integrand.gauss_rule(self._entities, degree, offset)
             density = evaluate(term.density, sampler.at(points, term.density.names))
             return np.asarray((weights * density).sum(axis=1))
 
         errors.underresolved[cells] = True
-        errors.change[cells] += self._integral(evaluate(term.density, values)) - by_gauss(rule, 0.0)
+        integral = self._integral(evaluate(term.density, values))
+        errors.consistency[cells] += integral - by_gauss(rule, 0.0)
         for degree in filter(self._may_hit_a_jump, {term.degree, rule}):
-            ahead, behind = (by_gauss(degree, sign * THRESHOLDS.shift) for sign in (1, -1))
+            ahead, behind = (by_gauss(degree, sign * THRESHOLDS.displacement) for sign in (1, -1))
             errors.uncertainty[cells] += abs(ahead - behind)
         projected = _Projection(term, self._entities, self._degree - 1, exact)
         for number, weak in enumerate(term.weak_forms):
             if weak.source is not ZERO:
                 source = evaluate(weak.source, values) - projected(weak.source)
                 least_diffusion, _ = self._diffusion_range(number)
-                errors.fine_scale_gain[cells] += self._source_gain(source) / least_diffusion
+                errors.local_error[cells] += self._source_gain(source) / least_diffusion
                 load = source * exact.weights
                 sampler.add_load(errors.source_load, exact.points, number, load, None)
             if self._entities.side is None and any(each is not ZERO for each in weak.flux):
@@ -131,8 +109,8 @@ class UnderresolvedCells:
         """
         sampler, (formula,) = self._sampler, self._integrand.functions
         axes = range(len(sampler.coordinates))
-        own, *slopes = (sampler.name_of(u._replace(axis=axis)) for axis in (None, *axes))
-        values = sampler.at(self._exact.points, {*formula.names, own, *slopes})
+        value, *slopes = (sampler.name_of(u._replace(axis=axis)) for axis in (None, *axes))
+        values = sampler.at(self._exact.points, {*formula.names, value, *slopes})
         for function in self._integrand.features.level_sets:
             above, below = (self._integral(way * evaluate(function, values) > 0) for way in (1, -1))
             crossed = self._entities._replace(cells=self._cells[(above > 0) & (below > 0)])
@@ -142,11 +120,10 @@ class UnderresolvedCells:
             evaluate(derivative(formula, x), values) ** 2 + values[slope] ** 2
             for x, slope in zip(sampler.coordinates, slopes, strict=True)
         )
-        gap = self._integral((evaluate(formula, values) - values[own]) ** 2)
+        gap = self._integral((evaluate(formula, values) - values[value]) ** 2)
         errors.underresolved[self._cells] = True
-        errors.uncertainty[self._cells] += self._diffusion_range(0)[1] * np.sqrt(
-            gap * self._integral(np.asarray(steepness))
-        )
+        norms = np.sqrt(gap * self._integral(np.asarray(steepness)))
+        errors.uncertainty[self._cells] += self._diffusion_range(0)[1] * norms
 
     def _may_hit_a_jump(self, degree: int) -> bool:
         """Whether a point of the rule of this degree lies on an interface, or very near one."""
@@ -166,14 +143,14 @@ class UnderresolvedCells:
     def _add_flux(
         self, errors: DataErrors, weak: WeakForm, values: dict[str, Array], projected: "_Projection"
     ) -> Array:
-        """Add the energy that a kink of u at the interface would gain, as in a laminate.
+        """Add the energy that u would save (its gain) by a kink at an interface, as in a laminate.
 
         If there is no single interface, a bound on any gain is added. The result is the missed
-        flux, as the problem's own space would feel it.
+        flux, as it acts on the finite element space.
         """
         cells, normals = self._cells, self._normals()
-        own = reduce(np.minimum, map(projected.samples, weak.diagonal))
-        mean_only = own.max(axis=1) > THRESHOLDS.contrast * own.min(axis=1)
+        sampled = reduce(np.minimum, map(projected.samples, weak.diagonal))
+        mean_only = sampled.max(axis=1) > THRESHOLDS.contrast * sampled.min(axis=1)
         flux = np.stack([evaluate(x, values) - projected(x, mean_only) for x in weak.flux], axis=2)
         if normals is None:
             diffusion = reduce(np.minimum, (evaluate(x, values) for x in weak.diagonal))
@@ -187,17 +164,16 @@ class UnderresolvedCells:
             ]
             diffusion = np.sum(parts, axis=0)
             across = normals * (flux * normals).sum(axis=2, keepdims=True)
-        mean = projected.mean(own)[self._rows, None]
-        diffusion = np.where(
-            diffusion > 0, diffusion, np.where(mean > 0, THRESHOLDS.degenerate * mean, np.inf)
-        )
+        mean = projected.mean(sampled)[self._rows, None]
+        if_degenerate = np.where(mean > 0, THRESHOLDS.degenerate * mean, np.inf)
+        diffusion = np.where(diffusion > 0, diffusion, if_degenerate)
         gain, ratio = (across**2).sum(axis=2) / (2 * diffusion), mean / diffusion
-        errors.change[cells] -= self._integral(gain)
-        # In a stiff sliver the gain nearly undoes the change, and only what is left is uncertain.
+        errors.consistency[cells] -= self._integral(gain)
+        # In a stiff sliver the gain nearly undoes the rule's error, and only the rest is uncertain.
         uncertain = gain if normals is None else gain * np.minimum(ratio, 1)
         errors.uncertainty[cells] += self._integral(uncertain)
         along = sum(self._integral(each) ** 2 for each in np.moveaxis(flux - across, 2, 0))
-        errors.fine_scale_gain[cells] += along / self._integral(diffusion + mean)
+        errors.local_error[cells] += along / self._integral(diffusion + mean)
         return np.asarray(flux + across * (ratio[..., None] - 1))
 
     def _normals(self) -> Array | None:
@@ -243,7 +219,7 @@ class UnderresolvedCells:
             inside = np.isin(self._cells, entities.cells) & (entities.side is None)
             if inside.any() and any(each is not ZERO for each in diagonal):
                 cells = Entities(self._cells[inside], None)
-                points = term.integrand.gauss_rule(cells, THRESHOLDS.sampling_rule).points
+                points = term.integrand.gauss_rule(cells, 4).points  # a sample of each cell
                 values = np.nan_to_num(
                     [evaluate(x, self._sampler.at(points, x.names)) for x in diagonal]
                 )
@@ -255,7 +231,7 @@ class UnderresolvedCells:
 
 
 class _Projection:
-    """The projection onto polynomials that the problem's own quadrature rule amounts to."""
+    """The projection onto polynomials that the original quadrature rule amounts to."""
 
     def __init__(
         self, term: EnergyTerm, entities: Entities, degree: int, exact: WeightedPoints
@@ -271,12 +247,12 @@ class _Projection:
             values = basix.tabulate_polynomials(basix.PolynomialType.legendre, cell, degree, flat)
             return np.asarray(values).T.reshape(*at.shape[:-1], -1)
 
-        weighted = (own := table(reference[0])).T * self._weights[:, None]
-        self._fit, self._table = np.linalg.solve(weighted @ own, weighted), table(exact.reference)
+        weighted = (gauss := table(reference[0])).T * self._weights[:, None]
+        self._fit, self._table = np.linalg.solve(weighted @ gauss, weighted), table(exact.reference)
         self._rows = np.searchsorted(entities.cells, exact.points.cells)
 
     def samples(self, node: Node) -> Array:
-        """Evaluate a function at the points of the problem's own rule."""
+        """Evaluate a function at the points of the original rule."""
         return evaluate(node, self._values)
 
     def mean(self, samples: Array) -> Array:

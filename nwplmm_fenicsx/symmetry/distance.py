@@ -48,6 +48,8 @@ class DistanceThresholds:
     """No solution is taken to be more uncertain than this fraction of its norm."""
     mesh_energy: float = 1e-5
     """The fraction by which the energies of copies differ if the mesh has all symmetries."""
+    nearly_converged: float = 1e-6
+    """An iterate is compared with solutions once ‖g‖² is below this fraction of its energy."""
     domain_energy: float = 2e-3
     """The fraction by which the energies of resolved copies differ if the mesh lacks a symmetry."""
     energy_per_roughness_squared: float = 1 / 3

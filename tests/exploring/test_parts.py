@@ -94,7 +94,7 @@ def test_where_zero_is_no_solution_the_searches_start_from_the_minimum():
     run(Exploration(examiner, MPI.COMM_SELF, [], {}), Limits(count=3))
     catalogue, searcher = examiner.catalogue, examiner.searcher
     assert catalogue.solutions["u1"].morse_index == 0
-    proposer = Proposer(catalogue, searcher.functional.dofs, searcher.landscape, {"": 9})
+    proposer = Proposer(catalogue, searcher, {"": 9})
     proposals = [proposer.propose("new", None) for _ in range(30)]
     bases = {(parent, search.base) for parent, search in proposals if search.index is None}
     assert bases - {("", None)} == {(name, "u1") for name in catalogue.entries}

@@ -163,8 +163,7 @@ def test_the_solve_in_the_enriched_space_refuses_what_it_cannot_do(monkeypatch):
     space = enriched_space.EnrichedSpace(level.functional, level.domain)
     with pytest.raises(SolverError, match="undefined"):
         space.solve(space.dofs.vector(space.dofs.zeros() + np.nan), 1.0)
-    limits = enriched_space.EnrichmentThresholds(max_iterations=2)
-    monkeypatch.setattr(enriched_space, "THRESHOLDS", limits)
+    monkeypatch.setattr(enriched_space, "MAX_ITERATIONS", 2)
     with pytest.raises(SolverError, match="did not settle in 2 iterations"):
         space.solve(space.dofs.vector(space.dofs.zeros() + 1), 1.0)
 
