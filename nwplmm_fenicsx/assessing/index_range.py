@@ -88,7 +88,7 @@ def _error_through_u(solution: Solution, spectra: LevelSpectra, *, bar_was_sough
     u = vector_from(functional, solution.u)
     square = spectra.squared_variation(u)
     if functional.principal:
-        square *= functional.principal.move_to(functional.values(u).copy())
+        square *= functional.principal.set_u(functional.values(u).copy())
     return THRESHOLDS.bar_factor * solution.energy_error / (square or np.inf)
 
 
@@ -100,7 +100,7 @@ def _residuals_settle(
     if not (known.complete and solution.energy_error) or spectra.has_underresolved_cells:
         return False
     u = vector_from(functional, solution.u)
-    if functional.principal or functional.normed_at(u) is not functional:
+    if functional.principal or functional.with_norm_at(u) is not functional:
         return False
     # The smooth errors stand for those of the quadrature rule and of a curved boundary.
     rest = known.smooth_errors + known.pinning_given(through_u / THRESHOLDS.bar_factor) + through_u

@@ -60,8 +60,7 @@ def coarseness(problem: ParametrizedProblem, state: State) -> float:
     """
     functional = problem.at(state.point.parameter)
     ratios = (
-        reaction_strength(functional, problem.hessian(state.point))
-        / functional.matrix.getDiagonal()
+        reaction_strength(functional, problem.hessian(state.point)) / functional.gram.getDiagonal()
     )
     # For a quasilinear energy, the inner product says nothing of a node's stiffness.
     strongest = 0.0 if functional.principal else ratios.norm(PETSc.NormType.INFINITY)

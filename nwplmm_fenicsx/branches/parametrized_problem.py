@@ -114,7 +114,7 @@ class ParametrizedProblem:
         self.generic_functional = level.functional.at(self.generic)
         """The functional at the generic value, with the first inner product."""
         dofs = self.generic_functional.dofs
-        self._ones = dofs.vector(dofs.zeros() + 1)
+        self._ones = dofs.ones()
         self.weights = dofs.weighted(self._ones)
         """The fraction of the domain that each unknown stands for."""
         self.weights.scale(1 / self.weights.sum())
@@ -142,7 +142,7 @@ class ParametrizedProblem:
         """The smoothest function, another smooth one and an oscillating one, each of norm 1."""
         # The probes' curvatures, and E″ times the first probe, when the inner product was made.
         self._fitted, self._image = np.ones(3), functional.dual(self.probes[0])
-        diagonal, bump = functional.matrix.getDiagonal() * self._ones, self.probes[0]
+        diagonal, bump = functional.gram.getDiagonal() * self._ones, self.probes[0]
         self._rounding, self._noise = EPSILON * self.dual_norm(diagonal), 0.0
         self.eigenvalue_rounding = THRESHOLDS.eigenvalue_rounding * float(bump.dot(diagonal * bump))
         """The rounding error of the Hessian's lowest eigenvalues."""
@@ -183,7 +183,7 @@ class ParametrizedProblem:
     def renew_inner_product(self, point: Point) -> None:
         """Make an inner product that suits the point. Raises `InputError` if there is none."""
         functional = self.at(point.parameter)
-        centre = functional.constants_in(functional.values(point.u))
+        centre = functional.dofs.constants_in(functional.values(point.u))
         level = Level(self._level.model.at(point.parameter, centre))
         level.functional.adopt_lifting(self.generic_functional)
         Searcher(level.functional, self.settings)  # this sets the linear solver up
@@ -199,7 +199,7 @@ class ParametrizedProblem:
     def _fit_to(self, level: Level, point: Point) -> None:
         functional = level.functional
         if self.quasilinear:
-            functional = functional.at(point.parameter).normed_at(point.u)
+            functional = functional.at(point.parameter).with_norm_at(point.u)
         self._use(level, functional)
         self._fitted = self.curvatures(point, self.probes)
         self._image = self.hessian(point) @ self.probes[0]

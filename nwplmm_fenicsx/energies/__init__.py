@@ -6,5 +6,5 @@ definition of a problem, from which a functional is built. This package is inter
 
 Here a "trace" is a run of continuation, by the function `trace`, and never a boundary value. The
 "shift" is the multiple of ∫ u v that is added to an inner product. It is chosen in
-`equations/semilinear.py` for an equation, and in `forms/definiteness.py` for a UFL energy.
+`equations/semilinear.py` for an equation, and in `shift_fitting.py` for a UFL energy.
 """

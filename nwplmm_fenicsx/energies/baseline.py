@@ -14,10 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nwplmm_fenicsx.energies.ranges import Range, global_range
 from nwplmm_fenicsx.minimax.protocol import Array
 from nwplmm_fenicsx.spaces.components import Component
-from nwplmm_fenicsx.spaces.dofs import Dofs
+from nwplmm_fenicsx.spaces.dofs import Dofs, Range
 
 
 @dataclass(frozen=True)
@@ -25,17 +24,19 @@ class BaselineThresholds:
     """When a constant counts as large. Distances are fractions of the constant."""
 
     near: float = 1 / 16
-    """A constant is large if the equation is nonlinear this close to it. That costs a digit."""
+    """A constant is large if the equation is nonlinear this close to it. u then loses a digit."""
     within: float = 1 / 4
-    """This distance is close enough for an equation that is `steeper` on the way to u = 0."""
+    """All solutions must lie this close to a baseline. An equation that is steep on the way to
+    u = 0 need only be nonlinear this close to it."""
     steeper: float = 16.0
-    """A secant to u = 0 that is so many times steeper than the tangent makes E″(0) useless."""
+    """An equation is steep if its secant to u = 0 is so many times steeper than its tangent at the
+    constant. That makes E″(0) useless as an inner product."""
     nonlinear: float = 0.5
     """An equation is nonlinear over a distance within which its slope changes by this fraction."""
     tangent_step: float = 1e-8
-    """The step of the difference quotient for the tangent, which is the root of the rounding."""
+    """The step of the difference quotient for the tangent, near the square root of epsilon."""
     least_amplitude: float = 1e-7
-    """No amplitude is taken to be smaller than this, which is ten such steps."""
+    """No amplitude is taken to be smaller than this, which is ten times `tangent_step`."""
     wave_amplitude: float = 1e-5
     """The amplitude of the cosine that measures a UFL energy's stiffness. It is nearly linear."""
     rounding: float = 1e-15
@@ -57,37 +58,33 @@ class Baseline(NamedTuple):
 
     @property
     def value(self) -> float:
-        """The constant of the largest absolute value, or 0 if there is no baseline."""
+        """The constant that is farthest from 0, or 0 if there is no baseline."""
         return max(self.values, key=abs, default=0.0)
 
 
 NO_BASELINE = Baseline((), 0.0)
 
-
-class MeanEquation(NamedTuple):
-    """An equation averaged over the domain, at constant u. Both functions are collective."""
-
-    force: Callable[[float], float]
-    """Gives -⟨E′(u), 1⟩ / volume, which is the mean of f - potential u, with the fluxes."""
-    stiffness: Callable[[float], float]
-    """Gives roughly the lowest positive eigenvalue of the diffusion term."""
+type OfConstant = Callable[[float], float]
+"""A collective function of a constant u."""
 
 
 def find_baseline(
-    zeros: Collection[Range], dirichlet: Range | None, equation: MeanEquation
+    zeros: Collection[Range], dirichlet: Range | None, force: OfConstant, stiffness: OfConstant
 ) -> Baseline:
     """Return the baseline of one component, or `NO_BASELINE`. Collective.
 
     `zeros` has the values of u at which linear subexpressions of the equation vanish, such as 300
     for u - 300. `dirichlet` has the Dirichlet values. Each is given by its range over the domain.
+    `force` gives -⟨E′(u), 1⟩ / volume, which is the mean of f - potential u, with the fluxes.
+    `stiffness` gives roughly the lowest positive eigenvalue of the diffusion term.
     """
     if dirichlet is not None and not is_narrow(dirichlet):
         return NO_BASELINE
-    equation = equation._replace(force=cache(equation.force))
+    force = cache(force)
     for value in _candidates(zeros, dirichlet):
-        if dirichlet is None and not _confines_solutions(value, zeros, equation.force):
+        if dirichlet is None and not _confines_solutions(value, zeros, force):
             continue
-        if amplitude := _amplitude(value, equation, has_dirichlet=dirichlet is not None):
+        if amplitude := _amplitude(value, force, stiffness, has_dirichlet=dirichlet is not None):
             return Baseline((value,), amplitude)
     return NO_BASELINE
 
@@ -117,9 +114,7 @@ def roundest(span: Range) -> float:
     return next(each for each in rounded if span[0] - slack <= each <= span[1] + slack)
 
 
-def _confines_solutions(
-    value: float, zeros: Collection[Range], force: Callable[[float], float]
-) -> bool:
+def _confines_solutions(value: float, zeros: Collection[Range], force: OfConstant) -> bool:
     """Tell whether an equation without Dirichlet values has its solutions only near this value."""
     if force(0.0) == 0:
         return False
@@ -133,22 +128,24 @@ def _confines_solutions(
     return bool(force(value) == 0 or signs[0] | signs[1] | {np.sign(force(value))} >= {-1, 1})
 
 
-def _amplitude(value: float, equation: MeanEquation, *, has_dirichlet: bool) -> float | None:
+def _amplitude(
+    value: float, force: OfConstant, stiffness_at: OfConstant, *, has_dirichlet: bool
+) -> float | None:
     """Return a typical size of u - value, or None if that is not small beside the value."""
-    size, here, limits = abs(value), equation.force(value), THRESHOLDS
+    size, here, limits = abs(value), force(value), THRESHOLDS
 
     def secants(distance: float) -> Array:
-        return np.array([(equation.force(value + t) - here) / t for t in (distance, -distance)])
+        return np.array([(force(value + t) - here) / t for t in (distance, -distance)])
 
     if not math.isfinite(here):
         return None
     tangents = np.nan_to_num(secants(limits.tangent_step * size))
-    slope, stiffness = float(np.abs(tangents).min()), equation.stiffness(value)
+    slope, stiffness = float(np.abs(tangents).min()), stiffness_at(value)
 
     def is_nonlinear(distance: float) -> bool:
         return not np.ptp([*tangents, *secants(distance)]) <= limits.nonlinear * (stiffness + slope)
 
-    is_steep = abs(equation.force(0.0) - here) > limits.steeper * (stiffness + slope) * size
+    is_steep = abs(force(0.0) - here) > limits.steeper * (stiffness + slope) * size
     if is_nonlinear(distance := (limits.within if is_steep else limits.near) * size):
         while distance > limits.least_amplitude * size and is_nonlinear(distance):
             distance *= limits.within
@@ -163,7 +160,6 @@ def _amplitude(value: float, equation: MeanEquation, *, has_dirichlet: bool) -> 
 
 def dirichlet_range(dofs: Dofs, values: Array | None, component: Component) -> Range | None:
     """Return the range of a component's Dirichlet values, or None if it has none. Collective."""
-    (inside := dofs.zeros())[component.positions] = 1.0
-    nodes = dofs.held[inside[dofs.held] > 0]
-    span = global_range(dofs.comm, np.zeros(len(nodes)) if values is None else values[nodes])
+    nodes = np.intersect1d(dofs.owned_by(component), dofs.dirichlet)
+    span = dofs.range(np.zeros(len(nodes)) if values is None else values[nodes])
     return span if np.isfinite(span).all() else None

@@ -1,9 +1,7 @@
 """Parses formulas in the coordinates and the parameters, and evaluates them in NumPy or UFL."""
 
-import copy
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Self
 
 import numpy as np
 import ufl
@@ -13,6 +11,7 @@ from numpy.typing import NDArray
 from ufl.core.expr import Expr
 
 from nwplmm_fenicsx.domains.domain import Domain
+from nwplmm_fenicsx.domains.local_mesh import own_cell_count
 from nwplmm_fenicsx.errors import InputError, unknown
 from nwplmm_fenicsx.expressions.parser import parse
 from nwplmm_fenicsx.expressions.to_numpy import evaluate
@@ -31,16 +30,14 @@ type Parameters = Mapping[str, float | fem.Function]
 def parameters_on(domain: Domain, given: Mapping[str, Parameter]) -> Parameters:
     """Turn the parameters that are given by regions into functions on the mesh. Collective."""
     return {
-        name: _by_regions(domain, value, f"parameters.{name}")
-        if isinstance(value, Mapping)
-        else value
-        for name, value in given.items()
+        name: _by_regions(domain, x, f"parameters.{name}") if isinstance(x, Mapping) else x
+        for name, x in given.items()
     }
 
 
 def _by_regions(domain: Domain, given: Mapping[str, float], key: str) -> fem.Function:
     mesh, function = domain.mesh, fem.Function(fem.functionspace(domain.mesh, ("DG", 0)))
-    values = np.full(mesh.topology.index_map(mesh.topology.dim).size_local, np.nan)
+    values = np.full(own_cell_count(mesh), np.nan)
     for region, value in given.items():
         if region in domain.regions:
             before = values[domain.regions[region]]
@@ -72,20 +69,13 @@ class Coefficients:
 
     def __init__(self, mesh: Mesh, parameters: Parameters) -> None:
         self._mesh, self.parameters = mesh, parameters
-        self.regional = {
-            name: value for name, value in parameters.items() if isinstance(value, fem.Function)
-        }
+        self.regional = {key: x for key, x in parameters.items() if isinstance(x, fem.Function)}
+        self._numbers = {key: x for key, x in parameters.items() if key not in self.regional}
         self._axes = "xyz"[: node_coordinates(mesh).shape[1]]
 
-    def updated(self, numbers: Mapping[str, float]) -> Self:
+    def updated(self, numbers: Mapping[str, float]) -> "Coefficients":
         """Return a copy in which some parameters are added, or have new values."""
-        other = copy.copy(self)
-        other.parameters = {**self.parameters, **numbers}
-        return other
-
-    @property
-    def _numbers(self) -> dict[str, float]:
-        return {name: value for name, value in self.parameters.items() if name not in self.regional}
+        return Coefficients(self._mesh, {**self.parameters, **numbers})
 
     def parse(
         self, source: str | float, key: str, *, unknown: bool = False, condition: bool = False
@@ -100,7 +90,7 @@ class Coefficients:
         return node
 
     def at(self, node: Node, points: Sequence[Array] | Array, /, **more: Array) -> Array:
-        """Evaluate a formula at points, given as rows x, y and z. `more` has u and `in_cells`."""
+        """Evaluate a formula at the rows x, y and z. `more` gives u and the regional values."""
         values = dict(zip("xyz", points, strict=True)) | self._numbers | more
         if "r" in node.names:
             values["r"] = np.sqrt(sum(axis * axis for axis in points[: len(self._axes)]))
@@ -117,13 +107,13 @@ class Coefficients:
     def on(
         self, node: Node, quadrature: Quadrature, at: Callable[..., Array] | None = None
     ) -> Array:
-        """Evaluate a formula at the quadrature points, with `at` or else the method of that name.
+        """Evaluate a formula at the quadrature points. `at` may replace the method `at` for that.
 
         A constant formula gives one number, and a piecewise constant one gives one for each cell.
         """
         more = {}
         if node.names & self.regional.keys():
-            cells = np.arange(len(cell_nodes(self._mesh)))[quadrature.chosen, None]
+            cells = np.arange(len(cell_nodes(self._mesh)))[quadrature.cells, None]
             more = self.in_cells(node, cells)
         if node.names & COORDINATES:
             return quadrature.evaluate(partial(at or self.at, node), **more)

@@ -81,10 +81,7 @@ class BilinearForm(_ParametrizedForm):
         return self._assembler()
 
     def apply(self, values: Array, parameter: float | None = None) -> Array:
-        """Apply the form to a local array, including its Dirichlet values.
-
-        The result is this rank's contribution, as a local array.
-        """
+        """Return this rank's part of the form's action on a local array with Dirichlet values."""
         self._fill_constant(parameter)
         return self._action(values)
 

@@ -11,7 +11,7 @@ import copy
 import math
 import weakref
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from types import MappingProxyType
 from typing import Any, NamedTuple, Self
@@ -24,15 +24,16 @@ from dolfinx import fem
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from nwplmm_fenicsx.energies import invariance
 from nwplmm_fenicsx.energies.coefficients import Parameters
 from nwplmm_fenicsx.energies.compiled_forms import BilinearForm, CompiledForm
+from nwplmm_fenicsx.energies.invariance import THRESHOLDS
 from nwplmm_fenicsx.energies.lifting import LiftedSpace, Lifting
 from nwplmm_fenicsx.energies.principal_part import PrincipalPart
-from nwplmm_fenicsx.energies.ranges import max_abs
-from nwplmm_fenicsx.energies.terms import Action, LiftedTerm, LinearTerm, ParametrizedTerm, Term
+from nwplmm_fenicsx.energies.terms import Action, LiftedTerm, LinearTerm, Term
 from nwplmm_fenicsx.linear_algebra.linear_solvers import RieszSolver
+from nwplmm_fenicsx.minimax.iterate import Evaluator
 from nwplmm_fenicsx.minimax.protocol import Array, Basis, Expansion
+from nwplmm_fenicsx.minimax.rays import ray_maximum
 from nwplmm_fenicsx.minimax.subspace import Subspace, dots, norm
 from nwplmm_fenicsx.petsc_support import Operator
 from nwplmm_fenicsx.spaces.dofs import Dofs
@@ -59,14 +60,12 @@ class CoarseLevel(NamedTuple):
 
     def prolong(self, u: PETSc.Vec) -> PETSc.Vec:
         """Prolong a coarse vector to the finer space."""
-        result = self.prolongation.createVecLeft()
-        self.prolongation.mult(u, result)
+        self.prolongation.mult(u, result := self.prolongation.createVecLeft())
         return result
 
     def restrict(self, dual: PETSc.Vec) -> PETSc.Vec:
         """Restrict a dual vector, such as a residual, from the finer space to the coarse one."""
-        result = self.prolongation.createVecRight()
-        self.prolongation.multTranspose(dual, result)
+        self.prolongation.multTranspose(dual, result := self.prolongation.createVecRight())
         return result
 
 
@@ -84,9 +83,9 @@ class FiniteElementFunctional(LiftedSpace, ABC):
     """The `Functional` of `minimax/protocol.py` on a DOLFINx space. All methods are collective."""
 
     resolution = 1e-12
-    """Energies that differ by less than this fraction cannot be told apart, for rounding."""
+    """Energies that differ by less than this fraction cannot be told apart from rounding errors."""
     parameters: Parameters = MappingProxyType({})
-    """The named numbers that seeds may use."""
+    """The user's named numbers, which the formulas of seeds may use too."""
     positive_only = False
     """Whether an equation's nonlinearity f is undefined for u < 0, and is taken as 0 there."""
     baseline_energy = 0.0
@@ -94,7 +93,7 @@ class FiniteElementFunctional(LiftedSpace, ABC):
     principal: PrincipalPart | None = None
     """The Hessian's second-order part, or None if the inner product has that same part."""
     shift_fitter: "Callable[..., FiniteElementFunctional] | None" = None
-    """The `ShiftFitter` behind `fitted_to`, if the inner product's mass term may be too large."""
+    """The `ShiftFitter` behind `with_fitted_shift`, if the shift may be too large."""
     generic: "FiniteElementFunctional | None" = None
     """In continuation, the functional at a value where the problem has no extra symmetry."""
 
@@ -108,16 +107,15 @@ class FiniteElementFunctional(LiftedSpace, ABC):
         super().__init__(lifting)
         self.parameter = None if constant is None else float(constant.value)
         """The value of the continuation parameter, or None outside continuation."""
-        self.matrix = self.inner_product.matrix
+        self.gram = self.inner_product.matrix
         """The Gram matrix of the inner product."""
         self.bcs = self.inner_product.bcs
         """The conditions `bcs` only tell which unknowns are fixed. See `boundary_values`."""
-        self.quadratic, self._quadratic_form = self.matrix, quadratic_form
-        self.terms: Sequence[ParametrizedTerm] = []
+        self.quadratic, self._quadratic_form = self.gram, quadratic_form
+        self.terms: Sequence[Term] = []
         self._constant, self._work = constant, self.dofs.zeros()
         self._coarser: CoarseLevel | None = None
-        self._measure_names: Collection[str] = ()
-        self._compiled_measures: dict[str, CompiledForm] = {}
+        self._has_measures, self._compiled_measures = False, dict[str, CompiledForm]()
 
     def at(self, parameter: float) -> Self:
         """Return the same energy for another value of the parameter. This one stays unchanged.
@@ -162,7 +160,7 @@ class FiniteElementFunctional(LiftedSpace, ABC):
         return [self.coarser, *self.coarser.functional.coarse_levels()] if self.coarser else []
 
     def use_options(self, options: Mapping[str, Any], *, inexact: bool = False) -> RieszSolver:
-        """Set up the solver with PETSc options. `rough` says that most solves are inexact."""
+        """Set up the solver with PETSc options. With `inexact`, most solves need few digits."""
         self.inner_product.choose_solver(options, inexact=inexact)
         return self.solver
 
@@ -173,23 +171,23 @@ class FiniteElementFunctional(LiftedSpace, ABC):
 
     def dual(self, u: PETSc.Vec) -> PETSc.Vec:
         """Return the dual vector (u, ·), which is the Gram matrix times u."""
-        self.matrix.mult(u, result := u.duplicate())
+        self.gram.mult(u, result := u.duplicate())
         return result
 
-    def riesz(self, functional: PETSc.Vec, accuracy: float) -> PETSc.Vec:
+    def riesz(self, dual: PETSc.Vec, accuracy: float) -> PETSc.Vec:
         """Return the Riesz representative of a dual vector. This is the inverse of `dual`."""
-        return self.solver.solve(functional, accuracy)
+        return self.solver.solve(dual, accuracy)
 
     def size(self, u: PETSc.Vec) -> float:
-        """Return the size that tolerances are relative to: the norm of u with the `offset`."""
+        """Return the size that tolerances are relative to: hypot(‖u‖, `offset`)."""
         return math.hypot(norm(self, u), self.offset)
 
     def residual(self, derivative: PETSc.Vec) -> float:
         """Return the maximum norm of the equation's pointwise residual, given E′(u)."""
-        return max_abs(self.comm, derivative.array_r / self.dofs.lumped_mass)
+        return self.dofs.max_abs(derivative.array_r / self.dofs.lumped_mass)
 
     @cached_property
-    def _lifted_terms(self) -> Sequence[Term]:
+    def _lifted_terms(self) -> Sequence[Term | LiftedTerm]:
         """The terms as functions of the vector alone, with the lift built into them."""
         if (lift := self.lift) is None:
             return self.terms
@@ -201,7 +199,7 @@ class FiniteElementFunctional(LiftedSpace, ABC):
         """Precompute what `expand` needs of a basis vector: each term's data, and perhaps Qu."""
         terms = self._lifted_terms  # computing the lift would overwrite the local array
         local = self.dofs.local(u)
-        times_q = None if self.quadratic is self.matrix else self.quadratic @ u
+        times_q = None if self.quadratic is self.gram else self.quadratic @ u
         return (*(term.sample(local) for term in terms), times_q)
 
     def expand(self, basis: Basis, coefficients: Array) -> Expansion:
@@ -222,7 +220,7 @@ class FiniteElementFunctional(LiftedSpace, ABC):
 
     def _projected_quadratic(self, basis: Basis) -> Array:
         """Return the small matrix of Q in a basis."""
-        if self.quadratic is self.matrix:
+        if self.quadratic is self.gram:
             return basis.gram
         if basis not in (known := self._projections):
             known[basis] = np.array([dots(each[-1], basis.vectors) for each in basis.samples])
@@ -253,7 +251,7 @@ class FiniteElementFunctional(LiftedSpace, ABC):
         operator = Operator(lambda x, result: proxy.apply_operator(actions, x, result))
         matrix = _Hessian()
         matrix.functional = self
-        matrix.createPython(self.matrix.getSizes(), operator, self.comm)
+        matrix.createPython(self.gram.getSizes(), operator, self.comm)
         matrix.setUp()
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         return matrix
@@ -280,7 +278,7 @@ class FiniteElementFunctional(LiftedSpace, ABC):
     def measures(self, u: PETSc.Vec) -> dict[str, float]:
         """Evaluate the user's quantities of interest, such as ∫ u². They are no UFL measures."""
         compiled = self._compiled_measures  # all values of the parameter share this dictionary
-        if self._measure_names and not compiled:
+        if self._has_measures and not compiled:
             forms = self._forms_with(self._constant)
             for name, form in forms.measures.items():
                 compiled[name] = CompiledForm(form, self._constant, forms.u)
@@ -288,30 +286,38 @@ class FiniteElementFunctional(LiftedSpace, ABC):
         sums = {name: form.scalar(self.parameter, values) for name, form in compiled.items()}
         return {name: float(self.comm.allreduce(each)) for name, each in sums.items()}
 
-    def commutes_with(self, image: invariance.VectorMap) -> bool:
+    def commutes_with(self, image: Callable[[PETSc.Vec], PETSc.Vec]) -> bool:
         """Tell whether a signed permutation of the unknowns is a symmetry of the energy."""
-        if self.lift is not None:
-            inside = self.dofs.vector(self.lift)
-            if invariance.differ(image(inside), inside):
-                return False
-        return invariance.derivative_commutes(self, self._probes, image)
+
+        def differ(a: PETSc.Vec, b: PETSc.Vec) -> bool:
+            return bool((a - b).norm() > THRESHOLDS.vector_change * b.norm())
+
+        if self.lift is not None and differ(image(lift := self.dofs.vector(self.lift)), lift):
+            return False
+        return not any(differ(self.derivative(image(u)), image(at_u)) for u, at_u in self._probes)
 
     @cached_property
-    def _probes(self) -> list[invariance.Probe]:
-        return invariance.probes_along(self, next(self.dofs.noise()))
+    def _probes(self) -> list[tuple[PETSc.Vec, PETSc.Vec]]:
+        """A large and a small multiple of a random vector, each with E′ there.
+
+        The large one is at the energy's peak, if there is one, where the nonlinear terms matter.
+        """
+        noise = next(self.dofs.noise())
+        size = ray_maximum(Evaluator(self, 0), noise) or THRESHOLDS.probe_ratio
+        return [(u := noise * x, self.derivative(u)) for x in (size, size / THRESHOLDS.probe_ratio)]
 
     @abstractmethod
-    def is_invariant_under(self, move: Isometry, sign: int) -> bool | None:
-        """Tell whether u ↦ sign u ∘ move⁻¹ leaves the data unchanged; None if that is unclear.
+    def is_invariant_under(self, isometry: Isometry, sign: int) -> bool | None:
+        """Tell whether u ↦ sign u ∘ isometry⁻¹ leaves the data unchanged; None if unclear.
 
-        `move` is a rotation, reflection or translation that maps the domain onto itself.
+        The isometry must map the domain onto itself.
         """
 
     @abstractmethod
-    def data_changes(self, move: Isometry) -> Array:
-        """Return this rank's samples of the relative change of the data under a move.
+    def data_changes(self, isometry: Isometry) -> Array:
+        """Return this rank's samples of the relative change of the data under an isometry.
 
-        The samples depend smoothly on the move wherever the data are smooth.
+        The samples depend smoothly on the isometry wherever the data are smooth.
         """
 
     @abstractmethod
@@ -327,10 +333,10 @@ class FiniteElementFunctional(LiftedSpace, ABC):
         """Whether the Dirichlet values jump, so that the exact solution has infinite energy."""
         return False
 
-    def fitted_to(self, u: PETSc.Vec) -> "FiniteElementFunctional":
-        """Return the same energy with a smaller mass term in its inner product, if u needs that."""
+    def with_fitted_shift(self, u: PETSc.Vec) -> "FiniteElementFunctional":
+        """Return the same energy with a smaller shift in its inner product, if u needs that."""
         return self.shift_fitter(self, u) if self.shift_fitter else self
 
-    def normed_at(self, u: PETSc.Vec) -> "FiniteElementFunctional":
-        """Do as `fitted_to`, but give a quasilinear energy its principal part at u as its norm."""
-        return self.fitted_to(u)
+    def with_norm_at(self, u: PETSc.Vec) -> "FiniteElementFunctional":
+        """Fit the shift to u, or give a quasilinear energy its principal part at u as its norm."""
+        return self.with_fitted_shift(u)

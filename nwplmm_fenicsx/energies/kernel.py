@@ -18,7 +18,6 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
-from nwplmm_fenicsx.energies.primitives import PRIMITIVE_RULE
 from nwplmm_fenicsx.energies.terms import Action
 from nwplmm_fenicsx.errors import SolverError
 from nwplmm_fenicsx.expressions.calculus import derivative
@@ -27,12 +26,13 @@ from nwplmm_fenicsx.expressions.to_numpy import evaluate
 from nwplmm_fenicsx.expressions.tree import ZERO, Node, hoist
 from nwplmm_fenicsx.minimax.protocol import Array
 from nwplmm_fenicsx.spaces.compilation import compile_library
+from nwplmm_fenicsx.spaces.components import Component
 from nwplmm_fenicsx.spaces.quadrature import Quadrature
 from nwplmm_fenicsx.timing import phase
 
 # These sizes affect only speed and memory, and no result.
-# A block of cells has about this many points. The widest vector register holds this many doubles.
-BLOCK_POINTS, WIDEST_VECTOR = 512, 8
+# A block of cells has about this many points. The widest SIMD register holds this many doubles.
+BLOCK_POINTS, SIMD_WIDTH = 512, 8
 # The most fields times points in a cell. Beyond that, a block falls out of the cache.
 LARGEST_CELL = 8192
 # The kernel counts the entries of a block, and the pairs of basis vectors, with 32 bits.
@@ -43,6 +43,10 @@ DOUBLE = np.dtype(np.float64)
 KEPT_POINTS, KEPT_POINTS_PER_UNKNOWN = 2_000_000, 3
 # Whether f is defined for u < 0 is tested at about this many points, and this close to u = 0.
 TESTED_POINTS, NEAR_ZERO = 1000, 1e-100
+# Without a closed form, a search takes F(u) = u Σ weight f(s u), over these rows of s and a weight.
+# This is Gauss's rule in √s, which copes with the fractional powers of u that f often has at 0.
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(10)
+PRIMITIVE_RULE = np.column_stack([((_NODES + 1) / 2) ** 2, (_NODES + 1) / 2 * _WEIGHTS])
 
 
 class Field(NamedTuple):
@@ -52,6 +56,11 @@ class Field(NamedTuple):
     """For each cell, the positions of its unknowns in a local array."""
     table: Array
     """The basis functions or their derivatives: a row for each unknown, a column for each point."""
+
+    @classmethod
+    def of(cls, component: Component, rule: Quadrature, axis: int | None = None) -> Self:
+        """Make the field of a component, or of its derivative along a reference axis."""
+        return cls(component.dofs_in(rule.cells), rule.table(component.space.ufl_element(), axis))
 
 
 @dataclass(frozen=True)
@@ -121,7 +130,7 @@ class Kernel:
         self._f, used = nodes[2], nodes[2].names & data.keys()
         self.has_finite_data = all(np.isfinite(data[name]).all() for name in used)
         """Whether the coefficients in f are finite on this rank."""
-        cells = max(BLOCK_POINTS // points // len(fields) // WIDEST_VECTOR, 1) * WIDEST_VECTOR
+        cells = max(BLOCK_POINTS // points // len(fields) // SIMD_WIDTH, 1) * SIMD_WIDTH
         sizes = {
             "FIELDS": len(fields),
             "POINTS": points,
@@ -133,11 +142,11 @@ class Kernel:
         _check_shapes(quadrature, fields, data, sizes)
         with phase("compilation"):
             self._library = compile_library(_source(sizes, density.fields, nodes, data), comm)
-        self._block, self._fields = len(fields) * points * cells, len(fields)
-        self._values = -(-quadrature.cells // cells) * self._block
+        self._block_size, self._field_count = len(fields) * points * cells, len(fields)
+        self._value_count = -(-quadrature.cell_count // cells) * self._block_size
         self._unknowns = unknowns = 1 + max(int(field.dofs.max(initial=-1)) for field in fields)
-        self._sampled = self._values <= max(KEPT_POINTS, KEPT_POINTS_PER_UNKNOWN * unknowns)
-        self._sample_size = self._values if self._sampled else unknowns
+        self._presampled = self._value_count <= max(KEPT_POINTS, KEPT_POINTS_PER_UNKNOWN * unknowns)
+        self._sample_size = self._value_count if self._presampled else unknowns
 
         # In the data that depend on the parameter, the parts that do not are also computed once.
         changing = {name: x for name, x in hoisted.items() if not x.names.isdisjoint(varying)}
@@ -146,7 +155,7 @@ class Kernel:
         self._parts = {name: _in_blocks(values_of(x), cells, "edge") for name, x in parts.items()}
 
         # The kernel holds bare addresses, so these arrays have to be kept alive here.
-        self._dofs, tables = zip(*(_widened(each, sizes["DOFS"]) for each in fields), strict=True)
+        self._dofs, tables = zip(*(_padded(each, sizes["DOFS"]) for each in fields), strict=True)
         self._arrays: dict[str, np.ndarray] = {
             "dofs": np.array([each.ctypes.data for each in self._dofs], np.uintp),
             "tables": np.array(tables, float, order="C"),
@@ -156,7 +165,7 @@ class Kernel:
         }
         addresses = {name: array.ctypes.data for name, array in self._arrays.items()}
         self._bind(
-            _Setting(quadrature.cells, len(PRIMITIVE_RULE), -np.inf, **addresses),
+            _Setting(quadrature.cell_count, len(PRIMITIVE_RULE), -np.inf, **addresses),
             {k: np.array(_in_blocks(x, cells, "edge"), float, order="C") for k, x in data.items()},
         )
         self._workspaces: dict[int, _Workspace] = {}
@@ -203,9 +212,9 @@ class Kernel:
         self._setting.lowest = 0.0
 
     def sample(self, values: Array) -> Sample:
-        kept = _aligned(self._values) if self._sampled else values.copy()
+        kept = _aligned(self._value_count) if self._presampled else values.copy()
         sample = Sample(kept, _address(kept, self._sample_size))
-        if self._sampled:
+        if self._presampled:
             with phase("nonlinear term"):
                 self._library.sample(self._address, self._local(values), sample.address)
         return sample
@@ -213,8 +222,8 @@ class Kernel:
     def expand(self, samples: Sequence[Sample], coefficients: Array) -> Array:
         count = len(samples)
         if count not in self._workspaces:
-            blocks = self._fields + (0 if self._sampled else count)
-            self._workspaces[count] = _Workspace(count, blocks * self._block)
+            blocks = self._field_count + (0 if self._presampled else count)
+            self._workspaces[count] = _Workspace(count, blocks * self._block_size)
         work = self._workspaces[count]
         for sample in samples:
             if len(sample.values) < self._sample_size:
@@ -222,7 +231,7 @@ class Kernel:
         work.basis[:] = [sample.address for sample in samples]
         work.coefficients[:] = coefficients
         with phase("nonlinear term"):
-            self._library.expand(self._address, count, work.basis, self._sampled, *work.addresses)
+            self._library.expand(self._address, count, work.basis, self._presampled, *work.pointers)
         return work.sums
 
     def add_derivative(self, out: Array, u: Array, along: Array | None = None) -> None:
@@ -232,9 +241,9 @@ class Kernel:
             self._library.add_derivative(self._address, self._local(u), direction, self._local(out))
 
     def linearized(self, u: Array) -> Action:
-        if self._values * self._fields > KEPT_POINTS:
+        if self._value_count * self._field_count > KEPT_POINTS:
             return lambda out, along: self.add_derivative(out, u, along)
-        known = _aligned(size := self._values * self._fields)
+        known = _aligned(size := self._value_count * self._field_count)
         with phase("nonlinear term"):
             self._library.second_derivatives(self._address, self._local(u), _address(known, size))
 
@@ -259,21 +268,17 @@ class _Workspace:
         self.basis = (ctypes.c_void_p * count)()
         self.coefficients, self._scratch = np.empty(count), _aligned(scratch)
         self.sums = np.empty(1 + count + count**2)
-        self._lanes = _aligned(WIDEST_VECTOR * (1 + count + count * (count + 1) // 2))
-        self.addresses = [
-            each.ctypes.data for each in (self.coefficients, self._scratch, self._lanes, self.sums)
-        ]
+        self._lanes = _aligned(SIMD_WIDTH * (1 + count + count * (count + 1) // 2))
+        arrays = self.coefficients, self._scratch, self._lanes, self.sums
+        self.pointers = [each.ctypes.data for each in arrays]
 
 
 def _check_shapes(
-    quadrature: Quadrature,
-    fields: Sequence[Field],
-    data: Mapping[str, Array],
-    sizes: Mapping[str, int],
+    rule: Quadrature, fields: Sequence[Field], data: Mapping[str, Array], sizes: Mapping[str, int]
 ) -> None:
     """Raise unless the arrays that the kernel keeps have the sizes that it is compiled for."""
-    cells, points = quadrature.cells, sizes["POINTS"]
-    columns = (quadrature.jacobians, *(values for values in data.values() if values.ndim))
+    cells, points = rule.cell_count, sizes["POINTS"]
+    columns = (rule.jacobians, *(values for values in data.values() if values.ndim))
     fitting = all(each.shape in ((cells, 1), (cells, points)) for each in columns) and all(
         dofs.shape == (cells, len(table)) and table.shape[1:] == (points,) and (dofs >= 0).all()
         for dofs, table in fields
@@ -309,7 +314,7 @@ def _in_blocks(values: Array, cells: int, filling: str) -> Array:
     return np.ascontiguousarray(whole.reshape(-1, cells, values.shape[1]).swapaxes(1, 2))
 
 
-def _widened(field: Field, dofs: int) -> Field:
+def _padded(field: Field, dofs: int) -> Field:
     """Pad a field with unknowns of weight 0, until it has `dofs` of them in each cell."""
     more = dofs - len(field.table)
     places = np.hstack([field.dofs, *[field.dofs[:, :1]] * more]) if more else field.dofs
@@ -317,10 +322,7 @@ def _widened(field: Field, dofs: int) -> Field:
 
 
 def _source(
-    sizes: Mapping[str, int],
-    fields: Sequence[str],
-    nodes: Sequence[Node],
-    data: Mapping[str, Array],
+    sizes: dict[str, int], fields: Sequence[str], nodes: Sequence[Node], data: dict[str, Array]
 ) -> str:
     """Return the C source: `kernel.c` with the sizes and the density filled in."""
     symbols = {name: f"u[{index}]" for index, name in enumerate(fields)}

@@ -17,11 +17,10 @@ import ufl
 from nwplmm_fenicsx.domains.domain import Domain, Source
 from nwplmm_fenicsx.energies.baseline import NO_BASELINE, Baseline
 from nwplmm_fenicsx.energies.equations.semilinear import SemilinearFunctional
-from nwplmm_fenicsx.energies.forms.definiteness import needed_shift
 from nwplmm_fenicsx.energies.forms.form_baseline import baseline_of_form
 from nwplmm_fenicsx.energies.forms.form_definition import FormDefinition
 from nwplmm_fenicsx.energies.forms.form_functional import FormFunctional
-from nwplmm_fenicsx.energies.shift_fitting import Centre, ShiftFitter
+from nwplmm_fenicsx.energies.shift_fitting import Centre, ShiftFitter, needed_shift
 from nwplmm_fenicsx.expressions.ufl_text import energy_text
 from nwplmm_fenicsx.parallel import on_root
 from nwplmm_fenicsx.problem.settings import Discretization, Equation
@@ -42,7 +41,7 @@ class EquationModel:
         varying: str | None = None,
         centre: Centre = (),
     ) -> None:
-        """`varying` names the parameter of a trace, and `centre` chooses the inner product."""
+        """`varying` names the parameter of a trace. The inner product is fitted to u = `centre`."""
         self.varying, self.centre = varying, centre
         self.equation, self.discretization, self.comm = equation, discretization, comm
         self.source = None if isinstance(where, Domain) else where

@@ -18,7 +18,6 @@ from ufl.algorithms.map_integrands import map_integrand_dags
 from ufl.core.expr import Expr
 from ufl.corealg.multifunction import MultiFunction
 
-from nwplmm_fenicsx.energies.ranges import max_abs
 from nwplmm_fenicsx.linear_algebra.assembly import action_of
 from nwplmm_fenicsx.minimax.protocol import Array
 from nwplmm_fenicsx.spaces.dofs import Dofs
@@ -32,8 +31,6 @@ class PrincipalPartThresholds:
     """A definite form of this relative size is added, which is too little to change an estimate."""
     perturbation: float = 1e-10
     """Noise of this relative size is added to u, since UFL gives 0/0 where a gradient is 0."""
-    least_amplitude: float = 1e-30
-    """The noise is relative to this amplitude if u is 0. It only has to be positive."""
 
 
 THRESHOLDS = PrincipalPartThresholds()
@@ -53,7 +50,7 @@ class _GradientsOnly(MultiFunction):
 
 @dataclass(frozen=True, eq=False)
 class PrincipalPart:
-    """The principal part as a UFL form, at the function that `move_to` was last given."""
+    """The principal part as a UFL form, for the u that `set_u` was last given."""
 
     symbolic: ufl.Form
     """The principal part in the functional's work function `u` and its work constant."""
@@ -65,7 +62,6 @@ class PrincipalPart:
 
     @classmethod
     def of(cls, hessian: ufl.Form, u: fem.Function, inner_product: ufl.Form, dofs: Dofs) -> Self:
-        """Extract the principal part from the Hessian."""
         part = map_integrand_dags(_GradientsOnly(), expand_derivatives(hessian))
         return cls(part, u, inner_product, dofs)
 
@@ -92,11 +88,14 @@ class PrincipalPart:
         frozen = {symbol: self._constant(value) for symbol, value in self.constants.items()}
         return ufl.replace(self.symbolic, {self.u: self._function, **frozen})
 
-    def move_to(self, values: Array) -> float:
-        """Set `form` to a local array, and return its ratio to the inner product. Collective."""
+    def set_u(self, values: Array) -> float:
+        """Put a local array for u in `form`, and return its ratio to the inner product.
+
+        The ratio is that of the two forms on a random vector. Collective.
+        """
         dofs = self.dofs
         noise = dofs.spread(np.random.default_rng(dofs.comm.rank).uniform(-1, 1, dofs.owned)).copy()
-        amplitude = max_abs(dofs.comm, values) or THRESHOLDS.least_amplitude
+        amplitude = dofs.max_abs(values) or 1e-30  # for u = 0, any tiny noise will do
         self._function.x.array[:] = values + THRESHOLDS.perturbation * amplitude * noise
         own, given = (self._square(form, noise) for form in (self._part, self.inner_product))
         self._floor.value = THRESHOLDS.floor * own / given if own > 0 else 1.0
@@ -109,7 +108,7 @@ class PrincipalPart:
         at almost no cost in elastic energy, so its eigenvalues would be relative to nearly nothing.
         """
         frozen: PrincipalPart = replace(self)
-        frozen.move_to(values)
+        frozen.set_u(values)
         dofs, form, dimension = self.dofs, frozen.form, self.dofs.space.mesh.geometry.dim
         trial, test = ufl.TrialFunction(dofs.space), ufl.TestFunction(dofs.space)
         if trial.ufl_shape != (dimension,) or len(dofs.components) != dimension:

@@ -1,4 +1,4 @@
-"""Replaces an inner product whose shift is far too large for the solution at hand.
+"""Chooses the shift of a UFL energy's inner product, and refits any shift that is far too large.
 
 The shift is the multiple of the L² inner product that is added to the stiffness. It is chosen to
 suit E″(0), which says nothing about a solution that stays away from 0. With too large a shift, a
@@ -9,24 +9,26 @@ import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+from mpi4py import MPI
+
+import numpy as np
 from petsc4py import PETSc
 
 from nwplmm_fenicsx.energies.functional import FiniteElementFunctional
-from nwplmm_fenicsx.energies.ranges import global_range
 from nwplmm_fenicsx.errors import Error
+from nwplmm_fenicsx.linear_algebra.linear_solvers import RieszSolver, SolverChoice
 from nwplmm_fenicsx.spaces.components import Component
 
 type Centre = tuple[float, ...]
-"""The constant function at which an inner product resembles the Hessian.
-
-It has one value for each component. The empty tuple stands for 0.
-"""
+"""The constant u, by component, at which an inner product resembles the Hessian. () means 0."""
 
 
 @dataclass(frozen=True)
 class ShiftThresholds:
-    """When an inner product is replaced. The ratio meant is E″(u) over it, on smooth functions."""
+    """When a shift is accepted. The ratio is ⟨E″(u) v, v⟩ / (v, v) for smooth functions v."""
 
+    definite_accuracy: float = 1e-2
+    """Conjugate gradients meet a negative direction before they reach this accuracy."""
     poor_ratio: float = 0.05
     """Below this ratio, the gradient norm understates the error by more than a factor of 20."""
     least_gain: float = 4.0
@@ -36,6 +38,37 @@ class ShiftThresholds:
 
 
 THRESHOLDS = ShiftThresholds()
+
+
+def needed_shift(functional: FiniteElementFunctional) -> float:
+    """Return a shift that makes E″(0) definite; 0 if none is needed or none helps. Collective."""
+    dofs, diagonal = functional.dofs, functional.gram.getDiagonal()
+    mass = dofs.weighted(dofs.ones())
+
+    def is_definite(solver: Callable[[], RieszSolver]) -> bool:
+        try:
+            # A factorization has counted its negative pivots, and conjugate gradients meet one.
+            made = solver()
+            return made.direct or made.solve(mass, THRESHOLDS.definite_accuracy).dot(mass) > 0
+        except Error:
+            return False
+
+    if is_definite(lambda: functional.solver):
+        return 0.0
+    # If E″(0) has no term in the gradient, no shift makes it the norm that the energy needs.
+    stiffness = diagonal.array_r / dofs.lumped_mass
+    if not dofs.comm.allreduce(stiffness.max(initial=0), MPI.MAX) > 0:
+        return 0.0
+    # The first trial is roughly the lowest eigenvalue of the stiffness alone.
+    shift = dofs.comm.allreduce(np.abs(stiffness).sum()) / dofs.free
+    shift /= dofs.size ** (2 / dofs.space.mesh.topology.dim)
+    matrix = functional.gram.copy()
+    for _ in range(40):  # twelve decades; a larger shift would drown the stiffness
+        matrix.setDiagonal(diagonal + mass * float(shift))
+        if is_definite(lambda: RieszSolver(matrix, dofs, SolverChoice({}), lambda: None)):
+            return float(2 * shift)
+        shift *= 2
+    return 0.0
 
 
 class ShiftFitter:
@@ -49,10 +82,12 @@ class ShiftFitter:
         self, functional: FiniteElementFunctional, u: PETSc.Vec
     ) -> FiniteElementFunctional:
         """Return a functional whose inner product suits u. It may be the given one. Collective."""
-        parts = _components_of_one_sign(functional, u)
+        dofs, values = functional.dofs, functional.values(u)
+        ranges = [(each, dofs.range(values[each.positions])) for each in dofs.components]
+        parts = [each for each, (low, high) in ranges if low > 0 or high < 0]  # of one sign
         if not parts or not (ratio := _hessian_ratio(functional, u, parts)) < THRESHOLDS.poor_ratio:
             return functional
-        if (centre := functional.constants_in(functional.values(u))) != self._last[0]:
+        if (centre := dofs.constants_in(functional.values(u))) != self._last[0]:
             try:
                 other = self._centred_at(centre)
                 other.shift_fitter = None
@@ -63,12 +98,6 @@ class ShiftFitter:
                 fits = False
             self._last = centre, other if fits else None
         return self._last[1] or functional
-
-
-def _components_of_one_sign(functional: FiniteElementFunctional, u: PETSc.Vec) -> list[Component]:
-    values, components = functional.values(u), functional.dofs.components
-    ranges = [global_range(functional.comm, values[each.positions]) for each in components]
-    return [each for each, (a, b) in zip(components, ranges, strict=True) if a > 0 or b < 0]
 
 
 def _hessian_ratio(

@@ -72,7 +72,7 @@ def _with_rules(energy: ufl.Form, u: fem.Function) -> Iterator[ufl.Integral]:
 
 
 def _degrees(root: Expr, u: fem.Function) -> dict[Expr, Degrees]:
-    """Return the degrees in u of every subexpression. They are (0, inf) for no polynomial."""
+    """Return the degrees in u of every subexpression. A non-polynomial has (0, inf)."""
     degrees: dict[Expr, Degrees] = {}
     for node in unique_post_traversal(root):
         skipped = classes.MultiIndex | classes.Zero
@@ -82,10 +82,10 @@ def _degrees(root: Expr, u: fem.Function) -> dict[Expr, Degrees]:
             degrees[node] = 1, 1
         elif not any(highs):
             degrees[node] = 0, 0
-        elif isinstance(node, _LINEAR) or (isinstance(node, classes.Division) and not highs[1]):
-            degrees[node] = (
-                parts[0] if isinstance(node, classes.Division) else (min(lows), max(highs))
-            )
+        elif isinstance(node, _LINEAR):
+            degrees[node] = min(lows), max(highs)
+        elif isinstance(node, classes.Division) and not highs[1]:
+            degrees[node] = parts[0]
         elif isinstance(node, classes.Product):
             degrees[node] = sum(lows), sum(highs)
         elif isinstance(node, classes.Power) and _is_two(node.ufl_operands[1]):

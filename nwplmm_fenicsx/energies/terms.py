@@ -39,12 +39,8 @@ class Term(Protocol):
     def linearized(self, u: Array) -> Action:
         """Return the action of the term's second derivative at u. The action may keep the array."""
 
-
-class ParametrizedTerm(Term, Protocol):
-    """A term that may depend on the parameter of a trace."""
-
     def at(self, parameter: float) -> Self:
-        """Return the term for another value of the parameter, and leave this term unchanged."""
+        """Return the term for another value of a trace's parameter. This term stays unchanged."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +56,7 @@ class LinearTerm:
     def of(
         cls, form: ufl.Form, u: fem.Function, constant: fem.Constant | None, parameter: float | None
     ) -> Self:
-        """Return the negative of a UFL form's linearization at u = 0. Collective."""
+        """Make the term that is minus a UFL form's linearization at u = 0. Collective."""
         value = CompiledForm(-form, constant, u)
         derivative = derivative_of(-form, u, ufl.TestFunction(u.function_space))
         load = CompiledForm(derivative, constant, u)
@@ -89,7 +85,7 @@ class LinearTerm:
 
 
 class LiftedTerm:
-    """The `Term` that evaluates another term at u + lift."""
+    """Evaluates a `Term` at u + lift. Each value of the parameter has its own lift."""
 
     def __init__(self, term: Term, lift: Array) -> None:
         self._term, self._lift, self._sample = term, lift, term.sample(lift)
@@ -123,7 +119,7 @@ class AssembledTerm:
     def of(
         cls, form: ufl.Form, u: fem.Function, constant: fem.Constant | None, parameter: float | None
     ) -> Self:
-        """Return the negative of a UFL form. Collective."""
+        """Make the term that is minus a UFL form. Collective."""
         direction = fem.Function(u.function_space)
         first = derivative_of(-form, u, ufl.TestFunction(u.function_space))
         return cls(

@@ -87,9 +87,9 @@ def coarsen(model: Model, functional: FiniteElementFunctional) -> tuple[Model, C
             below = coarse.functional()
     except InputError:  # such as a coefficient that is undefined at a coarse quadrature point
         return None
-    if below.dofs.ties:
-        matrix = matrix @ below.dofs.ties.matrix
-    matrix.diagonalScale(*(each.vector(each.zeros() + 1) for each in (dofs, below.dofs)))
+    if below.dofs.periodic:
+        matrix = matrix @ below.dofs.periodic.matrix
+    matrix.diagonalScale(dofs.ones(), below.dofs.ones())
     return coarse, CoarseLevel(below, matrix)
 
 
@@ -113,7 +113,7 @@ def _coarse_form_model(
 
     def restricted(values: Array | float) -> Array:
         fine, coarse = matrix.createVecLeft(), matrix.createVecRight()
-        fine.array_w[dofs.held] = values
+        fine.array_w[dofs.dirichlet] = values
         matrix.multTranspose(fine, coarse)
         return unconstrained.local(coarse).copy()
 
@@ -129,11 +129,13 @@ def _coarse_form_model(
     if functional.boundary_values is not None:
         values = fem.Function(space)
         values.x.array[fixed] = (
-            restricted(functional.boundary_values[dofs.held])[fixed] / weights[fixed]
+            restricted(functional.boundary_values[dofs.dirichlet])[fixed] / weights[fixed]
         )
     coarse = with_space(replace(model, measures={}), domain, space, with_values(conditions, values))
     if not model.has_parameter_in_bcs:
         return coarse
     # Where the continuation parameter is the Dirichlet value, it must stay so on this level too.
-    moving = np.flatnonzero(restricted(np.isin(dofs.held, model.parameter_dofs()).astype(float)))
+    moving = np.flatnonzero(
+        restricted(np.isin(dofs.dirichlet, model.parameter_dofs()).astype(float))
+    )
     return replace(coarse, bcs=[*coarse.bcs, *conditions_on(moving, coarse.varying)])

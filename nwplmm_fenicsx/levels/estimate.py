@@ -158,7 +158,7 @@ class Estimator:
     def estimate(self, u: PETSc.Vec, gradient_norm: float, eigenvalue: float | None) -> Estimate:
         """Estimate the error of E(u). `eigenvalue` is the Hessian's nearest to zero, if known."""
         functional, comm = self._functional, self._functional.comm
-        if (fitted := functional.fitted_to(u)) is not functional:
+        if (fitted := functional.with_fitted_shift(u)) is not functional:
             other = Estimator(fitted, self._domain, self._data, EnrichedSpace(fitted, self._domain))
             estimate = other.estimate(u, gradient_norm, eigenvalue)
             self.correction.x.array[:] = other.correction.x.array
@@ -166,7 +166,7 @@ class Estimator:
         eigenvalue = max(abs(eigenvalue or 0), THRESHOLDS.min_eigenvalue)
         self._set_solution(u)
         # A quasilinear energy is measured by its principal part at u, `ratio` times the usual norm.
-        ratio = functional.principal.move_to(self._u.x.array) if functional.principal else 1.0
+        ratio = functional.principal.set_u(self._u.x.array) if functional.principal else 1.0
         data_errors = self._data.errors(self._fine_rule)
         residual = self._residual(masked=data_errors is not None)
         correction = self._enriched.solve(residual, ratio * functional.size(u) ** 2)
@@ -189,7 +189,7 @@ class Estimator:
             + total.uncertainty
         )
         nodal = functional.dofs.vector(self._u.x.array)
-        diagonal_energy = nodal.dot(functional.matrix.getDiagonal() * nodal)
+        diagonal_energy = nodal.dot(functional.gram.getDiagonal() * nodal)
         rounding = 4 * np.finfo(float).eps * ratio * diagonal_energy + functional.primitive_error(u)
         return Estimate(
             bar=float(bar + gradient_norm**2 / eigenvalue + rounding),
@@ -285,7 +285,9 @@ class Estimator:
             dofs, values = self._enriched.dofs, self._lifting.x.array
             self._lifting.interpolate(self._u)
             gaps = dofs.zeros()
-            gaps[dofs.held] = (self._functional.dirichlet_values(dofs) - values)[dofs.held]
+            gaps[dofs.dirichlet] = (self._functional.dirichlet_values(dofs) - values)[
+                dofs.dirichlet
+            ]
             values[:] = dofs.spread(gaps)
 
     def _cell_integrals(self) -> Array:

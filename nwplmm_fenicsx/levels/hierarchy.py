@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 
 from nwplmm_fenicsx.domains.domain import Domain
 from nwplmm_fenicsx.domains.local_mesh import own_cell_count
-from nwplmm_fenicsx.energies.forms.definiteness import needed_shift
 from nwplmm_fenicsx.energies.models import FormModel, Model
+from nwplmm_fenicsx.energies.shift_fitting import needed_shift
 from nwplmm_fenicsx.levels.coarsening import with_coarser_levels
 from nwplmm_fenicsx.levels.data_oscillation import DataOscillation
 from nwplmm_fenicsx.levels.enriched_space import EnrichedSpace

@@ -16,7 +16,7 @@ from nwplmm_fenicsx.minimax.protocol import Array
 from nwplmm_fenicsx.parallel import global_numbers
 from nwplmm_fenicsx.spaces.compilation import compile_form
 from nwplmm_fenicsx.spaces.dofs import Dofs
-from nwplmm_fenicsx.spaces.periodic import tied_matrix
+from nwplmm_fenicsx.spaces.periodic import periodic_matrix
 from nwplmm_fenicsx.timing import phase
 
 # An entry below this fraction of its row's largest entry is a rounding error.
@@ -47,7 +47,7 @@ def _matrix(compiled: fem.Form, dofs: Dofs, bcs: Sequence[fem.DirichletBC]) -> P
         else:
             matrix = assemble_matrix(compiled, list(bcs))
             matrix.assemble()
-        return tied_matrix(matrix, dofs) if dofs.ties else matrix
+        return periodic_matrix(matrix, dofs) if dofs.periodic else matrix
 
 
 def action_of(form: ufl.Form, dofs: Dofs) -> Callable[[Array], Array]:

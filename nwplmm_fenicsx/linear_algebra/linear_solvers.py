@@ -209,7 +209,7 @@ class RieszSolver:
         failed = dofs.comm.allreduce(int(failed), MPI.MAX)
         if failed not in (_PC.NOERROR, _PC.FACTOR_NUMERIC_ZEROPIVOT, _PC.FACTOR_STRUCT_ZEROPIVOT):
             raise SolverError(_why_factorization_failed(factorization, failed))
-        right, negative = dofs.vector(dofs.zeros() + 1), failed
+        right, negative = dofs.ones(), failed
         if not failed and factorization.getType() == "cholesky" and package in ("petsc", "mumps"):
             factor = factorization.getFactorMatrix()
             negative = factor.getInertia()[0] if package == "petsc" else factor.getMumpsInfog(12)

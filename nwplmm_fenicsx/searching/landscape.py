@@ -184,7 +184,7 @@ class Landscape:
     @cached_property
     def _bump(self) -> PETSc.Vec:
         """The solution of the linear problem with a constant source, with max abs(u) = 1."""
-        return self._smoothed(self._dofs.weighted(self._dofs.vector(self._dofs.zeros() + 1)))
+        return self._smoothed(self._dofs.weighted(self._dofs.ones()))
 
     def _smoothed(self, source: PETSc.Vec) -> PETSc.Vec:
         return unit(self._functional.riesz(source, thresholds.THRESHOLDS.shape_accuracy))

@@ -56,9 +56,9 @@ def source_in_regions(
 def default_source(functional: FiniteElementFunctional) -> PETSc.Vec:
     """The load vector of the source +1. It fades at periodic sides, lest u stay constant."""
     dofs, source = functional.dofs, source_in_regions(functional, True, None)
-    if dofs.ties:
+    if dofs.periodic:
         from_centre = dofs.coordinates.T - np.mean(dofs.extent, axis=0)
-        periods = from_centre @ np.linalg.pinv(dofs.ties.lattice)
+        periods = from_centre @ np.linalg.pinv(dofs.periodic.lattice)
         source.array_w[:] *= (np.cos(np.pi * periods) ** 2).prod(axis=1)
     return source
 

@@ -30,7 +30,7 @@ def verified(
     # Along a branch, the corrector measures with scales of its own.
     if not outcome.converged or point is None or functional.parameter is not None:
         return outcome
-    u, fitted = point.u, functional.fitted_to(point.u)
+    u, fitted = point.u, functional.with_fitted_shift(point.u)
     variation = functional.relative_variation(u)
     if fitted is functional and variation >= THRESHOLDS.flat:
         return outcome
@@ -63,8 +63,8 @@ def rounding(functional: FiniteElementFunctional, u: PETSc.Vec, *, stored: bool 
     The values of a `stored` solution include the baseline, so they have fewer digits left.
     """
     dofs, max_abs = functional.dofs, max(map(abs, functional.bounds(u, with_baseline=stored)))
-    ones = dofs.vector(dofs.zeros() + 1)
-    of_matrix = functional.matrix.getDiagonal() * ones * max_abs
+    ones = dofs.ones()
+    of_matrix = functional.gram.getDiagonal() * ones * max_abs
     in_formulas = THRESHOLDS.formula_rounding * (max_abs + abs(functional.baseline.value))
     of_formulas = abs(functional.hessian(u) @ ones) * in_formulas
     sizes = np.nan_to_num((of_matrix + of_formulas).array_r, posinf=0)

@@ -11,7 +11,7 @@ from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
 from nwplmm_fenicsx.domains import reference_cell
-from nwplmm_fenicsx.domains.local_mesh import cell_vertices
+from nwplmm_fenicsx.domains.local_mesh import cell_vertices, own_cell_count
 from nwplmm_fenicsx.errors import InputError
 from nwplmm_fenicsx.minimax.protocol import Array
 from nwplmm_fenicsx.parallel import Exchange, global_numbers
@@ -31,11 +31,10 @@ def boundary_vertices(mesh: Mesh) -> NDArray[np.int32]:
     the exclusive or of all keys around an inner vertex is 0.
     """
     vertex_map, topology = mesh.topology.index_map(0), mesh.topology
-    numbers = global_numbers(vertex_map)
-    keys = (numbers.astype(np.uint64) + np.uint64(1)) * HASH_MULTIPLIER
+    keys = (global_numbers(vertex_map).astype(np.uint64) + np.uint64(1)) * HASH_MULTIPLIER
     keys = (keys ^ keys >> np.uint64(31)) * HASH_MULTIPLIER
     keys = keys ^ keys >> np.uint64(29) | np.uint64(1)
-    cells, sums = cell_vertices(mesh)[: topology.index_map(topology.dim).size_local], 0 * keys
+    cells, sums = cell_vertices(mesh)[: own_cell_count(mesh)], 0 * keys
     facets = reference_cell.facets(topology.cell_name())
     around = [np.flatnonzero((facets == corner).any(axis=1)) for corner in range(cells.shape[1])]
     for first in range(0, len(cells), CHUNK):
@@ -64,36 +63,34 @@ def dirichlet_conditions(
     return conditions
 
 
-def fixed_facets(dofs: Dofs) -> list[NDArray[np.int32]] | None:
-    """Return the Dirichlet facets of each component. Collective.
-
-    The result is None if some Dirichlet nodes lie on no such facet.
-    """
+def dirichlet_facets(dofs: Dofs) -> list[NDArray[np.int32]] | None:
+    """Return each component's Dirichlet facets, or None if single nodes are fixed. Collective."""
     facets = exterior_facets(dofs.space.mesh)
-    held, explained = held_on(dofs, facets)
-    if not explained:
-        inner = dofs.space.mesh.topology.index_map(dofs.space.mesh.topology.dim - 1)
-        facets = np.arange(inner.size_local + inner.num_ghosts, dtype=np.int32)
-        held, explained = held_on(dofs, facets)
-    return [facets[each] for each in held] if explained else None
+    flags, covered = fixed_on_facets(dofs, facets)
+    if not covered:
+        facet_map = dofs.space.mesh.topology.index_map(dofs.space.mesh.topology.dim - 1)
+        facets = np.arange(facet_map.size_local + facet_map.num_ghosts, dtype=np.int32)
+        flags, covered = fixed_on_facets(dofs, facets)
+    return [facets[each] for each in flags] if covered else None
 
 
-def held_on(dofs: Dofs, facets: NDArray[np.int32]) -> tuple[NDArray[np.bool_], bool]:
+def fixed_on_facets(dofs: Dofs, facets: NDArray[np.int32]) -> tuple[NDArray[np.bool_], bool]:
     """Find out on which of these facets all unknowns of a component are fixed. Collective.
 
-    Returns a row of flags for each component, and whether those facets hold all Dirichlet nodes.
+    Returns a row of flags for each component, and whether the flagged facets cover all Dirichlet
+    nodes.
     """
-    fixed = dofs.local(dofs.vector(dofs.zeros() + 1)) == 0
-    held, touched = np.zeros((len(dofs.components), len(facets)), bool), dofs.zeros()
-    for row, component in zip(held, dofs.components, strict=True):
+    fixed = dofs.local(dofs.ones()) == 0
+    flags, touched = np.zeros((len(dofs.components), len(facets)), bool), dofs.zeros()
+    for row, component in zip(flags, dofs.components, strict=True):
         indices = np.arange(len(fixed))[component.positions][component.on_facets(facets)[1]]
         row[:] = fixed[indices].all(axis=1)
         touched[indices[row]] = 1
-    explained = bool(dofs.spread(dofs.accumulated(touched))[dofs.held].all())
-    return held, dofs.comm.allreduce(explained, MPI.LAND)
+    covered = bool(dofs.spread(dofs.accumulated(touched))[dofs.dirichlet].all())
+    return flags, dofs.comm.allreduce(covered, MPI.LAND)
 
 
-def given_values(dofs: Dofs, bcs: Sequence[fem.DirichletBC]) -> Array | None:
+def dirichlet_values(dofs: Dofs, bcs: Sequence[fem.DirichletBC]) -> Array | None:
     """Return the Dirichlet values as a local array, or None if all are zero. Collective."""
     values, counts = dofs.zeros(), dofs.zeros()
     for bc in bcs:
@@ -112,7 +109,6 @@ def with_values(
     """Return conditions that fix the same unknowns as `bcs`, but at a function's values."""
     if values is None:
         return bcs
-    held = np.unique(np.concatenate([np.zeros(0, np.int32), *(bc.dof_indices()[0] for bc in bcs)]))
-    space = values.function_space
+    nodes = np.unique(np.concatenate([np.zeros(0, np.int32), *(x.dof_indices()[0] for x in bcs)]))
     # This form of the call takes single unknowns of a vector's space, and not whole nodes.
-    return [fem.dirichletbc(values, [held, held], space)]
+    return [fem.dirichletbc(values, [nodes, nodes], values.function_space)]

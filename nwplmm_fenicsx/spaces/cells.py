@@ -24,11 +24,11 @@ class PointLocationThresholds:
     """The numbers that govern the search for points in a mesh. Lengths are in cell diameters."""
 
     gap: float = 0.3
-    """A point this far from a cell still belongs to it. Meshes of a curved domain differ less."""
-    inside: float = 1e-12
-    """`probe` seeks no better cell at this distance, which is the rounding of the inverse map."""
-    located: float = 1e-9
-    """`locate` seeks no better cell at this distance, since it clamps the point to the cell."""
+    """A point this far outside the mesh is accepted. Two meshes of a curved domain differ less."""
+    probe_distance: float = 1e-12
+    """`probe` takes the first cell that is this near, which is the rounding of the inverse map."""
+    locate_distance: float = 1e-9
+    """`locate` takes the first cell that is this near, since it moves the point onto the cell."""
     candidates: tuple[int, ...] = (1, 4, 24)
     """`locate` tries so many nearest cells in turn. About 24 tetrahedra meet at a vertex."""
     extrapolation: float = 0.5
@@ -37,8 +37,6 @@ class PointLocationThresholds:
     """The bounding boxes of the cells are widened by this much, to hold points on their sides."""
     newton_step: float = 1e-10
     """Gauss-Newton ends at a step of this size on the reference cell; the next one is rounding."""
-    newton_iterations: int = 20
-    """Gauss-Newton needs far fewer steps than this for a point that lies in the cell."""
 
 
 THRESHOLDS = PointLocationThresholds()
@@ -50,6 +48,11 @@ type Candidates = Callable[[NDArray], tuple[NDArray, NDArray]]
 def cell_nodes(mesh: Mesh) -> NDArray[np.int32]:
     """Return a row of geometry nodes for each cell. DOLFINx 0.11 renamed this array."""
     return mesh.geometry.dofmaps[0] if hasattr(mesh.geometry, "dofmaps") else mesh.geometry.dofmap
+
+
+def geometry_element(mesh: Mesh) -> Any:
+    """Return the scalar Basix element that maps the reference cell to the cells of the mesh."""
+    return mesh.ufl_domain().ufl_coordinate_element().basix_element
 
 
 def exterior_facets(mesh: Mesh) -> NDArray[np.int32]:
@@ -111,10 +114,12 @@ class Cells:
     """
 
     def __init__(self, mesh: Mesh) -> None:
-        """Compute the cells' `centres` and diameters, which are called `sizes`. Collective."""
+        """Compute the cells' `centres` and their diameters, which are called `sizes`. Collective.
+
+        `middle` is the centre of the reference cell.
+        """
         self.mesh, self.comm, self.nodes = mesh, mesh.comm, cell_nodes(mesh)
-        self.x = node_coordinates(mesh)
-        self.element = mesh.ufl_domain().ufl_coordinate_element().basix_element
+        self.x, self.element = node_coordinates(mesh), geometry_element(mesh)
         vertices = basix.geometry(self.element.cell_type)
         self.middle, self.simplex = vertices.mean(axis=0), len(vertices) == mesh.topology.dim + 1
         self.centres = sum(self.x[column] for column in self.nodes.T) / self.nodes.shape[1]
@@ -124,7 +129,7 @@ class Cells:
         self._rank_boxes = self.comm.allgather(box)
 
     def push(self, cells: NDArray, reference: NDArray) -> NDArray:
-        """Map one point of the reference cell into each of these cells."""
+        """Map points of the reference cell forward into the mesh, one into each of these cells."""
         weights = basis(self.element, reference)[0]
         return np.einsum("pn,png->pg", weights, self.x[self.nodes[cells]])
 
@@ -138,8 +143,10 @@ class Cells:
         # A row holds a point's distance from its best cell so far, that cell's size and the values.
         best = np.zeros((len(points), 2 + len(functions)))
         best[:, 0] = np.inf
-        rounding = THRESHOLDS.inside * sizes + 8 * np.finfo(float).eps * np.abs(anchors).max(axis=1)
-        enough = rounding if functions else THRESHOLDS.gap * sizes
+        rounding = 8 * np.finfo(float).eps * np.abs(anchors).max(axis=1)
+        enough = (
+            THRESHOLDS.probe_distance * sizes + rounding if functions else THRESHOLDS.gap * sizes
+        )
         counts = 4 ** np.arange(self.middle.size + 1)
         for candidates in (*map(self._by_nearest_centres, counts), self._by_bounding_boxes):
             pending = np.flatnonzero(best[:, 0] > enough)
@@ -171,7 +178,7 @@ class Cells:
         for count in THRESHOLDS.candidates if len(self.nodes) else ():
             # Beyond the reach of every cell, more candidates would not help.
             reach = np.inf if count == 1 else self.sizes[cells]
-            is_outside = distances > THRESHOLDS.located * self.sizes[cells]
+            is_outside = distances > THRESHOLDS.locate_distance * self.sizes[cells]
             pending = np.flatnonzero(is_outside & (distances <= reach))
             if len(pending):
                 _, *found = self._closest(points[pending], self._by_nearest_centres(count))
@@ -246,7 +253,7 @@ class Cells:
         reference = np.tile(self.middle, (len(cells), 1))
         active = np.arange(len(cells))
         is_affine = self.simplex and self.element.degree == 1
-        for _ in range(1 if is_affine else THRESHOLDS.newton_iterations):
+        for _ in range(1 if is_affine else 20):  # a point in the cell needs far fewer steps
             table = basis(self.element, reference[active], 1).transpose(1, 0, 2) @ nodes[active]
             residual, tangents = table[:, 0, :, None], table[:, 1:]
             jacobian = tangents.transpose(0, 2, 1)

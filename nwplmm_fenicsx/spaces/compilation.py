@@ -18,7 +18,7 @@ import time
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -161,10 +161,9 @@ def one_point_rules_last() -> Iterator[None]:
 
 
 def _in_turns[T](comm: MPI.Comm, work: Callable[[], T]) -> T:
-    """Do `work` on rank 0, then on one rank of each other node, then on the rest. Collective.
+    """Do `work` on rank 0, then on one rank of each other machine, then on the rest. Collective.
 
-    So each disk gets one compilation, however long that takes, and later turns find the result
-    there.
+    So each disk gets one compilation, however long that takes, and later turns find its result.
     """
     node = comm.Split_type(MPI.COMM_TYPE_SHARED, comm.rank)
     my_turn = 0 if comm.rank == 0 else 1 if node.rank == 0 else 2
@@ -181,19 +180,13 @@ def _load(source: str, path: Path) -> ctypes.CDLL:
     with suppress(OSError):
         return ctypes.CDLL(str(path))
     compiler = shlex.split(os.environ.get("CC", "cc"))
+    run = partial(subprocess.run, capture_output=True, text=True, check=True)
     with _draft(path) as draft:
         for number, tuning in enumerate(TUNINGS):
             built = draft / f"{number}.so"
             command = [*compiler, *FLAGS, "-o", str(built), "-x", "c", "-", *tuning, "-lm"]
             try:
-                subprocess.run(
-                    command,
-                    input=source,
-                    capture_output=True,
-                    text=True,
-                    timeout=COMPILER_SECONDS,
-                    check=True,
-                )
+                run(command, input=source, timeout=COMPILER_SECONDS)
                 # The linker accepts a vector function that this system's libmvec lacks.
                 library = ctypes.CDLL(str(built))
             except subprocess.CalledProcessError as error:

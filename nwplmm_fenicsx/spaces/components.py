@@ -5,14 +5,13 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import basix
-import basix.ufl
 import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
 from nwplmm_fenicsx.domains.local_mesh import locate_in_table
 from nwplmm_fenicsx.minimax.protocol import Array
-from nwplmm_fenicsx.spaces.cells import basis, cell_nodes, sides_of
+from nwplmm_fenicsx.spaces.cells import basis, cell_nodes, geometry_element, sides_of
 from nwplmm_fenicsx.spaces.quadrature import CHUNK, Quadrature
 
 
@@ -33,14 +32,13 @@ class Component:
         mesh, dofmap = self.space.mesh, self.space.dofmap
         count = dofmap.index_map.size_local + dofmap.index_map.num_ghosts
         cells, columns = locate_in_table(dofmap.list, count)
-        geometry = mesh.ufl_domain().ufl_coordinate_element().basix_element
-        weights = basis(geometry, self.space.ufl_element().basix_element.points)[0][columns]
-        nodes = cell_nodes(mesh)[cells]
+        reference, nodes = self.space.ufl_element().basix_element.points, cell_nodes(mesh)[cells]
+        weights = basis(geometry_element(mesh), reference)[0][columns]
         return np.array([np.einsum("pn,pn->p", weights, x[nodes]) for x in mesh.geometry.x.T])
 
     def load(self, quadrature: Quadrature, source: Array, table: Array) -> Array:
         """Integrate a source times each basis function in `table` over this rank's cells."""
-        dofs, index_map = self.space.dofmap.list[quadrature.chosen], self.space.dofmap.index_map
+        dofs, index_map = self.space.dofmap.list[quadrature.cells], self.space.dofmap.index_map
         sums = np.zeros(index_map.size_local + index_map.num_ghosts)
         source = np.broadcast_to(source, (len(dofs), table.shape[1]))
         weighted = table * quadrature.weights
@@ -49,10 +47,6 @@ class Component:
             by_cell = np.dot(weighted, (source[cells] * quadrature.jacobians[cells]).T)
             np.add.at(sums, dofs[cells].T.astype(np.intp).ravel(), by_cell.ravel())
         return sums
-
-    def dofs_on(self, quadrature: Quadrature) -> NDArray[np.int32]:
-        """Return the rows of `dofs_in` for the cells of a quadrature rule."""
-        return self.dofs_in(quadrature.chosen)
 
     def dofs_in(self, cells: NDArray | slice) -> NDArray[np.int32]:
         """Return a row for each cell, with the indices of its unknowns in a local array."""

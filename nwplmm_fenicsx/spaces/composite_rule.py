@@ -2,7 +2,8 @@
 
 A cell is split into simplices, which are bisected until their interfaces and layers are nearly
 flat, and then cut along the interfaces. Each piece is swept by lines that cross its layer or its
-interface, and the lines are split until the data are smooth on them. No function here communicates.
+interface, and the lines are split until the data are smooth on them. `expressions/features.py`
+finds the interfaces and layers in a formula. No function here communicates.
 """
 
 import math
@@ -31,18 +32,15 @@ TINY = np.finfo(float).tiny
 class CompositeRuleThresholds:
     """The numbers that decide how far the pieces of a cell are bisected, and where they are cut."""
 
-    flat: float = 0.25
+    nonlinearity: float = 0.25
     """An interface is nearly flat on a piece if samples of its level-set function deviate from a
     linear function by at most this fraction of their range. Straight cuts then follow it."""
-    surely_flat: float = 2.0
-    """Interval arithmetic overestimates the deviation, so its bound may reach this fraction."""
+    nonlinearity_bound: float = 2.0
+    """On a nearly flat piece, the pessimistic bound that interval arithmetic gives on the deviation
+    from a linear function is at most this multiple of the range."""
     touching: float = 1e-11
     """A cut that is nearer to a vertex than this fraction of the piece passes through the vertex,
     so that rounding makes no slivers."""
-    root: float = touching / 100
-    """A cut is located to this fraction of its edge, which has to be well below `touching`."""
-    root_steps: int = 40
-    """Regula falsi stops after so many steps, in which even bisection would be precise."""
     max_unresolved: tuple[int, ...] = (0, 64, 48, 96)
     """By dimension, the most pieces of one simplex that are bisected at once. A point singularity
     stays below this. A thin layer would need ever more pieces, and is left to the lines."""
@@ -93,7 +91,7 @@ class Inspection:
         return varying
 
     def is_short(self, inner: Node | None = None) -> NDArray[np.bool_]:
-        """For each piece, whether it is too large for some profile, or for one of `inner`."""
+        """For each piece, whether it holds a thin layer. `inner` selects one of the `profiles`."""
         return np.broadcast_to(self._features.has_short_scale(self._bounds, inner), self._count)
 
     def crossing(self, function: Node) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
@@ -109,8 +107,8 @@ class Inspection:
             noise += THRESHOLDS.touching * np.nan_to_num(spread := largest - least, posinf=0)
             low = np.fmax(plain.low, least - rest - deviation)
             high = np.fmin(plain.high, largest + rest + deviation)
-            is_flat = deviation <= THRESHOLDS.flat * spread
-            is_flat &= rest <= THRESHOLDS.surely_flat * spread
+            is_flat = deviation <= THRESHOLDS.nonlinearity * spread
+            is_flat &= rest <= THRESHOLDS.nonlinearity_bound * spread
             return (low < -noise) & (high > noise), ~is_flat
 
     def _ends_and_deviation(self, samples: Array) -> tuple[Array, Array]:
@@ -134,13 +132,11 @@ def composite_rule(features: Features, values: Values, pieces: Pieces, degree: i
 def _swept(features: Features, values: Values, pieces: Pieces, first: int, degree: int) -> Rule:
     """Make a rule on lines from the face of the `first` so many vertices to the opposite face."""
     last, axes = pieces.dimension + 1 - first, pieces.corners.shape[2]
-    (start_points, start_weights), (end_points, end_weights) = (
-        _base_rule(each - 1, degree) for each in (first, last)
-    )
-    starts = np.repeat(start_points @ pieces.corners[:, :first], len(end_points), axis=1).reshape(
-        -1, axes
-    )
-    ends = np.tile(end_points @ pieces.corners[:, first:], (len(start_points), 1)).reshape(-1, axes)
+    start_points, start_weights = _base_rule(first - 1, degree)
+    end_points, end_weights = _base_rule(last - 1, degree)
+    starts = np.repeat(start_points @ pieces.corners[:, :first], len(end_points), axis=1)
+    ends = np.tile(end_points @ pieces.corners[:, first:], (len(start_points), 1))
+    starts, ends = starts.reshape(-1, axes), ends.reshape(-1, axes)
     weights = np.outer(pieces.sizes, np.outer(start_weights, end_weights)).ravel()
     cells = np.repeat(pieces.cells, len(start_points) * len(end_points))
     lines = Pieces(cells, np.stack([starts, ends], axis=1), np.arange(len(cells)))
@@ -216,7 +212,6 @@ def _oriented(features: Features, values: Values, pieces: Pieces) -> dict[int, P
 
 
 def _at(function: Node, values: Values, cells: NDArray[np.intp], points: Array) -> Array:
-    """Evaluate a function in some cells, at points of the reference cell."""
     return evaluate(function, values(cells, points, function.names))
 
 
@@ -247,16 +242,15 @@ def _roots(
     `at_start` and `at_end` are the function minus that level at the two ends.
     """
     bracket = Bracket(np.zeros_like(at_start), at_start, np.ones_like(at_end), at_end)
-    tolerance = THRESHOLDS.root * abs(at_end - at_start)
+    accuracy = THRESHOLDS.touching / 100  # so that a cut through a vertex is recognized
+    tolerance = accuracy * abs(at_end - at_start)
     roots, rows = np.ones_like(at_end), np.arange(len(at_end))
-    for _ in range(THRESHOLDS.root_steps):
+    for _ in range(40):  # in so many steps even bisection would be precise
         roots[rows] = fraction = bracket.next_point()
         cells, ends, origins = edges.chosen(rows)
         points = ends[:, :1] + fraction[:, None, None] * (ends[:, 1:] - ends[:, :1])
         value = _at(function, values, cells, points)[:, 0] - levels[origins]
-        pending = (abs(fraction - bracket.newest) > THRESHOLDS.root) & (
-            abs(value) > tolerance[rows]
-        )
+        pending = (abs(fraction - bracket.newest) > accuracy) & (abs(value) > tolerance[rows])
         if not len(rows := rows[pending]):
             break
         bracket = Bracket(*(each[pending] for each in bracket.narrowed(fraction, value)))

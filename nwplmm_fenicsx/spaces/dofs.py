@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 from mpi4py import MPI
 
-import basix
 import basix.ufl
 import numpy as np
 from dolfinx import cpp, fem, la
@@ -22,6 +21,9 @@ from nwplmm_fenicsx.petsc_support import free_after
 from nwplmm_fenicsx.spaces.cells import node_coordinates
 from nwplmm_fenicsx.spaces.components import Component, components_of
 from nwplmm_fenicsx.spaces.quadrature import Quadrature
+
+type Range = tuple[float, float]
+"""A least and a largest value."""
 
 
 class PeriodicConstraints(NamedTuple):
@@ -43,15 +45,18 @@ class Dofs:
     A PETSc vector holds this rank's own unknowns, and is zero at the `fixed` ones: those on the
     Dirichlet boundary, and those that depend on a periodic master. A local array also holds the
     ghosts. Making a `Dofs` is collective, and so are conversions between vectors and local arrays.
+
+    `owned` counts this rank's unknowns, `size` those of all ranks, and `free` those of all ranks
+    that are not fixed. `axes` counts the coordinates of a point.
     """
 
     def __init__(
         self,
         space: fem.FunctionSpace,
         bcs: Sequence[fem.DirichletBC],
-        ties: PeriodicConstraints | None = None,
+        periodic: PeriodicConstraints | None = None,
     ) -> None:
-        self.space, self.comm, self.ties = space, space.mesh.comm, ties
+        self.space, self.comm, self.periodic = space, space.mesh.comm, periodic
         free_after(self, self.comm)
         self.axes = node_coordinates(space.mesh).shape[1]
         index_map, block = space.dofmap.index_map, space.dofmap.index_map_bs
@@ -63,13 +68,13 @@ class Dofs:
         self._layout.setSizes((self.owned, self.size), block)
         self._layout.setUp()
         self._quadratures: dict[int, Quadrature] = {}
-        held = np.concatenate([np.zeros(0, np.int32), *(bc.dof_indices()[0] for bc in bcs)])
-        self.held = self.fixed = np.flatnonzero(np.bincount(held[held < self.owned]))
-        """`held` lists this rank's own unknowns on the Dirichlet boundary."""
-        if ties:
-            marks = np.bincount(self.held, minlength=len(self._values))
-            self.held = np.flatnonzero(self.spread(self.accumulated(marks))[: self.owned])
-            self.fixed = np.union1d(self.held, ties.dependent)
+        nodes = np.concatenate([np.zeros(0, np.int32), *(bc.dof_indices()[0] for bc in bcs)])
+        self.dirichlet = self.fixed = np.flatnonzero(np.bincount(nodes[nodes < self.owned]))
+        """`dirichlet` lists this rank's own unknowns on the Dirichlet boundary."""
+        if periodic:
+            marks = np.bincount(self.dirichlet, minlength=len(self._values))
+            self.dirichlet = np.flatnonzero(self.spread(self.accumulated(marks))[: self.owned])
+            self.fixed = np.union1d(self.dirichlet, periodic.dependent)
         self.free = self.size - self.comm.allreduce(len(self.fixed))
 
     def quadrature(self, degree: int) -> Quadrature:
@@ -93,15 +98,13 @@ class Dofs:
         return (self.vector(generator.uniform(-1, 1, self.owned)) for _ in itertools.count())
 
     def waves(self) -> Iterator[PETSc.Vec]:
-        """Yield smooth load vectors without symmetry, alike on any mesh and number of ranks."""
+        """Yield load vectors of random plane waves, alike on any mesh and number of ranks."""
         generator = np.random.default_rng(0)
         scaled_points = (self.coordinates - self.extent[0][:, None]) / self.diameter
         for number in itertools.count():
             values = self.zeros()
-            for component in self.components:
-                own = np.arange(len(values))[component.positions]
-                own = own[own < self.owned]
-                # Three plane waves, whose wave numbers grow from one vector to the next.
+            for own in map(self.owned_by, self.components):
+                # The sum of three waves has no symmetry. Later vectors get shorter waves.
                 for *wave, offset in generator.normal(0, 4 + number, (3, 4)):
                     values[own] += np.cos(wave @ scaled_points[:, own] + offset)
             yield self.weighted(self.vector(values)) if self.components else next(self.noise())
@@ -113,20 +116,19 @@ class Dofs:
         return self._with_ghosts()
 
     def spread(self, values: Array) -> Array:
-        """Return the own `values` as `local` does, but keep those on the Dirichlet boundary."""
+        """Complete this rank's own values to a local array. Dirichlet values are kept."""
         self._values[: self.owned] = values[: self.owned]
         return self._with_ghosts()
 
     def _with_ghosts(self) -> Array:
         """Copy the own values in the buffer to their periodic images and to their ghosts."""
-        if self.ties:
-            self._multiply(self.ties.matrix.mult)
+        if self.periodic:
+            self._multiply_buffer(self.periodic.matrix.mult)
         if self._is_parallel:
             self._buffer.scatter_forward()
         return self._values
 
-    def _multiply(self, product: Callable[[PETSc.Vec, PETSc.Vec], None]) -> None:
-        """Apply a matrix-vector product to the own values in the buffer."""
+    def _multiply_buffer(self, product: Callable[[PETSc.Vec, PETSc.Vec], None]) -> None:
         before, after = self._work
         before.array_w[:] = self._values[: self.owned]
         product(before, after)
@@ -143,8 +145,8 @@ class Dofs:
         """
         self._values[:] = contributions
         self._buffer.scatter_reverse(la.InsertMode.add)
-        if self.ties:
-            self._multiply(self.ties.matrix.multTranspose)
+        if self.periodic:
+            self._multiply_buffer(self.periodic.matrix.multTranspose)
         return self._values
 
     def mean(self, sums: Array, counts: Array) -> Array:
@@ -154,15 +156,16 @@ class Dofs:
 
     def folded(self, points: Array) -> Array:
         """Move points into the domain by whole periods. The last axis holds the coordinates."""
-        if not self.ties:
+        if not self.periodic:
             return points
-        lattice = self.ties.lattice[:, : points.shape[-1]]
+        lattice = self.periodic.lattice[:, : points.shape[-1]]
         offsets = points - np.mean(self.extent, axis=0)[: points.shape[-1]]
         return points - np.rint(offsets @ np.linalg.pinv(lattice)) @ lattice
 
     def subtract(self, contributions: Array, vector: PETSc.Vec) -> None:
         """Subtract the sum of all ranks' local arrays from a vector's free unknowns, in place."""
-        total = self.accumulated(contributions) if self._is_parallel or self.ties else contributions
+        is_shared = self._is_parallel or self.periodic
+        total = self.accumulated(contributions) if is_shared else contributions
         total[self.fixed] = 0.0
         vector.array_w[:] -= total[: self.owned]
 
@@ -182,7 +185,41 @@ class Dofs:
 
     def zeros(self) -> Array:
         """Return a new local array of zeros."""
-        return np.zeros(len(self._buffer.array))
+        return np.zeros(len(self._values))
+
+    def ones(self) -> PETSc.Vec:
+        """Return a new vector that is 1 at every free unknown."""
+        return self.vector(np.ones(self.owned))
+
+    def constant_function(self, constants: Sequence[float]) -> Array:
+        """Return the local array of the function that has one constant value in each component."""
+        values = self.zeros()
+        for component, value in zip(self.components, constants, strict=True):
+            values[component.positions] = value
+        return values
+
+    def constants_in(self, values: Array) -> tuple[float, ...]:
+        """Return each component's mean on its Dirichlet nodes, or else on all nodes. Collective."""
+        sums = []
+        for own in map(self.owned_by, self.components):
+            sums += [[values[x].sum(), len(x)] for x in (np.intersect1d(own, self.dirichlet), own)]
+        boundary, everywhere = self.comm.allreduce(np.array(sums)).reshape(-1, 2, 2).swapaxes(0, 1)
+        return tuple(np.divide(*np.where(boundary[:, 1:], boundary, everywhere).T).tolist())
+
+    def range(self, values: Array) -> Range:
+        """Return the range of all ranks' values, or (inf, -inf) if there are none. Collective."""
+        ends = np.array([-values.min(initial=np.inf), values.max(initial=-np.inf)])
+        self.comm.Allreduce(MPI.IN_PLACE, ends, MPI.MAX)
+        return float(0 - ends[0]), float(ends[1])
+
+    def max_abs(self, values: Array) -> float:
+        """Return the largest absolute value on all ranks, or 0 if there is none. Collective."""
+        return float(self.comm.allreduce(np.abs(values).max(initial=0.0), MPI.MAX))
+
+    def owned_by(self, component: Component) -> NDArray[np.intp]:
+        """Return the indices of those of this rank's own unknowns that belong to a component."""
+        indices = np.arange(len(self._values))[component.positions]
+        return indices[indices < self.owned]
 
     @cached_property
     def components(self) -> list[Component]:
@@ -203,7 +240,7 @@ class Dofs:
     @property
     def coordinates(self) -> Array:
         """The coordinates of this rank's own unknowns, as the rows x, y and z."""
-        points = np.zeros((3, len(self._buffer.array)))
+        points = np.zeros((3, len(self._values)))
         for component in self.components:
             points[:, component.positions] = component.points
         return points[:, : self.owned]

@@ -34,19 +34,19 @@ def periodic_constraints_for(
     ])  # fmt: skip
     tied, links = np.unique(pairs, return_inverse=True)
     graph = coo_array((np.ones(pairs.shape[1]), tuple(links.reshape(2, -1))), (len(tied),) * 2)
-    nodes = connected_components(graph, directed=False)[1]
+    node_of = connected_components(graph, directed=False)[1]
     first, last = np.multiply(space.dofmap.index_map.local_range, space.dofmap.index_map_bs)
     masters, own = np.arange(first, last), (first <= tied) & (tied < last)
-    masters[tied[own] - first] = tied[np.unique(nodes, return_index=True)[1]][nodes[own]]
+    masters[tied[own] - first] = tied[np.unique(node_of, return_index=True)[1]][node_of[own]]
     dependent = np.flatnonzero(masters != np.arange(first, last))
     matrix = _one_in_each_row(space, masters, np.ones(len(masters)))
     return PeriodicConstraints(matrix, dependent, domain.periodic_facets(), lattice(domain.periods))
 
 
-def tied_matrix(matrix: PETSc.Mat, dofs: Dofs) -> PETSc.Mat:
+def periodic_matrix(matrix: PETSc.Mat, dofs: Dofs) -> PETSc.Mat:
     """Restrict a matrix to the periodic functions, with 1 for each fixed unknown. Collective."""
-    assert dofs.ties is not None
-    free, spread = dofs.vector(dofs.zeros() + 1), dofs.ties.matrix.copy()
+    assert dofs.periodic is not None
+    free, spread = dofs.ones(), dofs.periodic.matrix.copy()
     spread.diagonalScale(None, free)
     result = matrix.ptap(spread)
     identity = _one_in_each_row(dofs.space, dof_numbers(dofs.space)[: dofs.owned], 1 - free.array)

@@ -66,10 +66,9 @@ def joined(parts: list[Pieces]) -> Pieces:
 
 
 @cache
-def edges_of_simplex(dimension: int) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+def edges_of_simplex(dimension: int) -> tuple[NDArray[np.intp], ...]:
     """Return the first and the second vertex of each edge of a simplex."""
-    first, second = np.triu_indices(dimension + 1, 1)
-    return first, second
+    return np.triu_indices(dimension + 1, 1)
 
 
 @cache

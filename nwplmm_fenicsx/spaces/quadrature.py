@@ -8,8 +8,9 @@ import numpy as np
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
+from nwplmm_fenicsx.domains.local_mesh import own_cell_count
 from nwplmm_fenicsx.minimax.protocol import Array
-from nwplmm_fenicsx.spaces.cells import cell_facets, cell_nodes, sides_of
+from nwplmm_fenicsx.spaces.cells import cell_facets, cell_nodes, geometry_element, sides_of
 
 # Work on this many points at a time keeps NumPy's temporary arrays in the processor's cache.
 CHUNK = 1 << 15
@@ -32,21 +33,16 @@ class Quadrature:
         `like` is another rule on the same cells. If the cells are affine, its Jacobians are reused.
         """
         self._mesh, self._like, cell = mesh, like, mesh.basix_cell()
-        own = mesh.topology.index_map(mesh.topology.dim).size_local
-        self.chosen = slice(own) if cells is None else cells
-        self._geometry = mesh.ufl_domain().ufl_coordinate_element().basix_element
-        self._nodes = cell_nodes(mesh)[self.chosen]
-        self.cells = len(self._nodes)
+        self.cells = slice(own_cell_count(mesh)) if cells is None else cells
+        self._geometry, self._nodes = geometry_element(mesh), cell_nodes(mesh)[self.cells]
+        self.cell_count = len(self._nodes)
+        self.affine = bool(mesh.ufl_domain().is_piecewise_linear_simplex_domain())
+        """Whether the cells are straight simplices, so that each has a constant Jacobian."""
         if side is None:
             self.reference_points, self.weights = basix.make_quadrature(cell, degree)
             self._edges = np.eye(mesh.topology.dim)
         else:
             self.reference_points, self.weights, self._edges = _on_side(cell, side, degree)
-
-    @property
-    def affine(self) -> bool:
-        """Whether the cells are straight simplices, so that each has a constant Jacobian."""
-        return bool(self._mesh.ufl_domain().is_piecewise_linear_simplex_domain())
 
     def table(self, element: basix.ufl._ElementBase, axis: int | None = None) -> Array:
         """Tabulate a scalar element, with a row per basis function and a column per point.
@@ -59,11 +55,10 @@ class Quadrature:
     def evaluate(self, function: Callable[..., Array], /, **by_cell: Array) -> Array:
         """Evaluate a function of the coordinates [x, y, z], with a row of values for each cell.
 
-        The arrays in `by_cell` have a row for each cell, and become keyword arguments of the
-        function.
+        The arrays in `by_cell` have a row for each cell, and are passed on to the function.
         """
         shapes = self._geometry.tabulate(0, self.reference_points)[0, :, :, 0].T
-        values = np.empty((self.cells, len(self.weights)))
+        values = np.empty((self.cell_count, len(self.weights)))
         for cells, corners in self._chunks(len(self.weights)):
             more = {name: column[cells] for name, column in by_cell.items()}
             values[cells] = function([axis @ shapes for axis in corners], **more)
@@ -75,7 +70,7 @@ class Quadrature:
         if self.affine and self._like:
             return self._like.jacobians
         slopes = np.tensordot(self._edges, self._slopes, 1)
-        values = np.ones((self.cells, self._slopes.shape[1]))
+        values = np.ones((self.cell_count, self._slopes.shape[1]))
         for cells, corners in self._chunks(values.shape[1]) if len(slopes) else ():
             values[cells] = _volume([[axis @ slope.T for axis in corners] for slope in slopes])
         return values
@@ -83,7 +78,7 @@ class Quadrature:
     @cached_property
     def inverse_jacobians(self) -> Array:
         """The inverse Jacobians ∂ξ_j/∂x_i, with the shape (j, i, cells, points or 1)."""
-        values = np.empty((len(self._slopes), 3, self.cells, self._slopes.shape[1]))
+        values = np.empty((len(self._slopes), 3, self.cell_count, self._slopes.shape[1]))
         for cells, corners in self._chunks(values.shape[-1]):
             tangents = np.einsum("jpn,icn->cpji", self._slopes, corners, optimize=True)
             inverse = np.linalg.solve(tangents @ tangents.swapaxes(2, 3), tangents)
@@ -99,7 +94,7 @@ class Quadrature:
     def _chunks(self, points: int) -> Iterator[tuple[slice, list[Array]]]:
         """Yield slices of the cells, each with the x, y and z of those cells' nodes."""
         axes, size = np.ascontiguousarray(self._mesh.geometry.x.T), max(CHUNK // points, 1)
-        for first in range(0, self.cells, size):
+        for first in range(0, self.cell_count, size):
             nodes = self._nodes[first : first + size].astype(np.intp)
             yield slice(first, first + size), [axis[nodes] for axis in axes]
 

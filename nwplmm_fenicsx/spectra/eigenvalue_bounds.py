@@ -105,7 +105,7 @@ def bounded_spectrum(
     `gradient_norm` is the solution's ‖g‖. `cuts_cells` tells whether a jump in the data may lie
     inside cells, and not only between them. `spectrum` explains the other arguments.
     """
-    normed, dofs = functional.normed_at(u), functional.dofs
+    normed, dofs = functional.with_norm_at(u), functional.dofs
     found = spectrum(normed, u, expected, between_runs, neutral, guess, precision, True, ZERO)
     modes = found.modes[: 1 + sum(value <= MARGIN for value, _ in found.modes)]
     values, hessian = np.array([value for value, _ in modes]), normed.hessian(u)
@@ -113,7 +113,7 @@ def bounded_spectrum(
     limit = short_wave_ratio(normed, hessian) if normed.principal else 1.0
     distances = np.abs(limit - values)
 
-    diagonal, eps = normed.matrix.getDiagonal(), np.finfo(float).eps
+    diagonal, eps = normed.gram.getDiagonal(), np.finfo(float).eps
     algebraic = max(precision, SLACK) * np.abs(values).clip(ZERO)
     algebraic += [4 * eps * limit * x.dot(diagonal * x) for _, x in modes]
     relative_gradient = gradient_norm / (functional.size(u) or 1.0)
@@ -179,7 +179,7 @@ def _shortest_wave(functional: FiniteElementFunctional, hessian: PETSc.Mat, limi
     For -Δ - k², the Hessian's row sums are -k² times a node's mass. The stiffness of a node is
     that across its cells' shortest extent, and a wave may run along their longest.
     """
-    dofs, diagonal = functional.dofs, functional.matrix.getDiagonal()
+    dofs, diagonal = functional.dofs, functional.gram.getDiagonal()
     mesh, largest = dofs.space.mesh, 0.0
     corners = basix.cell.geometry(mesh.basix_cell())
     edges = np.array(basix.cell.topology(mesh.basix_cell())[1])

@@ -87,7 +87,7 @@ class KrylovEigensolver:
         self, known: list[PETSc.Vec], wanted: int, tolerance: float, accuracy: float
     ) -> list[Eigenpair]:
         """Return the lowest few eigenpairs that are orthogonal to the known vectors."""
-        functional, matrix, comm = self._functional, self._functional.matrix, self._functional.comm
+        functional, matrix, comm = self._functional, self._functional.gram, self._functional.comm
         start = next(self._noise)
         work = start.duplicate()
 

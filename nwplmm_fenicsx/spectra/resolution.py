@@ -53,7 +53,7 @@ def variation(functional: FiniteElementFunctional, u: PETSc.Vec) -> Array:
     A constant that is added to u does not change the result. Collective.
     """
     values, components = functional.values(u).copy(), functional.dofs.components
-    constants = functional.constants_in(values) if components else ()
+    constants = functional.dofs.constants_in(values) if components else ()
     for component, constant in zip(components, constants, strict=True):
         values[component.positions] -= constant
     return values

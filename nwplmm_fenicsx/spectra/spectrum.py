@@ -101,7 +101,7 @@ def spectrum(
             passes it has fitted the inner product to u itself.
     """
     if zero is None:
-        functional, zero = functional.normed_at(u), ZERO
+        functional, zero = functional.with_norm_at(u), ZERO
     dofs = functional.dofs
     problem = _Eigenproblem(functional, u, between_runs, neutral, precision, zero)
     pairs, are_ritz_pairs = ([], False) if dofs.free <= DENSE else problem.solve(expected, guess)
@@ -255,7 +255,7 @@ class _Eigenproblem:
         strength = reaction_strength(functional, self._hessian)
         for level in functional.coarse_levels():
             strength = level.restrict(strength)
-            relative = strength / level.functional.matrix.getDiagonal()
+            relative = strength / level.functional.gram.getDiagonal()
             if not relative.norm(PETSc.NormType.INFINITY) <= THRESHOLDS.max_reaction:
                 break
             levels.append(level)

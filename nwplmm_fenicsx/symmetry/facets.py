@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nwplmm_fenicsx.minimax.protocol import Array
-from nwplmm_fenicsx.spaces.boundary_conditions import held_on
+from nwplmm_fenicsx.spaces.boundary_conditions import fixed_on_facets
 from nwplmm_fenicsx.spaces.cells import cell_nodes, exterior_facets, sides_of
 from nwplmm_fenicsx.spaces.dofs import Dofs
 
@@ -74,10 +74,10 @@ def boundary_facets(dofs: Dofs) -> Facets | None:
     """The exterior facets, or None if a Dirichlet unknown lies elsewhere. It is collective."""
     mesh = dofs.space.mesh
     facets = exterior_facets(mesh)
-    (cells, sides), (is_dirichlet, complete) = sides_of(mesh, facets), held_on(dofs, facets)
+    (cells, sides), (is_dirichlet, complete) = sides_of(mesh, facets), fixed_on_facets(dofs, facets)
     nodes = cell_nodes(mesh)[cells[:, None], np.array(basix.topology(mesh.basix_cell())[-2])[sides]]
     conditions = 2 ** np.arange(len(is_dirichlet)) @ is_dirichlet
-    conditions[np.isin(facets, dofs.ties.facets if dofs.ties else [])] = PERIODIC
+    conditions[np.isin(facets, dofs.periodic.facets if dofs.periodic else [])] = PERIODIC
     corners, of_all = zip(*dofs.comm.allgather((mesh.geometry.x[nodes], conditions)), strict=True)
     return Facets(np.concatenate(corners), np.concatenate(of_all), dofs.axes) if complete else None
 

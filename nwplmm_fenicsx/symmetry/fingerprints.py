@@ -94,7 +94,7 @@ class Fingerprinter:
         self._shells = None
         if group.spherical:
             self._shells = _PointSampler(dofs, cells, shell_points(group.centre, self.points))
-        self._weights = dofs.weighted(dofs.vector(dofs.zeros() + 1))
+        self._weights = dofs.weighted(dofs.ones())
         self._weights.scale(1 / self._weights.sum())
 
     def of_point(

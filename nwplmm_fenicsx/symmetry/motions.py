@@ -86,7 +86,7 @@ def motions_of(functional: FiniteElementFunctional) -> Motions:
                 partial(_rotate_components, dofs, pair, np.cos(1), np.sin(1), 1)
             )
         ]
-        outline = outline_of(functional) if dofs.axes > 1 or dofs.ties else None
+        outline = outline_of(functional) if dofs.axes > 1 or dofs.periodic else None
         found = find_rotations(functional, outline), find_translations(functional, outline)
         _known[functional] = Motions(*found, pairs)
     return _known[functional]
@@ -170,7 +170,7 @@ def _slopes(dofs: Dofs, values: Array) -> Array:
 def find_rotations(functional: FiniteElementFunctional, outline: Outline | None) -> Rotations:
     """Find the rotations that keep a problem's boundary and data. It is collective."""
     dofs, none = functional.dofs, Rotations(np.zeros(3), np.zeros((0, 3)))
-    if dofs.axes == 1 or dofs.ties or outline is None or outline.axis is None:
+    if dofs.axes == 1 or dofs.periodic or outline is None or outline.axis is None:
         return none
 
     def is_symmetry(centre: Array, axis: Array) -> bool:

@@ -31,8 +31,8 @@ class Permutations:
         kinds = dofs.zeros().astype(np.uint64)
         for index, component in enumerate(dofs.components):
             kinds[component.positions] = 4 * index
-        kinds[dofs.held] += np.uint64(1)
-        if dofs.ties:
+        kinds[dofs.dirichlet] += np.uint64(1)
+        if dofs.periodic:
             periodic = dofs.spread(dofs.accumulated(np.arange(len(kinds)) < dofs.owned)) > 1
             kinds[periodic] += np.uint64(2)
         self._kinds = kinds[: dofs.owned]

@@ -106,7 +106,7 @@ class ProblemGroup:
 def problem_group(functional: FiniteElementFunctional) -> ProblemGroup:
     """The largest group of symmetries within the mesh's group or a candidate. It is collective."""
     dofs, outline = functional.dofs, outline_of(functional)
-    mesh, ones = MeshSymmetries(dofs), dofs.vector(dofs.zeros() + 1)
+    mesh, ones = MeshSymmetries(dofs), dofs.ones()
     images = (mesh.apply(SignedMap(k, 1), ones) for k in range(len(mesh.maps)))
     mesh_maps = mesh.maps[[each is not None for each in images]]
     centre, candidates, spherical = mesh.centre, list[Array](), False

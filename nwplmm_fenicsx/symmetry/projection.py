@@ -53,8 +53,8 @@ class MeshSymmetries:
             return None
         image = vector.duplicate()
         scatter.scatter(self._on_both_sides(vector), image)
-        if self._dofs.ties:
-            image.array_w[self._dofs.ties.dependent] = 0.0
+        if self._dofs.periodic:
+            image.array_w[self._dofs.periodic.dependent] = 0.0
         if element.sign < 0:
             image.scale(-1.0)
         return image
@@ -127,7 +127,7 @@ class MeshSymmetries:
 
     def _on_both_sides(self, vector: PETSc.Vec) -> PETSc.Vec:
         """The vector with its values filled in on the second of two periodic sides."""
-        return self._dofs.ties.matrix @ vector if self._dofs.ties else vector
+        return self._dofs.periodic.matrix @ vector if self._dofs.periodic else vector
 
     def _keeping_moments(self, vector: PETSc.Vec) -> list[SignedMap]:
         """The elements that keep a vector's moments up to order 2, which is cheap to test."""

@@ -35,7 +35,7 @@ class Translations(NamedTuple):
 def find_translations(functional: FiniteElementFunctional, outline: Outline | None) -> Translations:
     """Find the translations that keep a problem's boundary and data. It is collective."""
     dofs = functional.dofs
-    if outline is None or not dofs.ties:
+    if outline is None or not dofs.periodic:
         return Translations(np.zeros((0, 3)), ())
 
     def is_symmetry(vector: Array) -> bool:
@@ -52,8 +52,8 @@ def find_translations(functional: FiniteElementFunctional, outline: Outline | No
                 return count
         return 1
 
-    counts = np.array([*map(repeats, dofs.ties.lattice)], int)
-    return Translations(dofs.ties.lattice[counts != 1], tuple(counts[counts != 1].tolist()))
+    counts = np.array([*map(repeats, dofs.periodic.lattice)], int)
+    return Translations(dofs.periodic.lattice[counts != 1], tuple(counts[counts != 1].tolist()))
 
 
 class TranslationGrid:

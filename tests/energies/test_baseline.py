@@ -8,7 +8,7 @@ from dolfinx import fem
 from ufl import dx, grad, inner
 
 import nwplmm_fenicsx as lmm
-from nwplmm_fenicsx.energies.baseline import MeanEquation, find_baseline
+from nwplmm_fenicsx.energies.baseline import find_baseline
 from nwplmm_fenicsx.energies.forms.form_baseline import baseline_of_form
 from nwplmm_fenicsx.facade import implementation_of
 
@@ -29,8 +29,8 @@ LINE = lmm.Shape("interval", cells=6)
 def test_a_constant_is_a_baseline_only_if_all_solutions_are_near_it(
     force, zeros, dirichlet, expected
 ):
-    equation = MeanEquation(force, lambda _: 1.0)
-    assert find_baseline([(x, x) for x in zeros], dirichlet, equation).value == expected
+    ranges = [(x, x) for x in zeros]
+    assert find_baseline(ranges, dirichlet, force, lambda _: 1.0).value == expected
 
 
 def test_the_energy_of_the_baseline_without_a_closed_form():

@@ -7,7 +7,7 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 
-from nwplmm_fenicsx.energies.forms.form_data import FormData
+from nwplmm_fenicsx.energies.mesh_data import MeshData
 from nwplmm_fenicsx.spaces.dofs import Dofs
 from nwplmm_fenicsx.spaces.isometry import Isometry
 
@@ -27,7 +27,7 @@ def dofs():
 def data_of(dofs, formula):
     function = fem.Function(dofs.space)
     function.interpolate(lambda x: formula(*(x - CENTRE[:, None])[:2]))
-    return FormData(dofs, [function], [])
+    return MeshData(dofs, [function], [])
 
 
 @pytest.mark.parametrize(
@@ -44,11 +44,11 @@ def data_of(dofs, formula):
 )
 def test_functions_are_compared_with_their_images(dofs, formula, mirrored, turned):
     data = data_of(dofs, formula)
-    assert (data.are_kept(MIRROR), data.are_kept(HALF_TURN)) == (mirrored, turned)
+    assert [*map(data.is_invariant_under, (MIRROR, HALF_TURN))] == [mirrored, turned]
 
 
 def test_a_tilt_below_the_interpolation_error_shows_if_cells_map_onto_cells(dofs):
-    assert not data_of(dofs, lambda x, y: np.cos(3 * x) + 0.02 * x).are_kept(HALF_TURN)
+    assert not data_of(dofs, lambda x, y: np.cos(3 * x) + 0.02 * x).is_invariant_under(HALF_TURN)
 
 
 @pytest.mark.parametrize("dimension", [1, 2])
@@ -57,12 +57,12 @@ def test_marked_regions_are_compared_with_their_images(dofs, dimension):
     entities = mesh.locate_entities(square, dimension, lambda x: x[1] < 0.26)
     tags = mesh.meshtags(square, dimension, entities, 1)
     measure = ufl.Measure("dx" if dimension == 2 else "ds", square, subdomain_data=tags)
-    data = FormData(dofs, [], (1 * measure(1)).integrals())
-    assert (data.are_kept(MIRROR), data.are_kept(HALF_TURN)) == (True, False)
+    data = MeshData(dofs, [], (1 * measure(1)).integrals())
+    assert (data.is_invariant_under(MIRROR), data.is_invariant_under(HALF_TURN)) == (True, False)
 
 
 def test_data_that_cannot_be_compared_count_as_asymmetric(dofs):
     untagged = (1 * ufl.dx(1, domain=dofs.space.mesh)).integrals()
-    assert not FormData(dofs, [], untagged).are_kept(MIRROR)
+    assert not MeshData(dofs, [], untagged).is_invariant_under(MIRROR)
     out_of_the_domain = Isometry(MIRROR.matrix, 4 * CENTRE)
-    assert not data_of(dofs, lambda x, y: 1 + 0 * x).are_kept(out_of_the_domain)
+    assert not data_of(dofs, lambda x, y: 1 + 0 * x).is_invariant_under(out_of_the_domain)

@@ -7,9 +7,9 @@ from dolfinx import fem
 from ufl import dx, grad, inner
 
 import nwplmm_fenicsx as lmm
-from nwplmm_fenicsx.energies.forms.definiteness import needed_shift
 from nwplmm_fenicsx.energies.inner_product import InnerProduct
 from nwplmm_fenicsx.energies.principal_part import THRESHOLDS, PrincipalPart
+from nwplmm_fenicsx.energies.shift_fitting import needed_shift
 from nwplmm_fenicsx.facade import implementation_of
 from nwplmm_fenicsx.levels.coarsening import coarsen
 from nwplmm_fenicsx.levels.hierarchy import Level
@@ -39,11 +39,11 @@ def test_a_far_too_large_shift_is_replaced_near_a_solution():
     """At u = 0.01 the Hessian is -Δ + 1, but at u = 0 it is -Δ - 2000."""
     functional = Level(model(1, -2000, 2001 / 3e-4)).functional
     u = functional.vector(functional.dofs.zeros() + 0.01)
-    fitted, ones = functional.fitted_to(u), u * 100
+    fitted, ones = functional.with_fitted_shift(u), u * 100
     assert ones.dot(functional.dual(ones)) > 2000
     assert ones.dot(fitted.dual(ones)) == pytest.approx(2)
     assert fitted.energy(u) == pytest.approx(functional.energy(u))
-    assert functional.fitted_to(u) is fitted
+    assert functional.with_fitted_shift(u) is fitted
 
 
 def test_the_inner_product_is_kept_if_no_better_one_can_be_built(monkeypatch):
@@ -53,7 +53,10 @@ def test_the_inner_product_is_kept_if_no_better_one_can_be_built(monkeypatch):
         raise lmm.InputError("undefined")
 
     monkeypatch.setattr("nwplmm_fenicsx.energies.models.needed_shift", refuse)
-    assert functional.fitted_to(functional.vector(functional.dofs.zeros() + 0.01)) is functional
+    assert (
+        functional.with_fitted_shift(functional.vector(functional.dofs.zeros() + 0.01))
+        is functional
+    )
 
 
 def test_a_bad_inner_product_is_refused_with_its_cause():
@@ -68,7 +71,7 @@ def test_multigrid_does_without_a_coarse_level_that_is_not_definite():
     problem = implementation_of(lmm.Problem(lmm.Shape("interval", cells=6), f="u^3"))
     functional = problem.functional()
     functional.coarser = coarsen(problem, functional)[1]
-    functional.coarser.functional.matrix.scale(-1.0)
+    functional.coarser.functional.gram.scale(-1.0)
     functional.inner_product.choice = functional.inner_product.choice._replace(
         options={"pc_type": "mg"}
     )
@@ -93,7 +96,7 @@ def test_a_quasilinear_energy_keeps_its_norm_where_it_is_not_elliptic():
     u = fem.Function(SPACE)
     energy = ((1 - u) * inner(grad(u), grad(u)) + u**2) * dx(degree=4)
     functional = implementation_of(lmm.VariationalProblem(energy, u)).functional()
-    assert functional.normed_at(functional.vector(functional.dofs.zeros() + 9)) is functional
+    assert functional.with_norm_at(functional.vector(functional.dofs.zeros() + 9)) is functional
 
 
 @pytest.mark.parametrize(

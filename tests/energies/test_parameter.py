@@ -73,7 +73,7 @@ def numbers(functional):
     expansion = Subspace(functional).extended(u).extended(direction).expand(np.array([1.0, 0.0]))
     return [
         total(fem.assemble_scalar(compile_form(forms.energy, functional.comm))),
-        total(functional.boundary_values[functional.dofs.held].sum()),
+        total(functional.boundary_values[functional.dofs.dirichlet].sum()),
         functional.energy(u),
         functional.measures(u)["mass"],
         functional.derivative(u).dot(direction),
@@ -157,7 +157,7 @@ def test_a_coarser_level_takes_the_parameter_as_its_dirichlet_value():
     functional = (model := replace(model, varying=p)).functional()
     functional.coarser = coarsen(model, functional)[1]
     coarse = [functional.at(value).coarser.functional for value in (0.5, 1.5)]
-    assert [sorted(x.boundary_values[x.dofs.held]) for x in coarse] == [[0.5, 3], [1.5, 3]]
+    assert [sorted(x.boundary_values[x.dofs.dirichlet]) for x in coarse] == [[0.5, 3], [1.5, 3]]
 
 
 def test_the_principal_part_keeps_its_value():
@@ -165,7 +165,7 @@ def test_the_principal_part_keeps_its_value():
     functional = replace(model, varying=p).functional()
     ones, ratios = functional.dofs.zeros() + 1, []
     for each in [functional.at(0.5), functional.at(1.5)]:
-        ratios.append(each.principal.move_to(ones))
+        ratios.append(each.principal.set_u(ones))
     # At u = 1 the stiffness is 1 + 2 p, and the inner product has that of u = 0 and p = 0.25.
     assert ratios == pytest.approx([2 / 1.25, 4 / 1.25], rel=1e-6)
 

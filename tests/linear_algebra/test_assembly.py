@@ -24,11 +24,11 @@ ASYMMETRIC = """
     # Across the diagonals, this potential is lost in rounding where x > 0.
     plain, faint = functional(0), functional(2e-11)
     # The five-point star on the inner nodes, and the identity on the others
-    assert plain.matrix.getInfo()["nz_used"] == 39**2 + 4 * 38 * 39 + 160
-    assert not has_symmetric_pattern(faint.matrix, faint.comm)
+    assert plain.gram.getInfo()["nz_used"] == 39**2 + 4 * 38 * 39 + 160
+    assert not has_symmetric_pattern(faint.gram, faint.comm)
     noise = next(plain.dofs.noise())
     assert (faint.riesz(plain.dual(noise), 0.1) - noise).norm() < 1e-8
-    assert has_symmetric_pattern(faint.matrix, faint.comm)
+    assert has_symmetric_pattern(faint.gram, faint.comm)
 """
 
 

@@ -45,7 +45,7 @@ def test_a_failure_of_mumps_names_its_cause(functional, code, cause):
         getFactorMatrix=lambda: SimpleNamespace(getMumpsInfog=lambda _: code),
     )
     solver = linear_solvers.RieszSolver(
-        functional.matrix, functional.dofs, linear_solvers.SolverChoice({}), lambda: None
+        functional.gram, functional.dofs, linear_solvers.SolverChoice({}), lambda: None
     )
     solver.ksp = SimpleNamespace(getPC=lambda: factorization)
     with pytest.raises(SolverError, match=rf"{cause} \(mumps, error {code}\)"):
@@ -56,7 +56,7 @@ def test_an_error_of_python_passes_through_petsc_unchanged(functional):
     def fail(x, result):
         raise KeyError("mine")
 
-    matrix = PETSc.Mat().createPython(functional.matrix.getSizes(), Operator(fail))
+    matrix = PETSc.Mat().createPython(functional.gram.getSizes(), Operator(fail))
     matrix.setUp()
     with pytest.raises(KeyError, match="mine"), petsc_errors("a product"):
         matrix @ next(functional.dofs.noise())

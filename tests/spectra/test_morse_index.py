@@ -22,7 +22,7 @@ def dense_eigenvalues(functional, u):
     hessian = functional.hessian(u)
     matrices = (
         np.array([(matrix @ unit).array[free] for unit in units])
-        for matrix in (hessian, functional.matrix)
+        for matrix in (hessian, functional.gram)
     )
     return scipy.linalg.eigvalsh(*matrices)
 

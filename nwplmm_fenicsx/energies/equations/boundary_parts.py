@@ -2,11 +2,8 @@
 
 import copy
 from collections.abc import Mapping
-from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, Self
-
-from mpi4py import MPI
 
 import basix
 import numpy as np
@@ -16,6 +13,7 @@ from numpy.typing import NDArray
 from nwplmm_fenicsx.domains.domain import Domain
 from nwplmm_fenicsx.energies.coefficients import Coefficients
 from nwplmm_fenicsx.energies.equations.nonlinearity import translated
+from nwplmm_fenicsx.energies.equations.thresholds import THRESHOLDS
 from nwplmm_fenicsx.errors import InputError, unknown
 from nwplmm_fenicsx.expressions.algebra import subtract
 from nwplmm_fenicsx.expressions.tree import ZERO, Node, number
@@ -25,19 +23,6 @@ from nwplmm_fenicsx.spaces.boundary_conditions import boundary_vertices, dirichl
 from nwplmm_fenicsx.spaces.cells import cell_nodes, exterior_facets, node_coordinates, sides_of
 from nwplmm_fenicsx.spaces.components import Component
 from nwplmm_fenicsx.spaces.dofs import Dofs
-
-
-@dataclass(frozen=True)
-class JumpThresholds:
-    """How a jump in the Dirichlet values is told from a steep slope."""
-
-    bisections: int = 45
-    """So many bisections shrink an edge to a few roundings, over which no slope matters."""
-    least_jump: float = 1e-4
-    """A change that survives them is a jump if it exceeds this fraction of the largest value."""
-
-
-THRESHOLDS = JumpThresholds()
 
 
 class Part(NamedTuple):
@@ -84,18 +69,18 @@ class BoundaryParts:
             self._conditions[name] = part._replace(formula=formula)
 
     def has_formula(self, *, flux: bool) -> bool:
-        """Tell whether any flux, or else any Dirichlet value, is not 0. This needs no facets."""
+        """Tell whether any flux, or without `flux` any Dirichlet value, is not 0."""
         conditions = self._conditions.values()
         return any(each.is_flux == flux and each.formula is not ZERO for each in conditions)
 
     def conditions(self, space: fem.FunctionSpace) -> list[fem.DirichletBC]:
         """Return the homogeneous Dirichlet conditions on a `lagrange_space`."""
         mesh = self._domain.mesh
-        plain = mesh.topology.dim == node_coordinates(mesh).shape[1] and not self._domain.periods
+        is_flat = mesh.topology.dim == node_coordinates(mesh).shape[1]
         if list(self._conditions) == ["default"] and "default" not in self._domain.boundaries:
             if self._conditions["default"].is_flux:
                 return []
-            if plain and space.ufl_element().degree == 1:
+            if is_flat and not self._domain.periods and space.ufl_element().degree == 1:
                 return [fem.dirichletbc(np.float64(0), boundary_vertices(mesh), space)]
         return dirichlet_conditions(space, [self.dirichlet_facets])
 
@@ -162,7 +147,7 @@ class BoundaryParts:
             means, jump = self._means(dofs)
             within = (self._largest_jump(part) for part in self.parts if not part.is_flux)
             largest = np.max([(jump, abs(means).max(initial=0)), *within], axis=0)
-            jump, max_abs = (dofs.comm.allreduce(each, MPI.MAX) for each in largest)
+            jump, max_abs = map(dofs.max_abs, largest)
             self._has_jumps = bool(jump > THRESHOLDS.least_jump * max_abs)
         return self._has_jumps
 
@@ -196,7 +181,7 @@ class BoundaryParts:
         """
         cells, corners = self.corners(part)
         a, b = corners, np.roll(corners, 1, axis=1)
-        for _ in range(THRESHOLDS.bisections):
+        for _ in range(45):  # this shrinks an edge to a few roundings, over which no slope matters
             middle = (a + b) / 2
             first, second = abs(np.diff([self._at(part, cells, x) for x in (a, middle, b)], axis=0))
             a, b = np.where((first > second)[..., None], (a, middle), (middle, b))

@@ -1,7 +1,6 @@
 """The terms of an equation that have no gradient: potential u - f(x, u), or a boundary flux."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -13,10 +12,9 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from nwplmm_fenicsx.energies.coefficients import Coefficients
-from nwplmm_fenicsx.energies.equations.nonlinearity import Nonlinearity
+from nwplmm_fenicsx.energies.equations.nonlinearity import Nonlinearity, integral_of_primitive
+from nwplmm_fenicsx.energies.equations.thresholds import THRESHOLDS
 from nwplmm_fenicsx.energies.kernel import Density, Field, Kernel
-from nwplmm_fenicsx.energies.primitives import integral_of_primitive
-from nwplmm_fenicsx.energies.ranges import Range, global_range
 from nwplmm_fenicsx.errors import InputError
 from nwplmm_fenicsx.expressions.algebra import add, apply, divide, multiply, negate, subtract
 from nwplmm_fenicsx.expressions.calculus import substitute, switch_of
@@ -24,7 +22,7 @@ from nwplmm_fenicsx.expressions.terms import linear_coefficients
 from nwplmm_fenicsx.expressions.to_ufl import to_ufl
 from nwplmm_fenicsx.expressions.tree import ONE, ZERO, Node, name, number, walk
 from nwplmm_fenicsx.minimax.protocol import Array
-from nwplmm_fenicsx.spaces.dofs import Dofs
+from nwplmm_fenicsx.spaces.dofs import Dofs, Range
 from nwplmm_fenicsx.spaces.quadrature import Quadrature
 
 # These names cannot clash with a user's. They stand for the shift in the inner product, and for
@@ -32,19 +30,6 @@ from nwplmm_fenicsx.spaces.quadrature import Quadrature
 SHIFT, FROZEN = "(shift)", "(frozen)"
 
 type Symbols = Mapping[str, Expr]
-
-
-@dataclass(frozen=True)
-class LowerOrderThresholds:
-    """The two small numbers that the lower-order terms need."""
-
-    rounding: float = 1e-14
-    """The relative error of a closed-form F, whose terms may be larger than their sum."""
-    exponent_step: float = 1e-6
-    """This relative change of the parameter takes an exponent away from a whole number."""
-
-
-THRESHOLDS = LowerOrderThresholds()
 
 
 class LowerOrderData(NamedTuple):
@@ -57,7 +42,7 @@ class LowerOrderData(NamedTuple):
     rules: Sequence[Quadrature]
     measure: ufl.Measure
     coefficients: Coefficients
-    comm: MPI.Comm
+    dofs: Dofs
 
     @property
     def force(self) -> Node:
@@ -73,41 +58,39 @@ class LowerOrderData(NamedTuple):
     def integral(self, node: Node) -> float:
         """Integrate an expression without u. Collective."""
         parts = (x.jacobians * x.weights * self.coefficients.on(node, x) for x in self.rules)
-        return float(self.comm.allreduce(sum(each.sum() for each in parts)))
+        return float(self.dofs.comm.allreduce(sum(each.sum() for each in parts)))
 
     def range(self, node: Node) -> Range | None:
         """Return an expression's range, or None if it is not finite everywhere. Collective."""
         values = [self.coefficients.on(node, rule) for rule in self.rules]
         ends = np.array([end for each in values if each.size for end in (each.min(), each.max())])
-        low, high = global_range(self.comm, np.where(np.isfinite(ends), ends, np.inf))
+        low, high = self.dofs.range(np.where(np.isfinite(ends), ends, np.inf))
         return None if high == np.inf else (low, high)
 
     def constant_energy(self, value: float) -> Array:
-        """Return the energy of a constant u, as `integral_of_primitive` does. Collective."""
+        """Return a constant u's energy, its error and the size of its terms. Collective."""
         F, u = self.nonlinearity.F, number(value)
         terms = [multiply(number(0.5), self.potential, u, u)]
         terms += [] if F is None else [negate(substitute(F, "u", u))]
         size = sum(self.integral(apply("abs", each)) for each in terms)
-        closed = np.array([self.integral(add(*terms)), THRESHOLDS.rounding * size, size])
+        closed = np.array([self.integral(add(*terms)), THRESHOLDS.closed_form_error * size, size])
         numerical = np.zeros(3)
         for rule in self.rules if F is None else ():
-            values = np.full((rule.cells, len(rule.weights)), value)
+            values = np.full((rule.cell_count, len(rule.weights)), value)
             numerical += integral_of_primitive(self.nonlinearity.f, values, rule, self.coefficients)
-        return np.asarray(closed + [-1, 1, 1] * self.comm.allreduce(numerical))
+        return np.asarray(closed + [-1, 1, 1] * self.dofs.comm.allreduce(numerical))
 
 
 class LowerOrderTerm:
-    """The integral of potential u² / 2 - F(x, u), where u is the user's minus the baseline.
+    """The integral of potential u² / 2 - F(x, u), where u leaves out the baseline.
 
     The inner product takes the potential's positive part and a constant `shift`. The kernels take
     all the rest, so the energy does not depend on the shift. All methods are collective.
     """
 
-    def __init__(
-        self, data: LowerOrderData, dofs: Dofs, varying: str | None, baseline: float, centre: float
-    ) -> None:
+    def __init__(self, data: LowerOrderData, varying: str | None, baseline: float, centre: float):
         """`varying` names a trace's parameter. The shift is fitted to f′ at u = `centre`."""
-        self.data, self._dofs, self._baseline = data, dofs, baseline
+        self.data, self._dofs, self._baseline = data, data.dofs, baseline
         self._varying, parameters = [varying] if varying else [], data.coefficients.parameters
         self.nonlinearity = data.nonlinearity.about(baseline, data.potential, parameters)
         self._damping = negate(substitute(self.nonlinearity.df, "u", number(centre)))
@@ -129,7 +112,7 @@ class LowerOrderTerm:
         linear = subtract(self._weight(), self.data.potential)
         density, kernels = Density(["u"], parts.F, [parts.f], [parts.df], linear), []
         for rule in self.data.rules:
-            field = Field(dofs.components[0].dofs_on(rule), rule.table(dofs.space.ufl_element()))
+            field = Field.of(dofs.components[0], rule)
             values_of = partial(coefficients.on, quadrature=rule)
             kernels.append(Kernel(dofs.comm, rule, density, [field], values_of, self._varying))
         if not dofs.comm.allreduce(all(each.has_finite_data for each in kernels), MPI.LAND):
@@ -153,16 +136,15 @@ class LowerOrderTerm:
         """Return `integral_of_primitive` at a local array, or zeros if F has a closed form."""
         sums, element = np.zeros(3), self._dofs.space.ufl_element()
         for rule in self.data.rules if self.nonlinearity.F is None else ():
-            u = values[self._dofs.components[0].dofs_on(rule)] @ rule.table(element)
+            u = values[self._dofs.components[0].dofs_in(rule.cells)] @ rule.table(element)
             u = u.clip(0) if self.positive_only else u
             sums += integral_of_primitive(self.nonlinearity.f, u, rule, coefficients)
         return np.asarray(self._dofs.comm.allreduce(sums))
 
     def inner_product(self, u: Expr, v: Expr) -> ufl.Form:
         """Return this term's part of the inner product in UFL."""
-        return self._form(
-            to_ufl(self._weight(), self._shifted_coefficients().ufl_symbols()) * u * v
-        )
+        symbols = self._shifted_coefficients().ufl_symbols()
+        return self._form(to_ufl(self._weight(), symbols) * u * v)
 
     def energy(self, u: Expr, symbols: Symbols) -> ufl.Form:
         """Return this term's energy in UFL, including that of the baseline."""

@@ -1,20 +1,24 @@
-"""The nonlinearity f of an equation, with its primitive F and its derivative f′, as expressions."""
+"""The nonlinearity f of an equation, with its primitive F and its derivative f′."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Self
 
+import numpy as np
 from ufl.core.expr import Expr
 
-from nwplmm_fenicsx.energies.coefficients import Coefficients, Parameters
-from nwplmm_fenicsx.energies.primitives import PRIMITIVE_RULE
-from nwplmm_fenicsx.expressions.algebra import add, multiply, subtract
+from nwplmm_fenicsx.energies.coefficients import COORDINATES, Coefficients, Parameters
+from nwplmm_fenicsx.energies.kernel import PRIMITIVE_RULE
+from nwplmm_fenicsx.expressions.algebra import add, factors_of, multiply, subtract
 from nwplmm_fenicsx.expressions.calculus import derivative, substitute
+from nwplmm_fenicsx.expressions.integration import integrals
 from nwplmm_fenicsx.expressions.primitives import primitive
 from nwplmm_fenicsx.expressions.terms import expand
 from nwplmm_fenicsx.expressions.to_ufl import to_ufl
-from nwplmm_fenicsx.expressions.tree import ZERO, Node, name, number, walk
+from nwplmm_fenicsx.expressions.tree import ZERO, Node, hoist, name, number, walk
+from nwplmm_fenicsx.minimax.protocol import Array
 from nwplmm_fenicsx.problem.settings import Equation
+from nwplmm_fenicsx.spaces.quadrature import Quadrature
 
 
 @dataclass(frozen=True)
@@ -74,3 +78,24 @@ def translated(node: Node, baseline: float, parameters: Parameters) -> Node:
         if isinstance(value := parameters[key], int | float) and abs(value) == abs(baseline):
             node = substitute(node, key, number(value))
     return substitute(node, "u", add(name("u"), number(baseline)))
+
+
+def integral_of_primitive(f: Node, u: Array, rule: Quadrature, coefficients: Coefficients) -> Array:
+    """Integrate F(x, u) over this rank's cells, with F from adaptive quadrature of f.
+
+    `u` has the values at the rule's points. The result holds three numbers: the integral, a bound
+    on its error, and the same integral with |f| in the place of f.
+    """
+    sums, weights = np.zeros(3), rule.jacobians * rule.weights
+    depends_on_x = not f.names.isdisjoint([*COORDINATES, *coefficients.regional])
+    # With the factors in x set apart, all points mostly have the same function of u.
+    for term in f.arguments if f.operation == "+" and depends_on_x else [f]:
+        part = multiply(*(each for each in factors_of(term) if "u" in each.names))
+        scale = multiply(*(each for each in factors_of(term) if "u" not in each.names))
+        (hoisted,), fixed = hoist([part], "u")
+        data = {key: coefficients.on(node, rule) for key, node in fixed.items()}
+        data = {k: np.broadcast_to(x, u.shape).ravel() if x.ndim else x for k, x in data.items()}
+        factors = np.broadcast_to(weights * coefficients.on(scale, rule), u.shape).ravel()
+        values, *bounds = integrals(hoisted, u.ravel(), data)
+        sums += [factors @ values, *(np.abs(factors) @ each for each in bounds)]
+    return sums

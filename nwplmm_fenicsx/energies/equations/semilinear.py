@@ -6,7 +6,7 @@ kernel. A flux on the boundary adds another such kernel.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 from mpi4py import MPI
@@ -22,29 +22,24 @@ from ufl.core.expr import Expr
 
 from nwplmm_fenicsx.domains.domain import Domain
 from nwplmm_fenicsx.energies import invariance
-from nwplmm_fenicsx.energies.baseline import (
-    NO_BASELINE,
-    Baseline,
-    MeanEquation,
-    dirichlet_range,
-    find_baseline,
-)
+from nwplmm_fenicsx.energies.baseline import NO_BASELINE, Baseline, dirichlet_range, find_baseline
 from nwplmm_fenicsx.energies.coefficients import COORDINATES, Coefficients, parameters_on
 from nwplmm_fenicsx.energies.compiled_forms import BilinearForm
 from nwplmm_fenicsx.energies.equations.boundary_parts import BoundaryParts
-from nwplmm_fenicsx.energies.equations.equation_data import EquationData
+from nwplmm_fenicsx.energies.equations.formula_data import FormulaData
 from nwplmm_fenicsx.energies.equations.lower_order import LowerOrderData, LowerOrderTerm, Symbols
 from nwplmm_fenicsx.energies.equations.nonlinearity import Nonlinearity, translated
-from nwplmm_fenicsx.energies.forms.form_data import FormData
+from nwplmm_fenicsx.energies.equations.thresholds import THRESHOLDS
 from nwplmm_fenicsx.energies.functional import FiniteElementFunctional, Forms
 from nwplmm_fenicsx.energies.inner_product import InnerProduct
 from nwplmm_fenicsx.energies.kernel import Kernel
 from nwplmm_fenicsx.energies.lifting import Lifting, nonzero_or_none
+from nwplmm_fenicsx.energies.mesh_data import MeshData
 from nwplmm_fenicsx.energies.shift_fitting import ShiftFitter
 from nwplmm_fenicsx.errors import InputError
 from nwplmm_fenicsx.expressions.calculus import substitute
 from nwplmm_fenicsx.expressions.to_ufl import to_ufl
-from nwplmm_fenicsx.expressions.tree import ONE, ZERO, Node, number
+from nwplmm_fenicsx.expressions.tree import ONE, ZERO, number
 from nwplmm_fenicsx.minimax.protocol import Array
 from nwplmm_fenicsx.problem.settings import Equation
 from nwplmm_fenicsx.spaces.cells import exterior_facets
@@ -53,21 +48,6 @@ from nwplmm_fenicsx.spaces.isometry import Isometry
 from nwplmm_fenicsx.spaces.periodic import periodic_constraints_for
 from nwplmm_fenicsx.spaces.quadrature import rules_on
 from nwplmm_fenicsx.timing import phase
-
-
-@dataclass(frozen=True)
-class SemilinearThresholds:
-    """How far a numerical F is trusted, and when the inner product is shifted."""
-
-    numerical_resolution: float = 1e-6
-    """The relative error of the fixed rule for F in a search. Results get an adaptive rule."""
-    divergent: float = 1e-3
-    """With an error above this fraction of ∫ |f|, f has a pole between 0 and u."""
-    strong_growth: float = 2.0
-    """An f′(0) above so many times the first eigenvalue makes a deep well, and needs a shift."""
-
-
-THRESHOLDS = SemilinearThresholds()
 
 
 class SemilinearFunctional(FiniteElementFunctional):
@@ -108,7 +88,7 @@ class SemilinearFunctional(FiniteElementFunctional):
             data = self._lower_order_data(equation)
             boundary_values = nonzero_or_none(dofs, self._boundary.values(dofs))
             baseline = baseline or self._find_baseline(data, boundary_values)
-            self._lower = [LowerOrderTerm(x, dofs, varying, baseline.value, centre) for x in data]
+            self._lower = [LowerOrderTerm(x, varying, baseline.value, centre) for x in data]
             self._choose_shift()
             kernels = [kernel for term in self._lower for kernel in term.kernels()]
 
@@ -121,7 +101,7 @@ class SemilinearFunctional(FiniteElementFunctional):
         lifting = Lifting(product, boundary_values, baseline, keeps_constants=bool(varying))
         super().__init__(lifting, quadratic, constant)
 
-        self.terms, self._measure_names = kernels, measures.keys()
+        self.terms, self._has_measures = kernels, bool(measures)
         self._measures = {k: translated(x, baseline.value, parameters) for k, x in measures.items()}
         self.positive_only = any(term.positive_only for term in self._lower)
         self._closed_form = all(kernel.closed_form for kernel in kernels)
@@ -145,18 +125,16 @@ class SemilinearFunctional(FiniteElementFunctional):
         f, dx = Nonlinearity.of(equation, shared), ufl.dx(domain=mesh, degree=degree)
         potential = shared.parse(equation.potential, "equation.potential")
         rules = [self.dofs.quadrature(degree)]
-        data = [LowerOrderData("f", f, potential, rules, dx, shared, mesh.comm)]
+        data = [LowerOrderData("f", f, potential, rules, dx, shared, self.dofs)]
         if fluxes := self._boundary.fluxes():
             facets = np.concatenate([part.facets for part in fluxes])
-            numbers = np.repeat(np.arange(len(fluxes)), [len(part.facets) for part in fluxes])
-            order = np.argsort(facets)
-            tags = meshtags(
-                mesh, mesh.topology.dim - 1, facets[order], numbers[order].astype(np.int32)
-            )
+            counts, order = [len(part.facets) for part in fluxes], np.argsort(facets)
+            numbers = np.arange(len(fluxes), dtype=np.int32).repeat(counts)
+            tags = meshtags(mesh, mesh.topology.dim - 1, facets[order], numbers[order])
         for tag, part in enumerate(fluxes):
             ds = ufl.ds(tag, domain=mesh, subdomain_data=tags, degree=degree)
             flux, rules = Nonlinearity.from_f(part.formula), rules_on(mesh, part.facets, degree)
-            data.append(LowerOrderData(part.key, flux, ZERO, rules, ds, shared, mesh.comm))
+            data.append(LowerOrderData(part.key, flux, ZERO, rules, ds, shared, self.dofs))
         return data
 
     def _find_baseline(self, data: list[LowerOrderData], boundary_values: Array | None) -> Baseline:
@@ -173,7 +151,7 @@ class SemilinearFunctional(FiniteElementFunctional):
 
         zeros = {zero for each in data for zero in each.zeros()}
         with np.errstate(all="ignore"):
-            return find_baseline(zeros, dirichlet, MeanEquation(force, stiffness))
+            return find_baseline(zeros, dirichlet, force, stiffness)
 
     def _choose_shift(self) -> None:
         """Shift the inner product so that constants have a norm, and to suit deep wells."""
@@ -182,7 +160,7 @@ class SemilinearFunctional(FiniteElementFunctional):
             raise InputError("equation.diffusion must be finite and positive on the whole mesh")
         if not (potential := cells.data.range(cells.data.potential)):
             raise InputError("equation.potential is infinite or undefined somewhere on the mesh")
-        growth, has_dirichlet = cells.growth(), dofs.comm.allreduce(len(dofs.held))
+        growth, has_dirichlet = cells.growth(), dofs.comm.allreduce(len(dofs.dirichlet))
         lowest_eigenvalue = diffusion[0] * (np.pi / dofs.diameter) ** 2
         if not has_dirichlet and self._varying:
             # On a branch, whatever else gives the constants a norm may pass through zero.
@@ -264,26 +242,25 @@ class SemilinearFunctional(FiniteElementFunctional):
     def has_jumps(self) -> bool:
         return self._boundary.has_jumps(self.dofs)
 
-    def is_invariant_under(self, move: Isometry, sign: int) -> bool | None:
-        same = np.abs(self._data.changes(move, sign)).max() <= invariance.THRESHOLDS.data_change
+    def is_invariant_under(self, isometry: Isometry, sign: int) -> bool | None:
+        same = np.abs(self._data.changes(isometry, sign)).max() <= invariance.THRESHOLDS.data_change
         if not self.comm.allreduce(bool(same), MPI.LAND):
             return False
-        return True if self._regions.are_kept(move) else None
+        return True if self._regions.is_invariant_under(isometry) else None
 
-    def data_changes(self, move: Isometry) -> Array:
-        return self._data.changes(move, 1)
-
-    @cached_property
-    def _regions(self) -> FormData:
-        return FormData(self.dofs, list(self._coefficients.regional.values()), [])
+    def data_changes(self, isometry: Isometry) -> Array:
+        return self._data.changes(isometry, 1)
 
     @cached_property
-    def _data(self) -> EquationData:
-        formulas: list[Node] = [self._diffusion, self._lower[0].data.potential]
-        formulas.append(self._lower[0].nonlinearity.f)
+    def _regions(self) -> MeshData:
+        return MeshData(self.dofs, list(self._coefficients.regional.values()))
+
+    @cached_property
+    def _data(self) -> FormulaData:
+        formulas = self._diffusion, self._lower[0].data.potential, self._lower[0].nonlinearity.f
         # Along noise, the energy has its peak at a greater amplitude than along a smooth function.
-        amplitude = self._probes[0].u.norm(PETSc.NormType.INFINITY)
-        return EquationData(
+        amplitude = self._probes[0][0].norm(PETSc.NormType.INFINITY)
+        return FormulaData(
             self.dofs, self._coefficients, formulas, self._boundary, amplitude, self._quadrature
         )
 

@@ -60,7 +60,9 @@ def _require_conforming(densities: Densities) -> None:
             continue
         derivatives = "second derivatives" if order == 2 else f"derivatives of order {order}"
         fault = f"the energy has {derivatives} of {densities.describe(component)}"
-        if not _own_orders(densities, densities.inner_facets, component) >= {*range(1, order)}:
+        if not _nonlinear_orders(densities, densities.inner_facets, component) >= {
+            *range(1, order)
+        }:
             raise InputError(
                 f"{fault}, but no terms on inner facets that penalize the jumps of its lower "
                 "derivatives. Lagrange elements have kinks there, which would cost nothing, so the "
@@ -108,16 +110,16 @@ def _require_elliptic(densities: Densities, fields: list[int]) -> None:
         if mesh.geometry.dim > mesh.topology.dim and element.map_type != basix.MapType.identity:
             return False
         # Finite volumes have their stiffness on the facets.
-        stiff_facets = _own_orders(densities, densities.inner_facets, component)
+        stiff_facets = _nonlinear_orders(densities, densities.inner_facets, component)
         return component in orders and (orders[component] > 0 or not stiff_facets)
 
     components = list(filter(is_judged_in_cells, fields))
     failures = mesh.comm.allgather(find_failure(densities, components) if components else None)
     if not (failure := next(filter(None, failures), None)):
         return
-    first, *others = failure.components
+    (first, *others), point = failure
     names = densities.describe(first, *others)
-    if not others and any(_own_orders(densities, densities.cells, first)):
+    if not others and any(_nonlinear_orders(densities, densities.cells, first)):
         cause = f"the stiffness of {names} is negative"
         remedy = "Check the sign of its gradient term, and of the whole energy."
     elif others:
@@ -128,7 +130,7 @@ def _require_elliptic(densities: Densities, fields: list[int]) -> None:
         remedy = "Add the square of its gradient, or check the sign."
     if len(fields) > 1:
         remedy += " A field in which the energy is meant to be a maximum has to be eliminated."
-    place = ", ".join(f"{each:.3g}" for each in failure.point)
+    place = ", ".join(f"{each:.3g}" for each in point)
     raise InputError(
         f"{cause}, for example near ({place}), so that ever shorter waves lower the energy. "
         f"{INFINITE_INDEX} {remedy}"
@@ -141,7 +143,7 @@ def _coupled_to(densities: Densities, density: Node, component: int) -> set[int]
     return {other for key in own for other in densities.orders(derivative(density, key))}
 
 
-def _own_orders(densities: Densities, density: Node, component: int) -> set[int]:
+def _nonlinear_orders(densities: Densities, density: Node, component: int) -> set[int]:
     """Return the orders of a component's derivatives in which a density is not linear."""
     orders = {
         key: len(each.axes)

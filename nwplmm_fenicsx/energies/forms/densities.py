@@ -40,9 +40,9 @@ class Densities:
         self._sampler, self._simplifier = Sampler(u, []), _Simplifier(u)
         self._data: dict[str, Callable[[Quadrature], Array]] = {}
         self._names: dict[Any, str] = {}
-        self._numbers, self.elements = _components(u.ufl_element(), self.mesh.ufl_domain())
+        self._component_of, self.elements = _components(u.ufl_element(), self.mesh.ufl_domain())
         self.variables: dict[str, Variable] = {}
-        """The variables by their names in the trees. The sides of an inner facet have two names."""
+        """The variables by their names in the trees. Each side of an inner facet has its own."""
         parts: dict[str, list[Node]] = {}
         for each in lowered(energy).integrals():
             density = from_ufl(map_expr_dag(self._simplifier, each.integrand()), self._leaf)
@@ -69,9 +69,8 @@ class Densities:
 
     def describe(self, *components: int) -> str:
         """Name some components of u for a message, as in `u[0] and u[2]`."""
-        indices = (
-            np.unravel_index(self._numbers.index(each), self._u.ufl_shape) for each in components
-        )
+        entries = map(self._component_of.index, components)
+        indices = (np.unravel_index(each, self._u.ufl_shape) for each in entries)
         names = [f"u[{', '.join(map(str, index))}]" if index else "u" for index in indices]
         return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
@@ -83,7 +82,7 @@ class Densities:
         if function is self._u or function is self._simplifier.other_side:
             entry, axes = index[:tensor_order], index[tensor_order:]
             flat = np.ravel_multi_index(entry, function.ufl_shape) if entry else 0
-            variable = Variable(self._numbers[flat], tuple(sorted(axes)))
+            variable = Variable(self._component_of[flat], tuple(sorted(axes)))
             self.variables[key := self._name((function, variable))] = variable
             return name(key)
         if isinstance(terminal, classes.CellDiameter):
@@ -94,7 +93,8 @@ class Densities:
             return self._datum((terminal, index), lambda _: np.array(np.nan))
 
     def _diameters(self, rule: Quadrature) -> Array:
-        return self.mesh.h(self.mesh.topology.dim, np.arange(rule.cells, dtype=np.int32))[:, None]
+        cells = np.arange(rule.cell_count, dtype=np.int32)
+        return self.mesh.h(self.mesh.topology.dim, cells)[:, None]
 
     def _indicator(self, integral: ufl.Integral) -> Node:
         """Return a name whose value is 1 in the marked cells of an integral, and 0 elsewhere."""
@@ -102,7 +102,7 @@ class Densities:
         def values(rule: Quadrature) -> Array:
             if (marked := marked_entities(integral)) is None:
                 return np.array(np.nan)
-            return np.isin(np.arange(rule.cells), marked)[:, None].astype(float)
+            return np.isin(np.arange(rule.cell_count), marked)[:, None].astype(float)
 
         return self._datum((id(integral.subdomain_data()), integral.subdomain_id()), values)
 

@@ -8,7 +8,6 @@ need not be convex, so a point fails only if that is so whatever u and its deriv
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,7 +23,10 @@ from nwplmm_fenicsx.spaces.quadrature import Quadrature
 
 @dataclass(frozen=True)
 class EllipticityThresholds:
-    """The numbers that govern where, and for which states and waves, the symbol is sampled."""
+    """The numbers that govern where, and for which waves, the symbol is sampled.
+
+    A state is a random choice of the values of u and of its derivatives at a point.
+    """
 
     spread_points: int = 40
     """So many evenly spread points are tried, besides those at which a coefficient is extreme."""
@@ -44,23 +46,20 @@ class EllipticityThresholds:
     outweighs all lower ones, in any units."""
     rounding: float = 1e-12
     """An entry below this fraction of the sum of its terms' sizes is a rounding error."""
-    signed: float = 1e-9
+    zero: float = 1e-9
     """An eigenvalue of the scaled symbol below this has no sign. It lies well above `rounding`."""
 
 
 THRESHOLDS = EllipticityThresholds()
 
 
-class Failure(NamedTuple):
-    """A point near which ever shorter waves lower the energy."""
+def find_failure(
+    densities: Densities, components: Sequence[int]
+) -> tuple[Sequence[int], Array] | None:
+    """Find a point on this rank where E″ is negative on short waves of the components, at any u.
 
-    components: tuple[int, ...]
-    """As few components as are needed to show the failure."""
-    point: tuple[float, ...]
-
-
-def find_failure(densities: Densities, components: Sequence[int]) -> Failure | None:
-    """Find a point on this rank where E″ is negative on short waves of the components, at any u."""
+    Returns as few components as are needed to show the failure, and the point.
+    """
     symbol = _Symbol(densities, components)
     points = np.arange(len(symbol.centres))
     for states, most in THRESHOLDS.rounds:
@@ -73,7 +72,7 @@ def find_failure(densities: Densities, components: Sequence[int]) -> Failure | N
     subsets = (each for size in (1, 2) for each in itertools.combinations(components, size))
     states = THRESHOLDS.rounds[1][0]
     failing = (each for each in subsets if symbol.fails(points, states, each)[0])
-    return Failure(next(failing, tuple(components)), tuple(symbol.centres[points[0]].tolist()))
+    return next(failing, components), symbol.centres[points[0]]
 
 
 class _Symbol:
@@ -90,7 +89,7 @@ class _Symbol:
         mesh = densities.mesh
         rule, nodes = Quadrature(mesh, 2), node_coordinates(mesh)
         data = {key: densities.values(node, rule) for key, node in hoisted.items()}
-        shape = rule.cells, len(rule.weights)
+        shape = rule.cell_count, len(rule.weights)
         cells, columns = np.unravel_index(_chosen_points(list(data.values()), shape), shape)
         self._data = {key: np.broadcast_to(x, shape)[cells, columns] for key, x in data.items()}
         corners = nodes[cell_nodes(mesh)[cells]]
@@ -104,9 +103,9 @@ class _Symbol:
         hessians[~defined] = 0.0
         values = _signed_eigenvalues(*self._by_powers(hessians[:, :, None], points, components))
         defined &= np.isfinite(values).all(axis=(2, 3))
-        negative = defined & (values < -THRESHOLDS.signed).any(axis=(2, 3))
+        negative = defined & (values < -THRESHOLDS.zero).any(axis=(2, 3))
         # A state in which a coupling happens to vanish does not make up for the others.
-        nonzero = np.where(defined, (np.abs(values) > THRESHOLDS.signed).sum(axis=3).max(axis=2), 0)
+        nonzero = np.where(defined, (np.abs(values) > THRESHOLDS.zero).sum(axis=3).max(axis=2), 0)
         passes = defined & ~negative & (nonzero == nonzero.max(axis=0))
         return negative.any(axis=0) & ~passes.any(axis=0)
 

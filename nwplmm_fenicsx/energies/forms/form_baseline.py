@@ -10,11 +10,10 @@ from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_post_traversal
 
 from nwplmm_fenicsx.energies import baseline
-from nwplmm_fenicsx.energies.baseline import NO_BASELINE, Baseline, MeanEquation
+from nwplmm_fenicsx.energies.baseline import NO_BASELINE, Baseline
 from nwplmm_fenicsx.energies.compiled_forms import CompiledForm
-from nwplmm_fenicsx.energies.lifting import constant_function
 from nwplmm_fenicsx.minimax.protocol import Array
-from nwplmm_fenicsx.spaces.boundary_conditions import given_values
+from nwplmm_fenicsx.spaces.boundary_conditions import dirichlet_values
 from nwplmm_fenicsx.spaces.dofs import Dofs
 
 
@@ -23,7 +22,7 @@ def baseline_of_form(energy: ufl.Form, u: fem.Function, bcs: Sequence[fem.Dirich
     dofs = Dofs(u.function_space, bcs)
     if not dofs.continuous or len(u.ufl_shape) > 1:
         return NO_BASELINE
-    values, count = given_values(dofs, bcs), len(dofs.components)
+    values, count = dirichlet_values(dofs, bcs), len(dofs.components)
     dirichlet = [baseline.dirichlet_range(dofs, values, each) for each in dofs.components]
     constants = [baseline.roundest(x) if x and baseline.is_narrow(x) else 0.0 for x in dirichlet]
     means, found = _MeanEquations(energy, u, dofs, constants), [NO_BASELINE] * count
@@ -34,16 +33,18 @@ def baseline_of_form(energy: ufl.Form, u: fem.Function, bcs: Sequence[fem.Dirich
         unknown = u[k] if u.ufl_shape else u
         zeros = {zero for each in energy.integrals() for zero in _zeros(each.integrand(), unknown)}
         zeros |= {each.value for each in found if each.value}
-        equation = MeanEquation(partial(means.force, k), partial(means.stiffness, k))
+        force, stiffness = partial(means.force, k), partial(means.stiffness, k)
         with np.errstate(all="ignore"):
-            found[k] = baseline.find_baseline([(x, x) for x in zeros], dirichlet[k], equation)
+            found[k] = baseline.find_baseline(
+                [(x, x) for x in zeros], dirichlet[k], force, stiffness
+            )
         means.constants[k] = found[k].value or means.constants[k]
     result = Baseline(tuple(each.value for each in found), max(each.amplitude for each in found))
     return result if result.value else NO_BASELINE
 
 
 class _MeanEquations:
-    """The `MeanEquation` of each component k, while the others are `constants`. Collective."""
+    """Gives `find_baseline` the force and stiffness of component k. The others are `constants`."""
 
     def __init__(
         self, energy: ufl.Form, u: fem.Function, dofs: Dofs, constants: list[float]
@@ -66,7 +67,7 @@ class _MeanEquations:
     def _mean_derivative(self, k: int, values: Array | float, along: Array | float) -> float:
         """Return ⟨E′(u), along⟩ / volume, where component k of u has these values."""
         dofs, positions = self._dofs, self._dofs.components[k].positions
-        (u := constant_function(dofs, tuple(self.constants)))[positions] = values
+        (u := dofs.constant_function(self.constants))[positions] = values
         local = self._derivative.add_vector(dofs.zeros(), None, u)[positions]
         return float(dofs.comm.allreduce((local * along).sum())) / self._volume
 

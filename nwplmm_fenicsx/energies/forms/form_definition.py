@@ -22,11 +22,12 @@ class FormDefinition:
     bcs: Sequence[fem.DirichletBC]
     inner_product: ufl.Form | None
     where: Domain
+    """The domain. The name `domain` belongs to a method that all models have."""
     discretization: Discretization
-    """Only the discretization's `goal` counts, since the forms have their own degrees."""
+    """Only the settings of adaptive refinement count, since the forms have their own degrees."""
     measures: Mapping[str, ufl.Form]
     shift: float = 0.0
-    """The multiple of L²'s inner product that makes the default one positive definite."""
+    """The multiple of ∫ u v that makes the default inner product positive definite."""
     varying: fem.Constant | None = None
     """The constant that stands for the parameter of a trace."""
     centre: Centre = ()

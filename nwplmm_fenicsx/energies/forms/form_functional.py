@@ -20,19 +20,18 @@ from ufl.algorithms import expand_derivatives
 from nwplmm_fenicsx.energies import invariance
 from nwplmm_fenicsx.energies.baseline import Baseline
 from nwplmm_fenicsx.energies.compiled_forms import BilinearForm, CompiledForm
-from nwplmm_fenicsx.energies.forms.form_data import FormData
 from nwplmm_fenicsx.energies.forms.form_definition import FormDefinition
 from nwplmm_fenicsx.energies.forms.pointwise import kernels_for
 from nwplmm_fenicsx.energies.functional import FiniteElementFunctional, Forms
 from nwplmm_fenicsx.energies.inner_product import InnerProduct
-from nwplmm_fenicsx.energies.lifting import Lifting, constant_function, nonzero_or_none
+from nwplmm_fenicsx.energies.lifting import Lifting, nonzero_or_none
+from nwplmm_fenicsx.energies.mesh_data import MeshData
 from nwplmm_fenicsx.energies.principal_part import PrincipalPart
-from nwplmm_fenicsx.energies.ranges import max_abs
 from nwplmm_fenicsx.energies.splitting import derivative_of, split
-from nwplmm_fenicsx.energies.terms import AssembledTerm, LinearTerm, ParametrizedTerm
+from nwplmm_fenicsx.energies.terms import AssembledTerm, LinearTerm, Term
 from nwplmm_fenicsx.errors import Error, InputError
 from nwplmm_fenicsx.minimax.protocol import Array
-from nwplmm_fenicsx.spaces.boundary_conditions import fixed_facets, given_values
+from nwplmm_fenicsx.spaces.boundary_conditions import dirichlet_facets, dirichlet_values
 from nwplmm_fenicsx.spaces.cells import moved
 from nwplmm_fenicsx.spaces.dofs import Dofs
 from nwplmm_fenicsx.spaces.isometry import Isometry
@@ -46,9 +45,9 @@ class FormThresholds:
     nonlinear_rounding: float = 1e-9
     """The kernels' derivative may differ from the form's by this fraction of the nonlinear part."""
     linear_rounding: float = 1e-12
-    """It may also differ by this fraction of the linear part, which may be far larger."""
+    """The kernels' derivative may also differ by this fraction of the far larger linear part."""
     asymmetry: float = 1e-11
-    """(a, b) and (b, a) may differ by this fraction, for two random vectors."""
+    """The inner products (a, b) and (b, a) of two random vectors may differ by this fraction."""
 
 
 THRESHOLDS = FormThresholds()
@@ -57,7 +56,7 @@ THRESHOLDS = FormThresholds()
 class FormFunctional(FiniteElementFunctional):
     """The energy of a UFL form, in the user's u minus the baseline. All methods are collective.
 
-    The default inner product is E″ at the model's `centre`, plus `shift` times that of L².
+    The default inner product is E″ at the model's `centre`, plus its `shift` times ∫ u v.
     """
 
     def __init__(self, model: FormDefinition, baseline: Baseline) -> None:
@@ -65,11 +64,11 @@ class FormFunctional(FiniteElementFunctional):
         if model.varying is not None:
             model = model.with_own_constant(float(model.varying.value))
         self._model, constant, space = model, model.varying, model.u.function_space
-        self._u = u = whole = fem.Function(space)
+        self._u = u = with_baseline = fem.Function(space)
         if baseline.value:
-            whole = u + fem.Constant(space.mesh, np.reshape(baseline.values, u.ufl_shape))
-        energy = ufl.replace(model.energy, {model.u: whole})
-        measures = {name: ufl.replace(x, {model.u: whole}) for name, x in model.measures.items()}
+            with_baseline = u + fem.Constant(space.mesh, np.reshape(baseline.values, u.ufl_shape))
+        energy = ufl.replace(model.energy, new := {model.u: with_baseline})
+        measures = {name: ufl.replace(form, new) for name, form in model.measures.items()}
         derivative = ufl.derivative(energy, u, ufl.TestFunction(space))
         hessian = ufl.derivative(derivative, u, ufl.TrialFunction(space))
         self.dofs = dofs = Dofs(space, model.bcs, periodic_constraints_for(space, model.where))
@@ -78,15 +77,12 @@ class FormFunctional(FiniteElementFunctional):
         lifting = Lifting(self._checked_inner_product(), values, baseline, constant is not None)
         super().__init__(lifting, lifting.inner_product.form, constant)
 
-        self._measure_names = measures.keys()
+        self._has_measures = bool(measures)
         self._energy = cache(partial(CompiledForm, energy, constant, u))
         self._derivative = cache(partial(CompiledForm, derivative, constant, u))
         self._isotropic = _is_isotropic(energy, u)
-        self._data = FormData(
-            dofs,
-            [each for each in energy.coefficients() if each is not u],
-            [each for each in energy.integrals() if each.subdomain_id() != "everywhere"],
-        )
+        marked = [each for each in energy.integrals() if each.subdomain_id() != "everywhere"]
+        self._data = MeshData(dofs, [x for x in energy.coefficients() if x is not u], marked)
         self._split(energy)
         principal = PrincipalPart.of(hessian, u, self._ufl.inner_product, dofs)
         self._follows_principal_part = principal.varies
@@ -99,7 +95,7 @@ class FormFunctional(FiniteElementFunctional):
         model, space = self._model, self.dofs.space
         frozen = {self._u: fem.Function(space)}
         if model.centre:
-            frozen[self._u].x.array[:] = constant_function(self.dofs, model.centre)
+            frozen[self._u].x.array[:] = self.dofs.constant_function(model.centre)
         if model.varying is not None:
             frozen[model.varying] = fem.Constant(space.mesh, model.varying.value.copy())
         form = hessian if model.inner_product is None else model.inner_product
@@ -123,11 +119,11 @@ class FormFunctional(FiniteElementFunctional):
         return product
 
     def _read_boundary_values(self) -> Array | None:
-        return nonzero_or_none(self.dofs, given_values(self.dofs, self._model.bcs))
+        return nonzero_or_none(self.dofs, dirichlet_values(self.dofs, self._model.bcs))
 
     def _split(self, energy: ufl.Form) -> None:
         """Divide the energy into the matrix Q and the terms."""
-        u, parts, terms = self._u, split(energy, self._u), list[ParametrizedTerm]()
+        u, parts, terms = self._u, split(energy, self._u), list[Term]()
         arguments, assembled = (u, self._constant, self.parameter), []
         self._take_quadratic_part(parts.polynomial)
         if not parts.homogeneous:
@@ -158,7 +154,7 @@ class FormFunctional(FiniteElementFunctional):
         linear, ours = (self.quadratic @ noise).array, noise.duplicate()
         self.apply_operator([term.add_derivative for term in self.terms], noise, ours)
         error, of_rest, of_q = (
-            max_abs(self.comm, np.nan_to_num(each[np.isfinite(exact)], nan=np.inf))
+            self.dofs.max_abs(np.nan_to_num(each[np.isfinite(exact)], nan=np.inf))
             for each in (ours.array - exact, exact - linear, linear)
         )
         return error <= THRESHOLDS.nonlinear_rounding * of_rest + THRESHOLDS.linear_rounding * of_q
@@ -174,9 +170,9 @@ class FormFunctional(FiniteElementFunctional):
         if self.principal and self.parameter is not None:
             self.principal = replace(self.principal, constants={self._constant: self.parameter})
 
-    def normed_at(self, u: PETSc.Vec) -> FiniteElementFunctional:
+    def with_norm_at(self, u: PETSc.Vec) -> FiniteElementFunctional:
         if not (self._follows_principal_part and self.principal):
-            return self.fitted_to(u)
+            return self.with_fitted_shift(u)
         product = self.principal.inner_product_at(self.values(u).copy())
         model = self._model if self.parameter is None else self._model.at(self.parameter)
         try:
@@ -206,23 +202,23 @@ class FormFunctional(FiniteElementFunctional):
         return Forms(u, energy, derivative, product, measures)
 
     def dirichlet_facets(self) -> list[NDArray[np.int32]] | None:
-        return fixed_facets(self.dofs)
+        return dirichlet_facets(self.dofs)
 
-    def is_invariant_under(self, move: Isometry, sign: int) -> bool | None:
+    def is_invariant_under(self, isometry: Isometry, sign: int) -> bool | None:
         if not self._isotropic:
-            if not self._data.are_kept(move):
+            if not self._data.is_invariant_under(isometry):
                 return None
-            change = np.abs(self.data_changes(move)).max(initial=0)
+            change = np.abs(self.data_changes(isometry)).max(initial=0)
             if not self.comm.allreduce(bool(change <= invariance.THRESHOLDS.data_change), MPI.LAND):
                 return None
         if self.boundary_values is not None:
-            return True if sign > 0 and self._lift_data.are_kept(move) else None
+            return True if sign > 0 and self._lift_data.is_invariant_under(isometry) else None
         return sign > 0 or self._is_even
 
-    def data_changes(self, move: Isometry) -> Array:
+    def data_changes(self, isometry: Isometry) -> Array:
         """Move the mesh with u on it, and return the relative changes of the derivative."""
         probes, mesh = self._probes, self.dofs.space.mesh
-        with moved(mesh, move.images(mesh.geometry.x)):
+        with moved(mesh, isometry.images(mesh.geometry.x)):
             after = [self._assembled_derivative(self.values(u)) for u, _ in probes]
         return np.concatenate([
             np.nan_to_num((there - here).array / here.norm(PETSc.NormType.INFINITY), nan=1.0)
@@ -230,13 +226,13 @@ class FormFunctional(FiniteElementFunctional):
         ])  # fmt: skip
 
     @cached_property
-    def _lift_data(self) -> FormData:
+    def _lift_data(self) -> MeshData:
         """The components of the lift, as data that a symmetry has to leave unchanged."""
         lift = self.function(self.dofs.vector(self.dofs.zeros()))
         parts = [fem.Function(component.space) for component in self.dofs.components]
         for part, component in zip(parts, self.dofs.components, strict=True):
             part.x.array[:] = lift.x.array[component.positions]
-        return FormData(self.dofs, parts or [lift], [])
+        return MeshData(self.dofs, parts or [lift])
 
     @cached_property
     def _is_even(self) -> bool:

@@ -16,11 +16,8 @@ from nwplmm_fenicsx.minimax.protocol import Array
 from nwplmm_fenicsx.spaces.dofs import Dofs
 from nwplmm_fenicsx.spaces.quadrature import Quadrature, rules_on
 
+# A kernel's code grows with the square of its fields. A vector and its gradient are at most 12.
 MAX_FIELDS = 12
-"""The most fields in one kernel, whose code grows with the square of their number.
-
-A vector in three dimensions and its gradient are 12 fields.
-"""
 
 
 def kernels_for(
@@ -36,15 +33,15 @@ def kernels_for(
         rules = _rules(integral, dofs)
     except Untranslatable:
         return None
-    names = [each for each in leaves.fields if each in F.names]
-    if not 0 < len(names) <= min(MAX_FIELDS, LARGEST_CELL / len(rules[0].weights)):
+    used = {text: field for text, field in leaves.fields.items() if text in F.names}
+    if not 0 < len(used) <= min(MAX_FIELDS, LARGEST_CELL / len(rules[0].weights)):
         return None
-    density, kernels = Density.of(F, names), []
+    density, kernels = Density.of(F, list(used)), []
     varying = () if parameter is None else leaves.leaf(parameter, ()).names
     for rule in rules:
-        fields = [leaves.field(rule, each) for each in names]
+        fields = [Field.of(dofs.components[k], rule, axis) for k, axis in used.values()]
         kernel = Kernel(dofs.comm, rule, density, fields, partial(leaves.values, rule), varying)
-        kernels += [kernel] if rule.cells else []
+        kernels += [kernel] if rule.cell_count else []
     return kernels
 
 
@@ -69,8 +66,7 @@ class _KernelLeaves:
     """
 
     def __init__(self, u: fem.Function, dofs: Dofs) -> None:
-        self._u, self._components = u, dofs.components
-        self._sampler = Sampler(u, dofs.components)
+        self._u, self._sampler = u, Sampler(u, dofs.components)
         self._inverse_jacobian: dict[str, tuple[int, int]] = {}
         self.fields: dict[str, tuple[int, int | None]] = {}
         """The component of u and the reference axis, if any, that each name stands for."""
@@ -87,18 +83,10 @@ class _KernelLeaves:
         terms = []
         for j in range(self._sampler.mesh.topology.dim):
             slope, entry = f"u{field.component}_{j}", f"K{j}_{field.axis}"
-            self.fields[slope], self._inverse_jacobian[entry] = (
-                (field.component, j),
-                (j, field.axis),
-            )
+            self.fields[slope] = field.component, j
+            self._inverse_jacobian[entry] = j, field.axis
             terms.append(multiply(name(slope), name(entry)))
         return add(*terms)
-
-    def field(self, rule: Quadrature, text: str) -> Field:
-        """Return the unknowns and the table from which a kernel interpolates a named field."""
-        number, axis = self.fields[text]
-        component = self._components[number]
-        return Field(component.dofs_on(rule), rule.table(component.space.ufl_element(), axis))
 
     def values(self, rule: Quadrature, node: Node) -> Array:
         """Evaluate a tree that does not depend on u at the points of a rule."""

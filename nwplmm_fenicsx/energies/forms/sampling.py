@@ -15,6 +15,7 @@ from dolfinx.mesh import Mesh, MeshTags
 from numpy.typing import NDArray
 from ufl.core.expr import Expr
 
+from nwplmm_fenicsx.domains.local_mesh import own_cell_count
 from nwplmm_fenicsx.expressions.from_ufl import Untranslatable, from_ufl, lowered
 from nwplmm_fenicsx.expressions.intervals import Interval
 from nwplmm_fenicsx.expressions.tree import Node, name
@@ -164,7 +165,7 @@ class Sampler:
 
     def on_rule(self, rule: Quadrature, names: Collection[str]) -> dict[str, Array]:
         """Evaluate names at the points of a quadrature rule. A constant stays one number."""
-        cells = np.arange(rule.cells) if isinstance(rule.chosen, slice) else rule.chosen
+        cells = np.arange(rule.cell_count) if isinstance(rule.cells, slice) else rule.cells
         values = self.values(cells, rule.reference_points[None], names)
         return {each: values[each] for each in names}
 
@@ -249,8 +250,7 @@ def entities_under(integral: ufl.Integral, mesh: Mesh) -> NDArray:
     kind = integral.integral_type()
     if kind not in ("cell", "exterior_facet"):
         raise Untranslatable
-    own_cells = mesh.topology.index_map(mesh.topology.dim).size_local
-    entities: NDArray = np.arange(own_cells) if kind == "cell" else exterior_facets(mesh)
+    entities: NDArray = np.arange(own_cell_count(mesh)) if kind == "cell" else exterior_facets(mesh)
     if integral.subdomain_id() == "everywhere":
         return entities
     if (marked := marked_entities(integral)) is None:

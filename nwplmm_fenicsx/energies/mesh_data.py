@@ -29,27 +29,27 @@ class DataSymmetryThresholds:
     sampled_cells: int = 1000
     """The ranges of the data are compared around about so many cells of each rank."""
     first_stride: int = 37
-    """A first pass takes one in so many of those cells, since most isometries fail at once."""
+    """A first pass takes one in so many sampled cells, since most isometries fail at once."""
     first_points: int = 64
     """The first pass over the nodes or the cell centres takes about so many of them."""
-    slack: float = 0.25
-    """An image may lie this far from where the data have the value that it should find, because
-    a mesh does not follow its data exactly."""
-    reach: float = 0.55
+    range_radius: float = 0.25
+    """The range of the data around a point is taken within this distance, because a mesh does not
+    follow its data exactly."""
+    node_radius: float = 0.55
     """A value at a single node has to be found within this distance of the node's image. Just
     over half a diameter reaches into the neighbouring cells."""
     inward: float = 1e-3
     """A node is probed from this fraction of the way to its cell's centre, as data may jump."""
     outside: float = 3.0
-    """Probes count their cells as so many times larger, since they may lie outside the domain."""
+    """A probe may lie outside the mesh by so many times the gap that `Cells.probe` accepts."""
     centre_outside: float = 2.0
-    """The images of cell centres lie less far outside, so their cells count as so much larger."""
+    """The image of a cell's centre may lie outside the mesh by so many times that gap."""
     same_centre: float = 1e-6
     """The image of a cell's centre is another cell's centre if it lies this near."""
     rounding: float = 1e-6
     """Differences below this are rounding errors, even for data read in single precision."""
-    computed: float = 1e-3
-    """Differences below this are allowed on a symmetric mesh, as a solver may have left them."""
+    solver_error: float = 1e-3
+    """Differences below this are allowed on a symmetric mesh, for data that a solver computed."""
     quantile: float = 0.8
     """This quantile of the disagreement between neighbouring cells is taken as the typical one.
     The cells at a jump of the data lie above it."""
@@ -60,35 +60,33 @@ class DataSymmetryThresholds:
 THRESHOLDS = DataSymmetryThresholds()
 
 
-class FormData:
-    """The coefficient functions and the marked regions of an energy. All methods are collective.
+class MeshData:
+    """The data of an energy that lie on the mesh: functions and marked regions.
 
-    Other symmetries are tested by moving the mesh. But data on a mesh move with it, so their values
-    have to be compared at points and at the images of those points.
+    The formulas in a UFL energy are tested by moving the mesh. But these data move with it, so they
+    have to be compared at points and at the images of those points. All methods are collective.
     """
 
     def __init__(
-        self, dofs: Dofs, given: Sequence[fem.Function], marked: Sequence[ufl.Integral]
+        self, dofs: Dofs, functions: Sequence[fem.Function], marked: Sequence[ufl.Integral] = ()
     ) -> None:
-        self._dofs, self._given, self._marked = dofs, given, marked
+        self._dofs, self._functions, self._marked = dofs, functions, marked
         self._last: tuple[Isometry, bool] | None = None
         self._failed_nodes = np.zeros(0, np.intp)
         """The nodes at which an isometry has failed, and others are likely to fail too."""
 
-    def are_kept(self, isometry: Isometry) -> bool:
+    def is_invariant_under(self, isometry: Isometry) -> bool:
         """Whether the data are invariant as far as the mesh resolves them; False if unsure."""
         if not self._fields:
             return self._fields is not None
         if self._last is None or self._last[0] is not isometry:
             # Most isometries fail at once on a few of the samples.
+            tests = self._ranges_match, self._nodal_values_match
             try:
-                tests = self._ranges_match, self._nodal_values_match
-                self._last = (
-                    isometry,
-                    all(test(isometry, few) for few in (True, False) for test in tests),
-                )
+                passes = all(test(isometry, few) for few in (True, False) for test in tests)
             except InputError:  # the isometry does not map the domain onto itself
-                self._last = isometry, False
+                passes = False
+            self._last = isometry, passes
         return self._last[1]
 
     def _ranges_match(self, isometry: Isometry, few: bool) -> bool:
@@ -98,7 +96,7 @@ class FormData:
         images = isometry.images(points, self._dofs)
         there = self._probe(images, images, sizes)
         differs = (np.maximum(low - there, there - high) > self._rounding).any(axis=1)
-        least, most = self._ranges(images[differs], sizes[differs], THRESHOLDS.slack)
+        least, most = self._ranges(images[differs], sizes[differs], THRESHOLDS.range_radius)
         return self._all(np.maximum(low[differs] - most, least - high[differs]) <= self._rounding)
 
     def _nodal_values_match(self, isometry: Isometry, few: bool) -> bool:
@@ -111,7 +109,7 @@ class FormData:
         if self._all(~differs):
             return True
         # If cells map onto cells, interpolation cannot explain a difference.
-        alike = self._all(np.abs(there - here) <= THRESHOLDS.computed * self._max_abs)
+        alike = self._all(np.abs(there - here) <= THRESHOLDS.solver_error * self._max_abs)
         if not alike and all(self._maps_cells_to_cells(isometry, each) for each in (True, False)):
             return False
         # Smooth data may differ only by their error of interpolation.
@@ -123,7 +121,7 @@ class FormData:
             return False
         # The peak of a feature may lie between the probes around an image, hence the margin.
         differs = beyond.any(axis=1)
-        least, most = self._ranges(images[differs], sizes[differs], THRESHOLDS.reach)
+        least, most = self._ranges(images[differs], sizes[differs], THRESHOLDS.node_radius)
         margin = most - least + self._rounding
         missed = ((nodal[differs] < least - margin) | (nodal[differs] > most + margin)).any(axis=1)
         self._failed_nodes = np.union1d(self._failed_nodes, rows[differs][missed][:1])
@@ -132,15 +130,12 @@ class FormData:
     def _maps_cells_to_cells(self, isometry: Isometry, few: bool) -> bool:
         """Whether the images of a few cell centres, or of all, are cell centres again."""
         rows = _sample_rows(len(self._cells.sizes), few)
-        images, sizes = (
-            isometry.images(self._cells.centres[rows], self._dofs),
-            self._cells.sizes[rows],
-        )
+        images = isometry.images(self._cells.centres[rows], self._dofs)
+        sizes = self._cells.sizes[rows]
         found = self._cells.probe(images, images, THRESHOLDS.centre_outside * sizes, self._centres)
         return self._all(np.linalg.norm(found - images, axis=1) <= THRESHOLDS.same_centre * sizes)
 
     def _all(self, conditions: NDArray[np.bool_]) -> bool:
-        """Whether all conditions hold on all ranks."""
         return bool(self._dofs.comm.allreduce(bool(conditions.all()), MPI.LAND))
 
     @cached_property
@@ -148,7 +143,7 @@ class FormData:
         """The centres and sizes of some cells, and the least and largest data around them."""
         chosen = slice(None, None, len(self._cells.nodes) // THRESHOLDS.sampled_cells + 1)
         points, sizes = self._cells.centres[chosen], self._cells.sizes[chosen]
-        return points, sizes, *self._ranges(points, sizes, THRESHOLDS.slack)
+        return points, sizes, *self._ranges(points, sizes, THRESHOLDS.range_radius)
 
     @cached_property
     def _nodes(self) -> tuple[Array, Array, Array, Array]:
@@ -174,10 +169,7 @@ class FormData:
 
     @cached_property
     def _max_abs(self) -> Array:
-        """The largest absolute value of each field."""
-        max_abs = np.array([np.abs(each.x.array).max(initial=0) for each in self._fields or []])
-        self._dofs.comm.Allreduce(MPI.IN_PLACE, max_abs, MPI.MAX)
-        return max_abs
+        return np.array([self._dofs.max_abs(each.x.array) for each in self._fields or []])
 
     @property
     def _rounding(self) -> Array:
@@ -187,7 +179,8 @@ class FormData:
     def _interpolation_error(self) -> Array:
         """For each field, the typical disagreement between neighbouring cells' polynomials."""
         points, sizes = self._samples[:2]
-        anchors, count = self._around(points, sizes, THRESHOLDS.reach), 2 * self._dofs.axes + 1
+        anchors = self._around(points, sizes, THRESHOLDS.node_radius)
+        count = 2 * self._dofs.axes + 1
         points, sizes = np.tile(points, (count, 1)), np.tile(sizes, count)
         own, other = (self._probe((points + anchors) / 2, x, sizes) for x in (points, anchors))
         disagreements = np.concatenate(self._dofs.comm.allgather(abs(own - other)))
@@ -202,18 +195,18 @@ class FormData:
             function.x.array[space.dofmap.list[: len(values), 0]] = values
         return functions
 
-    def _ranges(self, points: Array, sizes: Array, reach: float) -> tuple[Array, Array]:
+    def _ranges(self, points: Array, sizes: Array, radius: float) -> tuple[Array, Array]:
         """Return the least and the largest data on the stencil `_around` each point."""
-        around, count = self._around(points, sizes, reach), 2 * self._dofs.axes + 1
+        around, count = self._around(points, sizes, radius), 2 * self._dofs.axes + 1
         values = self._probe(around, around, np.tile(sizes, count))
         values = values.reshape(count, len(points), values.shape[1])
         return values.min(axis=0), values.max(axis=0)
 
-    def _around(self, points: Array, sizes: Array, reach: float) -> Array:
+    def _around(self, points: Array, sizes: Array, radius: float) -> Array:
         """Return the points, followed by their shifts in both directions along each axis."""
         axes = np.eye(self._dofs.axes)
         steps = np.vstack([0 * axes[:1], axes, -axes])
-        return (points + reach * sizes[:, None] * steps[:, None]).reshape(-1, len(axes))
+        return (points + radius * sizes[:, None] * steps[:, None]).reshape(-1, len(axes))
 
     def _probe(self, points: Array, anchors: Array, sizes: Array) -> Array:
         """Evaluate the data at the points, with the polynomials of the cells at the anchors."""
@@ -227,7 +220,7 @@ class FormData:
     def _fields(self) -> list[fem.Function] | None:
         """All data as scalar Lagrange functions, or None if some data are of another kind."""
         mesh = self._dofs.space.mesh
-        fields = [*self._given, *map(self._indicator, self._marked)]
+        fields = [*self._functions, *map(self._indicator, self._marked)]
         plain = (
             each is not None
             and each.function_space.mesh.ufl_domain() is mesh.ufl_domain()
