@@ -1,4 +1,4 @@
-"""Internal. The `nwplmm` command: it reads the arguments and the problem file, and runs a verb."""
+"""Internal. The `nwplmm` program: it reads the arguments, and runs the command they name."""
 
 import argparse
 import sys
@@ -23,6 +23,7 @@ from nwplmm_fenicsx.problem.search import Search
 from nwplmm_fenicsx.storage.loading import load
 
 COMM = MPI.COMM_WORLD
+# A verb is a command that calls the public function of the same name on a problem file.
 VERBS = {
     "solve": "Run the searches that a problem file lists.",
     "explore": "Find solutions from the equation and the domain alone.",
@@ -96,7 +97,7 @@ def _example(flags: argparse.Namespace) -> int:
 
 
 def _with_stored(file: ProblemFile) -> list[Search]:
-    """Give the file's searches, with each "label:name" replaced by that stored solution."""
+    """Give the file's searches, in which "label:name" becomes a solution of a [stored] folder."""
     if not file.stored:
         return list(file.searches)
     stored = {

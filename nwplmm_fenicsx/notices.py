@@ -67,6 +67,7 @@ class Notice(str):
 
 
 def kind_of(notice: str) -> Kind:
+    """The kind of a notice. A user may have put a plain string among the notices of a result."""
     return notice.kind if isinstance(notice, Notice) else Kind.OTHER
 
 

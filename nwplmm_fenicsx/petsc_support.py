@@ -13,8 +13,10 @@ from petsc4py import PETSc
 from nwplmm_fenicsx.errors import SolverError
 
 type Action = Callable[[PETSc.Vec, PETSc.Vec], None]
+"""A function `action(x, result)` that applies a linear operator to x."""
 
 _VIEWER = re.compile(r"(^|_)(monitor|view|converged_(reason|rate)|eps_error)(_|$)")
+# For each owner that `free_after` was given: the owner, and PETSc's copy of its communicator.
 _owners: list[tuple[weakref.ref[Any], PETSc.Comm]] = []
 
 
@@ -70,7 +72,7 @@ def petsc_errors(what: str) -> Iterator[None]:
 
 
 class Operator:
-    """Makes a function `action(x, result)` the Python context of a matrix or a preconditioner."""
+    """Makes an action the Python context of a matrix or a preconditioner."""
 
     def __init__(self, action: Action) -> None:
         self._action = action
@@ -82,6 +84,6 @@ class Operator:
 
 
 def precondition_with(ksp: PETSc.KSP, action: Action) -> None:
-    """Make a function `action(x, result)` the preconditioner of a Krylov method."""
+    """Make an action the preconditioner of a Krylov method."""
     ksp.getPC().setType("python")
     ksp.getPC().setPythonContext(Operator(action))

@@ -17,7 +17,7 @@ seconds: defaultdict[str, float] = defaultdict(float)
 entries: defaultdict[str, int] = defaultdict(int)
 """How often this rank has entered each phase."""
 # For each open phase: its starting time, and the time of its inner phases.
-_open: list[list[float]] = [[0.0, 0.0]]
+_open_phases: list[list[float]] = [[0.0, 0.0]]
 
 
 class _Phase:
@@ -26,14 +26,14 @@ class _Phase:
 
     def __enter__(self) -> None:
         self._event.begin()
-        _open.append([perf_counter(), 0.0])
+        _open_phases.append([perf_counter(), 0.0])
 
     def __exit__(self, *exception: object) -> None:
-        started, inner = _open.pop()
+        started, inner = _open_phases.pop()
         elapsed = perf_counter() - started
         seconds[self._name] += elapsed - inner
         entries[self._name] += 1
-        _open[-1][1] += elapsed
+        _open_phases[-1][1] += elapsed
         self._event.end()
 
 
@@ -69,6 +69,7 @@ class Clock:
         return {**self._seconds, "total": perf_counter() - self.started}
 
     def _switch(self, name: str | None) -> str | None:
+        """Count the time from now on towards `name`, and return the name that counted so far."""
         outer, now = self._name, perf_counter()
         if outer is not None:
             self._seconds[outer] += now - self._since

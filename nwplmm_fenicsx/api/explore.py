@@ -1,4 +1,4 @@
-"""The verb `explore`: finds solutions without seeds, from the equation and the domain alone."""
+"""The public function `explore`: it finds solutions from the equation and the domain alone."""
 
 import math
 import time
@@ -38,6 +38,7 @@ from nwplmm_fenicsx.storage import safe_io
 DEFAULT_SECONDS = 60
 # Up to this many unknowns, it is faster if each rank runs its own searches on a copy of the mesh.
 LARGEST_REPLICA = 100_000
+# These methods need so few iterations that an exploration gives their searches a lower limit.
 FAST_METHODS = ("auto", "lbfgs")
 
 
@@ -66,13 +67,13 @@ def explore(
     A class is a set of solutions that the problem's symmetries map to each other. The exploration
     stops after `seconds`, or when it has `count` classes. Without any limit, it stops within a
     minute. `max_energy` and `max_index` leave out higher solutions, and the exploration then stops
-    when new solutions have become rare. `confirm` checks each class in a richer space, and drops
+    when new solutions have become rare. `confirm` checks each class in an enriched space, and drops
     artefacts of the mesh. The other arguments are those of `solve`. The list is never known to be
     complete.
     """
     limits = Limits(seconds, count, max_energy, max_index)
-    thorough = limits != Limits()
-    limits = limits if thorough else Limits(seconds=DEFAULT_SECONDS)
+    has_limits = limits != Limits()
+    limits = limits if has_limits else Limits(seconds=DEFAULT_SECONDS)
     settings = SolverSettings(
         method, tolerance, residual_tolerance, max_iterations, symmetry, petsc or {}
     )
@@ -89,25 +90,26 @@ def explore(
             return bool(run.comm.allreduce(time.perf_counter() < deadline, MPI.LAND))
 
         def keep(solution: Solution) -> Solution:
+            """Finish the assessment of a class on all ranks together, and save the class."""
             shared = replace(solution, u=replica.distributed(solution.u)) if replica else solution
             return run.save(_assessed(run, shared, has_time))
 
-        known = []
+        known = []  # the stored classes of a resumed run, on the level that is searched
         for stored in list(run.solutions.values()):
             first = _on_first_mesh(run, stored)
             first = replace(first, u=replica.gathered(first.u)) if replica else first
             is_refined = run.is_refined(stored)
             known.append(first if is_refined else examiner.completed(first))
             # The earlier run may have run out of time before it could narrow the index's range.
-            is_open = stored.morse_index_range != (stored.morse_index, stored.morse_index)
-            has_changed = known[-1] is not first
-            if run.assessor.misses_accuracy(stored) or (is_open and not is_refined) or has_changed:
+            is_uncertain = stored.morse_index_range != (stored.morse_index, stored.morse_index)
+            is_outdated = known[-1] is not first or (is_uncertain and not is_refined)
+            if run.assessor.misses_accuracy(stored) or is_outdated:
                 keep(known[-1])
-        state = (run.folder.state() if run.folder else None) or {"tries": {}}
-        team = run.comm if replica else MPI.COMM_SELF
+        state = (run.folder.read_exploration() if run.folder else None) or {"tries": {}}
+        team = run.comm if replica else MPI.COMM_SELF  # the ranks that divide the searches
         exploration = Exploration(examiner, team, known, state["tries"])
-        found = exploration.run(limits, run.clock.started, run.console.iteration, thorough=thorough)
-        for solution in found:
+        started, observe = run.clock.started, run.console.iteration
+        for solution in exploration.run(limits, started, observe, thorough=has_limits):
             run.console.solution(keep(solution))
             _save_progress(run, exploration.proposer.tries)
         _save_progress(run, exploration.proposer.tries)
@@ -123,22 +125,23 @@ def explore(
             if run.folder:
                 run.folder.save_index_sum(total)
         _write_repeat_file(run)
-    return run.results([each for each in run.solutions.values() if limits.admit(each)], total)
+    return Results([*filter(limits.admit, run.solutions.values())], run.clock.read(), total)
 
 
 def _check_start(run: Run) -> None:
     """Refuse a problem that cannot be explored, or a stored run that cannot be continued."""
     if not run.level.functional.dofs.components:
         raise InputError("explore needs Lagrange elements")
-    if rough := [name for name, each in run.solutions.items() if not run.searcher.accepts(each)]:
-        raise run.cannot_resume(
-            f"whose {rough[0]} misses the tolerance now asked "
-            "for. Solve its repeat.toml with that tolerance, or choose another folder."
-        )
+    for name, solution in run.solutions.items():
+        if not run.searcher.accepts(solution):
+            raise run.cannot_resume(
+                f"whose {name} misses the tolerance now asked for. "
+                "Solve its repeat.toml with that tolerance, or choose another folder."
+            )
 
 
 def _where_to_search(run: Run, *, error: bool) -> tuple[Assessor, Replica | None]:
-    """The assessor of the level to search on. Each rank gets its own copy of a small problem."""
+    """The assessor of the level to search on, and a `Replica` if each rank has its own copy."""
     dofs, settings = run.level.functional.dofs, run.assessor.settings
     is_small = run.comm.size > 1 and dofs.size <= LARGEST_REPLICA
     if is_small and (copy := run.model.on(MPI.COMM_SELF)):
@@ -172,8 +175,9 @@ def _assessed(run: Run, found: Solution, has_time: Callable[[], bool]) -> Soluti
 
 
 def _save_progress(run: Run, tries: Mapping[str, int]) -> None:
+    """Store how often each kind of search was tried, so that a resumed run tries new ones."""
     if run.folder:
-        run.folder.save_state({"tries": dict(tries)})
+        run.folder.save_exploration({"tries": dict(tries)})
 
 
 def _write_repeat_file(run: Run) -> None:

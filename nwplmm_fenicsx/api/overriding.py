@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import asdict, dataclass
 from typing import Any
 
 from nwplmm_fenicsx.api.domains import domain_from_table
@@ -68,7 +68,7 @@ def _changed_arguments(factory: ProblemFactory, overrides: Sequence[str]) -> dic
 
 def _through_tables(problem: Problem, task: Task, overrides: Sequence[str]) -> Task:
     """Write the task as a problem file's tables, override those, and read it back."""
-    model, solver = implementation_of(problem), KEYS["solver"]
+    model, solver_keys = implementation_of(problem), KEYS["solver"]
     source, equation = model.source, asdict(model.equation)
     # All options of a shape are listed, so that --set knows them. None stands for the default.
     options = dict.fromkeys(on_root(model.comm, source.describe)) if source else {}
@@ -78,9 +78,9 @@ def _through_tables(problem: Problem, task: Task, overrides: Sequence[str]) -> T
         "measures": equation.pop("measures"),
         "equation": equation,
         "discretization": asdict(model.discretization),
-        "solver": {key: value for key, value in task.settings.items() if key in solver},
+        "solver": {key: value for key, value in task.settings.items() if key in solver_keys},
         "stored": {},
-        "search": [_table(search) for search in task.searches or [Search()]],
+        "search": [dict(vars(search)) for search in task.searches or [Search()]],
     }
     before = [dict(table) for table in tables["search"]]
     for override in overrides:
@@ -96,16 +96,8 @@ def _through_tables(problem: Problem, task: Task, overrides: Sequence[str]) -> T
         measures=tables["measures"],
         comm=model.comm,
     )
-    others = {key: value for key, value in task.settings.items() if key not in solver}
-    return replace(
-        task,
-        problem=changed,
-        searches=[Search(**table) for table in tables["search"]],
-        settings=others | tables["solver"],
-        altered=implementation_of(changed).describe() != model.describe()
-        or tables["search"] != before,
-    )
-
-
-def _table(search: Search) -> dict[str, Any]:
-    return {field.name: getattr(search, field.name) for field in fields(search)}
+    others = {key: value for key, value in task.settings.items() if key not in solver_keys}
+    searches = [Search(**table) for table in tables["search"]]
+    is_same_problem = implementation_of(changed).describe() == model.describe()
+    altered = not is_same_problem or tables["search"] != before
+    return Task(changed, searches, others | tables["solver"], altered)

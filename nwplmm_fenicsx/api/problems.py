@@ -74,10 +74,10 @@ class VariationalProblem(Facade[FormModel]):
     """The critical points of any UFL `energy` in the function `u`.
 
     `bcs` are Dirichlet conditions. `inner_product` is a symmetric, positive definite bilinear
-    form; the default is the energy's second derivative at 0, shifted if it is not definite.
-    `measures` are further forms in `u`, to be reported for each solution. The function `u` is left
-    unchanged. Each solve reads the forms' other functions and constants anew.
-    `accuracy` and `max_dofs` are as for a `Problem`.
+    form; the default is the energy's second derivative at 0, plus a multiple of the L² product if
+    it is not definite. `measures` are further integrals in `u`, to be reported for each solution.
+    The function `u` is left unchanged. Each solve reads the forms' other functions and constants
+    anew. `accuracy` and `max_dofs` are as for a `Problem`.
     """
 
     def __init__(

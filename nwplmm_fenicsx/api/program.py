@@ -13,7 +13,7 @@ from typing import Any, NoReturn
 from mpi4py import MPI
 
 from nwplmm_fenicsx.api.explore import explore
-from nwplmm_fenicsx.api.flags import LIMITS, Parser, run_options
+from nwplmm_fenicsx.api.flags import EXPLORE_LIMITS, Parser, run_options
 from nwplmm_fenicsx.api.overriding import ProblemFactory, overridden
 from nwplmm_fenicsx.api.problems import AnyProblem
 from nwplmm_fenicsx.api.solve import solve
@@ -48,7 +48,7 @@ def perform(
     options: Mapping[str, Any],
     reference: Mapping[str, float] | None = None,
 ) -> int:
-    """Solve, explore or trace, print the tables, and return the exit status."""
+    """Call the function that `verb` names, print the final tables, and return the exit status."""
     if verb == "explore":
         results = explore(problem, **options)
     elif verb == "trace":  # events need the Morse indices, whatever the flags say
@@ -56,7 +56,7 @@ def perform(
     else:
         results = solve(problem, searches, **options)
     console = Console(MPI.COMM_WORLD)
-    console.table(results, reference)
+    console.final_tables(results, reference)
     console.message(
         f"solved in {results.seconds['solve']:.2f} s; the results are in {options['out']}"
     )
@@ -83,7 +83,7 @@ def main(
     problem as it is. `problem` may be a function that makes the problem; `--set` then changes its
     arguments. Collective.
     """
-    verb = "solve" if settings.keys().isdisjoint(LIMITS) else "explore"
+    verb = "solve" if settings.keys().isdisjoint(EXPLORE_LIMITS) else "explore"
     verb = "trace" if "parameter" in settings else verb
     listed = [searches] if isinstance(searches, Search) else list(searches)
 

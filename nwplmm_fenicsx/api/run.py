@@ -1,9 +1,9 @@
 """What `solve`, `explore` and `trace` have in common: the mesh, the folder and the console."""
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -22,7 +22,7 @@ from nwplmm_fenicsx.parallel import all_or_none
 from nwplmm_fenicsx.problem.settings import SolverSettings
 from nwplmm_fenicsx.searching.searcher import Searcher
 from nwplmm_fenicsx.searching.seeds import vector_from
-from nwplmm_fenicsx.searching.solution import Results, Solution, is_critical
+from nwplmm_fenicsx.searching.solution import Solution, is_critical
 from nwplmm_fenicsx.searching.solver_state import Observer
 from nwplmm_fenicsx.searching.verification import rounding
 from nwplmm_fenicsx.storage.folder import RunFolder
@@ -41,7 +41,7 @@ class ResumeThresholds:
     gradient_growth: float = 2
     """The factor by which the gradient's norm may exceed the stored norm, which is approximate."""
     riesz_tolerance: float = 1e-3
-    """The relative tolerance of the linear solve for that norm."""
+    """The relative tolerance of the inexact linear solve that gives the gradient's norm."""
 
 
 THRESHOLDS = ResumeThresholds()
@@ -62,8 +62,8 @@ class Run:
         morse: bool = True,
         error: bool = True,
     ) -> None:
-        self.model, self._morse, self._error = model, morse, error
-        self.comm, self._callback = self.model.comm, callback
+        self.model, self.comm = model, model.comm
+        self._callback, self._morse, self._error = callback, morse, error
         self.console = Console(self.comm, quiet=not verbose)
         self.solutions: dict[str, Solution] = {}
         """The run's solutions by name. A resumed run begins with the stored solutions."""
@@ -76,7 +76,7 @@ class Run:
     def open(
         self, kind: str, settings: SolverSettings, out: Folder, *, resume: bool, plots: bool
     ) -> Iterator[None]:
-        """Prepare the run. At the end of the block, write the tables, exports and pictures."""
+        """Prepare a run of the `kind` "solve", "explore" or "trace". Afterwards, export it."""
         if resume and out is None:
             raise InputError("resume needs the folder to resume: give out")
         with ExitStack() as stack:
@@ -130,12 +130,12 @@ class Run:
         solution = self.solutions[solution.name] = replace(solution, notices=tuple(notices))
         if self.folder:
             with phase("files"), self.clock(None):
-                check = self._checksum(solution) if self.is_refined(solution) else None
-                self.folder.save(solution, check)
+                check_energy = None
+                if self.is_refined(solution):
+                    functional = self._functional_for(solution)
+                    check_energy = float(functional.energy(vector_from(functional, solution.u)))
+                self.folder.save(solution, check_energy)
         return solution
-
-    def results(self, solutions: Sequence[Solution], index_sum: int | None = None) -> Results:
-        return Results(solutions, self.clock.read(), index_sum)
 
     def cannot_resume(self, reason: str) -> StorageError:
         """The error for a folder that cannot be resumed. `reason` is a clause about the folder."""
@@ -145,7 +145,7 @@ class Run:
     def _prepare(self, kind: str, settings: SolverSettings) -> None:
         """Build the mesh, the searcher and the assessor, and read the solutions to resume."""
         model, folder = self.model, self.folder
-        solver = {field.name: getattr(settings, field.name) for field in fields(settings)}
+        solver = dict(vars(settings))
         if not isinstance(settings.method, str):
             solver["method"] = "custom"
         self.description = {"kind": kind, **model.describe(), **self.tables, "solver": solver}
@@ -163,49 +163,45 @@ class Run:
             self.level, self.searcher, settings, self.clock, morse=self._morse, error=self._error
         )
         dofs, topology = self.searcher.functional.dofs, domain.mesh.topology
+        self._cell_count = topology.index_map(topology.dim).size_global
         self.console.message(
-            f"{topology.index_map(topology.dim).size_global:,} cells, {dofs.size:,} unknowns, "
+            f"{self._cell_count:,} cells, {dofs.size:,} unknowns, "
             f"{self.comm.size} rank{'s' * (self.comm.size > 1)}, method {solver['method']}"
         )
         if self.folder:
             with phase("files"):
                 stored = self.folder.begin(self.description, domain, dofs.space)
             for each in filter(is_critical, stored):
-                if not self._is_of_this_problem(each, self.folder.checks.get(each.name)):
+                check_energy = self.folder.store.check_energies.get(each.name)
+                if not self._is_of_this_problem(each, check_energy):
                     raise self.cannot_resume(
                         "which holds another problem: its solution "
                         f"{each.name!r} does not solve this one. Choose another output folder."
                     )
             self.solutions = {solution.name: solution for solution in stored}
 
-    def _checksum(self, solution: Solution) -> float:
-        """The energy of a refined solution's interpolant, which changes if the problem does."""
-        functional = self._functional_for(solution)
-        return float(functional.energy(vector_from(functional, solution.u)))
-
     def _functional_for(self, solution: Solution) -> FiniteElementFunctional:
         functional = self.level.functional
         return functional if solution.parameter is None else functional.at(solution.parameter)
 
-    def _is_of_this_problem(self, solution: Solution, check: float | None) -> bool:
+    def _is_of_this_problem(self, solution: Solution, check_energy: float | None) -> bool:
         """Whether a stored solution solves this run's problem.
 
         Comparing the descriptions is not enough: they do not show every change to a UFL problem's
-        data, or to the names in a mesh file. `check` is the stored checksum of a refined solution.
+        data, or to the names in a mesh file. Only a refined solution has a stored `check_energy`.
         """
         functional = self._functional_for(solution)
         u = vector_from(functional, solution.u)
-        size = functional.size(u) ** 2
-        if check is None and not functional.has_boundary_values(solution.u):
+        change = THRESHOLDS.same_problem * functional.size(u)
+        if check_energy is not None:
+            return bool(abs(functional.energy(u) - check_energy) <= change * functional.size(u))
+        if not functional.has_boundary_values(solution.u):
             return False
-        if check is not None:
-            return bool(abs(self._checksum(solution) - check) <= THRESHOLDS.same_problem * size)
         derivative = functional.derivative(u)
         square = derivative.dot(functional.riesz(derivative, THRESHOLDS.riesz_tolerance))
-        most = THRESHOLDS.gradient_growth * (solution.gradient_norm or 0) + rounding(
-            functional, u, stored=True
-        )
-        return bool(square <= most**2 + THRESHOLDS.same_problem**2 * size)
+        allowed = THRESHOLDS.gradient_growth * (solution.gradient_norm or 0)
+        allowed += rounding(functional, u, stored=True)
+        return bool(square <= allowed**2 + change**2)
 
     def _export(self, *, plots: bool) -> None:
         """Write the files that are derived from the stored solutions."""
@@ -213,6 +209,7 @@ class Run:
             return
         from nwplmm_fenicsx.display.exports import write_exports
 
+        # The run is marked as finished at once, and again with the time that the exports took.
         with phase("files"):
             folder.finish(self.clock.read())
             solutions = list(self.solutions.values())
@@ -221,10 +218,7 @@ class Run:
             from nwplmm_fenicsx.display.pictures.updating import write_pictures
 
             with phase("pictures"):
-                topology = self.level.domain.mesh.topology
-                size = max(
-                    topology.index_map(topology.dim).size_global, self.level.functional.dofs.size
-                )
+                size = max(self._cell_count, self.level.functional.dofs.size)
                 size += sum(each.dofs or 0 for each in filter(self.is_refined, solutions))
                 write_pictures(
                     folder.path, self.console.notice, self.comm, count=len(solutions), size=size

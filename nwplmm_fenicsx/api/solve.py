@@ -1,4 +1,4 @@
-"""The verb `solve`: runs the user's searches in order, and assesses and saves each solution."""
+"""The public function `solve`: it runs searches in order, and assesses and saves each solution."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -55,7 +55,7 @@ def solve(
             run.console.begin(search.name)
             done[search.name] = _solved(run, search, stored[search.name], done)
             run.console.solution(done[search.name])
-    return run.results(list(done.values()))
+    return Results(list(done.values()), run.clock.read())
 
 
 def _solved(

@@ -22,15 +22,16 @@ class TaylorThresholds:
     first_step: float = 0.05
     """The longest step, relative to the norm of u. It is halved from one step to the next."""
     steps: int = 8
-    """With more steps, the remainder of third order would fall below the rounding errors."""
+    """The number of steps. With more, a remainder of third order would be lost in rounding."""
     rounding: float = 1e-12
     """A remainder below this fraction of the squared norm of u is taken for zero."""
     gradient_order: float = 1.8
-    """A wrong gradient gives the order 1, and a right one gives 2."""
+    """The order that the linear remainder must exceed: a wrong gradient gives 1, a right one 2."""
     hessian_order: float = 2.2
-    """A wrong Hessian gives the order 2. A right one gives more, even if E‴ does not exist."""
+    """The order that the quadratic remainder must exceed. A wrong Hessian gives 2, and a right one
+    gives more, even if E‴ does not exist."""
     riesz_tolerance: float = 1e-4
-    """The default direction is any smooth function, so a rough linear solve is enough."""
+    """The default direction is any smooth function, so an inexact linear solve is enough."""
 
 
 THRESHOLDS = TaylorThresholds()
@@ -43,7 +44,7 @@ class TaylorCheck:
     gradient_order: float
     """The order of the remainder after the linear term. It should be 2."""
     hessian_order: float
-    """The order after the quadratic term. It should be 3, and it exceeds 2 if E″ is right."""
+    """The order of the remainder after the quadratic term. It is 3 for a smooth energy."""
 
     @property
     def passed(self) -> bool:
@@ -62,9 +63,8 @@ def taylor_check(problem: AnyProblem, u: Any = None, direction: Any = None) -> T
     functional = model_of(problem).functional()
     u, direction = (each.u if isinstance(each, Solution) else each for each in (u, direction))
     if u is None or direction is None:
-        bump = functional.riesz(
-            source_in_regions(functional, True, None), THRESHOLDS.riesz_tolerance
-        )
+        source = source_in_regions(functional, True, None)  # +1 everywhere
+        bump = functional.riesz(source, THRESHOLDS.riesz_tolerance)
         bump /= bump.norm(PETSc.NormType.INFINITY)
     if u is None:
         base = bump * (ray_maximum(Evaluator(functional, 0), bump) or 1.0)

@@ -34,6 +34,7 @@ class Console:
     def __init__(self, comm: MPI.Comm, quiet: bool = False) -> None:
         self._silent = quiet or comm.rank != 0 or sys.stdout is None
         self._width = None if self._silent else terminal_width()
+        """The width of the terminal, or None if the output goes to a file or a pipe."""
         self._pause = _LIVE_SECONDS if self._width else _LOG_SECONDS
         self._shown_at = monotonic()
         self._noticed: set[str] = set()
@@ -43,7 +44,7 @@ class Console:
         self._print(*text.split("\n"))
 
     def notice(self, text: str) -> None:
-        """Print a warning. It is not printed again for each solution that carries it."""
+        """Print a warning, which `solution` then leaves out of the warnings that it prints."""
         self._noticed.add(text)
         self.message(f"Notice: {text}")
 
@@ -79,16 +80,10 @@ class Console:
         if solution.iterations:
             plural = "" if solution.iterations == 1 else "s"
             facts.append(f"{solution.iterations} iteration{plural}, {solution.seconds:.2f} s")
-        self._print(
-            f"{solution.name}: {', '.join(facts)}",
-            *(
-                f"    {warning}"
-                for warning in solution_warnings(solution)
-                if warning not in self._noticed
-            ),
-        )
+        warnings = [each for each in solution_warnings(solution) if each not in self._noticed]
+        self._print(f"{solution.name}: {', '.join(facts)}", *(f"    {each}" for each in warnings))
 
-    def table(
+    def final_tables(
         self, solutions: Sequence[Solution], reference: Mapping[str, float] | None = None
     ) -> None:
         """Print the final tables. `reference` gives published energies by name."""
@@ -124,12 +119,17 @@ class Console:
         """Write to standard output. If that is closed or full, stay silent from now on."""
         if self._silent:
             return
-        _survive_broken_pipes()
+        # PETSc aborts on SIGPIPE, and may set its handler at any time. Only the main thread can
+        # give the signal back to Python, which ignores it.
+        with suppress(ValueError):
+            signal.signal(signal.SIGPIPE, signal.SIG_IGN)
         try:
             print(text, end="", flush=True)
         except (OSError, ValueError):
             self._silent = True
-            _discard_output()
+            # Python flushes once more on exit, and a failure there would change the exit status.
+            with suppress(OSError, ValueError), Path(os.devnull).open("wb") as nowhere:
+                os.dup2(nowhere.fileno(), sys.stdout.fileno())
 
 
 def _laid_out(table: Sequence[Column]) -> list[str]:
@@ -152,16 +152,3 @@ def _encodable(text: str) -> str:
         if not sign.encode(encoding, "ignore"):
             text = text.replace(sign, plain)
     return text.encode(encoding, "backslashreplace").decode(encoding)
-
-
-def _survive_broken_pipes() -> None:
-    # PETSc aborts on SIGPIPE, and may set its handler at any time. Only the main thread can
-    # give the signal back to Python, which ignores it.
-    with suppress(ValueError):
-        signal.signal(signal.SIGPIPE, signal.SIG_IGN)
-
-
-def _discard_output() -> None:
-    # Python flushes once more on exit, and a failure there would change the exit status.
-    with suppress(OSError, ValueError), Path(os.devnull).open("wb") as nowhere:
-        os.dup2(nowhere.fileno(), sys.stdout.fileno())

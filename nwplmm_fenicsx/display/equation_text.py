@@ -4,8 +4,9 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-_SIMPLE = re.compile(r"[\w.]+")
-_DEFAULTS = {"dirichlet": {"value": 0}, "neumann": {"flux": 0}}
+_ONE_TERM = re.compile(r"[\w.]+")
+# The conditions that the two keywords stand for.
+_HOMOGENEOUS = {"dirichlet": {"value": 0}, "neumann": {"flux": 0}}
 
 
 def equation_lines(problem: Mapping[str, Any]) -> list[str]:
@@ -40,9 +41,10 @@ def _boundary(given: Any, diffusion: str, periodic: Any) -> str:
     """Write the boundary conditions, including the implied one on the rest of the boundary."""
     parts = dict(given) if isinstance(given, Mapping) else {"default": given}
     conditions = {
-        name: next(iter((_DEFAULTS[each] if isinstance(each, str) else each).items()))
+        name: next(iter((_HOMOGENEOUS[each] if isinstance(each, str) else each).items()))
         for name, each in parts.items()
     }
+    # If all named parts have one kind of condition, the rest of the boundary has the other kind.
     if len(kinds := {kind for kind, _ in conditions.values()}) == 1:
         conditions.setdefault("default", ("flux" if "value" in kinds else "value", 0))
     rest = "the rest of the boundary, if any" if len(conditions) > 1 or periodic else "the boundary"
@@ -58,7 +60,7 @@ def _boundary(given: Any, diffusion: str, periodic: Any) -> str:
 def _factor(expression: str | float) -> str:
     """Write a coefficient as a factor in front of u. The coefficient 1 gives no text."""
     text = _value_text(expression).strip()
-    return "" if text == "1" else f"{text} " if _SIMPLE.fullmatch(text) else f"({text}) "
+    return "" if text == "1" else f"{text} " if _ONE_TERM.fullmatch(text) else f"({text}) "
 
 
 def _value_text(value: Any) -> str:

@@ -26,7 +26,7 @@ _COLUMNS = (
     *("seconds", "same_as", "symmetry", "copies", "nodal_domains", "parent", "notices"),
     *("nullity", "energy_error", "dofs", "parameter", "branch", "morse_index_range"),
 )
-_AT_A_POINT = ("parameter", "energy", "max", "min")
+_POINT_COLUMNS = ("parameter", "energy", "max", "min")
 _FORMULA_SIGNS = ("=", "+", "-", "@")
 
 
@@ -46,11 +46,11 @@ def write_exports(
             path = folder / "refined" / f"{row:03d}.vtu" if is_refined(each) else shared
             files.setdefault(path, {})[each.name] = each.u
 
-    def remove_others() -> None:
+    def remove_outdated() -> None:
         numbered = [path for path in folder.glob("refined/*.vtu") if path.stem.isdigit()]
         remove(path for path in (shared, *numbered) if path not in files)
 
-    on_root(comm, remove_others)
+    on_root(comm, remove_outdated)
     for path, functions in files.items():
         _write_vtu(path, functions, comm)
 
@@ -58,8 +58,8 @@ def write_exports(
 def write_branches(folder: Path, branches: Sequence[Branch], events: Sequence[Event]) -> None:
     """Write branches.csv and events.csv. Not collective."""
     points = [{"branch": each.name, **vars(point)} for each in branches for point in each.points]
-    _write_csv(folder / "branches.csv", ("branch", *_AT_A_POINT, "morse_index"), points)
-    titles = "branch", "kind", *_AT_A_POINT, "parameter_error", "multiplicity", "notices"
+    _write_csv(folder / "branches.csv", ("branch", *_POINT_COLUMNS, "morse_index"), points)
+    titles = "branch", "kind", *_POINT_COLUMNS, "parameter_error", "multiplicity", "notices"
     _write_csv(folder / "events.csv", titles, [*map(vars, events)])
 
 

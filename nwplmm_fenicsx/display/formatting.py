@@ -84,7 +84,7 @@ def main_facts(solution: Solution) -> list[str]:
 
 
 def copies_text(solution: Solution) -> str:
-    """Write how many solutions the class of this solution holds."""
+    """Write how many solutions the symmetries make of this one, itself included."""
     if solution.copies is None and solution.symmetry is not None:
         return "continuous family"
     return number_text(solution.copies)

@@ -1,6 +1,5 @@
 """Shows results in a notebook. It registers the functions behind `_repr_html_` and `plot`."""
 
-from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from nwplmm_fenicsx.branches.diagram import Diagram
@@ -12,6 +11,7 @@ from nwplmm_fenicsx.display.messages import (
     solution_warnings,
 )
 from nwplmm_fenicsx.display.tables import tables
+from nwplmm_fenicsx.errors import InputError
 from nwplmm_fenicsx.facade import figure_of, html_of
 from nwplmm_fenicsx.searching.solution import Results, Solution
 
@@ -34,9 +34,14 @@ def _html(result: Solution | Results) -> str:
 
 @figure_of.register(Solution)
 @figure_of.register(Results)
-def _figure(result: Solution | Sequence[Solution]) -> "Figure":
-    from nwplmm_fenicsx.display.pictures import figures
+def _figure(result: Solution | Results) -> "Figure":
+    from nwplmm_fenicsx.display.pictures import diagram_chart, solution_pictures, style
 
-    if isinstance(result, Diagram):
-        return figures.of_diagram(result)
-    return figures.of_solutions([result] if isinstance(result, Solution) else result)
+    if not isinstance(result, Diagram):
+        solutions = [result] if isinstance(result, Solution) else result
+        return solution_pictures.solutions_figure(solutions)
+    if not result.branches:
+        raise InputError("the diagram has no branch to plot")
+    figure = diagram_chart.diagram_figure(result)
+    figure.set_dpi(style.PLOT_DPI)
+    return figure

@@ -1,6 +1,5 @@
 """Samples functions of any space at equally spaced nodes, where viewers expect the values."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import basix
@@ -23,9 +22,7 @@ class EquispacedNodes:
 
     def __init__(self, space: fem.FunctionSpace, degree: int) -> None:
         self._source, self._degree = space, degree
-        self._discontinuous = any(
-            part.basix_sobolev_space not in _CONTINUOUS for part in _parts(space.ufl_element())
-        )
+        self._discontinuous = not _is_continuous(space.ufl_element())
         self._spaces: dict[tuple[int, ...], fem.FunctionSpace] = {}
         self.space = self._space_of_shape(())
         """The scalar space that numbers the nodes."""
@@ -62,12 +59,10 @@ class EquispacedNodes:
         return self._spaces[shape]
 
 
-def _parts(element: Any) -> Iterator[Any]:
+def _is_continuous(element: Any) -> bool:
     if element.is_mixed:
-        for part in element.sub_elements:
-            yield from _parts(part)
-    else:
-        yield element
+        return all(map(_is_continuous, element.sub_elements))
+    return element.basix_sobolev_space in _CONTINUOUS
 
 
 def _same_nodes(element: Any, equispaced: Any) -> bool:

@@ -56,10 +56,10 @@ def _solution_columns(
 ) -> list[Column]:
     bars = [each.energy_error for each in solutions]
     digits = energy_format((each.energy for each in solutions), bars)
-    refined = len({each.dofs for each in solutions} - {None}) > 1
+    sizes_differ = len({each.dofs for each in solutions} - {None}) > 1
     table = [
-        _words(solutions, "name", "name"),
-        _words(solutions, "branch", "branch"),
+        _texts(solutions, "name", "name"),
+        _texts(solutions, "branch", "branch"),
         _numbers(solutions, "parameter", "parameter", ".10g"),
         _numbers(solutions, "energy", "energy", digits),
         Column("error", [bar_text(bar) for bar in bars]),
@@ -68,18 +68,18 @@ def _solution_columns(
         Column("Morse index", [index_text(each) for each in solutions]),
         *[_numbers(solutions, "nullity", "nullity")] * any(each.nullity for each in solutions),
         *_measures(solutions),
-        _words(solutions, "symmetry", "symmetry"),
+        _texts(solutions, "symmetry", "symmetry"),
         Column("copies", [copies_text(each) for each in solutions]),
         _numbers(solutions, "nodal domains", "nodal_domains"),
-        *[_numbers(solutions, "unknowns", "dofs", ",")] * refined,
+        *[_numbers(solutions, "unknowns", "dofs", ",")] * sizes_differ,
         _numbers(solutions, "iterations", "iterations"),
         _numbers(solutions, "gradient", "gradient_norm", ".1e"),
         _numbers(solutions, "residual", "residual", ".1e"),
-        _words(solutions, "status", "status"),
-        _words(solutions, "same as", "same_as"),
+        _texts(solutions, "status", "status"),
+        _texts(solutions, "same as", "same_as"),
         _cautions(solutions),
     ]
-    return _filled(table)
+    return _without_empty(table)
 
 
 def _branch_columns(branches: Sequence[Branch]) -> list[Column]:
@@ -87,25 +87,25 @@ def _branch_columns(branches: Sequence[Branch]) -> list[Column]:
         return ", ".join(str(index) for index, _ in by_index(branch))
 
     table = [
-        _words(branches, "branch", "name"),
-        _words(branches, "parent", "parent"),
-        _words(branches, "symmetry", "symmetry"),
+        _texts(branches, "branch", "name"),
+        _texts(branches, "parent", "parent"),
+        _texts(branches, "symmetry", "symmetry"),
         Column("Morse indices", [shortened(indices(each), 40) for each in branches], numeric=False),
         *[_numbers(branches, "nullity", "nullity")] * any(each.nullity for each in branches),
         Column("points", [str(len(each.points)) for each in branches]),
         _numbers([each.points[0] for each in branches], "from", "parameter", ".6g"),
         _numbers([each.points[-1] for each in branches], "to", "parameter", ".6g"),
-        _words(branches, "begin", "begin"),
-        _words(branches, "end", "end"),
+        _texts(branches, "begin", "begin"),
+        _texts(branches, "end", "end"),
         _cautions(branches),
     ]
-    return _filled(table)
+    return _without_empty(table)
 
 
 def _event_columns(events: Sequence[Event]) -> list[Column]:
     table = [
-        _words(events, "event", "kind"),
-        _words(events, "branch", "branch"),
+        _texts(events, "event", "kind"),
+        _texts(events, "branch", "branch"),
         Column("parameter", [parameter_text(each) for each in events]),
         Column("error", [bar_text(each.parameter_error) for each in events]),
         _numbers(events, "multiplicity", "multiplicity"),
@@ -114,7 +114,7 @@ def _event_columns(events: Sequence[Event]) -> list[Column]:
         *_measures(events),
         _cautions(events),
     ]
-    return _filled(table)
+    return _without_empty(table)
 
 
 def history_columns(history: Sequence[Iteration]) -> list[Column]:
@@ -122,7 +122,7 @@ def history_columns(history: Sequence[Iteration]) -> list[Column]:
     shown = [*history[: -1 : 1 + len(history) // _MOST_HISTORY_ROWS], history[-1]]
     table = [
         _numbers(shown, "iteration", "index"),
-        _words(shown, "phase", "phase"),
+        _texts(shown, "phase", "phase"),
         _numbers(shown, "energy", "energy", "#.12g"),
         _numbers(shown, "gradient", "gradient_norm", ".2e"),
         _numbers(shown, "residual", "residual", ".2e"),
@@ -131,14 +131,14 @@ def history_columns(history: Sequence[Iteration]) -> list[Column]:
         _numbers(shown, "linear solves", "linear_solves"),
         _numbers(shown, "seconds", "seconds", ".3f"),
     ]
-    return _filled(table)
+    return _without_empty(table)
 
 
 def _numbers(rows: Sequence[object], title: str, attribute: str, spec: str = "") -> Column:
     return Column(title, [number_text(getattr(row, attribute), spec) for row in rows])
 
 
-def _words(rows: Sequence[object], title: str, attribute: str) -> Column:
+def _texts(rows: Sequence[object], title: str, attribute: str) -> Column:
     cells = [printable(getattr(row, attribute) or ABSENT) for row in rows]
     return Column(title, cells, numeric=False)
 
@@ -150,7 +150,7 @@ def _measures(rows: Sequence[Solution] | Sequence[Event]) -> list[Column]:
     ]
 
 
-def _filled(table: list[Column]) -> list[Column]:
+def _without_empty(table: list[Column]) -> list[Column]:
     """Keep the first column, and every other column that has a value."""
     return [table[0], *(column for column in table[1:] if set(column.cells) != {ABSENT})]
 
@@ -165,8 +165,8 @@ def _reference_text(energy: float | None) -> str:
     """Write a published energy with the digits that its source gives, which is often four."""
     if energy is not None and round(energy, 4) == energy:
         return f"{energy:.4f}"
-    given = energy is not None and float(f"{energy:.12g}") == energy
-    return repr(energy) if given else energy_text(energy)
+    is_rounded = energy is not None and float(f"{energy:.12g}") == energy
+    return repr(energy) if is_rounded else energy_text(energy)
 
 
 def _difference(solution: Solution, reference: Mapping[str, float]) -> str:

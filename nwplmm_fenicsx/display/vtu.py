@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from nwplmm_fenicsx.display.sampling import EquispacedNodes
 from nwplmm_fenicsx.parallel import global_numbers
+from nwplmm_fenicsx.storage.distributed_rows import index_type
 
 # VTK's numbers for each cell type: the linear cell, and the Lagrange cell of any degree.
 _CELL_TYPES = {
@@ -83,7 +84,7 @@ def _mesh_arrays(nodes: EquispacedNodes) -> list[_Array]:
     mesh, dofmap = nodes.space.mesh, nodes.space.dofmap
     cells, points = mesh.topology.index_map(mesh.topology.dim), dofmap.index_map
     per_cell = dofmap.dof_layout.num_dofs
-    integer = np.int32 if cells.size_global * per_cell < 2**31 else np.int64
+    integer = index_type(cells.size_global * per_cell)
     global_index = global_numbers(points).astype(integer)
     order = np.argsort(cpp.io.perm_vtk(mesh.topology.cell_type, per_cell))
     first, last = cells.local_range

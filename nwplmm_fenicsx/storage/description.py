@@ -16,7 +16,7 @@ from nwplmm_fenicsx.storage.layout import Layout
 
 _LIBRARIES = ("dolfinx", "basix", "ufl", "ffcx", "petsc4py", "slepc4py", "mpi4py", "numpy", "h5py")
 # A resumed run may change these keys of a problem, and the whole table `solver`.
-_FREE = {"domain": ("file",), "discretization": ("accuracy", "max_dofs"), "energy": ("text",)}
+_FREE_KEYS = {"domain": ["file"], "discretization": ["accuracy", "max_dofs"], "energy": ["text"]}
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ def differences(stored: Mapping[str, Any], given: Mapping[str, Any]) -> list[str
 def fixed_keys(problem: Mapping[str, Any]) -> dict[str, Any]:
     """Keep those keys of a problem that must stay the same when a run is resumed."""
     return {
-        name: {key: value for key, value in table.items() if key not in _FREE.get(name, ())}
+        name: {key: value for key, value in table.items() if key not in _FREE_KEYS.get(name, ())}
         if isinstance(table, Mapping)
         else table
         for name, table in problem.items()
@@ -75,6 +75,7 @@ def fixed_keys(problem: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _flatten(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """List the values of nested tables under dotted names, such as domain.cells."""
     for key, value in table.items():
         name = prefix + (json.dumps(key) if "." in key else key)
         if isinstance(value, Mapping):

@@ -40,6 +40,7 @@ class RowSelection:
         self._length = offsets[comm.rank + 1] - offsets[comm.rank]
         self._exchange = None
         self._requested = rows
+        """The rows of this rank's block that any rank has selected."""
         if comm.size > 1:
             self._exchange = Exchange(comm, np.searchsorted(offsets, rows, side="right") - 1)
             self._requested = self._exchange.forth(rows) - offsets[comm.rank]

@@ -5,8 +5,6 @@ points, its cells and each cell's vertices in another order. First each cell is 
 stored cell. The pairing is then verified by the nodes' coordinates, and gives the dofs' rows.
 """
 
-from dataclasses import dataclass
-
 from mpi4py import MPI
 
 import numpy as np
@@ -16,26 +14,16 @@ from numpy.typing import NDArray
 from nwplmm_fenicsx.parallel import Exchange
 from nwplmm_fenicsx.spaces.cells import cell_nodes, node_coordinates
 from nwplmm_fenicsx.storage.distributed_rows import RowSelection, batches, block_offsets, index_type
-from nwplmm_fenicsx.storage.elements import reference_dofs
 from nwplmm_fenicsx.storage.hdf5 import Reader
-from nwplmm_fenicsx.storage.layout import Layout
+from nwplmm_fenicsx.storage.layout import Layout, reference_dofs
 from nwplmm_fenicsx.storage.stored_mesh import read_geometry
 
-
-@dataclass(frozen=True)
-class MatchingThresholds:
-    """When two points count as the same in the comparison of a mesh with a stored mesh."""
-
-    coordinates: float = 64 * float(np.finfo(np.float64).eps)
-    """The largest difference of two nodes, relative to the largest coordinate. It allows only for
-    the rounding errors of building a mesh again. docs/format.md states this value."""
-    reference_points: float = 1e-10
-    """The largest difference of two points on the unit reference cell. It is far above rounding
-    errors, and far below the distance between two Lagrange nodes."""
-
-
-THRESHOLDS = MatchingThresholds()
-# Any direction serves that is not parallel to the lines of a regular grid.
+# Two nodes are the same up to this fraction of the largest coordinate. It allows only for the
+# rounding errors of building a mesh again. docs/format.md states this value.
+_COORDINATE_ROUNDING = 64 * float(np.finfo(np.float64).eps)
+# On the unit reference cell, this is far above rounding, and far below the spacing of the nodes.
+_REFERENCE_ROUNDING = 1e-10
+# The normal of the slabs in `nearest_cells`. Any direction serves that is skew to a regular grid.
 _SKEW_DIRECTION = np.array([0.7548776662, 0.5698402910, 0.3247179572])
 _SAMPLES_PER_RANK = 100
 
@@ -56,7 +44,11 @@ def stored_rows(file: Reader, layout: Layout, space: fem.FunctionSpace) -> RowSe
 
 
 class _Matcher:
-    """Compares a space with the stored one, cell by cell. All methods are collective."""
+    """Compares a space with the stored one, cell by cell. All methods are collective.
+
+    `x` and `nodes` are this rank's part of the space's mesh. `points`, `cells` and `cell_dofs` are
+    this rank's blocks of the stored arrays, which in general hold other cells.
+    """
 
     def __init__(self, file: Reader, layout: Layout, space: fem.FunctionSpace) -> None:
         self.layout, self.space, self.comm = layout, space, space.mesh.comm
@@ -66,15 +58,14 @@ class _Matcher:
         self.reference_nodes = mesh.ufl_domain().ufl_coordinate_element().basix_element.points
         self.reference_dofs = reference_dofs(space.ufl_element())
 
-        self.stored_nodes = file.read_whole(
-            "reference_nodes", np.float64, self.reference_nodes.shape
-        )
+        shape = self.reference_nodes.shape
+        self.stored_nodes = file.read_whole("reference_nodes", np.float64, shape)
         self.stored_dofs = file.read_whole("reference_dofs", np.float64, self.reference_dofs.shape)
         self.points, self.cells = read_geometry(file, layout)
         shape, total = (layout.cells, len(self.stored_dofs)), layout.dof_rows
         self.cell_dofs = file.read_rows("cell_dofs", index_type(total), shape, below=total)
         largest = self.comm.allreduce(np.abs(self.points).max(initial=0), op=MPI.MAX)
-        self.tolerance = THRESHOLDS.coordinates * largest
+        self.tolerance = _COORDINATE_ROUNDING * largest
 
     def dof_rows(self, cell_rows: NDArray) -> RowSelection | None:
         """Find the rows of the own dofs, given the row of each local cell in the stored mesh.
@@ -83,7 +74,7 @@ class _Matcher:
         dofs do not correspond one to one.
         """
         comm, layout, dofmap = self.comm, self.layout, self.space.dofmap
-        if not self._are_cells(cell_rows, len(self.nodes)):
+        if not self._in_range(cell_rows, len(self.nodes)):
             return None
         owned = dofmap.index_map.size_local
         rows = np.full(owned + dofmap.index_map.num_ghosts, -1, self.cell_dofs.dtype)
@@ -101,20 +92,20 @@ class _Matcher:
                 rows[dofs] = stored
                 agreed = (rows[dofs] == stored) & ((before < 0) | (before == stored))
                 consistent = agreed.all()
-            if not self._everywhere(consistent):
+            if not self._on_all_ranks(consistent):
                 return None
-        if not self._everywhere((rows[:owned] >= 0).all()):
+        if not self._on_all_ranks((rows[:owned] >= 0).all()):
             return None
         selection = RowSelection(comm, layout.dof_rows, rows[:owned])
-        return selection if self._everywhere(selection.put(np.ones(owned, bool)).all()) else None
+        return selection if self._on_all_ranks(selection.put(np.ones(owned, bool)).all()) else None
 
     def cells_by_origin(self, file: Reader, origins: NDArray) -> NDArray:
         """Pair each local cell with the stored cell of the same original index, or with -1."""
         comm, total = self.comm, self.layout.cells
         stored = file.read_rows("original_cells", np.int64, (total, 1))[:, 0]
-        if not (self._are_cells(stored, len(stored)) and self._are_cells(origins, len(self.nodes))):
+        if not (self._in_range(stored, len(stored)) and self._in_range(origins, len(self.nodes))):
             return np.full(len(self.nodes), -1)
-        by_origin = RowSelection(comm, total, stored).put(self._own_cell_rows())
+        by_origin = RowSelection(comm, total, stored).put(self._rows_of_block())
         return RowSelection(comm, total, origins).take(by_origin)
 
     def nearest_cells(self) -> NDArray:
@@ -138,28 +129,26 @@ class _Matcher:
             comm.allgather(positions[:: len(positions) // _SAMPLES_PER_RANK + 1])
         )
         cuts = np.quantile(sample, np.arange(1, comm.size) / comm.size)
-        low, high = (
-            np.searchsorted(cuts, positions - reach),
-            np.searchsorted(cuts, positions + reach),
-        )
+        low, high = np.searchsorted(cuts, [positions - reach, positions + reach])
         sent = np.concatenate([np.arange(len(stored)), np.flatnonzero(low != high)])
+        # `offers` sends the stored centres to their slabs, and `questions` the local centres.
         offers = Exchange(comm, np.concatenate([low, high[low != high]]))
         tree = KDTree(offers.forth(stored[sent]), balanced_tree=False, compact_nodes=False)
-        answers = np.append(offers.forth(self._own_cell_rows()[sent]), -1)
+        answers = np.append(offers.forth(self._rows_of_block()[sent]), -1)
         questions = Exchange(comm, np.searchsorted(cuts, local @ direction))
         _, nearest = tree.query(questions.forth(local), distance_upper_bound=reach)
         return questions.back(answers[nearest])
 
-    def _own_cell_rows(self) -> NDArray:
+    def _rows_of_block(self) -> NDArray:
         start = block_offsets(self.layout.cells, self.comm)[self.comm.rank]
         return np.arange(start, start + len(self.cells))
 
-    def _are_cells(self, rows: NDArray, count: int) -> bool:
+    def _in_range(self, rows: NDArray, count: int) -> bool:
         """Tell whether every rank has `count` rows, all of which are rows of stored cells."""
-        in_range = ((rows >= 0) & (rows < self.layout.cells)).all()
-        return self._everywhere(len(rows) == count and in_range)
+        are_stored = ((rows >= 0) & (rows < self.layout.cells)).all()
+        return self._on_all_ranks(len(rows) == count and are_stored)
 
-    def _everywhere(self, holds: bool | np.bool_) -> bool:
+    def _on_all_ranks(self, holds: bool | np.bool_) -> bool:
         return self.comm.allreduce(bool(holds), op=MPI.LAND)
 
     def _coordinates(self, cells: NDArray) -> NDArray:
@@ -203,9 +192,7 @@ class _Matcher:
         moved = local.copy()
         moved[:, :dimension] = local[:, :dimension] @ affine[:-1] + affine[-1]
         nearest = _nearest(moved, stored)
-        return (
-            nearest if np.abs(moved - stored[nearest]).max() < THRESHOLDS.reference_points else None
-        )
+        return nearest if np.abs(moved - stored[nearest]).max() < _REFERENCE_ROUNDING else None
 
 
 def _nearest(points: NDArray, candidates: NDArray) -> NDArray:

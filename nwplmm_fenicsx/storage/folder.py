@@ -3,9 +3,9 @@
 import os
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 from mpi4py import MPI
 
@@ -23,36 +23,21 @@ from nwplmm_fenicsx.storage import lock, previous, safe_io, stored_trace
 from nwplmm_fenicsx.storage.description import differences, fixed_keys
 from nwplmm_fenicsx.storage.dof_matching import stored_rows
 from nwplmm_fenicsx.storage.layout import Layout
-from nwplmm_fenicsx.storage.records import format_of
-from nwplmm_fenicsx.storage.results_json import (
-    NO_SECONDS,
-    RESULTS_JSON,
-    ResultsJson,
-    diagram_findings,
-)
+from nwplmm_fenicsx.storage.records import diagram_summary, format_of
+from nwplmm_fenicsx.storage.results_json import NO_SECONDS, RESULTS_JSON, ResultsJson
 from nwplmm_fenicsx.storage.store import MESH, RUN, Store, holds_run, solution_file
 from nwplmm_fenicsx.storage.stored_mesh import read_boundaries, read_mesh
 from nwplmm_fenicsx.storage.stored_space import StoredSpace
 
-
-@dataclass
-class _Live:
-    """The data that a `RunFolder` has between `begin` and `close`."""
-
-    store: Store
-    space: StoredSpace
-    results: ResultsJson
-    numbers: dict[str, int] = field(default_factory=dict)
-    """The number of each solution's file, by the solution's name."""
-    points: set[int] = field(default_factory=set)
-    """The numbers of those points of a trace whose functions are stored already."""
+_EXPLORATION = "state"  # an exploration's progress is in stored/state.json
 
 
-class RunFolder:
-    """The output folder of a run that is being computed.
+class RunFolder(ExitStack):
+    """The output folder of a run that is being computed. It is locked until its `with` block ends.
 
-    Every save is atomic, and is flushed to the disk. All methods but `close` are collective, and
-    a failure raises `StorageError` on all ranks.
+    `begin` has to be called before anything is saved. Every save is atomic, and is flushed to the
+    disk. All methods are collective, and a failure raises `StorageError` on all ranks. Leaving the
+    block does not communicate, so one rank may leave it alone.
     """
 
     def __init__(
@@ -64,12 +49,15 @@ class RunFolder:
         notify: Callable[[str], None],
     ) -> None:
         """Create and lock the folder, and test that it is writable. All ranks call `notify`."""
+        super().__init__()
         self.path = Path(path)
         # A callback may change the working directory while the run goes on.
         self._folder = self.path.absolute()
         self._comm, self._resume, self._notify = comm, resume, notify
-        self._lock = ExitStack()
-        self._live: _Live | None = None
+        self._file_numbers: dict[str, int] = {}
+        """The number of each solution's file, by the solution's name."""
+        self._point_keys: set[int] = set()
+        """The keys of those points of a trace whose functions are stored already."""
         on_root(comm, self._claim)
 
     def stored_domain(self, problem: Mapping[str, Any]) -> Domain | None:
@@ -77,7 +65,7 @@ class RunFolder:
         store = self._store_to_resume()
         if store is None:
             return None
-        self._check_problem(store, self._as_json(problem, spell_out=True))
+        self._check_problem(store, self._as_json(problem, inf_as_text=True))
         layout = store.description.layout
         with store.read_hdf5(MESH) as file:
             mesh = read_mesh(file, layout, self._comm, GhostMode.none)
@@ -90,7 +78,7 @@ class RunFolder:
 
         Returns the stored solutions, on `space`, in the order of first saving.
         """
-        table, layout = self._as_json(problem, spell_out=True), Layout.of(domain, space)
+        table, layout = self._as_json(problem, inf_as_text=True), Layout.of(domain, space)
         if MPI.Comm.Compare(domain.mesh.comm, self._comm) not in (MPI.IDENT, MPI.CONGRUENT):
             raise StorageError(f"the mesh and the folder {self.path} need the same communicator")
         store, stored_space, solutions = self._store_to_resume(), StoredSpace(space), {}
@@ -104,118 +92,90 @@ class RunFolder:
             stored_space = self._matched(store, layout, space)
             solutions = store.read_solutions(stored_space)
             # All damage has to show before anything in the folder is changed.
-            store.read_table("state")
+            store.read_table(_EXPLORATION)
             stored_trace.verify_trace(store)
             store.reopen(table)
-        self._live = _Live(store, stored_space, ResultsJson(table, layout, self._comm.size))
+        self.store, self._space = store, stored_space
+        self._results = ResultsJson(table, layout, self._comm.size)
         self._enter_in_results(solutions)
         return list(solutions.values())
 
-    @property
-    def checks(self) -> Mapping[str, float]:
-        """The `check` with which each refined solution was saved, by the solution's name."""
-        return self._begun().store.checks
-
-    def save(self, solution: Solution, check: float | None = None) -> None:
+    def save(self, solution: Solution, check_energy: float | None = None) -> None:
         """Store a solution, in place of any solution of the same name.
 
-        A solution that is not on the run's space needs a `check`. This is a number that depends
-        on the solution and the problem, by which a resumed run notices a changed problem.
+        A refined solution needs a `check_energy`: the energy of its interpolant on the run's
+        space. A resumed run computes that energy again, and so notices a changed problem.
         """
-        live = self._begun()
-        u, space = solution.u, live.space.space
+        u, space = solution.u, self._space.space
         with shared_errors(self._comm):
-            if u is not None and check is None and not same_space(u.function_space, space):
+            if u is not None and check_energy is None and not same_space(u.function_space, space):
                 raise StorageError(f"cannot store {solution.name!r}: it is not on the run's space")
-        number = live.numbers.get(solution.name, max(live.numbers.values(), default=0) + 1)
-        live.store.write_solution(number, solution, live.space, check)
+        unused = max(self._file_numbers.values(), default=0) + 1
+        number = self._file_numbers.get(solution.name, unused)
+        self.store.write_solution(number, solution, self._space, check_energy)
         self._enter_in_results({number: solution})
 
-    def save_state(self, state: Mapping[str, Any]) -> None:
+    def save_exploration(self, state: Mapping[str, Any]) -> None:
         """Store an exploration's progress. A number that is not finite becomes None."""
-        self._begun().store.write_table("state", self._as_json(state))
+        self.store.write_table(_EXPLORATION, self._as_json(state))
 
-    def state(self) -> dict[str, Any] | None:
-        """Read what `save_state` last stored for this run. If nothing is stored, give None."""
-        store = self._store_to_resume() if self._live is None else self._live.store
-        return None if store is None else store.read_table("state")
+    def read_exploration(self) -> dict[str, Any] | None:
+        """Read what `save_exploration` last stored. A new run gives None."""
+        return self.store.read_table(_EXPLORATION)
 
     def save_index_sum(self, total: int) -> None:
         """Store the sum of (-1)^index over the solutions of a finished exploration."""
-        live = self._begun()
-        live.store.write_table("count", {"index_sum": total})
-        live.results.findings = {"index_sum": total}
+        self._results.summary = {"index_sum": total}
+        self.store.write_table("count", {"index_sum": total})
 
     def save_continuation(
         self, progress: ContinuationState, function: Callable[[Point], fem.Function]
     ) -> None:
         """Store a trace's progress. `function` gives the function u of a point."""
-        live = self._begun()
         progress.drop_unused_points()
-        new = {
-            key: function(each)
-            for key, each in progress.stored_points.items()
-            if key not in live.points
-        }
-        stored_trace.write_trace(live.store, progress, new, live.space)
-        live.points = set(progress.stored_points)
-        live.results.findings = self._as_json(diagram_findings(progress.diagram((), {}, "", ())))
-        on_root(self._comm, lambda: live.results.write(self._folder))
+        points = progress.stored_points
+        new = {key: function(each) for key, each in points.items() if key not in self._point_keys}
+        stored_trace.write_trace(self.store, progress, new, self._space)
+        self._point_keys = set(points)
+        self._results.summary = self._as_json(diagram_summary(progress.diagram((), {}, "", ())))
+        on_root(self._comm, lambda: self._results.write(self._folder))
 
     def read_continuation(self, point: Callable[[fem.Function, float], Point]) -> ContinuationState:
         """Read what `save_continuation` last stored. A new run gives an empty state.
 
         `point` makes a point from a function u and a parameter value.
         """
-        live = self._begun()
-        progress, values = stored_trace.read_trace(live.store)
-        for number, value in values.items():
-            u = stored_trace.read_point(live.store, number, live.space)
-            progress.stored_points[number] = point(u, value)
-        live.points = set(values)
+        progress, values = stored_trace.read_trace(self.store)
+        for key, value in values.items():
+            u = stored_trace.read_point(self.store, key, self._space)
+            progress.stored_points[key] = point(u, value)
+        self._point_keys = set(values)
         return progress
 
     def finish(self, seconds: Mapping[str, float | None]) -> None:
         """Store the run's times, which marks the run as finished."""
-        live, table = self._begun(), self._as_json({**NO_SECONDS, **seconds})
-        live.store.write_table("seconds", table)
-        on_root(self._comm, lambda: live.results.write(self._folder, table))
-
-    def close(self) -> None:
-        """Release the lock. This does not communicate, so one rank may call it alone."""
-        self._live = None
-        self._lock.close()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        self.close()
+        table = self._as_json({**NO_SECONDS, **seconds})
+        self.store.write_table("seconds", table)
+        on_root(self._comm, lambda: self._results.write(self._folder, table))
 
     def _claim(self) -> None:
         # A newer release has files that this one would not know to move.
         for name in (RESULTS_JSON, RUN):
             safe_io.read_unverified(self._folder / name)
-        self._lock.enter_context(lock.claim(self._folder))
+        self.enter_context(lock.locked(self._folder))
 
-    def _as_json(self, table: Mapping[str, Any], *, spell_out: bool = False) -> dict[str, Any]:
-        return on_root(self._comm, lambda: safe_io.json_value(table, spell_out=spell_out))
-
-    def _begun(self) -> _Live:
-        if self._live is None:
-            raise StorageError(f"the run in {self.path} has not begun, or is closed")
-        return self._live
+    def _as_json(self, table: Mapping[str, Any], *, inf_as_text: bool = False) -> dict[str, Any]:
+        return on_root(self._comm, lambda: safe_io.json_value(table, inf_as_text=inf_as_text))
 
     def _enter_in_results(self, solutions: Mapping[int, Solution]) -> None:
         """Enter solutions in results.json. They are given by the numbers of their files."""
-        live = self._begun()
-        live.numbers.update({solution.name: number for number, solution in solutions.items()})
+        self._file_numbers |= {solution.name: number for number, solution in solutions.items()}
 
         def write() -> None:
             for number, solution in solutions.items():
-                version = format_of(solution, own_mesh=solution.name in live.store.checks)
-                live.results.add(solution, solution_file(number), version)
-            live.results.write(self._folder)
+                version = format_of(solution, own_mesh=solution.name in self.store.check_energies)
+                self._results.add(solution, solution_file(number), version)
+            self._results.write(self._folder)
 
         on_root(self._comm, write)
 

@@ -28,6 +28,7 @@ PIECE_BYTES = 1 << 23
 
 
 def _user_block(file: io.FileIO) -> bytes:
+    """Compute the checksum of a file, as the bytes with which the file has to begin."""
     file.seek(USER_BLOCK)
     digest = hashlib.file_digest(file, "sha256").hexdigest()
     return f"sha256 {digest}\n".encode().ljust(USER_BLOCK, b"\0")

@@ -4,6 +4,8 @@ import fcntl
 import io
 import tempfile
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from nwplmm_fenicsx.errors import StorageError
@@ -13,23 +15,21 @@ from nwplmm_fenicsx.storage import safe_io
 ATTEMPTS, PAUSE_SECONDS = 40, 0.05
 
 
-def claim(folder: Path) -> io.FileIO:
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
     """Create the folder, lock it, and test that it is writable.
 
-    The lock lasts until the returned file is closed or the process ends, however it ends.
+    The lock lasts until the block or the process ends, however it ends.
     """
     with safe_io.writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
         # The file is never deleted. Otherwise two runs could each lock a file of this name.
         lock = io.FileIO(folder / ".lock", "a")
-        try:
-            _acquire(lock, folder)
-            with tempfile.TemporaryFile(dir=folder, buffering=0) as probe:
-                probe.write(b"\n")
-        except BaseException:
-            lock.close()
-            raise
-    return lock
+    with lock:
+        _acquire(lock, folder)
+        with safe_io.writing(folder), tempfile.TemporaryFile(dir=folder, buffering=0) as probe:
+            probe.write(b"\n")
+        yield
 
 
 def _acquire(lock: io.FileIO, folder: Path) -> None:

@@ -64,6 +64,7 @@ def trace_table(table: Table) -> Table:
         return float(table["places"][str(point)])
 
     def leaving(station: int, towards: float | None, index: int | None) -> Table:
+        """The half-branch with this Morse index that leaves a point towards a parameter value."""
         here = value(table["stations"][station]["place"])
         side = None if towards is None else int(np.sign(towards - here)) or None
         return {"station": station, "side": side, "index": index}

@@ -8,20 +8,9 @@ from nwplmm_fenicsx.storage.results_json import RESULTS_JSON
 from nwplmm_fenicsx.storage.store import STORED
 
 _RUN_FILES = (
-    STORED,
-    RESULTS_JSON,
-    "results.csv",
-    "report.html",
-    "solutions.png",
-    "convergence.png",
-    "landscape.png",
-    "diagram.png",
-    "branches.csv",
-    "events.csv",
-    "pictures",
-    "solutions.vtu",
-    "refined",
-    "repeat.toml",
+    *(STORED, RESULTS_JSON, "repeat.toml", "report.html"),
+    *("results.csv", "branches.csv", "events.csv", "solutions.vtu", "refined"),
+    *("pictures", "solutions.png", "convergence.png", "landscape.png", "diagram.png"),
 )
 # The files are collected in this directory, which is then renamed to previous/N. An interrupted
 # move can therefore be told from a damaged run, and can be finished.
@@ -39,7 +28,7 @@ def move_aside(folder: Path) -> list[Path]:
     names = [name for name in _RUN_FILES if os.path.lexists(folder / name)]
     with safe_io.writing(moving.parent):
         if any(os.path.lexists(moving / name) for name in names):
-            made.append(_give_number(moving))
+            made.append(_give_number(moving))  # these files are from a still older run
         if names or is_moving(folder):
             moving.mkdir(parents=True, exist_ok=True)
             for name in names:

@@ -3,20 +3,17 @@
 import json
 import math
 from collections.abc import Mapping
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from nwplmm_fenicsx.branches.diagram import Diagram
 from nwplmm_fenicsx.searching.solution import Solution
 from nwplmm_fenicsx.storage import safe_io
 from nwplmm_fenicsx.storage.layout import Layout
-from nwplmm_fenicsx.storage.records import main_fields
-from nwplmm_fenicsx.storage.stored_notices import with_notice_kinds
+from nwplmm_fenicsx.storage.records import main_fields, with_notice_kinds
 
 RESULTS_JSON = "results.json"
 NO_SECONDS: Mapping[str, float | None] = {"mesh": None, "solve": None, "total": None}
-_NO_FINDINGS: Mapping[str, Mapping[str, Any]] = {
+_EMPTY_SUMMARIES: Mapping[str, Mapping[str, Any]] = {
     "explore": {"index_sum": None},
     "trace": {"branches": [], "events": [], "failed_checks": []},
 }
@@ -43,15 +40,6 @@ def listed_files(folder: Path) -> set[str]:
         return set()
 
 
-def diagram_findings(diagram: Diagram) -> dict[str, Any]:
-    """Give the keys that results.json has for a trace."""
-    return {
-        "branches": [with_notice_kinds(asdict(each)) for each in diagram.branches],
-        "events": [with_notice_kinds(asdict(each)) for each in diagram.events],
-        "failed_checks": [asdict(each) for each in diagram.failed_checks],
-    }
-
-
 class ResultsJson:
     """The content of results.json during a run. Only rank 0 needs to fill and write it.
 
@@ -64,18 +52,18 @@ class ResultsJson:
         self._sizes = {"cells": layout.cells, "dofs": layout.dofs, "ranks": ranks}
         self._entries: dict[str, tuple[float, str]] = {}
         self._format = safe_io.FIRST_FORMAT
-        self.findings: Mapping[str, Any] = _NO_FINDINGS.get(problem.get("kind", ""), {})
+        self.summary: Mapping[str, Any] = _EMPTY_SUMMARIES.get(problem.get("kind", ""), {})
         """The keys that an exploration or a trace has besides its solutions, as JSON values."""
 
     def add(self, solution: Solution, file: str, version: int) -> None:
-        """Enter a solution, in place of any solution of the same name."""
+        """Enter a solution, in place of any of its name. `version` is the format of its `file`."""
         self._format = max(self._format, version)
         entry = safe_io.json_value(with_notice_kinds(main_fields(solution)) | {"file": file})
         text = json.dumps(entry, allow_nan=False)
         self._entries[solution.name] = (sort_key(solution, self._problem), text)
 
     def write(self, folder: Path, seconds: Mapping[str, float | None] = NO_SECONDS) -> None:
-        table = {"format": self._format, **self._sizes, "seconds": seconds, **self.findings}
+        table = {"format": self._format, **self._sizes, "seconds": seconds, **self.summary}
         head = json.dumps(table, allow_nan=False).removesuffix("}")
         entries = sorted(self._entries.values(), key=lambda entry: entry[0])
         lines = ",".join(f"\n  {text}" for _, text in entries)

@@ -20,6 +20,7 @@ from nwplmm_fenicsx.errors import StorageError
 
 # A file is marked with the oldest format that can hold it, so that older releases can read it.
 FIRST_FORMAT, NEWEST_FORMAT = 1, 3
+# A "remedy" is the end of an error message, which tells the user what to do.
 START_AGAIN = "solve again without --resume, which keeps the old files under previous/"
 
 
@@ -130,30 +131,30 @@ def remove(paths: Iterable[Path]) -> None:
             path.unlink(missing_ok=True)
 
 
-def json_value(value: Any, *, spell_out: bool = False) -> Any:
+def json_value(value: Any, *, inf_as_text: bool = False) -> Any:
     """Convert a value to the types of strict JSON.
 
-    A number that is not finite becomes None. With `spell_out` it becomes "inf", "-inf" or "nan".
+    A number that is not finite becomes None. With `inf_as_text`, it is "inf", "-inf" or "nan".
     """
     if isinstance(value, np.generic | np.ndarray):
         value = value.tolist()
     if isinstance(value, float) and not math.isfinite(value):
-        return str(value) if spell_out else None
+        return str(value) if inf_as_text else None
     if value is None or isinstance(value, int | float):
         return value
     if isinstance(value, str | Path):
         return str(value)
     if isinstance(value, Mapping):
-        return {str(key): json_value(item, spell_out=spell_out) for key, item in value.items()}
+        return {str(key): json_value(item, inf_as_text=inf_as_text) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [json_value(item, spell_out=spell_out) for item in value]
+        return [json_value(item, inf_as_text=inf_as_text) for item in value]
     raise StorageError(
         f"a {type(value).__name__} cannot be stored; describe it by text, numbers, lists and tables"
     )
 
 
 def refuse_newer(path: Path, document: Any) -> None:
-    """Raise `StorageError` if the content of a file has a format that this release lacks."""
+    """Raise `StorageError` if the content of a file has a format newer than this release knows."""
     version = document.get("format") if isinstance(document, dict) else None
     if isinstance(version, int | float) and version > NEWEST_FORMAT:
         raise StorageError(
@@ -163,7 +164,7 @@ def refuse_newer(path: Path, document: Any) -> None:
 
 
 def read_unverified(path: Path) -> Any:
-    """Read a JSON file without a check. An unreadable file gives None, a newer one an error."""
+    """Read JSON, ignoring any checksum. An unreadable file gives None, a newer format an error."""
     try:
         document = json.loads(path.read_bytes())
     except (OSError, RecursionError, ValueError):

@@ -43,12 +43,15 @@ def holds_run(folder: Path) -> bool:
 
 
 class Store:
-    """The directory stored/ of a run that has begun. Reading and writing are collective."""
+    """The directory stored/ of a run that has begun. Reading and writing are collective.
+
+    The `name` of an HDF5 file is its path relative to the output folder.
+    """
 
     def __init__(self, folder: Path, comm: MPI.Comm, description: Description) -> None:
         self.folder, self.comm, self.description = folder, comm, description
-        self.checks: dict[str, float] = {}
-        """The `check` of each refined solution that has been read or written, by name."""
+        self.check_energies: dict[str, float] = {}
+        """For each refined solution read or written, its `check_energy`: see `RunFolder.save`."""
 
     @classmethod
     def open(cls, folder: Path, comm: MPI.Comm) -> Self:
@@ -106,11 +109,9 @@ class Store:
     def read_hdf5(
         self, name: str, remedy: str = START_AGAIN
     ) -> AbstractContextManager[hdf5.Reader]:
-        """Open an HDF5 file of this run. Its `name` is relative to the output folder."""
         return hdf5.read(self.folder / name, self.comm, self.description.run, remedy)
 
     def create_hdf5(self, name: str, version: int) -> AbstractContextManager[hdf5.Writer]:
-        """Write an HDF5 file of this run. Its `name` is relative to the output folder."""
         return hdf5.create(self.folder / name, self.comm, self.description.run, version)
 
     def read_space(self) -> StoredSpace:
@@ -119,26 +120,27 @@ class Store:
             return StoredSpace.read(file, self.description.layout, self.comm)
 
     def write_solution(
-        self, number: int, solution: Solution, space: StoredSpace, check: float | None
+        self, number: int, solution: Solution, space: StoredSpace, check_energy: float | None
     ) -> None:
-        """Write a solution's file. With a `check`, the solution's own mesh is stored in it."""
-        record, u = {}, solution.u
-        own = None if check is None or u is None else Domain(u.function_space.mesh, {})
+        """Write a solution's file. With a `check_energy`, the file also holds the mesh of u."""
+        record, u, is_refined = {}, solution.u, check_energy is not None
+        own_domain = Domain(u.function_space.mesh) if u and is_refined else None
         with shared_errors(self.comm):
             if self.comm.rank == 0:
                 record = {**to_record(solution), "versions": versions()}
-            if own and u:
-                record |= {"layout": asdict(Layout.of(own, u.function_space)), "check": check}
-        version = format_of(solution, own_mesh=bool(own))
+            if own_domain and u:
+                layout = Layout.of(own_domain, u.function_space)
+                record |= {"layout": asdict(layout), "check": check_energy}
+        version = format_of(solution, own_mesh=bool(own_domain))
         with self.create_hdf5(solution_file(number), version) as file:
             file.write_whole("record", record)
-            if own and u:
-                write_mesh(file, own, u.function_space)
+            if own_domain and u:
+                write_mesh(file, own_domain, u.function_space)
                 space = StoredSpace(u.function_space)
             if u is not None:
                 space.write_function(file, u)
-        self.checks.pop(solution.name, None)
-        self.checks |= {} if check is None else {solution.name: check}
+        self.check_energies.pop(solution.name, None)
+        self.check_energies |= {} if check_energy is None else {solution.name: check_energy}
 
     def read_solutions(self, space: StoredSpace | None) -> dict[int, Solution]:
         """Read all solutions, by the numbers of their files and in the order of first saving.
@@ -148,7 +150,7 @@ class Store:
         solutions, numbers = {}, dict[str, int]()
         for number in on_root(self.comm, self._solution_numbers):
             with self.read_hdf5(solution_file(number), _DELETE_SOLUTION) as file:
-                record, own = file.read_table("record"), None
+                record, own_layout = file.read_table("record"), None
                 with safe_io.reading(file.path, _DELETE_SOLUTION):
                     solution = from_record(expect(record, dict, "record"))
                     has_u = expect(record["has_coefficients"], bool, "has_coefficients")
@@ -156,12 +158,13 @@ class Store:
                     if first != number:
                         raise ValueError(f"it repeats the name in {solution_file(first)}")
                     if "layout" in record:
-                        own = Layout.parse(expect(record["layout"], dict, "layout"))
-                        self.checks[solution.name] = expect(record["check"], float, "check")
-                if space and (own or has_u):
-                    its_space = StoredSpace.read(file, own, self.comm) if own else space
+                        own_layout = Layout.parse(expect(record["layout"], dict, "layout"))
+                        self.check_energies[solution.name] = expect(record["check"], float, "check")
+                if space and (own_layout or has_u):
+                    layout = own_layout or self.description.layout
+                    its_space = StoredSpace.read(file, layout, self.comm) if own_layout else space
                     u = its_space.read_function(file, solution.name)
-                    solution = replace(solution, u=u, dofs=(own or self.description.layout).dofs)
+                    solution = replace(solution, u=u, dofs=layout.dofs)
             solutions[number] = solution
         return solutions
 

@@ -1,6 +1,11 @@
-"""Moves the coefficients of functions between a function space and an HDF5 file."""
+"""Moves functions between a function space and an HDF5 file, and through a file to rank 0."""
 
+import itertools
+import tempfile
+from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Self
 
 from mpi4py import MPI
@@ -10,12 +15,14 @@ from dolfinx import fem
 from dolfinx.mesh import GhostMode
 from numpy.typing import NDArray
 
+from nwplmm_fenicsx.domains.domain import Domain
+from nwplmm_fenicsx.storage import hdf5
 from nwplmm_fenicsx.storage.distributed_rows import RowSelection
 from nwplmm_fenicsx.storage.dof_matching import stored_rows
 from nwplmm_fenicsx.storage.hdf5 import Reader, Writer
 from nwplmm_fenicsx.storage.layout import Layout
 from nwplmm_fenicsx.storage.safe_io import damaged
-from nwplmm_fenicsx.storage.stored_mesh import read_mesh
+from nwplmm_fenicsx.storage.stored_mesh import read_mesh, write_mesh
 
 
 @dataclass(frozen=True)
@@ -54,3 +61,31 @@ class StoredSpace:
 def _own_coefficients(u: fem.Function) -> NDArray:
     dofmap = u.function_space.dofmap
     return u.x.array.reshape(-1, dofmap.index_map_bs)[: dofmap.index_map.size_local]
+
+
+def gathered_on_root(functions: Sequence[fem.Function]) -> list[fem.Function | None]:
+    """Give rank 0 a whole copy of each function, and the other ranks None. Collective.
+
+    The copies are made by storing the functions in a temporary file, which rank 0 alone loads.
+    """
+    if functions[0].function_space.mesh.comm.size == 1:
+        return list(functions)
+    groups = itertools.groupby(functions, lambda u: id(u.function_space))
+    return [whole for _, group in groups for whole in _gathered_from_one_space(list(group))]
+
+
+def _gathered_from_one_space(functions: list[fem.Function]) -> Sequence[fem.Function | None]:
+    space = functions[0].function_space
+    comm, domain = space.mesh.comm, Domain(space.mesh)
+    layout = Layout.of(domain, space)
+    with ExitStack() as stack:
+        folder = stack.enter_context(tempfile.TemporaryDirectory()) if comm.rank == 0 else ""
+        with hdf5.create(path := Path(folder) / "functions.h5", comm, run="") as writer:
+            write_mesh(writer, domain, space)
+            for number, u in enumerate(functions):
+                StoredSpace(space).write_function(writer, u, str(number))
+        if comm.rank > 0:
+            return [None] * len(functions)
+        reader = stack.enter_context(hdf5.read(path, MPI.COMM_SELF, run=""))
+        whole = StoredSpace.read(reader, layout, MPI.COMM_SELF)
+        return [whole.read_function(reader, u.name, str(k)) for k, u in enumerate(functions)]

@@ -8,11 +8,11 @@ from dolfinx import fem
 from nwplmm_fenicsx.branches.continuation_state import ContinuationState
 from nwplmm_fenicsx.parallel import on_root
 from nwplmm_fenicsx.storage import migration, safe_io
+from nwplmm_fenicsx.storage.records import notices_from_json, notices_to_json
 from nwplmm_fenicsx.storage.store import STORED, Store
-from nwplmm_fenicsx.storage.stored_notices import notices_from_json, notices_to_json
 from nwplmm_fenicsx.storage.stored_space import StoredSpace
 
-TABLE, TABLE_FORMAT, POINT_FORMAT = "trace", 3, 2
+_TABLE, _TABLE_FORMAT, _POINT_FORMAT = "trace", 3, 2
 _REMEDY = "trace again without --resume"
 
 
@@ -26,35 +26,38 @@ def write_trace(
     """
     table = progress.table()
     stored = on_root(store.comm, lambda: safe_io.json_value(_converted(table, notices_to_json)))
-    for number, u in new.items():
-        with store.create_hdf5(_point_file(number), POINT_FORMAT) as file:
+    for key, u in new.items():
+        with store.create_hdf5(_point_file(key), _POINT_FORMAT) as file:
             space.write_function(file, u)
-    store.write_table(TABLE, stored, TABLE_FORMAT)
-    needed = {store.folder / _point_file(int(number)) for number in table["places"]}
+    store.write_table(_TABLE, stored, _TABLE_FORMAT)
+    needed = {store.folder / _point_file(int(key)) for key in table["places"]}
     present = store.folder.glob(f"{STORED}/point-*.h5")
     on_root(store.comm, lambda: safe_io.remove(set(present) - needed))
 
 
 def read_trace(store: Store) -> tuple[ContinuationState, dict[int, float]]:
-    """Read a continuation state without its points, and each point's parameter. Collective."""
-    if (table := store.read_table(TABLE, _REMEDY)) is None:
+    """Read a continuation state without its functions, and the parameter of each point by its key.
+
+    In trace.json, the points are called `places` and the branches `tracks`. Collective.
+    """
+    if (table := store.read_table(_TABLE, _REMEDY)) is None:
         return ContinuationState(), {}
-    with safe_io.reading(store.table_path(TABLE), _REMEDY):
-        values = {int(number): float(value) for number, value in table["places"].items()}
+    with safe_io.reading(store.table_path(_TABLE), _REMEDY):
+        values = {int(key): float(value) for key, value in table["places"].items()}
         table = _converted(migration.trace_table(table), notices_from_json)
         return ContinuationState.parse(table), values
 
 
 def verify_trace(store: Store) -> None:
     """Raise `StorageError` if a file of the trace is damaged or missing. Collective."""
-    for number in read_trace(store)[1]:
-        with store.read_hdf5(_point_file(number), _REMEDY):
+    for key in read_trace(store)[1]:
+        with store.read_hdf5(_point_file(key), _REMEDY):
             pass  # Opening a file verifies its checksum.
 
 
-def read_point(store: Store, number: int, space: StoredSpace) -> fem.Function:
-    """Read the function u of the point with this number. Collective."""
-    with store.read_hdf5(_point_file(number), _REMEDY) as file:
+def read_point(store: Store, key: int, space: StoredSpace) -> fem.Function:
+    """Read the function u of the point with this key. Collective."""
+    with store.read_hdf5(_point_file(key), _REMEDY) as file:
         return space.read_function(file)
 
 
@@ -65,5 +68,5 @@ def _converted(
     return {**table, **{key: [*map(convert, table[key])] for key in ("tracks", "events")}}
 
 
-def _point_file(number: int) -> str:
-    return f"{STORED}/point-{number:06d}.h5"
+def _point_file(key: int) -> str:
+    return f"{STORED}/point-{key:06d}.h5"

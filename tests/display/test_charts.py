@@ -8,7 +8,8 @@ import pytest
 from PIL import Image
 
 from nwplmm_fenicsx.branches.diagram import Diagram, FailedCheck
-from nwplmm_fenicsx.display.pictures import convergence_chart, landscape_chart, sheets
+from nwplmm_fenicsx.display.pictures import sheets
+from nwplmm_fenicsx.display.pictures.search_charts import convergence_chart, landscape_chart
 from nwplmm_fenicsx.errors import InputError
 from nwplmm_fenicsx.minimax.record import Status
 from nwplmm_fenicsx.searching.solution import Solution
@@ -52,21 +53,19 @@ def test_a_figure_shows_itself_in_a_notebook():
     assert np.asarray(Image.open(io.BytesIO(data))).std() > 5
 
 
-def test_many_searches_get_a_colour_bar_and_a_long_one_a_logarithmic_axis(monkeypatch):
-    monkeypatch.setattr(convergence_chart, "image_of", lambda figure: figure)
+def test_many_searches_get_a_colour_bar_and_a_long_one_a_logarithmic_axis():
     short = Solution(name="u", status=Status.CONVERGED, history=HISTORY)
     long = replace(short, history=(*HISTORY[:2], replace(HISTORY[2], index=1000)))
-    axes, bar = convergence_chart.convergence_chart([short] * 20 + [long]).axes
+    axes, bar = convergence_chart([short] * 20 + [long]).axes
     assert (axes.get_xscale(), bar.get_ylabel()) == ("symlog", "row in the table")
 
 
-def test_equal_energies_are_drawn_side_by_side(monkeypatch):
-    monkeypatch.setattr(landscape_chart, "image_of", lambda figure: figure)
+def test_equal_energies_are_drawn_side_by_side():
     solutions = [
         Solution(name=f"u{number}", status=Status.CONVERGED, energy=energy, morse_index=1)
         for number, energy in enumerate([1.0, 1.0, 1.0, 100.0])
     ]
-    (axes,) = landscape_chart.landscape_chart(solutions).axes
+    (axes,) = landscape_chart(solutions).axes
     x, y = np.vstack([line.get_xydata() for line in axes.lines]).T
     assert (axes.get_yscale(), y) == ("log", pytest.approx([1, 1, 1, 100]))
     assert len(set(x[:3])) == 3 and np.abs(x - 1).max() < 0.5

@@ -62,7 +62,7 @@ def test_every_failure_is_explained_before_the_notices(capsys, status):
 
 def test_the_table_sets_the_paper_beside_the_energies(capsys):
     lost = Solution(name="u10", status=Status.SUPPORT_FAILED)
-    Console(MPI.COMM_SELF).table([FOUND, lost], {"u1": 14.7889, "u10": 306.48})
+    Console(MPI.COMM_SELF).final_tables([FOUND, lost], {"u1": 14.7889, "u10": 306.48})
     assert capsys.readouterr().out.strip().splitlines() == [
         "name   energy  reference  difference  Morse index  iterations  status",
         "----  -------  ---------  ----------  -----------  ----------  --------------",
@@ -72,7 +72,7 @@ def test_the_table_sets_the_paper_beside_the_energies(capsys):
 
 
 def test_the_table_of_an_exploration_names_a_continuous_family(capsys):
-    Console(MPI.COMM_SELF).table([replace(FOUND, symmetry="odd", nodal_domains=2)])
+    Console(MPI.COMM_SELF).final_tables([replace(FOUND, symmetry="odd", nodal_domains=2)])
     head, _, row = capsys.readouterr().out.strip().splitlines()
     assert "nodal domains" in head
     assert "odd       continuous family" in row
@@ -82,7 +82,7 @@ def test_quiet_prints_nothing(capsys):
     console = Console(MPI.COMM_SELF, quiet=True)
     console.notice("Take care.")
     console.solution(FOUND)
-    console.table([FOUND])
+    console.final_tables([FOUND])
     assert capsys.readouterr().out == ""
 
 
@@ -212,7 +212,7 @@ def test_a_trace_shows_its_progress_and_its_tables(capsys, monkeypatch):
     diagram = fold_diagram(notices=(Notice(Kind.UNRESOLVED, reason="event"),))
     console = Console(MPI.COMM_SELF)
     console.following("b1", diagram.branches[0].points)
-    console.table(diagram)
+    console.final_tables(diagram)
     assert [line for line in capsys.readouterr().out.splitlines() if line.strip("- ")] == [
         "b1: following, now at 1 with Morse index 1",
         "branch  Morse indices  points  from  to  begin  end",
@@ -223,7 +223,7 @@ def test_a_trace_shows_its_progress_and_its_tables(capsys, monkeypatch):
 
 
 def test_wide_characters_keep_the_columns_aligned(capsys):
-    Console(MPI.COMM_SELF).table([replace(FOUND, name="解の名"), FOUND])
+    Console(MPI.COMM_SELF).final_tables([replace(FOUND, name="解の名"), FOUND])
     *_, wide, plain = capsys.readouterr().out.strip().splitlines()
     assert (wide[:12], plain[:15]) == ("解の名  14.7889", "u1      14.7889")
 

@@ -8,13 +8,14 @@ import numpy as np
 import pytest
 from dolfinx import mesh
 
-from nwplmm_fenicsx.display.pictures import figures, renderer
+from nwplmm_fenicsx.display.pictures import renderer
+from nwplmm_fenicsx.display.pictures import solution_pictures as pictures_module
 from nwplmm_fenicsx.display.pictures.panels import line_figure
-from nwplmm_fenicsx.display.pictures.renderer import Renderer, RenderingError, RenderRequest
+from nwplmm_fenicsx.display.pictures.renderer import Renderer, RenderRequest
 from nwplmm_fenicsx.display.pictures.scene import Scene
 from nwplmm_fenicsx.display.pictures.solution_pictures import solution_pictures
 from nwplmm_fenicsx.display.pictures.tessellation import tessellate
-from nwplmm_fenicsx.errors import InputError
+from nwplmm_fenicsx.errors import Error, InputError
 from nwplmm_fenicsx.searching.solution import Results
 
 from display.samples import SELF, solutions_on
@@ -57,7 +58,8 @@ def red_and_blue(picture):
 )
 def test_positive_is_red_and_negative_blue(creators, capfd, monkeypatch):
     statuses = []
-    # The renderer is given time to end by itself, so that its exit status can be checked.
+    # The renderer is given time to end by itself, so that its exit status can be checked. A killed
+    # process would not save its coverage data either.
     monkeypatch.setattr(subprocess.Popen, "kill", lambda child: statuses.append(child.wait(60)))
     solutions = [each for create in creators for each in solutions_on(create(), *FORMULAS)]
     with Renderer() as child:
@@ -86,7 +88,7 @@ def test_several_solutions_are_plotted_as_one_image(monkeypatch):
     (image,) = Results([first, second], {}).plot().axes[0].images
     red, blue = red_and_blue(image.get_array())
     assert min(red.size, blue.size) > 3000
-    monkeypatch.setattr(figures, "LARGEST_DRAWN", 8)
+    monkeypatch.setattr(pictures_module, "LARGEST_DRAWN", 8)
     with pytest.raises(InputError, match="ParaView"):
         replace(first, dofs=9).plot()
 
@@ -105,6 +107,6 @@ def test_a_failing_renderer_names_the_cause(tmp_path, monkeypatch, capfd, progra
     monkeypatch.setattr(renderer, "_SECONDS_PER_PICTURE", seconds)
     (solution,) = solutions_on(mesh.create_unit_square(SELF, 1, 1), FORMULAS[0], element=("P", 1))
     scene = Scene(tessellate([solution.u]), 1)
-    with Renderer() as child, pytest.raises(RenderingError, match=cause):
+    with Renderer() as child, pytest.raises(Error, match=cause):
         next(child.images([RenderRequest(scene, scene.fields, (9, 9))], 1.0))
     assert capfd.readouterr() == ("", "")

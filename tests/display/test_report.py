@@ -181,7 +181,7 @@ def test_a_fault_in_a_plotting_library_costs_only_its_picture(tmp_path, monkeypa
     )
     with RunFolder(tmp_path, SELF, resume=False, notify=print) as run:
         run.begin({}, Domain(coarse.u.function_space.mesh), coarse.u.function_space)
-        run.save(fine, check=1.0)
+        run.save(fine, check_energy=1.0)
     monkeypatch.setattr(sheets, "contact_sheet", lambda *_: 1 / 0)
     notices = []
     page = Page(write_report(tmp_path, notices.append))

@@ -46,9 +46,9 @@ def test_the_pieces_fill_the_domain_and_carry_the_function(create, cell, counts)
     assert sizes(tessellation).sum() == pytest.approx(1)
     assert sizes(tessellation).max() < 0.1 / 3
     assert tessellation.fields[0] == pytest.approx(cubic(tessellation.points.T), abs=1e-12)
-    if tessellation.mesh.shape[1] > tessellation.dimension + 1:
+    if tessellation.mesh_cells.shape[1] > tessellation.dimension + 1:
         # VTK lists the vertices around each face, so that neighbours differ in one coordinate.
-        faces = tessellation.mesh.reshape(-1, 4, 3)
+        faces = tessellation.mesh_cells.reshape(-1, 4, 3)
         assert (np.isclose(faces, np.roll(faces, 1, axis=1)).sum(axis=2) == 2).all()
 
 

@@ -156,7 +156,7 @@ def store(path, space, numbers=(1, 2), problem=PROBLEM, **options):
         for number in numbers:
             if f"u{number}" not in [found.name for found in stored]:
                 folder.save(solution(space, number))
-                folder.save_state({"last": number})
+                folder.save_exploration({"last": number})
         folder.finish({"total": 1.5})
     return stored
 

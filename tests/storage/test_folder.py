@@ -107,16 +107,17 @@ def test_an_exploration_is_listed_by_energy_and_resumed_in_order(tmp_path, space
     assert [entry["energy"] for entry in table(tmp_path)["solutions"]] == [1, 2, 3]
     assert [found.energy for found in load(tmp_path)] == [1, 2, 3]
     with open_folder(tmp_path, resume=True) as folder:
-        assert folder.state() == {"last": 2}
         stored = folder.begin(problem, Domain(space.mesh), space)
+        assert folder.read_exploration() == {"last": 2}
         assert [found.energy for found in stored] == [3, 1, 2]
         assert load(tmp_path).seconds["total"] is None
         folder.save_index_sum(-1)
         folder.finish({})
     assert load(tmp_path).index_sum == table(tmp_path)["index_sum"] == -1
     with open_folder(tmp_path) as folder:
-        assert folder.state() is None
         assert folder.stored_domain(problem) is None
+        folder.begin(problem, Domain(space.mesh), space)
+        assert folder.read_exploration() is None
 
 
 def test_the_solver_and_the_mesh_files_place_may_change(tmp_path, space):
@@ -231,5 +232,3 @@ def test_a_space_must_be_whole_and_on_the_domains_mesh(tmp_path, space):
             folder.begin(PROBLEM, Domain(space.mesh), square_space())
         with pytest.raises(StorageError, match="collapse"):
             folder.begin(PROBLEM, Domain(space.mesh), vectors.sub(0))
-        with pytest.raises(StorageError, match="has not begun"):
-            folder.finish({})

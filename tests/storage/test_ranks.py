@@ -16,8 +16,8 @@ from nwplmm_fenicsx.domains.domain import Domain
 from nwplmm_fenicsx.errors import StorageError
 from nwplmm_fenicsx.levels.transfer import transfer
 from nwplmm_fenicsx.storage import distributed_rows, hdf5
-from nwplmm_fenicsx.storage.gathering import gathered_on_root
 from nwplmm_fenicsx.storage.loading import load
+from nwplmm_fenicsx.storage.stored_space import gathered_on_root
 
 from storage import samples
 from storage.samples import (
@@ -183,7 +183,7 @@ def fill_the_disk(root):
             with pytest.raises(StorageError, match=r"solution-0001\.h5: File too large.*make room"):
                 folder.save(samples.solution(space, 2, name="u1"))
             with pytest.raises(StorageError, match=r"state\.json: File too large"):
-                folder.save_state({"long": "x" * size})
+                folder.save_exploration({"long": "x" * size})
             with pytest.raises(StorageError, match="File too large"):
                 store(Path(root) / "new", space)
             resource.setrlimit(resource.RLIMIT_FSIZE, unlimited)

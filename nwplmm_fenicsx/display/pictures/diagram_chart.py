@@ -3,28 +3,16 @@
 import math
 from collections.abc import Callable, Sequence
 from operator import attrgetter
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from nwplmm_fenicsx.branches.diagram import (
-    Branch,
-    ComputedPoint,
-    Diagram,
-    Event,
-    by_index,
-    is_logarithmic,
-)
+from nwplmm_fenicsx.branches.diagram import Branch, Diagram, by_index, is_logarithmic
 from nwplmm_fenicsx.display.formatting import measure_names, shortened
-from nwplmm_fenicsx.display.pictures.style import (
-    CHART_DPI,
-    COLOURS,
-    Figure,
-    PlotOptions,
-    add_legend,
-    plot_style,
-)
+from nwplmm_fenicsx.display.pictures import style
+from nwplmm_fenicsx.display.pictures.style import CHART_DPI, Figure, PlotOptions, plot_style
 from nwplmm_fenicsx.display.pictures.thresholds import THRESHOLDS
 
 _DASHES = ((5, 1.5), (1.2, 1.2), (5, 1.2, 1.2, 1.2), (2.5, 2))
@@ -33,10 +21,14 @@ _EVENTS: dict[str, PlotOptions] = {
     "branch-point": {"marker": "s", "markerfacecolor": "white", "markersize": 4.2},
 }
 _FAILED: PlotOptions = {"color": "red", "linewidth": 4, "alpha": 0.3}
+_ABOVE: PlotOptions = {"xytext": (0, 2), "ha": "center", "va": "bottom"}
+_BESIDE: PlotOptions = {"xytext": (3, 0), "ha": "left", "va": "center"}
 _LABEL_SIZE = 0.07, 0.035  # the width and height of a branch's name, as fractions of the axes
-_MOST_PANELS, _MOST_STYLES = 6, 9
+_MOST_PANELS = 6
+_LAST_STYLE = 9  # higher Morse indices are drawn like this one
 
-type Quantity = Callable[[ComputedPoint | Event], float]
+type Quantity = Callable[[Any], float]
+"""Gives the number that one panel shows for a point of a branch, or for an event."""
 
 
 @plot_style()
@@ -59,7 +51,9 @@ def diagram_figure(diagram: Diagram) -> Figure:
         axes.set_ylabel(title, parse_math=False)
         axes.grid()
         for branch in branches:
-            _draw_branch(axes, branch, quantity)
+            for index, points in by_index(branch):
+                parameters = [each.parameter for each in points]
+                axes.plot(parameters, [*map(quantity, points)], **_line_options(index))
         for event in events:
             axes.plot(event.parameter, quantity(event), **_event_options(event.kind))
         for check in diagram.failed_checks:
@@ -67,26 +61,17 @@ def diagram_figure(diagram: Diagram) -> Figure:
                 axes.axvline(check.parameter, **_FAILED)
         _choose_scales(axes, diagram, quantity)
         _label_branches(axes, branches, quantity)
-    indices = {min(point.morse_index, _MOST_STYLES) for each in branches for point in each.points}
-    legend = {
-        Line2D(
-            [], [], **_line_options(index)
-        ): f"index {index}{' or more' * (index == _MOST_STYLES)}"
-        for index in sorted(indices)
-    }
+    indices = {min(point.morse_index, _LAST_STYLE) for each in branches for point in each.points}
+    legend = {}
+    for index in sorted(indices):
+        name = f"index {index} or more" if index == _LAST_STYLE else f"index {index}"
+        legend[Line2D([], [], **_line_options(index))] = name
     for kind in dict.fromkeys(event.kind for event in events):
         legend[Line2D([], [], **_event_options(kind))] = kind.replace("-", " ")
     if diagram.failed_checks:
         legend[Line2D([], [], **_FAILED)] = "incomplete: a check has failed"
-    add_legend(figure, legend, "outside upper center", columns=min(len(legend), 7))
+    style.add_legend(figure, legend, "outside upper center", columns=min(len(legend), 7))
     return figure
-
-
-def _draw_branch(axes: Axes, branch: Branch, quantity: Quantity) -> None:
-    for index, points in by_index(branch):
-        axes.plot(
-            [each.parameter for each in points], [*map(quantity, points)], **_line_options(index)
-        )
 
 
 def _choose_scales(axes: Axes, diagram: Diagram, quantity: Quantity) -> None:
@@ -105,10 +90,10 @@ def _choose_scales(axes: Axes, diagram: Diagram, quantity: Quantity) -> None:
         axes.set_xscale("symlog", linthresh=10 ** math.floor(math.log10(min(sizes))))
     else:
         return
-    marked = [size for event in diagram.events if (size := abs(quantity(event)))]
-    every = [abs(quantity(point)) for branch in diagram.branches for point in branch.points]
-    if marked and is_logarithmic(min(marked), max(every)):
-        axes.set_yscale("symlog", linthresh=10 ** math.floor(math.log10(min(marked))))
+    at_events = [size for event in diagram.events if (size := abs(quantity(event)))]
+    at_points = [abs(quantity(point)) for branch in diagram.branches for point in branch.points]
+    if at_events and is_logarithmic(min(at_events), max(at_points)):
+        axes.set_yscale("symlog", linthresh=10 ** math.floor(math.log10(min(at_events))))
 
 
 def _label_branches(axes: Axes, branches: Sequence[Branch], quantity: Quantity) -> None:
@@ -121,22 +106,17 @@ def _label_branches(axes: Axes, branches: Sequence[Branch], quantity: Quantity) 
         for number, position in enumerate(positions[: len(positions) // 2 + 1]):
             fractions = to_fractions.transform(position)
             if all((abs(fractions - other) > _LABEL_SIZE).any() for other in taken):
-                options: PlotOptions = (
-                    {"ha": "center", "va": "bottom"} if number else {"ha": "left", "va": "center"}
-                )
-                offset = (0, 2) if number else (3, 0)
-                axes.annotate(
-                    branch.name, position, offset, textcoords="offset points", size=8, **options
-                )
+                place = _ABOVE if number else _BESIDE
+                axes.annotate(branch.name, position, textcoords="offset points", size=8, **place)
                 taken.append(fractions)
                 break
 
 
 def _line_options(index: int) -> PlotOptions:
     """Choose the colour and the dashes for a Morse index. Only index 0 gets a solid line."""
-    index = min(index, _MOST_STYLES)
+    index = min(index, _LAST_STYLE)
     dashes = (0, _DASHES[(index - 1) % len(_DASHES)]) if index else "solid"
-    return {"color": COLOURS[index], "linestyle": dashes, "linewidth": 1.2 if index else 1.7}
+    return {"color": style.COLOURS[index], "linestyle": dashes, "linewidth": 1.2 if index else 1.7}
 
 
 def _event_options(kind: str) -> PlotOptions:

@@ -14,17 +14,9 @@ from numpy.typing import NDArray
 from PIL import Image, ImageChops
 
 from nwplmm_fenicsx.display.formatting import main_facts, shortened
+from nwplmm_fenicsx.display.pictures import style
 from nwplmm_fenicsx.display.pictures.scene import Axis, ScaledField, Scene
-from nwplmm_fenicsx.display.pictures.style import (
-    BLUE,
-    COLOUR_MAP,
-    GREY,
-    RED,
-    Figure,
-    PlotOptions,
-    image_of,
-    plot_style,
-)
+from nwplmm_fenicsx.display.pictures.style import GREY, Figure, PlotOptions, image_of, plot_style
 from nwplmm_fenicsx.display.pictures.tessellation import Tessellation
 from nwplmm_fenicsx.searching.solution import Solution
 
@@ -32,7 +24,7 @@ from nwplmm_fenicsx.searching.solution import Solution
 _WIDTH = 3.3
 _LEFT, _RIGHT, _BOTTOM, _TOP = 0.3, 0.8, 0.25, 0.5
 _LINE_PLOT_HEIGHT = 2.5
-# A line fills the panel's width if its number of letters times their size in points is this.
+# A line of text fills the panel's width if its length times its font size in points is this.
 _FULL_LINE = 490
 
 
@@ -49,7 +41,7 @@ class Frame:
         self.size = (round(pixels * extents[0]), round(pixels * extents[1]))
         """The width and the height in pixels that a rendered image must have."""
         self._height = max(self.size[1] / dpi, 1.0) + _BOTTOM + _TOP
-        figure = self._figure()
+        figure = Figure((_WIDTH, self._height), dpi)
         width, height = figure.bbox.size
         x, y = round(left * dpi), round(_BOTTOM * dpi)
         self._corner = (x, int(height) - y - self.size[1])
@@ -62,7 +54,7 @@ class Frame:
         top = 1 - (_TOP + 0.15) / self._height
         self._bar = (1 - 0.5 / _WIDTH, top - length, 0.08 / _WIDTH, length)
         bar = figure.add_axes(self._bar, xticks=[], yticks=[])
-        bar.imshow(colormaps[COLOUR_MAP](np.linspace(1, 0, 256)[:, None]), aspect="auto")
+        bar.imshow(colormaps[style.COLOUR_MAP](np.linspace(1, 0, 256)[:, None]), aspect="auto")
         bar.spines[:].set_visible(True)
         self._background = image_of(figure)
 
@@ -71,15 +63,12 @@ class Frame:
         self, pixels: NDArray, field: ScaledField, name: str, solution: Solution
     ) -> Image.Image:
         """Put a rendered image into the frame, and add the title and the colour bar's numbers."""
-        figure = self._figure()
+        figure = Figure((_WIDTH, self._height), self._dpi)
         _draw_title(figure, name, solution)
         self._label_colour_bar(figure, field)
         picture = Image.new("RGB", self._background.size, "white")
         picture.paste(Image.fromarray(pixels), self._corner)
         return ImageChops.darker(picture, ImageChops.darker(self._background, image_of(figure)))
-
-    def _figure(self) -> Figure:
-        return Figure((_WIDTH, self._height), self._dpi)
 
     def _label_colour_bar(self, figure: Figure, field: ScaledField) -> None:
         left, bottom, width, length = self._bar
@@ -108,21 +97,19 @@ def line_figure(
     """Draw the graph of a function of x, with marks at the mesh's vertices if there is a mesh."""
     figure = Figure((_WIDTH, _LINE_PLOT_HEIGHT), dpi)
     axes = figure.add_axes((0.18, 0.17, 0.76, 0.58))
-    x = tessellation.points[:, 0]
-    segments = np.take_along_axis(
-        tessellation.cells, np.argsort(x[tessellation.cells], axis=1), axis=1
-    )
+    x, cells = tessellation.points[:, 0], tessellation.cells
+    segments = np.take_along_axis(cells, np.argsort(x[cells], axis=1), axis=1)
     path = segments[np.argsort(x[segments[:, 0]])].ravel()
     # The line breaks where one segment does not start at the end of the last.
     breaks = 2 + 2 * np.flatnonzero(path[2::2] != path[1:-1:2])
     x, u = (np.insert(array[path], breaks, np.nan) for array in (x, values))
     every = slice(None, None, 1 + len(x) // 20_000)
-    for part, colour in ((np.maximum(u, 0), RED), (np.minimum(u, 0), BLUE)):
+    for part, colour in ((np.maximum(u, 0), style.RED), (np.minimum(u, 0), style.BLUE)):
         axes.fill_between(x[every], part[every], color=colour, alpha=0.25, linewidth=0)
     axes.axhline(0, color=GREY, linewidth=0.5)
     axes.plot(x, u, color="black", linewidth=1.1)
-    if tessellation.mesh is not None:
-        ends = np.unique(tessellation.mesh[..., 0])
+    if tessellation.mesh_cells.size:
+        ends = np.unique(tessellation.mesh_cells[..., 0])
         marks: PlotOptions = {"color": GREY, "markersize": 4, "markeredgewidth": 0.3}
         axes.plot(ends, 0 * ends + 0.02, "|", transform=axes.get_xaxis_transform(), **marks)
     axes.set(xlabel="$x$", ylabel="$u$", xlim=(np.nanmin(x), np.nanmax(x)))

@@ -85,7 +85,7 @@ class Viewer:
 
     def show_mesh(self, index: int) -> None:
         """Show the mesh's edges. A solid mesh is cut by the horizontal plane through max |u|."""
-        if not len(vertices := self.arrays["mesh"]):
+        if not len(vertices := self.arrays["mesh_cells"]):
             return
         solid = self.arrays["kind"] == "solid"
         corners = len(vertices[0])

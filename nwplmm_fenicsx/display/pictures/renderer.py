@@ -22,6 +22,7 @@ from nwplmm_fenicsx.errors import Error
 
 _SECONDS_PER_PICTURE = 120.0
 _PROGRAM = Path(__file__).with_name("pyvista_program.py")
+# The child is no MPI rank, so it must not inherit the variables with these prefixes.
 _LAUNCHER_VARIABLES = ("OMPI_", "PMIX_", "PMI_", "HYDRA_")
 
 
@@ -34,28 +35,20 @@ class RenderRequest(NamedTuple):
     """The width and the height of each image, in pixels."""
 
 
-class RenderingError(Error):
-    """The renderer ended before its last picture."""
-
-
 class Renderer(ExitStack):
     """A context manager that starts the child process on demand, and kills it on exit."""
 
     @cached_property
     def _child(self) -> tuple[subprocess.Popen, IO[bytes], IO[bytes]]:
         """The child process, the file from which it will read its arrays, and its log file."""
-        environment = {
-            name: value
-            for name, value in os.environ.items()
-            if not name.startswith(_LAUNCHER_VARIABLES)
-        }
+        inherited = [name for name in os.environ if not name.startswith(_LAUNCHER_VARIABLES)]
         arrays, log = (self.enter_context(tempfile.TemporaryFile()) for _ in range(2))  # noqa: SIM115
         child = subprocess.Popen(
             [sys.executable, "-P", _PROGRAM, str(arrays.fileno())],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=log,
-            env=environment,
+            env={name: os.environ[name] for name in inherited},
             pass_fds=[arrays.fileno()],
         )
         return self.enter_context(child), arrays, log
@@ -67,10 +60,7 @@ class Renderer(ExitStack):
     def images(self, requests: Sequence[RenderRequest], line_width: float) -> Iterator[NDArray]:
         """Send the requests, and give each field's RGB image as it arrives. Call this once only."""
         child, arrays, log = self._child
-        parts = [
-            {"size": request.size, "line_width": line_width, **_arrays(request)}
-            for request in requests
-        ]
+        parts = [_arrays(request, line_width) for request in requests]
         named = {f"{k}/{name}": part[name] for k, part in enumerate(parts) for name in part}
         np.savez(arrays, scenes=len(parts), **named)
         arrays.seek(0)
@@ -78,17 +68,17 @@ class Renderer(ExitStack):
         child.stdin.close()
         # A thread receives the images, so that the child does not wait while they are used.
         reader = self.enter_context(ThreadPoolExecutor(1))
-        self.start()
+        self.callback(child.kill)  # on exit, the child has to end before the thread can
         sizes = [request.size for request in requests for _ in request.fields]
         return reader.map(partial(_next_image, child, log), sizes)
 
 
-def _arrays(request: RenderRequest) -> dict[str, Any]:
+def _arrays(request: RenderRequest, line_width: float) -> dict[str, Any]:
     """Convert a request to the named arrays that pyvista_program.py reads."""
-    from nwplmm_fenicsx.display.pictures.style import colours
+    from nwplmm_fenicsx.display.pictures.style import colour_table
 
-    scene, fields, _ = request
-    names = ("kind", "points", "cells", "mesh", "camera", "window")
+    scene, fields, size = request
+    names = ("kind", "points", "cells", "mesh_cells", "camera", "window")
     arrays = {name: getattr(scene, name) for name in names}
     for index, field in enumerate(fields):
         arrays[f"values{index}"] = field.values
@@ -96,7 +86,8 @@ def _arrays(request: RenderRequest) -> dict[str, Any]:
             arrays[f"elevations{index}"] = scene.elevations(field)
         if scene.kind == "solid":
             arrays[f"isovalues{index}"] = field.isovalues()
-    return {**arrays, "count": len(fields), "colours": colours()}
+    looks = {"size": size, "line_width": line_width, "colours": colour_table()}
+    return arrays | looks | {"count": len(fields)}
 
 
 def _next_image(child: subprocess.Popen, log: IO[bytes], size: tuple[int, int]) -> NDArray:
@@ -108,7 +99,7 @@ def _next_image(child: subprocess.Popen, log: IO[bytes], size: tuple[int, int]) 
     try:
         pixels = child.stdout.read(3 * width * height)
         if len(pixels) < 3 * width * height:
-            raise RenderingError(_cause(child.wait(), log))
+            raise Error(_cause(child.wait(), log))
     finally:
         watchdog.cancel()
     return np.frombuffer(pixels, np.uint8).reshape(height, width, 3)

@@ -44,6 +44,7 @@ class Axis:
     limits: tuple[float, float]
     """The true coordinates of the two ends."""
     outwards: NDArray[np.float64]
+    """The direction away from the box, in which the labels stand."""
 
 
 class Scene:
@@ -57,22 +58,21 @@ class Scene:
         self.cells = tessellation.cells
         self.fields = _scaled(tessellation.fields, components)
         self.kind = "manifold"
-        if tessellation.flat:
+        if tessellation.is_flat:
             self.kind = "solid" if tessellation.dimension == 3 else "graph"
         self._low, self._high = tessellation.points.min(axis=0), tessellation.points.max(axis=0)
         extents = self._high - self._low
-        self._half = extents / extents.max()
+        self._half_widths = extents / extents.max()
         factors = np.full(3, 2 / extents.max())
-        if tessellation.flat:
+        if tessellation.is_flat:
             stretched = slice(tessellation.dimension)
-            self._half[stretched] = np.maximum(self._half[stretched], _THINNEST)
-            factors[stretched] = 2 * self._half[stretched] / extents[stretched]
-        mesh = np.empty((0, 0, 3)) if tessellation.mesh is None else tessellation.mesh
-        self.points, self.mesh = (
+            self._half_widths[stretched] = np.maximum(self._half_widths[stretched], _THINNEST)
+            factors[stretched] = 2 * self._half_widths[stretched] / extents[stretched]
+        self.points, self.mesh_cells = (
             ((points - (self._low + self._high) / 2) * factors).astype(np.float32)
-            for points in (tessellation.points, mesh)
+            for points in (tessellation.points, tessellation.mesh_cells)
         )
-        self.camera = _camera(self._half)
+        self.camera = _camera(self._half_widths)
         """The three rows are the directions to the right, upwards, and towards the viewer."""
         self.axes = self._axes()
         self.window = self._window()
@@ -82,11 +82,11 @@ class Scene:
         """Compute how high a graph lies above its floor, which shows the same field in colours."""
         towards = self.camera[2]
         # From this height on, the plane u = 0 hides no part of the floor.
-        clear = 2.15 * min(self._half[:2] / np.abs(towards[:2])) * towards[2]
-        top = clear + 0.55 + 0.7 * min(self._half[:2])
+        clear = 2.15 * min(self._half_widths[:2] / np.abs(towards[:2])) * towards[2]
+        top = clear + 0.55 + 0.7 * min(self._half_widths[:2])  # the height of max(u, 0)
         above, below = float(field.values.max(initial=0)), -float(field.values.min(initial=0))
-        room = min((top - clear) / max(above, 0.5), (top - 0.6 * clear) / max(above + below, 1))
-        return (top + room * (field.values - above)).astype(np.float32)
+        stretch = min((top - clear) / max(above, 0.5), (top - 0.6 * clear) / max(above + below, 1))
+        return (top + stretch * (field.values - above)).astype(np.float32)
 
     def _axes(self) -> list[Axis]:
         # The camera stands at x > 0, y < 0, so nothing can hide these edges.
@@ -97,10 +97,10 @@ class Scene:
         }
         axes = []
         for axis, (name, (ends, outwards)) in enumerate(corners.items()):
-            if self._half[axis] > THRESHOLDS.visible_extent:
+            if self._half_widths[axis] > THRESHOLDS.visible_extent:
                 shift = np.array(outwards, float)
                 limits = (self._low[axis], self._high[axis])
-                axes.append(Axis(name, self._half * ends + 0.06 * shift, limits, shift))
+                axes.append(Axis(name, self._half_widths * ends + 0.06 * shift, limits, shift))
         return axes
 
     def _window(self) -> NDArray[np.float64]:

@@ -1,19 +1,25 @@
-"""Makes the picture of each solution, which has one panel for each scalar component."""
+"""Draws solutions, with a panel for each component, for the output folder and for `plot`."""
 
 import itertools
 import math
 from collections.abc import Callable, Container, Iterator, Sequence
+from dataclasses import replace
 
+import numpy as np
 from PIL import Image
 
 from nwplmm_fenicsx.display.formatting import component_names
 from nwplmm_fenicsx.display.pictures.panels import Frame, line_figure
 from nwplmm_fenicsx.display.pictures.renderer import Renderer, RenderRequest
 from nwplmm_fenicsx.display.pictures.scene import Scene
-from nwplmm_fenicsx.display.pictures.sheets import tiled
-from nwplmm_fenicsx.display.pictures.style import image_of
+from nwplmm_fenicsx.display.pictures.sheets import contact_sheet, tiled
+from nwplmm_fenicsx.display.pictures.style import PLOT_DPI, Figure, image_of, plot_style
 from nwplmm_fenicsx.display.pictures.tessellation import tessellate
+from nwplmm_fenicsx.display.stored_run import LARGEST_DRAWN
+from nwplmm_fenicsx.errors import InputError
+from nwplmm_fenicsx.parallel import on_root
 from nwplmm_fenicsx.searching.solution import Solution
+from nwplmm_fenicsx.storage.stored_space import gathered_on_root
 
 _MOST_PANELS_AT_300_DPI = 30
 
@@ -37,13 +43,13 @@ def solution_pictures(
         tessellate([each.u for each in group], with_mesh=is_refined(group[0])) for group in groups
     ]
     components = len(tessellations[0].fields) // len(groups[0])
-    # For each group, this tells which of its fields belong to wanted solutions.
+    # A field is one component of one solution. A group's mask tells which fields are wanted.
     masks = [[each in wanted for each in group for _ in range(components)] for group in groups]
     chosen = (each for each in solutions if each in wanted)
     titles = [(name, each) for each in chosen for name in component_names(each.name, components)]
     dpi = 300 if len(solutions) * components <= _MOST_PANELS_AT_300_DPI else 180
 
-    if tessellations[0].dimension == 1 and tessellations[0].flat:
+    if tessellations[0].dimension == 1 and tessellations[0].is_flat:
         graphs = ((each, values) for each in tessellations for values in each.fields)
         lines = zip(itertools.compress(graphs, itertools.chain(*masks)), titles, strict=True)
         panels = (image_of(line_figure(*graph, *title, dpi)) for graph, title in lines)
@@ -58,3 +64,32 @@ def solution_pictures(
         panels = (frame.panel(pixels, field, *title) for pixels, (frame, field), title in parts)
     columns = components if components <= 3 else math.ceil(math.sqrt(components))
     return (tiled(row, columns) for row in itertools.batched(panels, components))
+
+
+@plot_style()
+def solutions_figure(solutions: Sequence[Solution]) -> Figure:
+    """Draw the solutions on rank 0, and give every rank the same figure. Collective."""
+    if not (functions := [each.u for each in solutions if each.u is not None]):
+        raise InputError("there is nothing to plot, as no search has reached a function")
+    if max(each.dofs or 0 for each in solutions) > LARGEST_DRAWN:
+        raise InputError(f"solutions are drawn only up to {LARGEST_DRAWN:,} unknowns; use ParaView")
+    drawn = (each for each in solutions if each.u is not None)
+    whole = [replace(each, u=u) for each, u in zip(drawn, gathered_on_root(functions), strict=True)]
+    return on_root(functions[0].function_space.mesh.comm, lambda: _figure(whole))
+
+
+def _figure(solutions: list[Solution]) -> Figure:
+    """Draw one function of x as a line that users can restyle, and anything else as an image."""
+    first = solutions[0]
+    if len(solutions) == 1 and first.u and first.u.function_space.mesh.topology.dim == 1:
+        line = tessellate([first.u])
+        if line.is_flat and len(line.fields) == 1:
+            return line_figure(line, line.fields[0], first.name, first, PLOT_DPI)
+    with Renderer() as renderer:
+        pictures = solution_pictures(solutions, solutions, lambda _: False, renderer)
+        image = contact_sheet(pictures, len(solutions))
+    figure = Figure((image.width / PLOT_DPI, image.height / PLOT_DPI), PLOT_DPI)
+    axes = figure.add_axes((0, 0, 1, 1))
+    axes.imshow(np.asarray(image))
+    axes.set_axis_off()
+    return figure

@@ -16,7 +16,8 @@ from PIL import Image
 type PlotOptions = dict[str, Any]
 """Keyword arguments for a function of Matplotlib."""
 
-CHART_DPI = 300
+CHART_DPI = 300  # for the charts in the output folder
+PLOT_DPI = 200  # for the figures that `plot` returns
 COLOUR_MAP = "RdBu_r"
 BLUE, RED, GREY = "#2166ac", "#b2182b", "#707070"
 
@@ -69,7 +70,7 @@ def add_legend(figure: PlainFigure, names: Mapping[Any, str], position: Any, col
         text.set_parse_math(False)
 
 
-def colours() -> NDArray[np.uint8]:
+def colour_table() -> NDArray[np.uint8]:
     """Tabulate the colour map from -1 to 1, as rows of red, green, blue and opacity."""
     return np.asarray(matplotlib.colormaps[COLOUR_MAP](np.linspace(0, 1, 256), bytes=True))
 

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import basix
 import numpy as np
@@ -16,6 +16,7 @@ from nwplmm_fenicsx.spaces.cells import cell_nodes
 # For each dimension of the cells: about how many pieces make a smooth picture, and the largest
 # number of pieces into which one edge is cut.
 _SMOOTH = {1: (2_000, 12), 2: (12_000, 8), 3: (40_000, 5)}
+# Above this number, triangles are merged on a grid that has `_CLUSTERS_ACROSS` boxes per axis.
 _MOST_TRIANGLES = 300_000
 _CLUSTERS_ACROSS = 320
 _HEXAHEDRON = [(x, y, z) for z in (0, 1) for x, y in ((0, 0), (1, 0), (1, 1), (0, 1))]
@@ -30,15 +31,15 @@ class Tessellation:
     """The corners of each segment, triangle, tetrahedron or hexahedron, as rows of `points`."""
     fields: list[NDArray[np.float64]]
     """The values at the points: each component of the first function, then of the second, ..."""
-    mesh: NDArray[np.float64] | None = None
-    """The vertices of each of the mesh's own cells, if they are to be shown."""
+    mesh_cells: NDArray[np.float64] = field(default_factory=lambda: np.empty((0, 0, 3)))
+    """The vertices of each of the mesh's own cells. It is empty unless they are to be shown."""
 
     @property
     def dimension(self) -> int:
         return min(self.cells.shape[1] - 1, 3)
 
     @property
-    def flat(self) -> bool:
+    def is_flat(self) -> bool:
         """Whether the cells lie in the first `dimension` coordinates, unlike a manifold's."""
         extents = np.ptp(self.points, axis=0)
         return bool(np.all(extents[self.dimension :] <= THRESHOLDS.flat_extent * extents.max()))
@@ -60,7 +61,8 @@ def tessellate(functions: Sequence[fem.Function], *, with_mesh: bool = False) ->
         return tessellation
     cell = space.mesh.topology.cell_type
     order = np.argsort(cpp.io.perm_vtk(cell, cpp.mesh.cell_num_vertices(cell)))  # VTK's order
-    return replace(tessellation, mesh=space.mesh.geometry.x[cell_nodes(space.mesh)[:, order]])
+    vertices = space.mesh.geometry.x[cell_nodes(space.mesh)[:, order]]
+    return replace(tessellation, mesh_cells=vertices)
 
 
 def clustered(tessellation: Tessellation, across: int) -> Tessellation:
@@ -94,7 +96,7 @@ def _pieces_per_edge(space: fem.FunctionSpace) -> int:
         return 1
     wanted, most = _SMOOTH[topology.dim]
     smooth = (wanted / topology.index_map(topology.dim).size_global) ** (1 / topology.dim)
-    # On a fine mesh the function's own nodes are closer than the picture's pixels.
+    # All of the function's own nodes are sampled, unless they are closer than the pixels.
     affordable = int(3.5 * smooth)
     return max(1, min(most, max(round(smooth), min(degree, affordable))))
 

@@ -13,7 +13,6 @@ from mpi4py import MPI
 from PIL import Image
 
 from nwplmm_fenicsx.display.pictures import sheets
-from nwplmm_fenicsx.display.pictures.picture_files import PictureFiles
 from nwplmm_fenicsx.display.pictures.renderer import Renderer
 from nwplmm_fenicsx.display.stored_run import LARGEST_DRAWN, StoredRun
 from nwplmm_fenicsx.errors import Error
@@ -37,92 +36,91 @@ def write_pictures(
     how many ranks draw, because each of those ranks has to load the whole run.
     """
     ranks = max(min(comm.size, count // _PICTURES_PER_RANK, LARGEST_DRAWN // size), 1)
-    failures, files = list[str](), None
-    with _recording(failures):
+    failures, run = list[str](), None
+    with _catching(failures):
         if comm.rank < ranks:
-            files = PictureFiles(StoredRun.read(folder))
-            _draw(files, slice(comm.rank, None, ranks), failures, charts=comm.rank == ranks - 1)
+            run = StoredRun(folder)
+            _draw(run, slice(comm.rank, None, ranks), failures, charts=comm.rank == ranks - 1)
     idle_barrier(comm)
     if comm.rank == 0:
-        if files:
+        if run:
             # Another rank may have failed, or may not see the folder, so rank 0 fills the gaps.
-            failures += complete_pictures(files, draw=ranks > 1 and not failures)
+            failures += complete_pictures(run, draw=ranks > 1 and not failures)
         if failures:
             notify(failures[0])
     idle_barrier(comm)
 
 
-def complete_pictures(files: PictureFiles, *, draw: bool = True) -> list[str]:
+def complete_pictures(run: StoredRun, *, draw: bool = True) -> list[str]:
     """Bring all pictures up to date on one rank, and return the message of the first failure.
 
     Without `draw`, only the images that are composed of the solutions' pictures are made.
     """
     failures = list[str]()
-    with _recording(failures):
-        files.remove_outdated()
+    with _catching(failures):
+        run.remove_outdated()
     if draw:
-        _draw(files, slice(None), failures, charts=True)
+        _draw(run, slice(None), failures, charts=True)
     for compose in (_compose_sheet, _compose_diagram):
-        with _recording(failures):
-            compose(files)
+        with _catching(failures):
+            compose(run)
     return failures[:1]
 
 
-def _draw(files: PictureFiles, part: slice, failures: list[str], *, charts: bool) -> None:
+def _draw(run: StoredRun, part: slice, failures: list[str], *, charts: bool) -> None:
     """Draw the outdated pictures of a part of the solutions, and the charts if they are wanted."""
-    run, paths = files.run, files.of_solutions
-    wanted = [each for each in list(paths)[part] if files.is_outdated(paths[each])]
+    paths = run.solution_pngs
+    wanted = [each for each in list(paths)[part] if run.is_outdated(paths[each])]
     pictures: Iterator[Image.Image] = iter(())
     with Renderer() as renderer:
-        with _recording(failures):
+        with _catching(failures):
             if run.too_large:
                 raise Error(
                     f"solutions are drawn only up to {LARGEST_DRAWN:,} cells or unknowns. "
                     "Open solutions.vtu in ParaView instead"
                 )
             if wanted:
-                if run.description.layout.ufl_geometry().block_size > 1:
+                if run.description.layout.ufl_geometry().block_size > 1:  # lines need no renderer
                     renderer.start()
                 from nwplmm_fenicsx.display.pictures.solution_pictures import solution_pictures
 
                 pictures = solution_pictures(list(paths), wanted, run.is_refined, renderer)
         # The charts are drawn while the renderer works on its first picture.
-        with _recording(failures):
+        with _catching(failures):
             if charts:
-                _draw_charts(files)
-        with _recording(failures):
+                _draw_charts(run)
+        with _catching(failures):
             for solution, picture in zip(wanted, pictures, strict=False):
-                files.write(paths[solution], picture)
+                run.write_picture(paths[solution], picture)
 
 
-def _draw_charts(files: PictureFiles) -> None:
-    from nwplmm_fenicsx.display.pictures.convergence_chart import convergence_chart
-    from nwplmm_fenicsx.display.pictures.landscape_chart import can_be_plotted, landscape_chart
+def _draw_charts(run: StoredRun) -> None:
+    from nwplmm_fenicsx.display.pictures import search_charts as charts
+    from nwplmm_fenicsx.display.pictures.style import image_of
 
-    run = files.run
     has_searches = run.diagram is None and any(each.history for each in run.solutions)
-    if has_searches and files.is_outdated(files.convergence):
-        files.write(files.convergence, convergence_chart(run.solutions))
-    classes = [*filter(can_be_plotted, run.solutions)]
-    if run.is_exploration and classes and files.is_outdated(files.landscape):
-        files.write(files.landscape, landscape_chart(classes))
+    if has_searches and run.is_outdated(run.convergence_png):
+        run.write_picture(run.convergence_png, image_of(charts.convergence_chart(run.solutions)))
+    classes = [*filter(charts.is_in_landscape, run.solutions)]
+    if run.is_exploration and classes and run.is_outdated(run.landscape_png):
+        run.write_picture(run.landscape_png, image_of(charts.landscape_chart(classes)))
 
 
-def _compose_sheet(files: PictureFiles) -> None:
-    paths = list(files.of_solutions.values())
-    if paths and files.is_outdated(files.sheet) and not any(map(files.is_outdated, paths)):
-        files.write(files.sheet, sheets.contact_sheet(map(_read_image, paths), len(paths)))
+def _compose_sheet(run: StoredRun) -> None:
+    paths = list(run.solution_pngs.values())
+    if paths and run.is_outdated(run.sheet_png) and not any(map(run.is_outdated, paths)):
+        run.write_picture(run.sheet_png, sheets.contact_sheet(map(_read_image, paths), len(paths)))
 
 
-def _compose_diagram(files: PictureFiles) -> None:
-    if (diagram := files.run.diagram) is not None and files.is_outdated(files.diagram):
+def _compose_diagram(run: StoredRun) -> None:
+    if (diagram := run.diagram) is not None and run.is_outdated(run.diagram_png):
         from nwplmm_fenicsx.display.pictures.diagram_chart import diagram_figure
         from nwplmm_fenicsx.display.pictures.style import image_of
 
-        paths = [files.of_solutions[each] for each in files.run.branch_samples.values()]
-        pictures = [_read_image(path) for path in paths if not files.is_outdated(path)]
+        paths = [run.solution_pngs[each] for each in run.branch_samples]
+        pictures = [_read_image(path) for path in paths if not run.is_outdated(path)]
         chart = image_of(diagram_figure(diagram))
-        files.write(files.diagram, sheets.with_pictures_below(chart, pictures))
+        run.write_picture(run.diagram_png, sheets.with_pictures_below(chart, pictures))
 
 
 def _read_image(path: Path) -> Image.Image:
@@ -131,7 +129,7 @@ def _read_image(path: Path) -> Image.Image:
 
 
 @contextmanager
-def _recording(failures: list[str]) -> Iterator[None]:
+def _catching(failures: list[str]) -> Iterator[None]:
     """Catch any exception of the block, and append a message about it to `failures`."""
     try:
         yield

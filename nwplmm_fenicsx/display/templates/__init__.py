@@ -16,9 +16,7 @@ def template(name: str) -> jinja2.Template:
         lstrip_blocks=True,
     )
     environment.tests["given"] = lambda value: value not in (None, [], {})
-    environment.filters["as_text"] = _as_text
+    environment.filters["as_text"] = lambda value: (
+        value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+    )
     return environment.get_template(name)
-
-
-def _as_text(value: object) -> str:
-    return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
