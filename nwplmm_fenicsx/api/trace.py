@@ -72,8 +72,7 @@ def trace(
         if given != value:
             run.console.notice(f"{name} = {given:g} is outside the range; starting at {value:g}")
         with run.open("trace", settings, out, resume=resume, plots=plots), run.clock("solve"):
-            tracing = Tracing(run, plan, settings, seconds, error=error)
-            progress = tracing.follow(searches, value)
+            progress = Tracing(run, plan, value, seconds, error=error).follow(searches)
     return progress.diagram(list(run.solutions.values()), run.clock.read(), name, plan.range)
 
 
@@ -89,15 +88,12 @@ def _varying(
     for name in plan.where:
         if name not in measures:
             raise unknown("measure", name, measures)
-    given = (
-        _constant(model, parameter)
-        if isinstance(model, FormModel)
-        else _named(model.equation, parameter)
-    )
-    value = min(max(given, plan.range[0]), plan.range[1])
+    low, high = plan.range
     if not isinstance(model, FormModel):
+        value = min(max(given := _named(model.equation, parameter), low), high)
         yield model.at(value, varying=str(parameter)), given, value
         return
+    value = min(max(given := _constant(model, parameter), low), high)
     # The run is described by the user's own forms, so their constant holds the start value.
     assert not isinstance(parameter, str)
     try:
@@ -115,13 +111,9 @@ def _named(equation: Equation, name: object) -> float:
         raise InputError(f"{name} is given by regions. Trace a factor in front of it instead.")
     conditions = equation.boundary.values() if isinstance(equation.boundary, Mapping) else ()
     sources = [equation.f, equation.F, equation.diffusion, equation.potential]
-    sources += [
-        each for table in conditions if isinstance(table, Mapping) for each in table.values()
-    ]
+    sources += [x for table in conditions if isinstance(table, Mapping) for x in table.values()]
     names = [*VARIABLES, *equation.parameters]
-    if not any(
-        name in parse(each, names, key="equation").names for each in sources if each is not None
-    ):
+    if not any(name in parse(x, names, key="equation").names for x in sources if x is not None):
         raise InputError(f"the equation does not depend on {name}, so there is nothing to trace")
     return value
 
@@ -130,8 +122,8 @@ def _constant(model: FormModel, constant: object) -> float:
     """The value of a UFL energy's `Constant`. Raises `InputError` if it cannot be traced."""
     if not isinstance(constant, fem.Constant) or constant.ufl_shape != ():
         raise InputError("for a UFL energy, the parameter must be a scalar dolfinx.fem.Constant")
-    held = any(bc.g is constant._cpp_object for bc in model.bcs)
-    if not held and constant not in model.energy.constants():
+    is_dirichlet_value = any(bc.g is constant._cpp_object for bc in model.bcs)
+    if not is_dirichlet_value and constant not in model.energy.constants():
         raise InputError(
             "the energy does not depend on that constant, so there is nothing to trace"
         )

@@ -13,21 +13,18 @@ from nwplmm_fenicsx.assessing.assessor import Assessor
 from nwplmm_fenicsx.branches import audit, starting_points
 from nwplmm_fenicsx.branches.continuation_state import ContinuationState, TracedBranch
 from nwplmm_fenicsx.branches.diagram import Check, FailedCheck
-from nwplmm_fenicsx.branches.equivalence import SymmetryEquivalence
 from nwplmm_fenicsx.branches.event_errors import EventErrorEstimator, EventEstimate
 from nwplmm_fenicsx.branches.event_location import LocatedEvent
 from nwplmm_fenicsx.branches.parametrized_problem import ParametrizedProblem, Point
 from nwplmm_fenicsx.branches.plan import Plan
-from nwplmm_fenicsx.branches.recorded_points import RecordedPoints
 from nwplmm_fenicsx.branches.trace_context import TraceContext
-from nwplmm_fenicsx.branches.tracer import StartFinder, Tracer
+from nwplmm_fenicsx.branches.tracer import Tracer
 from nwplmm_fenicsx.display.exports import write_branches
 from nwplmm_fenicsx.display.messages import branch_text, event_text, failed_check_text
 from nwplmm_fenicsx.errors import InputError
 from nwplmm_fenicsx.exploring.examiner import OutOfTime
 from nwplmm_fenicsx.parallel import on_root
 from nwplmm_fenicsx.problem.search import Search
-from nwplmm_fenicsx.problem.settings import SolverSettings
 from nwplmm_fenicsx.searching.solution import Solution
 from nwplmm_fenicsx.timing import phase
 
@@ -36,51 +33,29 @@ SAVING_SECONDS, SAVING_RATIO = 2.0, 20
 
 
 class Tracing:
-    """Runs one trace within an open run, for at most `seconds`. All methods are collective."""
+    """Runs one trace from the value `start`, within an open run. All methods are collective."""
 
-    def __init__(
-        self, run: Run, plan: Plan, settings: SolverSettings, seconds: float, *, error: bool
-    ) -> None:
+    def __init__(self, run: Run, plan: Plan, start: float, seconds: float, *, error: bool) -> None:
         if not run.level.functional.dofs.components:
             raise InputError("trace needs Lagrange elements")
         self._run, self._plan, self._error = run, plan, error or run.assessor.refines
         self._deadline, self._next_saving = run.clock.started + seconds, 0.0
-        self._problem = problem = ParametrizedProblem(run.level, plan.range, settings)
-        self._equivalence = SymmetryEquivalence(problem)
+        self._problem = problem = ParametrizedProblem(run.level, plan.range, run.assessor.settings)
         stored = run.folder.read_continuation(problem.point_of) if run.folder else None
-        self._progress = stored or ContinuationState()
-        self._events_shown = len(self._progress.events)
-
-    def follow(self, searches: Sequence[Search], start: float) -> ContinuationState:
-        """Trace the diagram from the searches at the value `start`, audit it, and save it."""
-        console, problem, progress, plan = (
-            self._run.console,
-            self._problem,
-            self._progress,
-            self._plan,
-        )
-
-        def search(value: float, _: list[Point]) -> list[Point]:
-            report, notify = progress.report, console.notice
-            return starting_points.from_searches(problem, searches, value, report, notify)
-
-        rounds: list[tuple[float, StartFinder]] = [(start, search)]
+        self._progress = progress = stored or ContinuationState()
+        self._events_shown, values = len(progress.events), [start]
         if plan.explore:
             inside = (problem.low + x * problem.span for x in starting_points.THRESHOLDS.fractions)
-            rounds += [(each, self._explore) for each in dict.fromkeys([*plan.at, start, *inside])]
-        context = TraceContext(
-            problem,
-            self._equivalence,
-            progress,
-            RecordedPoints(progress, problem, self._equivalence),
-            plan,
-            [value for value, _ in rounds],
-            self._estimate_error,
-            self._check_interrupt,
-        )
+            values += dict.fromkeys([*plan.at, start, *inside])
+        services = self._estimate_error, run.console.notice, self._check_interrupt
+        self._context = TraceContext(problem, progress, plan, values, *services)
+
+    def follow(self, searches: Sequence[Search]) -> ContinuationState:
+        """Trace the diagram from the searches' solutions, audit it, and save it."""
+        console, context, progress = self._run.console, self._context, self._progress
         progress.failed_checks = [FailedCheck.of(Check.UNFINISHED, None, None)]
         try:
-            for finished in Tracer(context, console.notice).run(rounds):
+            for finished in Tracer(context).run(searches, self._explore):
                 self._show(finished)
                 if finished or self._has_passed(self._next_saving):
                     self._save()
@@ -88,17 +63,17 @@ class Tracing:
             console.message("Stopped: the time is up. Resume the run to go on.")
         else:
             duplicates = context.recorded.duplicates()
-            progress.failed_checks = audit.failed_checks(progress, plan, duplicates)
+            progress.failed_checks = audit.failed_checks(progress, self._plan, duplicates)
         self._save()
         for each in progress.failed_checks:
             console.message(failed_check_text(each))
         return progress
 
-    def _explore(self, value: float, known: list[Point]) -> list[Point]:
+    def _explore(self, value: float) -> list[Point]:
         self._check_interrupt()
         self._run.console.message(f"exploring at {value:g}")
         left = self._run.comm.allreduce(self._deadline - time.perf_counter(), MPI.MIN)
-        return starting_points.from_exploration(self._problem, value, known, left)
+        return starting_points.from_exploration(self._context, value, left)
 
     def _estimate_error(self, event: LocatedEvent) -> EventEstimate:
         if not self._error:
@@ -163,6 +138,6 @@ class Tracing:
         solution = replace(solution, method="auto", parameter=value, branch=branch)
         if not solution.converged:
             return solution
-        solution = self._equivalence.classified(solution, point)
+        solution = self._context.equivalence.classified(solution, point)
         assessor = Assessor(problem.level_at(value), searcher, problem.settings, error=self._error)
         return assessor.assess(solution)

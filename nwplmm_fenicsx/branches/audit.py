@@ -26,13 +26,13 @@ def failed_checks(
     found = list(progress.reported_failures)
     for branch in progress.branches:
         found += [*_check_indices(progress, branch), *_check_ends(progress, plan, branch)]
-    too_deep = {each.origin for each in progress.pending_branch_points}
+    unswitched = {each.origin for each in progress.pending_branch_points}
     for number, recorded in enumerate(progress.recorded_points):
         if number in duplicates:
             found.append(_failure_at(progress, number, Check.REPEATED))
-        if recorded.turn != 0:
+        if recorded.turn != 0:  # a fold or a regular point
             found += _check_both_sides(progress, plan, number)
-        elif number not in too_deep:
+        elif number not in unswitched:
             found += check_branch_point(progress, number)
     return [*dict.fromkeys(found)]
 
@@ -116,6 +116,6 @@ def _failure_at(
 
 
 def _lies_at(progress: ContinuationState, number: int, point: ComputedPoint) -> bool:
-    """Whether a point has the λ of a recorded point: exactly, unless that is from format 2."""
+    """Whether a point has the λ of a recorded point: exactly, or nearly in stored format 2."""
     tolerance = 0 if progress.recorded_points[number].uncertainty else THRESHOLDS.agreement
     return math.isclose(point.parameter, progress.point_of(number).parameter, rel_tol=tolerance)

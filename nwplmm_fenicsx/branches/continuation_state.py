@@ -33,6 +33,8 @@ _STORED_KEYS = {
     "origin": "station",
     "destination": "other",
     "points_at_origin": "since",
+    "vertical_tangent": "from_the_side",
+    "flat_count": "flat",
 }
 _FIELD_NAMES = {key: name for name, key in _STORED_KEYS.items()}
 
@@ -76,7 +78,7 @@ class TracedBranch:
 
 @dataclass
 class RecordedPoint:
-    """A class of solutions by which a branch is recognized: an event, or one at a target value."""
+    """A solution by which a branch and its copies are recognized: an event, or a target point."""
 
     point_key: int
     branch_name: str
@@ -114,7 +116,7 @@ class HalfBranch:
 
 @dataclass
 class PendingBranchPoint:
-    """A branch point at which branch switching has yet to be done."""
+    """A branch point that awaits branch switching. Undocumented fields are the `LocatedEvent`'s."""
 
     origin: int
     """The recorded point that is this branch point."""
@@ -125,10 +127,9 @@ class PendingBranchPoint:
     depth: int
     """The depth of the branches that will leave the branch point."""
     nullity: int
-    from_the_side: bool
+    vertical_tangent: bool
     degenerate: bool = False
-    """`from_the_side` and `degenerate` are those of the `LocatedEvent`."""
-    flat: int = 0
+    flat_count: int = 0
     """The number of flat modes, which the positions in `kernel` leave out."""
 
 
@@ -140,7 +141,7 @@ class ActiveEnd:
     behind_key: int | None
     """A point behind the end. The next step leads away from it."""
     heading: int
-    """Without a point behind the end, 1 if λ is to rise and -1 if it is to fall (format 2)."""
+    """Only format 2 may lack a point behind. Then 1 says that λ is to rise, and -1 to fall."""
     length: float
     """The length of the next step."""
     half_branch: int
@@ -149,7 +150,7 @@ class ActiveEnd:
     """How many points the branch had at that recorded point; None before the first step."""
     scale: list[float] | None = None
     """The `Scale` to which `length` is relative. Format 2 stores none."""
-    flat: int = 0
+    flat_count: int = 0
     """The number of flat modes at the end."""
 
 
@@ -245,8 +246,7 @@ class ContinuationState:
             [ActiveEnd(**row) for row in rows("active_ends")],
             [FailedCheck(**row) for row in rows("reported_failures")],
             [FailedCheck(**row) for row in rows("failed_checks")],
-            *(
-                table[_STORED_KEYS[name]]
-                for name in ("moved_start_values", "searched_values", "last_key")
-            ),
+            moved_start_values=table["marks"],
+            searched_values=table["scouted"],
+            last_key=table["count"],
         )

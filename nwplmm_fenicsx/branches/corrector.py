@@ -13,35 +13,26 @@ import numpy as np
 from petsc4py import PETSc
 
 from nwplmm_fenicsx.branches.parametrized_problem import EPSILON, ParametrizedProblem, Point, Scale
-from nwplmm_fenicsx.branches.state import UNKNOWN, Conditioning
 from nwplmm_fenicsx.minimax.bordered import Border, BorderedSystem, BorderedVector, solve_bordered
 from nwplmm_fenicsx.minimax.newton import newton
 from nwplmm_fenicsx.minimax.protocol import RankOne
-from nwplmm_fenicsx.minimax.subspace import Subspace
+from nwplmm_fenicsx.minimax.subspace import Subspace, norm
 from nwplmm_fenicsx.symmetry.distance import THRESHOLDS as SAME_SOLUTION
-
-
-class Effort(NamedTuple):
-    """How accurately a point and its tangent are computed."""
-
-    tolerance: float
-    """The error that a correction may leave, as a fraction of the distance that it may move."""
-    max_steps: int
-    """The largest number of Newton steps."""
-    tangent_accuracy: float
-    """The relative accuracy of the linear solve for the tangent."""
-
-
-ORDINARY = Effort(1e-6, 10, 1e-3)
-"""An ordinary step can be repeated with a shorter length, so it gives up early."""
-TIGHT = Effort(1e-10, 25, 1e-6)
-"""Near an event the Jacobian is almost singular, and Newton's method may converge linearly."""
 
 
 @dataclass(frozen=True)
 class CorrectorThresholds:
-    """The stopping tests of the corrector, and the accuracies of its linear solves."""
+    """The stopping tests of the corrector, and the accuracies of its inexact linear solves.
 
+    A pair holds the value for an ordinary step, and then that for a `tight` one near an event.
+    """
+
+    tolerances: tuple[float, float] = (1e-6, 1e-10)
+    """The error that a correction may leave, as a fraction of the distance that it may move."""
+    max_steps: tuple[int, int] = (10, 25)
+    """An ordinary step can be redone shorter. Near an event, Newton's method may be linear."""
+    tangent_accuracies: tuple[float, float] = (1e-3, 1e-6)
+    """The relative accuracy of the linear solve for the tangent."""
     first_rounding: float = 1 / 30
     """The bound on rounding is generous, so a guess passes only at this fraction of it."""
     stagnant: float = 1e-3
@@ -52,9 +43,9 @@ class CorrectorThresholds:
     """After a step above this fraction of the allowed distance, a fine solve would be wasted."""
     aim: float = 0.3
     """The last linear solve aims at this fraction of the tolerance, to end safely below it."""
-    roughest_solve: float = 3e-3
+    loosest_solve: float = 3e-3
     """Every Newton step has at least this relative accuracy."""
-    rough_solve: float = 1e-3
+    far_solve: float = 1e-3
     """Far from the solution, the linear model is worth no finer accuracy than this."""
     tight_solve: float = 1e-5
     """With this accuracy, two steps of a tight correction reach its tolerance."""
@@ -65,20 +56,18 @@ class CorrectorThresholds:
     quasilinear_solve: float = 1e-3
     """Solves for a quasilinear energy are finer by this factor. One step may turn its stiff and
     soft directions, which the preconditioner then confuses."""
-    max_tangent_solves: int = 3
-    """Next to a fold, it takes further solves to tell which way λ goes."""
     tangent_safety: float = 10.0
     """The error of a tangent is at most this many times the accuracy of its solve."""
     vertical: float = 1e-6
     """A branch may be vertical if the λ-part of its unit tangent is below this."""
     singular: float = 1e3
     """A branch may also be vertical if its softness is within this factor of rounding."""
-    outside_class: float = 0.1
-    """The class is given up if less than this fraction of the residual lies within it."""
+    outside_subspace: float = 0.1
+    """The fixed-point subspace is given up if it holds less than this fraction of the residual."""
     above_rounding: float = 100.0
-    """The class is given up only for a residual that is this many times its rounding error."""
+    """The subspace is given up only for a residual that is this many times its rounding error."""
     breaks_symmetry: float = 1e-2
-    """A mode breaks a symmetry if less than this fraction of it lies within the class."""
+    """A mode breaks a symmetry if less than this fraction of it lies within the subspace."""
     difference_steps: tuple[float, float] = (1e-4, 0.05)
     """The least and the largest step of a difference quotient in λ, relative to its scale."""
 
@@ -86,33 +75,45 @@ class CorrectorThresholds:
 THRESHOLDS = CorrectorThresholds()
 
 
+class Conditioning(NamedTuple):
+    """How well a point of a branch is determined. Lengths are relative to its scale."""
+
+    uncertainty: float = 0.0
+    """The point's distance from the discrete branch, through its residual and through rounding."""
+    rounding: float = 0.0
+    """The part of the uncertainty that no further Newton step would remove."""
+    amplification: float = 0.0
+    """The distance from the branch for each unit of the residual's norm; 0 if that is not known."""
+    softness: float = 1.0
+    """The least singular value of the bordered Hessian, relative to the inner product."""
+
+
+UNKNOWN = Conditioning()
+
+
 class CorrectorContext(NamedTuple):
     """What all correctors of a trace have in common."""
 
     check_interrupt: Callable[[], None]
     """This function is called now and then, and may raise to end the work."""
-    exact: bool
+    mesh_is_symmetric: bool
     """Whether the mesh has all symmetries of the problem, and so splits no multiple eigenvalue."""
 
 
 class Corrector:
-    """Computes the points of one branch, within its symmetry class. All methods are collective.
+    """Computes the points of one branch, which has `nullity` neutral modes. All is collective.
 
-    Args:
-        problem: The equation at all values of the parameter.
-        context: What all correctors of the trace have in common.
-        like: A point that has the symmetries of the branch.
-        within: The class is that of the symmetries which move `like` by less than this.
-        nullity: The number of the branch's neutral modes.
+    The points stay in the fixed-point subspace of those symmetries that move a `typical` point of
+    the branch by less than the `symmetry_tolerance`. With the tolerance 0, no symmetry is imposed.
     """
 
     def __init__(
         self,
         problem: ParametrizedProblem,
         context: CorrectorContext,
-        like: Point,
-        within: float,
-        nullity: int,
+        typical: Point,
+        symmetry_tolerance: float = 0.0,
+        nullity: int = 0,
     ) -> None:
         self.problem, self.context, self.nullity = problem, context, nullity
         self.iterations = 0
@@ -120,16 +121,15 @@ class Corrector:
         self.flat_modes: Sequence[PETSc.Vec] = ()
         """The flat modes of the last state. Nothing fixes a point along them, so no step moves."""
         self._project = None
-        if problem.symmetries and within and not problem.is_zero(like):
+        if problem.symmetries and symmetry_tolerance and not problem.is_zero(typical):
             # At one value the equation may have more symmetries than along the branch.
-            functional = problem.at(problem.generic)
-            force = functional.dual(like.u) - functional.derivative(like.u)
-            self._project = problem.symmetries.projection(
-                [like.u, force], Subspace(functional), within * math.sqrt(functional.dofs.free)
-            )
+            functional, u = problem.at(problem.generic), typical.u
+            force = functional.dual(u) - functional.derivative(u)
+            bound = symmetry_tolerance * math.sqrt(functional.dofs.free)  # in the Euclidean norm
+            self._project = problem.symmetries.projection([u, force], Subspace(functional), bound)
         if self._project:
             # A map may keep this solution and its force, and yet be no symmetry of the equation.
-            image = problem.hessian(like) @ self._project(problem.probes[-1])
+            image = problem.hessian(typical) @ self._project(problem.probes[-1])
             if not (self._project(image) - image).norm() <= SAME_SOLUTION.converged * image.norm():
                 self._project = None
 
@@ -143,29 +143,28 @@ class Corrector:
         *,
         tight: bool = False,
     ) -> Point | None:
-        """Return the solution on a plane through the guess; None if there is none near the guess.
+        """Return the solution on a plane through the guess; None if none is within `max_distance`.
 
-        Args:
-            guess: The prediction.
-            normal: The normal of the plane. With None, the plane is that of the guess's λ.
-            max_distance: The solution has to lie within this distance of the guess.
-            scale: The changes of u and of λ that have length 1.
-            near: The conditioning of a neighbouring point, which spares a last Newton step.
-            tight: Whether the point is near an event, and has to be as accurate as possible.
+        Without a `normal`, the plane is that of the guess's λ. `near` is the conditioning of a
+        neighbouring point, and spares a last Newton step. A `tight` point lies near an event, and
+        has to be as accurate as possible.
         """
-        problem, effort = self.problem, TIGHT if tight else ORDINARY
-        previous = guess = self.in_class(guess)
-        plane = _Plane(self, normal and self.in_class(normal), scale, near, max_distance / 2)
-        goal, rounding = effort.tolerance * max_distance, problem.residual_rounding(guess)
+        problem, max_steps = self.problem, THRESHOLDS.max_steps[tight]
+        previous = guess = self.symmetrized(guess)
+        plane = _Plane(self, normal and self.symmetrized(normal), scale, near, max_distance / 2)
+        goal, rounding = (
+            THRESHOLDS.tolerances[tight] * max_distance,
+            problem.residual_rounding(guess),
+        )
         amplification, short = near.amplification, THRESHOLDS.stagnant * max_distance
         last_length = last_residual = residual = math.inf
-        for count, (point, length) in enumerate(newton(plane, guess, effort.max_steps)):
+        for count, (point, length) in enumerate(newton(plane, guess, max_steps)):
             if count:  # judge the step that was taken from the previous point, with its residual
                 stagnates = length > THRESHOLDS.shrinking * last_length
                 if stagnates and last_length <= short and residual > last_residual / 2:
                     return previous
                 diverges = length > max(last_length, short) and residual > last_residual
-                if (diverges and not tight) or count == effort.max_steps:
+                if (diverges and not tight) or count == max_steps:
                     return None
                 if problem.length(point - guess, scale) > max_distance:
                     return None
@@ -178,9 +177,9 @@ class Corrector:
             error = residual * amplification if amplification else math.inf
             if error <= goal or residual <= rounding * (1 if count else THRESHOLDS.first_rounding):
                 return point
-            is_outside = self._lies_outside(derivative, THRESHOLDS.outside_class)
+            is_outside = self._lies_outside(derivative, THRESHOLDS.outside_subspace)
             if is_outside and residual > THRESHOLDS.above_rounding * rounding:
-                self._project = None  # the problem has the symmetries of the class only nearly
+                self._project = None  # the problem has these symmetries only nearly
             is_far = THRESHOLDS.far * max_distance < length < math.inf
             plane.accuracy = _forcing_term(error, goal, tight=tight, is_far=is_far)
         return None
@@ -199,18 +198,17 @@ class Corrector:
         The tangent t solves J t = 0, where J is the Jacobian of E′ in (u, λ). Each solve removes
         the error of the guess across the guess itself. `correct` explains the arguments.
         """
-        problem, tangent = self.problem, self.in_class(guess)
+        problem, tangent = self.problem, self.symmetrized(guess)
         self.parameter_derivative(point, scale, near, precise=True)  # the solves reuse this
-        accuracy = (TIGHT if tight else ORDINARY).tangent_accuracy
-        for _ in range(THRESHOLDS.max_tangent_solves):
+        accuracy = THRESHOLDS.tangent_accuracies[tight]
+        for _ in range(3):  # next to a fold, it takes further solves to tell which way λ goes
             tangent *= 1 / problem.length(tangent, scale)
             system = _Plane(self, tangent, scale, near, accuracy=accuracy).linearize(point)
             right = system.hessian @ tangent.u + system.borders[0].column * tangent.parameter
             is_singular = near.softness < THRESHOLDS.singular * problem.eigenvalue_rounding
             if is_singular or abs(tangent.parameter) < THRESHOLDS.vertical * scale.parameter:
                 # Along a vertical branch J t is only rounding, for which there is no solution.
-                square = tangent.u.dot(problem.at(point.parameter).dual(tangent.u))
-                noise = problem.eigenvalue_rounding * math.sqrt(square)
+                noise = problem.eigenvalue_rounding * norm(problem.at(point.parameter), tangent.u)
                 right *= float(problem.dual_norm(right) > noise)
             if (solution := solve_bordered(system._replace(right=right))) is None:
                 return None
@@ -227,16 +225,16 @@ class Corrector:
         fraction = float(np.clip(near.rounding ** (1 / 3) / 3, *THRESHOLDS.difference_steps))
         return self.problem.parameter_derivative(point, fraction * scale.parameter, precise=precise)
 
-    def excludes(self, mode: PETSc.Vec) -> bool:
+    def breaks_symmetry(self, mode: PETSc.Vec) -> bool:
         """Whether a mode breaks a symmetry of the branch, so that no error lies along it."""
         return self._lies_outside(mode, THRESHOLDS.breaks_symmetry)
 
     def project(self, vector: PETSc.Vec) -> PETSc.Vec:
-        """Project a vector onto the symmetry class of the branch."""
+        """Project a vector onto the fixed-point subspace of the branch."""
         return self._project(vector) if self._project else vector
 
-    def in_class(self, point: Point) -> Point:
-        """Project a point or a direction onto the symmetry class of the branch."""
+    def symmetrized(self, point: Point) -> Point:
+        """Project a point or a direction onto the fixed-point subspace of the branch."""
         return Point(self._project(point.u), point.parameter) if self._project else point
 
     def _lies_outside(self, vector: PETSc.Vec, fraction: float) -> bool:
@@ -246,10 +244,10 @@ class Corrector:
 def _forcing_term(error: float, goal: float, *, tight: bool, is_far: bool) -> float:
     """Return the accuracy of the next linear solve: what reaches the goal, if the model holds."""
     if tight:
-        finest = THRESHOLDS.rough_solve if is_far else THRESHOLDS.tight_solve
+        finest = THRESHOLDS.far_solve if is_far else THRESHOLDS.tight_solve
     else:
-        finest = min(error, THRESHOLDS.rough_solve)
-    return min(max(THRESHOLDS.aim * goal / error, finest), THRESHOLDS.roughest_solve)
+        finest = min(error, THRESHOLDS.far_solve)
+    return min(max(THRESHOLDS.aim * goal / error, finest), THRESHOLDS.loosest_solve)
 
 
 def _as_point(vector: BorderedVector) -> Point:
@@ -265,7 +263,7 @@ class _Plane:
     scale: Scale
     near: Conditioning
     max_step: float = math.inf
-    accuracy: float = THRESHOLDS.roughest_solve
+    accuracy: float = THRESHOLDS.loosest_solve
     """The relative accuracy of the next linear solve."""
 
     def linearize(self, point: Point) -> BorderedSystem:

@@ -24,21 +24,21 @@ class EndingThresholds:
     worsening: float = 1.3
     """A branch that starts unresolved is followed until its `coarseness` grows by this factor."""
     window: int = 3
-    """An asymptote is judged by two runs of so many steps."""
+    """An asymptote is judged by the recent window of so many steps, and the window before it."""
     slowing: float = 0.9
-    """Near an asymptote, λ changes in the second run by at most this times that in the first."""
+    """Near an asymptote, λ's change in the recent window is at most this times the earlier."""
     least_progress: float = 0.02
-    """In the second run, u has to move by this fraction of its whole way, or it has a limit."""
+    """u has a limit if the recent window holds less than this fraction of its whole path."""
     noise: float = 10.0
     """λ is constant if it changes by less than this many times its uncertainty."""
     target_margin: float = 3.0
     """A target value may be passed within this many times the estimated rest of λ's change."""
-    still: float = 1e-5
-    """λ has reached its limit once that rest is this fraction of λ and of its change so far."""
-    still_at_zero: float = 1e-12
-    """A limit of 0 has no size of its own, so there the rest is this fraction of that change."""
+    limit: float = 1e-5
+    """λ is at its limit once the rest of its change is this fraction of λ and of its path."""
+    zero_limit: float = 1e-12
+    """A limit of 0 has no size of its own, so there the rest is this fraction of λ's path."""
     vertical_length: float = 30.0
-    """A branch with a constant λ is followed for this many of its first scales."""
+    """A branch with a constant λ is followed until u has moved by this many initial scales."""
 
 
 THRESHOLDS = EndingThresholds()
@@ -59,9 +59,8 @@ def coarseness(problem: ParametrizedProblem, state: State) -> float:
     That is so if u jumps between nodes, or if the nonlinearity outweighs the stiffness of a node.
     """
     functional = problem.at(state.point.parameter)
-    ratios = (
-        reaction_strength(functional, problem.hessian(state.point)) / functional.gram.getDiagonal()
-    )
+    reaction = reaction_strength(functional, problem.hessian(state.point))
+    ratios = reaction / functional.gram.getDiagonal()
     # For a quasilinear energy, the inner product says nothing of a node's stiffness.
     strongest = 0.0 if functional.principal else ratios.norm(PETSc.NormType.INFINITY)
     return max(relative_jump(problem, state) / THRESHOLDS.unresolved_jump, strongest)
@@ -73,7 +72,7 @@ class AsymptoteTest:
     def __init__(self, problem: ParametrizedProblem, first: State) -> None:
         self._problem, self._first_scale, self._last = problem, first.scale, first
         self._steps = deque[tuple[float, float]](maxlen=2 * THRESHOLDS.window)
-        self._way_of_u = self._way_of_parameter = 0.0
+        self._path_of_u = self._path_of_parameter = 0.0
 
     def add(self, state: State) -> None:
         """Take note of the step to the next state. Collective."""
@@ -81,30 +80,30 @@ class AsymptoteTest:
         if state.heading != self._last.heading:
             self._steps.clear()
         self._steps.append((self._problem.rms(step.u), abs(step.parameter)))
-        self._way_of_u += self._steps[-1][0]
-        self._way_of_parameter += abs(step.parameter)
+        self._path_of_u += self._steps[-1][0]
+        self._path_of_parameter += abs(step.parameter)
         self._last = state
 
     def is_unbounded(self, targets: Sequence[float]) -> bool:
         """Whether u grows on, while λ will pass none of the target values any more."""
         state, steps, window = self._last, list(self._steps), THRESHOLDS.window
-        is_far = self._way_of_u > THRESHOLDS.vertical_length * self._first_scale.u
+        is_far = self._path_of_u > THRESHOLDS.vertical_length * self._first_scale.u
         if not state.heading:
             return is_far
         if len(steps) < 2 * window:
             return False
-        (u_before, before), (u_now, now) = (
-            map(sum, zip(*run, strict=True)) for run in (steps[:window], steps[window:])
-        )
-        if u_now < max(u_before / 2, THRESHOLDS.least_progress * self._way_of_u):
+        u_before, before = map(sum, zip(*steps[:window], strict=True))
+        u_now, now = map(sum, zip(*steps[window:], strict=True))
+        if u_now < max(u_before / 2, THRESHOLDS.least_progress * self._path_of_u):
             return False  # the branch is closing in on a point
         if now <= THRESHOLDS.noise * state.uncertainty * state.scale.parameter:
             return is_far
         if now > THRESHOLDS.slowing * before:
             return False
         # The rest of λ's change is estimated as the sum of a geometric series.
-        rest, value, way = now * now / (before - now), state.point.parameter, self._way_of_parameter
+        rest, path = now * now / (before - now), self._path_of_parameter
+        value = state.point.parameter
         ahead = ((target - value) * state.heading for target in targets if target)
         if any(0 < distance < THRESHOLDS.target_margin * rest for distance in ahead):
             return False
-        return rest <= max(THRESHOLDS.still * min(way, abs(value)), THRESHOLDS.still_at_zero * way)
+        return rest <= max(THRESHOLDS.limit * min(path, abs(value)), THRESHOLDS.zero_limit * path)

@@ -6,13 +6,12 @@ Only those symmetries count that the problem has at every value. At a single val
 from dataclasses import replace
 from functools import cached_property, partial
 
-import numpy as np
 from petsc4py import PETSc
 
 from nwplmm_fenicsx.branches.parametrized_problem import ParametrizedProblem, Point
 from nwplmm_fenicsx.exploring.nodal_domains import NodeGraph
 from nwplmm_fenicsx.minimax.protocol import Array
-from nwplmm_fenicsx.minimax.subspace import dots
+from nwplmm_fenicsx.minimax.subspace import dot_table
 from nwplmm_fenicsx.searching.solution import Solution
 from nwplmm_fenicsx.symmetry.classes import Classifier
 from nwplmm_fenicsx.symmetry.distance import THRESHOLDS as SAME_SOLUTION
@@ -25,8 +24,8 @@ class SymmetryEquivalence:
     """Sorts the points of one parametrized problem into classes. All methods are collective."""
 
     def __init__(self, problem: ParametrizedProblem) -> None:
-        self._problem, self._classifier = problem, Classifier(problem.generic_functional)
-        self.exact = self._classifier.mesh_has_all
+        self.problem, self._classifier = problem, Classifier(problem.generic_functional)
+        self.mesh_is_symmetric = self._classifier.mesh_has_all
         """Whether the mesh has all symmetries of the problem."""
         rotations, translations, planes = motions_of(problem.generic_functional)
         self.continuous = bool(len(rotations.axes) or len(translations.continuous) or planes)
@@ -34,7 +33,7 @@ class SymmetryEquivalence:
 
     def fingerprint(self, point: Point, uncertainty: float) -> Fingerprint:
         """The fingerprint of a point, whose u may be off by the `uncertainty`."""
-        functional = self._problem.at(point.parameter)
+        functional = self.problem.at(point.parameter)
         return self._classifier.fingerprinter.of_point(functional, point.u, uncertainty)
 
     def are_copies(self, a: Fingerprint, b: Fingerprint, slack: float = 0.0) -> bool:
@@ -52,7 +51,7 @@ class SymmetryEquivalence:
     def classified(self, solution: Solution, point: Point) -> Solution:
         """The solution at a point, with its symmetry, its copies and its nodal domains added."""
         symmetry, copies = self.symmetry(self.fingerprint(point, 0.0))
-        domains = NodeGraph(self._problem.at(point.parameter)).nodal_domains(point.u)
+        domains = NodeGraph(self.problem.at(point.parameter)).nodal_domains(point.u)
         return replace(solution, symmetry=symmetry, copies=copies, nodal_domains=domains)
 
     def actions(self, point: Point, uncertainty: float, kernel: list[PETSc.Vec]) -> list[Array]:
@@ -60,11 +59,11 @@ class SymmetryEquivalence:
 
         The vectors of the `kernel` are orthonormal in L². `uncertainty` is that of the point's u.
         """
-        problem, symmetries, u = self._problem, self._problem.symmetries, point.u
+        problem, symmetries, u = self.problem, self.problem.symmetries, point.u
         duals = [problem.weights * x for x in kernel]
         within = SAME_SOLUTION.converged * problem.variation(point) + 2 * uncertainty
         return [
-            np.array([dots(symmetries.apply(each, x), duals) for x in kernel])
+            dot_table((symmetries.apply(each, x) for x in kernel), duals)
             for each in self._signed_maps
             if symmetries and problem.rms(symmetries.apply(each, u) - u) <= within
         ]
@@ -72,7 +71,7 @@ class SymmetryEquivalence:
     @cached_property
     def _signed_maps(self) -> list[SignedMap]:
         """The symmetries of the mesh, with either sign, that are symmetries of the problem too."""
-        functional, symmetries = self._problem.generic_functional, self._problem.symmetries
+        functional, symmetries = self.problem.generic_functional, self.problem.symmetries
         if symmetries is None:
             return []
         noise = next(functional.dofs.noise())

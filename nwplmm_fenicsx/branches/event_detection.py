@@ -30,17 +30,17 @@ class DetectionThresholds:
     middle: float = 0.47
     """Where a segment is bisected. At 1/2, rounding would decide a symmetric segment's case."""
     nearest: float = 0.02
-    """The least distance of the two bracketing points from the expected event."""
+    """An expected event is bracketed by two regular points at least this far from it."""
     farthest: float = 0.3
-    """Their largest distance from it. Beyond this, the segment would hardly shrink."""
+    """Bracketing points that were farther from the event would hardly shrink the segment."""
     widening: float = 2.7
-    """The factor by which that distance grows if one of the points turns out to be singular."""
+    """The factor by which a bracket widens if one of its points turns out to be singular."""
     end_margin: float = 0.01
     """A bracketing point that is nearer to an end than this is left out, since the end serves."""
     uncertainties: float = 30.0
     """The bracketing points lie at least this many times their uncertainty from the event."""
     cubic_errors: float = 5.0
-    """They also lie at least this many times the cubic's estimated error from it."""
+    """The bracketing points lie at least this many times the cubic's error from the event."""
     root_error: float = 0.25
     """The error of an eigenvalue's zero on its cubic, relative to the distance of the secant's."""
     linear_slopes: tuple[float, float] = (0.4, 2.2)
@@ -53,7 +53,7 @@ THRESHOLDS = DetectionThresholds()
 
 
 def detect_events(corrector: Corrector, a: State, b: State) -> list[SplitPoint]:
-    """The events strictly between two states, in order, with the regular points computed for them.
+    """The events strictly between two states, in order, and the regular points that isolate them.
 
     Raises `StepRejected` if no single branch joins the states. Collective.
     """
@@ -82,8 +82,8 @@ def detect_events(corrector: Corrector, a: State, b: State) -> list[SplitPoint]:
 def eigenvalue_defect(segment: Segment) -> float:
     """How far the small eigenvalues are from parabolas along a segment, relative to their size."""
     a, b, worst = segment.a, segment.b, 0.0
-    if (a.renewals, a.flat) != (b.renewals, b.flat):  # the ends' eigenvalues are not comparable
-        return worst
+    if a.renewals != b.renewals or a.flat_count != b.flat_count:
+        return worst  # the ends' eigenvalues are not comparable
     for first, last, *rates in _certain_eigenvalues(segment):
         if min(abs(first), abs(last)) < MARGIN / 2:  # larger eigenvalues are computed only roughly
             size = abs(first) + abs(last) + (abs(rates[0]) + abs(rates[1])) / 2
@@ -94,13 +94,13 @@ def eigenvalue_defect(segment: Segment) -> float:
 def _split(segment: Segment) -> list[SplitPoint]:
     """The points that subdivide a segment once; none if the test functions show no event."""
     a, b = segment.a, segment.b
-    if a.flat != b.flat:  # the eigenvalues cannot be paired, but the audit checks the Morse index
-        if abs(a.index - b.index) > abs(a.flat - b.flat) or a.heading != b.heading:
+    if a.flat_count != b.flat_count:  # the eigenvalues cannot be paired, so the audit has to check
+        if abs(a.index - b.index) > abs(a.flat_count - b.flat_count) or segment.turns:
             raise StepRejected
         return []
     if a.index != b.index:
         return _split_at_crossing(segment)
-    t = segment.turning_point() if a.heading != b.heading else _dip(segment)
+    t = segment.turning_point() if segment.turns else _dip(segment)
     if t is not None:  # an eigenvalue may touch zero: close in until it does, misses or crosses
         return _bracket(segment, t, 2 * THRESHOLDS.nearest) or locate_tangency(segment, t)
     above_rounding = segment.length > THRESHOLDS.uncertainties**3 * segment.rounding
@@ -162,10 +162,6 @@ def _dip(segment: Segment) -> float | None:
 
 def _certain_eigenvalues(segment: Segment) -> list[list[float]]:
     """`Segment.eigenvalue` for each eigenvalue whose sign is known at both ends."""
-    a, b = segment.a, segment.b
-    every = enumerate(map(segment.eigenvalue, range(len(a.eigenvalues))))
-    return [
-        x
-        for k, x in every
-        if x and abs(x[0]) > a.eigenvalue_errors[k] and abs(x[1]) > b.eigenvalue_errors[k]
-    ]
+    at_a, at_b = segment.a.eigenvalue_errors, segment.b.eigenvalue_errors
+    every = enumerate(map(segment.eigenvalue, range(len(segment.a.eigenvalues))))
+    return [x for k, x in every if x and abs(x[0]) > at_a[k] and abs(x[1]) > at_b[k]]

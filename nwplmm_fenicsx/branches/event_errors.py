@@ -13,8 +13,7 @@ from nwplmm_fenicsx.branches.event_location import LocatedEvent
 from nwplmm_fenicsx.branches.parametrized_problem import ParametrizedProblem, Point
 from nwplmm_fenicsx.branches.scales import TINY
 from nwplmm_fenicsx.branches.segments import StepRejected
-from nwplmm_fenicsx.branches.stability import compute_state
-from nwplmm_fenicsx.branches.state import State
+from nwplmm_fenicsx.branches.state import State, compute_state
 from nwplmm_fenicsx.energies.models import FormModel
 from nwplmm_fenicsx.errors import Error
 from nwplmm_fenicsx.levels.hierarchy import Level, RefinementStep
@@ -25,8 +24,6 @@ from nwplmm_fenicsx.notices import Kind, Notice
 class EventErrorThresholds:
     """The thresholds for locating an event on an enriched level. Lengths are relative to scale."""
 
-    max_levels: int = 8
-    """The most enriched levels that are built to meet an `accuracy`."""
     largest_factor: int = 4
     """The bar is 1 + degree times the change of λ between two levels, but at most this many."""
     first_width: float = 1e-3
@@ -34,11 +31,11 @@ class EventErrorThresholds:
     uncertainties: float = 3.0
     """A branch point is sought within at least this many times its uncertainty."""
     widening: float = 5.0
-    """The factor by which that width grows, each time that the event is not found."""
+    """The factor by which the searched width grows, each time that the event is not found."""
     overshoot: float = 1.5
-    """The width also grows to this multiple of the distance to the eigenvalue's expected zero."""
+    """The searched width grows at least to this multiple of the distance to the expected zero."""
     reach: float = 0.3
-    """The largest width. An event farther off is another one."""
+    """The largest searched width. An event farther off is another one."""
 
 
 THRESHOLDS = EventErrorThresholds()
@@ -60,18 +57,16 @@ class EventErrorEstimator:
         self._problems, self._refinements = [problem], list[RefinementStep]()
         level = problem.level_at(problem.generic)
         self._discretization = level.model.discretization
-        self._why_none = level.why_no_refinement or level.why_no_estimate
+        self._why_not = level.why_no_refinement or level.why_no_estimate
         if isinstance(level.model, FormModel) and level.model.has_parameter_in_bcs:
-            self._why_none = (
-                "a Dirichlet condition in UFL cannot take the parameter to other spaces"
-            )
+            self._why_not = "a Dirichlet condition in UFL cannot take the parameter to other spaces"
 
     def estimate(self, event: LocatedEvent) -> EventEstimate:
         """Locate an event on the next level, or on further ones until it meets the `accuracy`."""
-        if self._why_none:
-            return _without_bar(event, "unavailable", detail=self._why_none)
+        if self._why_not:
+            return _without_bar(event, "unavailable", detail=self._why_not)
         accuracy, best = self._discretization.accuracy, _without_bar(event, "event-lost")
-        for number in range(1, THRESHOLDS.max_levels + 1):
+        for number in range(1, 9):
             before, scale, enriched = event.state.point.parameter, event.state.scale.parameter, None
             with suppress(Error):
                 if not self._has_level(number, before):
@@ -82,10 +77,8 @@ class EventErrorEstimator:
                 if number == 1:
                     return best
                 break
-            value, degree = (
-                enriched.state.point.parameter,
-                event.corrector.problem.generic_functional.dofs.degree,
-            )
+            value = enriched.state.point.parameter
+            degree = event.corrector.problem.generic_functional.dofs.degree
             # At a singularity of u the error falls only like a power of 1 / degree.
             error = min(1 + degree, THRESHOLDS.largest_factor) * abs(value - before) + unresolved
             bar = float(error + (event.uncertainty.parameter + enriched.uncertainty.parameter))
@@ -126,11 +119,12 @@ class EventErrorEstimator:
         guess = prolong(state.point)
         tangent = (prolong(state.point + state.tangent * nudge) - guess) * (1 / nudge)
         boundary_values = prolong(Point(0 * state.point.u, guess.parameter))
-        pairs = [(value, prolong_mode(x)) for value, x in state.pairs]
+        pairs, flat_count = [(value, prolong_mode(x)) for value, x in state.pairs], state.flat_count
         problem.update_inner_product(guess)
-        within = nudge * scale.u + 2 * event.uncertainty.u * event.from_the_side
-        like = guess + tangent * event.from_the_side
-        corrector = Corrector(problem, event.corrector.context, like, within, event.nullity)
+        # Where the tangent is vertical, the branch may have less symmetry than the branch point.
+        tolerance = nudge * scale.u + 2 * event.uncertainty.u * event.vertical_tangent
+        typical = guess + tangent * event.vertical_tangent
+        corrector = Corrector(problem, event.corrector.context, typical, tolerance, event.nullity)
         corrector.flat_modes = [*map(prolong_mode, state.flat_modes)]
         uncertain = THRESHOLDS.uncertainties * event.uncertainty.u / scale.u
         reach = max(THRESHOLDS.reach * max(1, problem.variation(guess) / scale.u), uncertain)
@@ -139,9 +133,7 @@ class EventErrorEstimator:
             point = corrector.correct(guess + tangent * length, tangent, reach, scale, tight=True)
             if not (point and (own := corrector.tangent(point, tangent, scale, tight=True))):
                 raise StepRejected
-            return compute_state(
-                corrector, point, own, scale, abs(length), guess=pairs, flat=state.flat
-            )
+            return compute_state(corrector, point, own, scale, abs(length), None, pairs, flat_count)
 
         width = min(event.segment_length, nudge / max(*abs(state.slopes), 1))
         width, position = min(max(width, uncertain * (not event.turn)), reach), event.kernel.start
@@ -149,8 +141,8 @@ class EventErrorEstimator:
             wider = THRESHOLDS.widening * width
             with suppress(StepRejected):
                 a, b = beside(-width), beside(width)
-                clear = not (a.singular or b.singular) or not (a.heading or b.heading)
-                events = [each.event for each in detect_events(corrector, a, b)] if clear else []
+                usable = not (a.singular or b.singular) or not (a.heading or b.heading)
+                events = [each.event for each in detect_events(corrector, a, b)] if usable else []
                 if found := [each for each in events if each and _is_like(each, event)]:
                     return min(found, key=lambda x: problem.length(x.state.point - guess, scale))
                 if position < len(a.eigenvalues) and (slope := a.slopes[position]):

@@ -5,17 +5,23 @@ The corrector is singular at a branch point, so an event is sought on the segmen
 """
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from nwplmm_fenicsx.branches.corrector import Corrector
 from nwplmm_fenicsx.branches.parametrized_problem import EPSILON, Point, Scale
 from nwplmm_fenicsx.branches.segments import Segment, StepRejected, hermite, middle_root
-from nwplmm_fenicsx.branches.stability import compute_state, eigenvalue_sensitivity, transversality
-from nwplmm_fenicsx.branches.state import State
+from nwplmm_fenicsx.branches.state import (
+    State,
+    compute_state,
+    eigenvalue_sensitivity,
+    transversality,
+)
 from nwplmm_fenicsx.root_finding import Bracket
 from nwplmm_fenicsx.symmetry.motions import neutral_modes
 
@@ -27,7 +33,7 @@ class LocationThresholds:
     tolerance: float = 3e-9
     """An event is located to this length, or to this fraction of its λ if that is less."""
     least_parameter: float = 1e-6
-    """For that purpose a smaller λ counts as this, since an event may lie at 0."""
+    """In the tolerance a smaller λ counts as this, since an event may lie at 0."""
     max_iterations: int = 12
     """The most steps of Newton's method or of regula falsi."""
     safety: float = 10.0
@@ -37,7 +43,7 @@ class LocationThresholds:
     least_slope: float = 0.2
     """Newton's method gives up where the eigenvalue has less than this of its mean slope."""
     overshoot: float = 0.5
-    """It also gives up beyond this fraction of the segment outside either end."""
+    """Newton's method gives up beyond this fraction of the segment outside either end."""
     last_step_error: float = 0.03
     """The relative error of the last Newton step, which is taken on the slope alone."""
     difference_divisor: float = 100.0
@@ -67,10 +73,10 @@ class LocatedEvent:
     """The nullity of the branch that met the event. That of the `corrector` may be lower."""
     segment_length: float
     """The length of the segment on which the event was located."""
-    from_the_side: bool = False
-    """Whether it is a branch point at which the branch turns, as that of a pitchfork does."""
+    vertical_tangent: bool = False
+    """Whether it is a branch point where dλ/ds = 0, as for the side branch of a pitchfork."""
     degenerate: bool = False
-    """Whether it is another event at which no eigenvalue goes through zero at a positive rate."""
+    """Whether no eigenvalue goes through zero at a positive rate, without a vertical tangent."""
 
     @property
     def switching_modes(self) -> list[PETSc.Vec]:
@@ -108,16 +114,13 @@ def locate_crossing(segment: Segment, position: int, *, last_resort: bool) -> Sp
     """
     ends, corrector = segment.eigenvalue(position), segment.corrector
     assert ends is not None
-    t, rise, zero = (
-        middle_root(hermite(*ends)),
-        ends[1] - ends[0],
-        segment.problem.eigenvalue_rounding,
-    )
+    t, rise = middle_root(hermite(*ends)), ends[1] - ends[0]
+    zero = segment.problem.eigenvalue_rounding
     relative = abs(segment.predict(t).parameter) / segment.scale.parameter
     goal = THRESHOLDS.tolerance * float(np.clip(relative, THRESHOLDS.least_parameter, 1))
-    turns = segment.a.heading != segment.b.heading
+    turns = segment.turns
     # The residual will tell how far off the cubic is, unless the equation is singular across it.
-    regular = turns or corrector.excludes(segment.a.modes[position])
+    regular = turns or corrector.breaks_symmetry(segment.a.modes[position])
     allowed = math.inf if last_resort else THRESHOLDS.safety * max(goal, segment.rounding)
     expected = segment.error_estimate / THRESHOLDS.overestimate if regular else segment.error_bound
     if expected > allowed:
@@ -146,14 +149,13 @@ def locate_crossing(segment: Segment, position: int, *, last_resort: bool) -> Sp
         return None
     point, values = state.point + state.tangent * move, state.eigenvalues + move * state.slopes
     uncertainty = _uncertainty(segment, state, position, move, across)
-    forced = turns and _is_forced(segment, state, kernel)
-    return _event(
-        segment, replace(state, point=point, eigenvalues=values), kernel, uncertainty, forced
-    )
+    transversal = turns and _is_transversal(segment, state, kernel)
+    state = replace(state, point=point, eigenvalues=values)
+    return _event(segment, state, kernel, uncertainty, transversal)
 
 
 def locate_tangency(segment: Segment, t: float) -> list[SplitPoint]:
-    """The branch point near t at which an eigenvalue touches zero, on a segment at rounding level.
+    """The branch point near t at which an eigenvalue touches zero, on a segment too short to split.
 
     The list is empty if the branch merely has a vertical tangent there. Collective.
     """
@@ -164,9 +166,8 @@ def locate_tangency(segment: Segment, t: float) -> list[SplitPoint]:
             raise StepRejected  # no eigenvalue comes near zero, so a tangent must have been wrong
     found = _somewhere_on(segment, segment.interpolated(t))
     assert found.event is not None
-    state, turns = found.event.state, segment.a.heading != segment.b.heading
-    kernel = range(state.softest, state.softest + 1)
-    return [] if not turns and _is_forced(segment, state, kernel) else [found]
+    state = found.event.state
+    return [] if not segment.turns and _is_transversal(segment, state, [state.softest]) else [found]
 
 
 def locate_on_vertical_branch(segment: Segment) -> list[SplitPoint]:
@@ -189,7 +190,7 @@ def locate_on_vertical_branch(segment: Segment) -> list[SplitPoint]:
         bracket = bracket.narrowed(t, value)
     across, scale = segment.error_estimate + segment.uncertainty, segment.scale
     uncertainty = Scale((move + across + THRESHOLDS.truncation) * scale.u, across * scale.parameter)
-    return [_event(segment, state, _kernel(state, state.softest), uncertainty, forced=False)]
+    return [_event(segment, state, _kernel(state, state.softest), uncertainty, transversal=False)]
 
 
 def _uncertainty(
@@ -202,14 +203,12 @@ def _uncertainty(
     problem, scale, tangent = segment.problem, segment.scale, state.tangent
     step = segment.length / THRESHOLDS.difference_divisor + across
     mode, slope = state.modes[position], abs(float(state.slopes[position]))
-    steepness = eigenvalue_sensitivity(
-        segment.corrector.problem, state.point, tangent, scale, mode, step
-    )
+    steepness = eigenvalue_sensitivity(problem, state.point, tangent, scale, mode, step)
     pace_of_u = problem.rms(tangent.u) / scale.u
-    spread = float(state.splittings[_kernel(state, position)].max())
-    noise = problem.eigenvalue_rounding + spread + across * steepness
+    splitting = float(state.splittings[_kernel(state, position)].max())
+    noise = problem.eigenvalue_rounding + splitting + across * steepness
     along = THRESHOLDS.last_step_error * abs(move) + noise / slope + across * pace_of_u
-    along = min(along, max(segment.length, spread / slope))
+    along = min(along, max(segment.length, splitting / slope))
     bend = abs(segment.b.tangent.parameter - segment.a.tangent.parameter) / segment.length
     of_parameter = along * (abs(tangent.parameter) + along * bend)
     of_parameter += across * scale.parameter * pace_of_u
@@ -222,35 +221,23 @@ def _somewhere_on(segment: Segment, state: State) -> SplitPoint:
     problem, scale, ends = segment.problem, segment.scale, (segment.a, segment.b)
     across = segment.error_estimate + segment.uncertainty
     reach = max(abs(end.point.parameter - state.point.parameter) for end in ends)
-    if segment.a.heading != segment.b.heading:
+    if segment.turns:
         # A parabola's vertex is exact, and on a parabola the eigenvalue is one too.
         rates = (abs(end.slopes[end.softest]) * segment.length for end in ends)
         roots = (abs(end.eigenvalues[end.softest]) ** 0.5 for end in ends)
         reach *= min(abs(sum(rates) / (2 * sum(roots) ** 2) - 1), 1.0)
     uncertainty = Scale((segment.length + across) * scale.u, reach + across * scale.parameter)
-    forced = _is_forced(segment, state, range(state.softest, state.softest + 1))
+    transversal = _is_transversal(segment, state, [state.softest])
     # The branch point may have more symmetry than the branch, and then fewer neutral modes.
     point, old = problem.without_noise(state.point, uncertainty.u), segment.corrector
     nullity = old.nullity and len(neutral_modes(problem.at(point.parameter), point.u))
     own = Corrector(problem, old.context, point, 2 * uncertainty.u, nullity)
-    state = compute_state(
-        own,
-        own.in_class(point),
-        state.tangent,
-        scale,
-        segment.length,
-        segment.a,
-        (),
-        segment.a.flat,
-    )
-    small = (
-        THRESHOLDS.near_zero * max(abs(end.eigenvalues[end.softest]) for end in ends)
-        + state.eigenvalue_errors
-    )
-    zeros = np.flatnonzero(
-        abs(state.eigenvalues) <= np.maximum(small, abs(state.eigenvalues).min())
-    )
-    return _event(segment, state, range(zeros[0], zeros[-1] + 1), uncertainty, forced, own)
+    point, a = own.symmetrized(point), segment.a
+    state = compute_state(own, point, state.tangent, scale, segment.length, a, (), a.flat_count)
+    small = THRESHOLDS.near_zero * max(abs(end.eigenvalues[end.softest]) for end in ends)
+    sizes = abs(state.eigenvalues)
+    kernel = span_of(sizes <= np.maximum(small + state.eigenvalue_errors, sizes.min()))
+    return _event(segment, state, kernel, uncertainty, transversal, own)
 
 
 def _event(
@@ -258,27 +245,21 @@ def _event(
     state: State,
     kernel: range,
     uncertainty: Scale,
-    forced: bool,
+    transversal: bool,
     own_corrector: Corrector | None = None,
 ) -> SplitPoint:
-    """Classify the event at a state. Only a degenerate event has a corrector of its own."""
+    """Classify the event at a state. Only an event from `_somewhere_on` has its own corrector."""
     a, b = segment.a, segment.b
-    turns = a.heading != b.heading
-    is_fold = turns and forced and a.index != b.index
+    is_fold = segment.turns and transversal and a.index != b.index
     state = replace(state, point=segment.problem.without_noise(state.point, uncertainty.u))
     values = np.where(np.isin(np.arange(len(state.eigenvalues)), kernel), 0.0, state.eigenvalues)
+    singular = replace(state, eigenvalues=values)
 
     def towards(end: State) -> State:
         index = min(max(end.index, kernel.start), kernel.stop)
-        return replace(
-            state,
-            eigenvalues=values,
-            index=index,
-            heading=end.heading,
-            conditioning=end.conditioning,
-        )
+        return replace(singular, index=index, heading=end.heading, conditioning=end.conditioning)
 
-    from_the_side = not is_fold and (turns or not a.heading)
+    vertical_tangent = not is_fold and (segment.turns or not a.heading)
     event = LocatedEvent(
         turn=a.heading * is_fold,
         corrector=own_corrector or segment.corrector,
@@ -287,18 +268,22 @@ def _event(
         uncertainty=uncertainty,
         nullity=segment.corrector.nullity,
         segment_length=segment.length,
-        from_the_side=from_the_side,
-        degenerate=own_corrector is not None and not from_the_side,
+        vertical_tangent=vertical_tangent,
+        degenerate=own_corrector is not None and not vertical_tangent,
     )
     return SplitPoint(towards(a), towards(b), event)
 
 
 def _kernel(state: State, position: int) -> range:
-    """The positions of the eigenvalues that equal the one at a position, within its noise."""
-    together = np.flatnonzero(
-        abs(state.eigenvalues - state.eigenvalues[position]) <= state.eigenvalue_errors[position]
-    )
-    return range(together[0], together[-1] + 1)
+    """The positions of the eigenvalues that equal the one at a position, within its error."""
+    values = state.eigenvalues
+    return span_of(abs(values - values[position]) <= state.eigenvalue_errors[position])
+
+
+def span_of(is_zero: NDArray[np.bool_]) -> range:
+    """The positions from the first to the last eigenvalue that is marked as zero."""
+    positions = np.flatnonzero(is_zero)
+    return range(positions[0], positions[-1] + 1)
 
 
 def _is_solution(segment: Segment, state: State, kernel: range) -> bool:
@@ -306,25 +291,21 @@ def _is_solution(segment: Segment, state: State, kernel: range) -> bool:
 
     Two branches that nearly cross look like a crossing from afar, but leave a residual between.
     """
-    problem, modes = segment.problem, [state.modes[k] for k in kernel]
+    problem, scale, modes = segment.problem, segment.scale, [state.modes[k] for k in kernel]
     residual = np.linalg.norm([problem.derivative(state.point).dot(mode) for mode in modes])
     across = THRESHOLDS.safety * (segment.error_bound + segment.uncertainty)
-    force = (
-        np.linalg.norm(transversality(segment.corrector, state, modes)) * segment.scale.parameter
-    )
-    curvature = abs(state.slopes[kernel.start]) * segment.scale.u / problem.rms(modes[0])
+    force = np.linalg.norm(transversality(segment.corrector, state, modes)) * scale.parameter
+    curvature = abs(state.slopes[kernel.start]) * scale.u / problem.rms(modes[0])
     rounding = THRESHOLDS.safety * problem.residual_rounding(state.point)
     return bool(residual <= rounding + across * (force + across * curvature))
 
 
-def _is_forced(segment: Segment, state: State, kernel: range) -> bool:
+def _is_transversal(segment: Segment, state: State, kernel: Iterable[int]) -> bool:
     """Whether ∂E′/∂λ has a part along the kernel, as at a fold, and the tangent is near vertical.
 
     At a branch point that part vanishes, and so is much smaller than at the segment's ends.
     """
     modes, states = [state.modes[k] for k in kernel], (state, segment.a, segment.b)
-    here, *ends = (
-        np.linalg.norm(transversality(segment.corrector, each, modes)) for each in states
-    )
+    here, *ends = (np.linalg.norm(transversality(segment.corrector, x, modes)) for x in states)
     vertical = abs(state.tangent.parameter) < segment.scale.parameter / 2
     return bool(vertical and here > max(ends) / 2)

@@ -1,25 +1,22 @@
 """The continuation loop, which follows one end of a branch for as long as the branch is new.
 
-Each pass makes a step (stepping.py), finds the events on it (event_detection.py) and the target
-points (targets.py), records them (recording.py), and tests whether the branch ends (endings.py).
+Each pass makes a step (stepping.py), finds the events on it (event_detection.py) and records what
+it has passed (recording.py). Then it tests whether the branch ends (endings.py).
 """
 
-from collections.abc import Generator, Sequence
+from collections.abc import Generator
 
 from nwplmm_fenicsx.branches import endings, stepping
 from nwplmm_fenicsx.branches.continuation_state import ActiveEnd, TracedBranch
 from nwplmm_fenicsx.branches.diagram import End
 from nwplmm_fenicsx.branches.event_detection import detect_events
-from nwplmm_fenicsx.branches.event_location import SplitPoint
 from nwplmm_fenicsx.branches.parametrized_problem import Point, Scale
-from nwplmm_fenicsx.branches.recording import Recorder
+from nwplmm_fenicsx.branches.recording import PassedPoint, Recorder
 from nwplmm_fenicsx.branches.scales import initial_scale
-from nwplmm_fenicsx.branches.segments import StepRejected
-from nwplmm_fenicsx.branches.stability import compute_state
-from nwplmm_fenicsx.branches.state import State
+from nwplmm_fenicsx.branches.segments import Segment, StepRejected
+from nwplmm_fenicsx.branches.state import State, compute_state
 from nwplmm_fenicsx.branches.stepping import THRESHOLDS
 from nwplmm_fenicsx.branches.switching import state_at_origin
-from nwplmm_fenicsx.branches.targets import PassedPoint, passed_points
 from nwplmm_fenicsx.branches.trace_context import TraceContext
 from nwplmm_fenicsx.errors import InputError, SolverError
 from nwplmm_fenicsx.spectra.spectrum import MARGIN
@@ -40,7 +37,7 @@ class Follower:
         """Yield after each step, and return why the branch ends.
 
         `first` is the state at the active end, if that is at hand. A branch that stalls is
-        restarted with a new scale and inner product, for as long as that gets it on.
+        restarted with a new scale and inner product, for as long as that adds points.
         """
         for restarts in range(THRESHOLDS.max_points):
             count = len(self._branch.points)
@@ -55,7 +52,7 @@ class Follower:
     def _first_state(self, known: State | None, *, restart: bool) -> State | None:
         """Make the corrector, and return the state at the active end; None if that fails."""
         problem, active, points = self._problem, self._active, self._progress.stored_points
-        point = points[active.point_key]
+        point, nullity = points[active.point_key], self._branch.nullity
         try:
             (problem.renew_inner_product if restart else problem.update_inner_product)(point)
             if restart or active.scale is None:
@@ -64,29 +61,27 @@ class Follower:
             scale, length = Scale(*active.scale), active.length
             guess = Point(0 * point.u, active.heading * scale.parameter)
             guess = guess if active.behind_key is None else point - points[active.behind_key]
-            within = THRESHOLDS.symmetric * scale.u * min(problem.length(guess, scale), length)
-            self._corrector = self._context.corrector(point, within, self._branch.nullity)
+            tolerance = THRESHOLDS.symmetric * scale.u * min(problem.length(guess, scale), length)
+            self._corrector = corrector = self._context.corrector(point, tolerance, nullity)
             if known and not restart and known.renewals == problem.renewals:
-                self._corrector.flat_modes = known.flat_modes
+                corrector.flat_modes = known.flat_modes
                 return known
-            if active.flat:  # this finds the flat modes, of which the tangent has to keep clear
-                compute_state(self._corrector, point, guess, scale, length, flat=active.flat)
-            tangent = self._corrector.tangent(point, guess, scale, tight=True)
-            return (
-                compute_state(self._corrector, point, tangent, scale, length) if tangent else None
-            )
+            if active.flat_count:  # find the flat modes, of which the tangent has to keep clear
+                compute_state(corrector, point, guess, scale, length, flat_count=active.flat_count)
+            tangent = corrector.tangent(point, guess, scale, tight=True)
+            return compute_state(corrector, point, tangent, scale, length) if tangent else None
         except (InputError, SolverError):
             return None
 
     def _record_departure(self, state: State) -> End | None:
         """Record the way from a branch point to the first point beside it, unless that is done."""
-        active, passed = self._active, list[PassedPoint]()
+        active, origin, passed = self._active, self._recorder.origin, list[PassedPoint]()
         if active.points_at_origin is not None:
             return None
-        if active.behind_key == self._progress.recorded_points[self._origin].point_key:
-            origin = state_at_origin(self._problem, self._progress.point_of(self._origin), state)
+        if active.behind_key == self._progress.recorded_points[origin].point_key:
+            leaving = state_at_origin(self._problem, self._progress.point_of(origin), state)
             try:
-                passed = self._passed(origin, [], state)
+                passed = self._recorder.passed_points(self._corrector, leaving, [], state)
             except (StepRejected, InputError, SolverError):
                 return End.STALLED
         active.points_at_origin = len(self._branch.points)
@@ -106,7 +101,8 @@ class Follower:
                 active.length = min(active.length, stepping.longest_step(problem, state))
                 if (new := stepping.step(self._corrector, before, state, active.length)) is None:
                     raise StepRejected
-                passed = self._passed(state, detect_events(self._corrector, state, new), new)
+                splits = detect_events(self._corrector, state, new)
+                passed = self._recorder.passed_points(self._corrector, state, splits, new)
             except (StepRejected, InputError, SolverError):
                 rejections, active.length = rejections + 1, active.length / THRESHOLDS.shortening
                 too_short = active.length < THRESHOLDS.safety * state.uncertainty
@@ -115,10 +111,10 @@ class Follower:
                 continue
             if end := self._recorder.record(passed):
                 return end
-            before, rejections = state, 0
-            state, active.length = stepping.adapt_step(self._corrector, before, new, active.length)
+            before, rejections, segment = state, 0, Segment(self._corrector, state, new)
+            state, active.length = stepping.adapt_step(segment, active.length)
             active.behind_key, active.point_key = active.point_key, self._progress.store(new.point)
-            active.scale, active.flat = [*state.scale], state.flat
+            active.scale, active.flat_count = [*state.scale], state.flat_count
             asymptote.add(state)
             yield
             if self._is_too_coarse(state, coarsest):
@@ -150,10 +146,8 @@ class Follower:
             # A u that does not move tells nothing of its scale, which has changed with the Hessian.
             scale = state.scale._replace(u=initial_scale(problem, state.point).u)
             state = state.with_scale(problem, scale)
-        length = self._active.length
-        return compute_state(
-            self._corrector, state.point, state.tangent, state.scale, length, state
-        )
+        corrector, length = self._corrector, self._active.length
+        return compute_state(corrector, state.point, state.tangent, state.scale, length, state)
 
     def _is_too_coarse(self, state: State, coarsest: float) -> bool:
         """Whether the `coarseness` of a state exceeds a limit, also with a new inner product."""
@@ -164,12 +158,3 @@ class Follower:
         except (InputError, SolverError):
             return True
         return endings.coarseness(self._problem, state) > coarsest
-
-    @property
-    def _origin(self) -> int:
-        """The last recorded point that the active end has passed."""
-        return self._progress.half_branches[self._active.half_branch].origin
-
-    def _passed(self, last: State, splits: Sequence[SplitPoint], new: State) -> list[PassedPoint]:
-        splits, behind = [*splits, SplitPoint.regular(new)], self._progress.point_of(self._origin)
-        return passed_points(self._context, self._corrector, last, splits, behind.parameter)

@@ -38,19 +38,17 @@ class ParametrizedThresholds:
     high_frequency_drift: float = 1.6
     """The inner product is renewed if the oscillating probe's curvature changes by this factor."""
     low_frequency_drift: float = 8.0
-    """It is also renewed once the smoothest probe's curvature has grown by this factor."""
+    """The inner product is renewed once the smoothest probe's curvature grows by this factor."""
     small_drift: float = 0.25
-    """This relative change is enough if the inner product serves badly, or E is quasilinear."""
+    """This relative change renews an inner product that serves badly, or a quasilinear one."""
     crowded: float = 0.3
     """Below this `spread_of` the eigenvalues, the inner product serves badly."""
     gap_factor: float = 5.0
     """This factor turns the gap between two smooth probes into the spread of the eigenvalues."""
     difference_error: float = 3e-4
     """The relative error wanted of a first-order difference in λ. Three times it is accepted."""
-    most_shortenings: int = 4
-    """The step of that difference is shortened at most so often."""
     shortening_factors: tuple[float, float] = 1e-2, 1 / 3
-    """One shortening multiplies the step by at least the first, and must gain the second."""
+    """The step of a difference in λ is shortened by a factor between these two, or not at all."""
     difference_noise: float = 10.0
     """A shortened step keeps the truncation error so many times above the rounding error."""
     least_step: float = 64 * EPSILON
@@ -58,9 +56,9 @@ class ParametrizedThresholds:
     noise_step: float = 1e-8
     """Over this fraction of the scale, E′ is linear except for its rounding errors."""
     noise_margin: float = 3.0
-    """The rounding error that is measured there is one sample, so it gets this safety factor."""
+    """A measured rounding error is only one sample, so it gets this safety factor."""
     eigenvalue_rounding: float = 4 * EPSILON
-    """A Rayleigh quotient is rounded by this multiple of that of the matrix's diagonal."""
+    """An eigenvalue's rounding, relative to the Rayleigh quotient of the Gram matrix's diagonal."""
 
 
 THRESHOLDS = ParametrizedThresholds()
@@ -84,7 +82,7 @@ class Point:
 
 
 class Scale(NamedTuple):
-    """A change of u, as a root mean square over the domain, and a change of the parameter."""
+    """A change of u, as a root mean square, and one of λ: units of length, or uncertainties."""
 
     u: float
     parameter: float
@@ -118,9 +116,8 @@ class ParametrizedProblem:
         self.weights = dofs.weighted(self._ones)
         """The fraction of the domain that each unknown stands for."""
         self.weights.scale(1 / self.weights.sum())
-        self.quasilinear = bool(
-            self.generic_functional.principal and self.generic_functional.principal.varies
-        )
+        principal = self.generic_functional.principal
+        self.quasilinear = bool(principal and principal.varies)
         self.renewals = 0
         """How often the inner product has been renewed."""
         self._is_nonlinear_in_parameter, self._smooth_source = True, next(dofs.waves())
@@ -230,16 +227,13 @@ class ParametrizedProblem:
             return (self.at(other).derivative(point.u) - derivative) / (other - value)
 
         slope = quotient(step)
-        for count in range(limits.most_shortenings if precise else 0):
+        for count in range(4 if precise else 0):
             error, wanted = quotient(2 * step) - slope, limits.difference_error * slope.norm()
             self._is_nonlinear_in_parameter = not error.norm() <= wanted or count > 0
             if not largest_factor * error.norm() > wanted:
                 break
-            noise = (
-                limits.difference_noise
-                * self.residual_rounding(point)
-                / (self.dual_norm(error) * step)
-            )
+            rounding = limits.difference_noise * self.residual_rounding(point)
+            noise = rounding / (self.dual_norm(error) * step)
             factor = max(wanted / error.norm(), math.sqrt(noise), least_factor)
             if factor > largest_factor:
                 break
@@ -266,8 +260,7 @@ class ParametrizedProblem:
 
     def residual_rounding(self, point: Point) -> float:
         """Return a bound on the norm of the rounding error in E′."""
-        least, largest = self.at(point.parameter).bounds(point.u)
-        return self._rounding * max(largest, -least) + self._noise
+        return self._rounding * self.max_abs(point) + self._noise
 
     def measure_noise(self, point: Point, scale: Scale) -> None:
         """Let `residual_rounding` include the cancellation in the user's formulas near a point."""
@@ -299,6 +292,11 @@ class ParametrizedProblem:
         """Return the angle between two directions, accurately also where it is small."""
         first, second = (each * (1 / (self.length(each, scale) or 1.0)) for each in (a, b))
         return 2 * math.asin(min(self.length(first - second, scale) / 2, 1.0))
+
+    def max_abs(self, point: Point) -> float:
+        """Return the largest value of |u|."""
+        least, largest = self.at(point.parameter).bounds(point.u)
+        return max(largest, -least)
 
     def variation(self, point: Point) -> float:
         """Return how much u varies over the domain, as a root mean square."""

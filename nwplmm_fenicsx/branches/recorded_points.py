@@ -23,7 +23,7 @@ from nwplmm_fenicsx.branches.event_errors import EventEstimate
 from nwplmm_fenicsx.branches.event_location import LocatedEvent
 from nwplmm_fenicsx.branches.parametrized_problem import ParametrizedProblem, Point, Scale
 from nwplmm_fenicsx.branches.state import State
-from nwplmm_fenicsx.minimax.subspace import combination, dots
+from nwplmm_fenicsx.minimax.subspace import combination, dot_table, dots
 from nwplmm_fenicsx.notices import Kind, Notice
 from nwplmm_fenicsx.symmetry.fingerprints import Fingerprint
 
@@ -44,10 +44,10 @@ class RecordingThresholds:
     """The relative error of a direction in the kernel."""
     least_kernel_part: float = 1e-2
     """A unit tangent with a smaller part in the kernel counts as having none."""
-    amplitude_of_variation: float = 0.6
+    variation_fraction: float = 0.6
     """Directions are compared after a move by this fraction of u's variation, where they show."""
-    amplitude_of_uncertainty: float = 1e4
-    """That move is also at least this many times the uncertainty of u."""
+    uncertainty_factor: float = 1e4
+    """Directions are compared after a move of at least this many times the uncertainty of u."""
     format_2_uncertainty: float = 1e-6
     """Format 2 stores no uncertainties. Its points have about this one, relative to their size."""
     agreement: float = 1e-6
@@ -75,22 +75,16 @@ def computed_point(problem: ParametrizedProblem, point: Point, morse_index: int)
 
 def uncertainty_of(state: State) -> Scale:
     """The uncertainty of a solution at a prescribed value, which grows near a fold."""
-    return Scale(
-        state.uncertainty_along * state.scale.u,
-        state.uncertainty_along * abs(state.tangent.parameter),
-    )
+    along = state.uncertainty_along
+    return Scale(along * state.scale.u, along * abs(state.tangent.parameter))
 
 
 class RecordedPoints:
     """Finds and adds recorded points and half-branches, by number. All methods are collective."""
 
-    def __init__(
-        self,
-        progress: ContinuationState,
-        problem: ParametrizedProblem,
-        equivalence: SymmetryEquivalence,
-    ) -> None:
-        self._progress, self._problem, self._equivalence = progress, problem, equivalence
+    def __init__(self, progress: ContinuationState, equivalence: SymmetryEquivalence) -> None:
+        self._progress, self._equivalence = progress, equivalence
+        self._problem = equivalence.problem
         self._fingerprints: dict[int, Fingerprint] = {}
 
     def find(self, state: State) -> int | None:
@@ -100,14 +94,18 @@ class RecordedPoints:
     def find_event(self, event: LocatedEvent) -> int | None:
         """The recorded point that is the same as an event, if there is one."""
         state, (of_u, of_parameter) = event.state, event.uncertainty
-        if not self._equivalence.exact:
+        if not self._equivalence.mesh_is_symmetric:
             size = min(state.scale.parameter, abs(state.point.parameter))
             of_parameter += THRESHOLDS.mesh_splitting * size
         return self._find(state.point, Scale(of_u, of_parameter), event.turn, event.kernel)
 
     def add(self, state: State, branch: TracedBranch, *, listed: bool = False) -> int:
         """Record a solution at a target value."""
-        return self._add(state.point, branch, state.index, None, listed, uncertainty_of(state))
+        key, points = self._progress.store(state.point), self._progress.recorded_points
+        listed = listed and not self._problem.is_zero(state.point)
+        uncertainty = [*uncertainty_of(state)]
+        points.append(RecordedPoint(key, branch.name, state.index, None, listed, uncertainty))
+        return len(points) - 1
 
     def add_event(
         self,
@@ -122,8 +120,11 @@ class RecordedPoints:
         del numbers["morse_index"]
         bar = max(estimate.error or 0.0, THRESHOLDS.safety * event.uncertainty.parameter)
         close = [each for each in listed_values if abs(each - numbers["parameter"]) <= bar]
-        listed = state.point.parameter in listed_values
-        number = self._add(state.point, branch, kernel.start, event.turn, listed, event.uncertainty)
+        listed = state.point.parameter in listed_values and not self._problem.is_zero(state.point)
+        number, key = len(progress.recorded_points), progress.store(state.point)
+        progress.recorded_points.append(
+            RecordedPoint(key, branch.name, kernel.start, event.turn, listed, [*event.uncertainty])
+        )
         progress.events.append(
             Event(
                 kind="fold" if event.turn else "branch-point",
@@ -141,9 +142,9 @@ class RecordedPoints:
                 kernel=[kernel.start, kernel.stop],
                 depth=branch.depth + 1,
                 nullity=event.corrector.nullity,
-                from_the_side=event.from_the_side,
+                vertical_tangent=event.vertical_tangent,
                 degenerate=event.degenerate,
-                flat=state.flat,
+                flat_count=state.flat_count,
             )
             progress.pending_branch_points.append(pending)
         return number
@@ -158,31 +159,32 @@ class RecordedPoints:
         progress, equivalence = self._progress, self._equivalence
         kernel = kernel or [leaving.tangent.u] * (not leaving.heading)
         uncertainty, amplitude = self.uncertainty(origin).u, self._amplitude(origin, leaving)
-        blurred = uncertainty + THRESHOLDS.mode_error * amplitude / THRESHOLDS.safety
+        move_error = uncertainty + THRESHOLDS.mode_error * amplitude / THRESHOLDS.safety
         own = None
         if kernel:
             direction = self._along_the_kernel(leaving, kernel, amplitude)
-            own = equivalence.fingerprint(direction, THRESHOLDS.safety * blurred)
+            own = equivalence.fingerprint(direction, THRESHOLDS.safety * move_error)
         for number, known in enumerate(progress.half_branches):
             alike = known.side in (None, leaving.heading) and known.index in (None, leaving.index)
             if known.origin != origin or known.merged or not alike:
                 continue
             if own is None or known.direction_key is None:
                 return number, False
-            other = self._fingerprint(known.direction_key, blurred)
+            other = self._fingerprint(known.direction_key, move_error)
             if equivalence.are_copies(own, other, THRESHOLDS.same_angle * amplitude):
                 return number, False
         new = HalfBranch(origin, leaving.heading, leaving.index)
         if own:
             new.direction_key = progress.store(direction)
             centre = self._fingerprint(progress.recorded_points[origin].point_key, uncertainty)
+            # The half-branch's copies are divided among those of the branch point.
             (_, many), (_, few) = equivalence.symmetry(own), equivalence.symmetry(centre)
             new.copies = many // few if new.side and many and few and not many % few else None
         progress.half_branches.append(new)
         return len(progress.half_branches) - 1, True
 
     def duplicates(self) -> list[int]:
-        """The recorded points that repeat an earlier one, if their uncertainties are too small."""
+        """The recorded points that repeat an earlier one within widened uncertainties."""
         found = []
         for number, each in enumerate(self._progress.recorded_points):
             wider = Scale(*(THRESHOLDS.suspect * x for x in self.uncertainty(number)))
@@ -196,20 +198,6 @@ class RecordedPoints:
             return Scale(*stored)
         point, relative = self._progress.point_of(number), THRESHOLDS.format_2_uncertainty
         return Scale(relative * self._problem.rms(point.u), relative * abs(point.parameter))
-
-    def _add(
-        self,
-        point: Point,
-        branch: TracedBranch,
-        index: int,
-        turn: int | None,
-        listed: bool,
-        uncertainty: Scale,
-    ) -> int:
-        key, points = self._progress.store(point), self._progress.recorded_points
-        listed = listed and not self._problem.is_zero(point)
-        points.append(RecordedPoint(key, branch.name, index, turn, listed, [*uncertainty]))
-        return len(points) - 1
 
     def _find(
         self, point: Point, uncertainty: Scale, turn: int | None, indices: Container[int]
@@ -243,8 +231,8 @@ class RecordedPoints:
         if known.amplitude is None:
             known.amplitude = max(
                 leaving.scale.u,
-                THRESHOLDS.amplitude_of_variation * self._problem.variation(leaving.point),
-                THRESHOLDS.amplitude_of_uncertainty * self.uncertainty(number).u,
+                THRESHOLDS.variation_fraction * self._problem.variation(leaving.point),
+                THRESHOLDS.uncertainty_factor * self.uncertainty(number).u,
             )
         return known.amplitude
 
@@ -253,7 +241,7 @@ class RecordedPoints:
     ) -> Point:
         """The point of a state, moved by the amplitude along its tangent's part in the kernel."""
         problem, tangent, scale = self._problem, leaving.tangent, leaving.scale
-        gram = np.array([dots(problem.weights * x, kernel) for x in kernel])
+        gram = dot_table((problem.weights * x for x in kernel), kernel)
         coefficients = np.linalg.solve(gram, dots(problem.weights * tangent.u, kernel))
         size = problem.rms(part := combination(coefficients, kernel))
         if size <= THRESHOLDS.least_kernel_part * scale.u * problem.length(tangent, scale):

@@ -14,9 +14,11 @@ from typing import NamedTuple
 from petsc4py import PETSc
 
 from nwplmm_fenicsx.branches.parametrized_problem import EPSILON, ParametrizedProblem, Point, Scale
+from nwplmm_fenicsx.branches.segments import Segment
 
 # Limits of double precision: a divisor in place of 0, and a number whose square does not overflow.
 TINY, HUGE = 1e-300, 1e100
+_MAX_GROWTHS = 60
 
 
 @dataclass(frozen=True)
@@ -30,25 +32,23 @@ class ScaleThresholds:
     resolvable: float = 1e5
     """The force at a scale is this many times its rounding error, so that short steps show."""
     resolvable_margin: float = 30.0
-    """A scale that is shortened for a steep du/dλ keeps this factor above that limit."""
-    exponent_drift: float = 0.3
+    """A scale that is shortened for a steep du/dλ keeps this factor above `resolvable`."""
+    exponent_change: float = 0.3
     """The leading term holds until its exponent has changed by this much."""
     distinct_exponents: float = 0.1
     """Two leading terms are of different orders if their 1 / exponent differ by more than this."""
     widest_exponent: float = 300.0
     """Distances are tried from 2 to the minus this up to 2 to this, which covers any units."""
     trials: int = 8
-    """So many of those distances are tried first, since a bounded f may be back at its value."""
+    """So many distances are tried before bisection, since a bounded f may be back at its value."""
     leap: float = 256.0
     """A distance grows by this factor while the exponent holds closely, and later by 4."""
-    leap_drift: float = 0.03
+    leap_change: float = 0.03
     """The exponent holds closely while it changes by no more than this."""
-    max_growths: int = 60
-    """The most times that a distance grows in each of these two ways."""
     fewest_steps: tuple[float, float] = (5.6, 8.0)
     """Along a branch, the scales of u and of λ are at least the changes of so many steps."""
     most_steps: float = 80.0
-    """They are at most the change of so many steps, so that no change goes unseen."""
+    """A scale is at most the change of so many steps, so that no change goes unseen."""
     moving: float = 100.0
     """A change within this many times its uncertainty may be none at all."""
 
@@ -97,22 +97,22 @@ def leading_term(
         return PowerLaw(2**high, abs(near) if abs(near) < largest else largest, 1.0)
     reach, exponent, leap = 2 ** (high + 1), math.log2(far / near), THRESHOLDS.leap
 
-    def holds(ratio: float, factor: float, drift: float) -> bool:
-        return ratio > 1 and abs(math.log(ratio, factor) - exponent) <= drift
+    def holds(ratio: float, factor: float, tolerance: float) -> bool:
+        return ratio > 1 and abs(math.log(ratio, factor) - exponent) <= tolerance
 
-    for _ in range(THRESHOLDS.max_growths):
+    for _ in range(_MAX_GROWTHS):
         if leap * reach > farthest or math.log(largest / abs(far), leap) < exponent:
             break
-        if not holds(ratio := change(leap * reach) / far, leap, THRESHOLDS.leap_drift):
+        if not holds(ratio := change(leap * reach) / far, leap, THRESHOLDS.leap_change):
             break
         reach, far = leap * reach, far * ratio
-    for _ in range(THRESHOLDS.max_growths):
+    for _ in range(_MAX_GROWTHS):
         if abs(far) >= largest:
             return PowerLaw(reach * (largest / abs(far)) ** (1 / exponent), largest, exponent)
         if 4 * reach > farthest:  # nothing speaks against the law, so it is extrapolated
-            factor = min((largest / abs(far)) ** (1 / exponent), 2.0**THRESHOLDS.max_growths)
+            factor = min((largest / abs(far)) ** (1 / exponent), 2.0**_MAX_GROWTHS)
             return PowerLaw(reach * factor, abs(far) * factor**exponent, exponent)
-        if not holds((farther := change(4 * reach)) / far, 4, THRESHOLDS.exponent_drift):
+        if not holds((farther := change(4 * reach)) / far, 4, THRESHOLDS.exponent_change):
             break
         reach, far = 4 * reach, farther
     return PowerLaw(reach, abs(far), exponent)
@@ -127,17 +127,17 @@ def natural_scale(
     problem: ParametrizedProblem,
     point: Point,
     mode: PETSc.Vec,
-    drift: PETSc.Vec | None = None,
+    du_dlambda: PETSc.Vec | None = None,
     largest: float = math.inf,
 ) -> tuple[Scale, float]:
     """The moves along a mode and in λ that change the mode's curvature alike, and that change.
 
-    The mode has norm 1 in the inner product, and its curvature is E″(mode, mode). `drift` is du/dλ
-    along the move in λ. The change is at most `largest`. Collective.
+    The mode has norm 1 in the inner product, and its curvature is E″(mode, mode). The move in λ
+    takes u along with the slope `du_dlambda`. The change is at most `largest`. Collective.
     """
     largest, way = min(THRESHOLDS.largest_change, largest), problem.inwards(point.parameter)
     room = abs((problem.high if way > 0 else problem.low) - point.parameter)
-    along = Point(0 * mode if drift is None else drift * way, way)
+    along = Point(0 * mode if du_dlambda is None else du_dlambda * way, way)
     (curvature,) = problem.curvatures(point, [mode])
     residual, size = problem.derivative(point), problem.rms(mode)
     least_change = THRESHOLDS.significant * (problem.eigenvalue_rounding + EPSILON * abs(curvature))
@@ -172,9 +172,9 @@ def natural_scale(
     change = min((law.change for law in (of_u, of_parameter) if law), default=largest)
     steeper = 1 / of_parameter.exponent - 1 / of_u.exponent if of_u and of_parameter else 0.0
     if of_u and of_parameter and steeper > THRESHOLDS.distinct_exponents:
-        # Close enough to the point, the drift is no longer than the move along the mode.
-        drifted = of_parameter.distance(change) * problem.rms(along.u)
-        lower = change * min(of_u.distance(change) * size / (drifted or TINY), 1.0) ** (1 / steeper)
+        # Close enough to the point, λ takes u no farther than the move along the mode does.
+        carried = of_parameter.distance(change) * problem.rms(along.u)
+        lower = change * min(of_u.distance(change) * size / (carried or TINY), 1.0) ** (1 / steeper)
         power = 1 / of_u.exponent
         resolvable = (least_force * of_u.change**power / of_u.reach) ** (1 / (1 + power))
         change = min(change, max(lower, least_change, THRESHOLDS.resolvable_margin * resolvable))
@@ -185,8 +185,8 @@ def natural_scale(
 
     def force(t: float) -> float:
         difference = problem.derivative(point + along * t) - residual
-        # A drift has taken up the force across the mode.
-        if drift is not None or not difference.norm() < HUGE:
+        # The slope du/dλ has taken up the force across the mode.
+        if du_dlambda is not None or not difference.norm() < HUGE:
             return float(difference.dot(mode))
         return problem.dual_norm(difference)
 
@@ -200,19 +200,12 @@ def natural_scale(
         amplitude = max(abs(force(min(step, room))) / stiffness, problem.variation(point) / size)
         floor = least_force + THRESHOLDS.significant * problem.dual_norm(residual)
         if not amplitude > floor / change:
-            amplitude = (max_abs(problem, point) or 1.0) / size
+            amplitude = (problem.max_abs(point) or 1.0) / size
     return Scale(amplitude * size, step if math.isfinite(step) else room), change
 
 
-def scale_after_step(
-    problem: ParametrizedProblem,
-    scale: Scale,
-    point: Point,
-    step: Point,
-    bend: Point,
-    uncertainty: float,
-) -> Scale:
-    """The scale after a step to a point. `bend` is the change of the tangent, times the step.
+def scale_after_step(segment: Segment) -> Scale:
+    """The scale at the end of the segment that a step has made.
 
     A scale shrinks only if the branch's osculating parabola would not span it in many steps, so
     that the steps pass a fold and do not close in on it. Collective.
@@ -220,20 +213,16 @@ def scale_after_step(
 
     def bounded(wanted: float, old: float, fewest: float, change: float, curve: float) -> float:
         most = THRESHOLDS.most_steps * change + THRESHOLDS.most_steps**2 * curve / 2
-        if change <= THRESHOLDS.moving * uncertainty * old:  # too little to judge the scale by
-            wanted = most = old
+        if change <= THRESHOLDS.moving * segment.uncertainty * old:
+            wanted = most = old  # the change is too small to judge the scale by
         return max(min(wanted, most), fewest * change)
 
-    (of_u, of_parameter), (for_u, for_parameter) = scale, THRESHOLDS.fewest_steps
-    wanted = max(of_u, min(problem.variation(point), 2 * of_u))
+    problem, a, b = segment.problem, segment.a, segment.b
+    step, bend = b.point - a.point, (b.tangent - a.tangent) * segment.length
+    (of_u, of_parameter), (for_u, for_parameter) = b.scale, THRESHOLDS.fewest_steps
+    wanted = max(of_u, min(problem.variation(b.point), 2 * of_u))
     change, curve = abs(step.parameter), abs(bend.parameter)
     return Scale(
         bounded(wanted, of_u, for_u, problem.rms(step.u), problem.rms(bend.u)),
         bounded(of_parameter, of_parameter, for_parameter, change, curve),
     )
-
-
-def max_abs(problem: ParametrizedProblem, point: Point) -> float:
-    """The largest value of |u| at a point. Collective."""
-    least, largest = problem.at(point.parameter).bounds(point.u)
-    return max(largest, -least)

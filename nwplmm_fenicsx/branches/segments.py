@@ -3,7 +3,7 @@
 The cubic is the predictor for the next step, and for all solutions between the two points.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,10 +11,8 @@ import numpy as np
 
 from nwplmm_fenicsx.branches.corrector import Corrector
 from nwplmm_fenicsx.branches.parametrized_problem import Point
-from nwplmm_fenicsx.branches.stability import compute_state
-from nwplmm_fenicsx.branches.state import Conditioning, State
+from nwplmm_fenicsx.branches.state import State, compute_state
 from nwplmm_fenicsx.root_finding import Bracket
-from nwplmm_fenicsx.spectra.lobpcg import Eigenpair
 
 
 @dataclass(frozen=True)
@@ -24,21 +22,17 @@ class SegmentThresholds:
     reach: float = 0.1
     """The corrector may move this fraction of the length from the cubic. More may be a jump."""
     safety: float = 10.0
-    """The corrector may also move this many times the uncertainty of the ends."""
+    """The corrector may move this many times the uncertainty of the ends beyond its `reach`."""
     widest_angle: float = 1.0
     """A tangent at a wider angle to the cubic, in radians, is that of another branch."""
     short: float = 0.02
     """On a shorter segment, the eigenvectors of the ends are good initial guesses."""
     zero_tolerance: float = 1e-10
     """A test function is zero at this fraction of the smaller of its values at the ends."""
-    max_iterations: int = 60
-    """The most steps of regula falsi."""
     guided_iterations: int = 4
-    """So many of these steps first seek the zero on the cubic, which needs no linear solve."""
-    secant_steps: int = 6
-    """The most steps of the secant method on the cubic."""
+    """So many steps of regula falsi first seek the zero on the cubic, which needs no solve."""
     imaginary_weight: float = 1e3
-    """How much a root's imaginary part counts against it. Rounding gives a double root one."""
+    """The penalty on a root's imaginary part. Rounding makes a double root complex."""
 
 
 THRESHOLDS = SegmentThresholds()
@@ -62,8 +56,13 @@ class Segment:
         self.uncertainty = max(a.uncertainty, b.uncertainty)
         self.rounding = max(a.conditioning.rounding, b.conditioning.rounding)
         """The part of the uncertainty that is due to rounding."""
+        self.turns = a.heading != b.heading
+        """Whether λ rises at one end and falls at the other."""
         self.is_short = self.length < THRESHOLDS.short
         """Whether the spectra on the segment start from those of its ends, and are precise."""
+        # The conditioning of the more certain end, with the least singular value of both.
+        ends = a.conditioning, b.conditioning
+        self._conditioning = min(ends)._replace(softness=min(each.softness for each in ends))
         # These multiples of the ends' tangents are the derivatives with respect to t.
         self._speeds = [self.length / problem.length(end.tangent, self.scale) for end in (a, b)]
         first, last = a.tangent * self._speeds[0], b.tangent * self._speeds[1]
@@ -103,9 +102,8 @@ class Segment:
         """
         guess = self.predict(t) + offset if offset else self.predict(t)
         reach = self._reach(min(THRESHOLDS.reach, clearance / 2))
-        found = self.corrector.correct(
-            guess, self.direction(t), reach, self.scale, self._conditioning, tight=True
-        )
+        normal, near = self.direction(t), self._conditioning
+        found = self.corrector.correct(guess, normal, reach, self.scale, near, tight=True)
         if found is None:
             raise StepRejected
         return found
@@ -131,7 +129,7 @@ class Segment:
         return [float(each) for each in (*(end.eigenvalues[position] for end in ends), *rates)]
 
     def turning_point(self) -> float:
-        """The t at which λ turns, if λ rises at one end and falls at the other."""
+        """The t at which λ is extreme, on a segment that `turns`."""
         linear, square, cubic = (each.parameter for each in self._coefficients)
         return middle_root([3 * cubic, 2 * square, linear])
 
@@ -163,7 +161,7 @@ class Segment:
         def on_the_cubic(t: float) -> float:
             return test_function(self.predict(t) + offset)
 
-        for iteration in range(THRESHOLDS.max_iterations):
+        for iteration in range(60):
             t, (low, high) = bracket.next_point(), sorted((bracket.older, bracket.newest))
             if iteration < THRESHOLDS.guided_iterations:
                 better = _secant(on_the_cubic, bracket.newest, t, tolerance / THRESHOLDS.safety)
@@ -177,25 +175,18 @@ class Segment:
     def _reach(self, fraction: float) -> float:
         return fraction * self.length + THRESHOLDS.safety * self.uncertainty
 
-    @property
-    def _conditioning(self) -> Conditioning:
-        """The conditioning of the more certain end, with the least singular value of both."""
-        ends = self.a.conditioning, self.b.conditioning
-        return min(ends)._replace(softness=min(each.softness for each in ends))
-
     def _with_spectrum(self, point: Point, tangent: Point, neighbour: State | None = None) -> State:
-        guess: Sequence[Eigenpair] | None = neighbour.pairs if neighbour else None
+        a, pairs = self.a, neighbour.pairs if neighbour else None
         if neighbour is None and self.is_short:
-            guess = max(self.a.pairs, self.b.pairs, key=len)
-        return compute_state(
-            self.corrector, point, tangent, self.scale, self.length, self.a, guess, self.a.flat
-        )
+            pairs = max(a.pairs, self.b.pairs, key=len)
+        scale, length = self.scale, self.length
+        return compute_state(self.corrector, point, tangent, scale, length, a, pairs, a.flat_count)
 
 
 def _secant(function: Callable[[float], float], last: float, t: float, tolerance: float) -> float:
     """A better approximation to a zero in (0, 1), by the secant method from `last` and `t`."""
     before = function(last)
-    for _ in range(THRESHOLDS.secant_steps):
+    for _ in range(6):
         if not 0 < t < 1 or not abs(value := function(t)) > tolerance or value == before:
             break
         last, before, t = t, value, t - value * (t - last) / (value - before)

@@ -1,16 +1,29 @@
-"""Finds the solutions at which branches start: u = 0, and results of searches and explorations."""
+"""Finds the solutions at which branches start: u = 0, and results of searches and explorations.
+
+A start that lies on a fold or on a branch point is moved to a regular point beside it.
+"""
 
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from mpi4py import MPI
 
 from nwplmm_fenicsx.assessing.assessor import Assessor
+from nwplmm_fenicsx.branches import stepping
+from nwplmm_fenicsx.branches.corrector import Corrector
 from nwplmm_fenicsx.branches.diagram import Check, FailedCheck
-from nwplmm_fenicsx.branches.parametrized_problem import ParametrizedProblem, Point
-from nwplmm_fenicsx.branches.scales import initial_scale
+from nwplmm_fenicsx.branches.event_detection import detect_events
+from nwplmm_fenicsx.branches.event_location import SplitPoint, span_of
+from nwplmm_fenicsx.branches.parametrized_problem import ParametrizedProblem, Point, Scale
+from nwplmm_fenicsx.branches.recorded_points import uncertainty_of
+from nwplmm_fenicsx.branches.scales import initial_scale, natural_scale
+from nwplmm_fenicsx.branches.segments import Segment
+from nwplmm_fenicsx.branches.state import State, compute_state
+from nwplmm_fenicsx.branches.switching import BranchSwitching, Departure
+from nwplmm_fenicsx.branches.trace_context import TraceContext
 from nwplmm_fenicsx.errors import InputError
 from nwplmm_fenicsx.exploring.examiner import Examiner
 from nwplmm_fenicsx.exploring.exploration import THRESHOLDS as EXPLORATION
@@ -20,6 +33,7 @@ from nwplmm_fenicsx.problem.search import HIGHEST_INDEX, Search
 from nwplmm_fenicsx.searching.diagnosis import NoStartingPoint
 from nwplmm_fenicsx.searching.searcher import Searcher
 from nwplmm_fenicsx.searching.solution import Solution
+from nwplmm_fenicsx.symmetry.motions import neutral_modes
 
 
 @dataclass(frozen=True)
@@ -28,8 +42,6 @@ class StartingPointThresholds:
 
     retry_distance: float = 0.01
     """A search that fails is repeated this fraction of the parameter's scale to either side."""
-    max_renewals: int = 3
-    """The most times that a search is run, each time in an inner product for its last result."""
     rounding_margin: float = 10.0
     """A constant solves the equation if its residual is within this many rounding errors."""
     fractions: tuple[float, ...] = (0.11, 0.5, 0.89)
@@ -42,22 +54,22 @@ class StartingPointThresholds:
     """An exploration at one value ends with so many new classes."""
     patience: float = 0.3
     """The patience relative to that of `explore`, since a branch can be found at several values."""
+    search_error: float = 10.0
+    """A search may stop this many scales from its solution, if a constant has blunted its test."""
+    small_eigenvalue: float = 0.5
+    """A start may be singular if it has an eigenvalue below this."""
+    singular: float = 1e-4
+    """A start is singular if an eigenvalue is below this fraction of its change over the scale."""
+    margin: float = 100.0
+    """A start is singular if an eigenvalue vanishes within this many uncertainties."""
 
 
 THRESHOLDS = StartingPointThresholds()
 
 
-def from_searches(
-    problem: ParametrizedProblem,
-    searches: Sequence[Search],
-    value: float,
-    report: Callable[[FailedCheck], None],
-    notify: Callable[[str], None],
-) -> list[Point]:
-    """The trivial solution if there is one, and the searches' results, at a value. Collective.
-
-    `report` gets each search that has failed, and `notify` the messages for the user.
-    """
+def from_searches(context: TraceContext, searches: Sequence[Search], value: float) -> list[Point]:
+    """The trivial solution if there is one, and the searches' results, at a value. Collective."""
+    problem, notify = context.problem, context.notify
     landscape = problem.searcher_at(value).landscape
     zero = Point(landscape.zero, value)
     trivial = (
@@ -82,16 +94,17 @@ def from_searches(
         if name not in starts and name not in failures:
             notify(f"search {name!r} found nothing but the trivial solution, and adds no start")
     for why in () if by_default and (trivial or starts) else failures.values():
-        report(FailedCheck.of(Check.START, None, value, why))
+        context.progress.report(FailedCheck.of(Check.START, None, value, why))
     # Other branches end on u = 0, so it comes first. A constant boundary value comes last.
     found = [*starts.values()]
     return [zero] * trivial + found if problem.is_zero(zero) else found + [zero] * trivial
 
 
-def from_exploration(
-    problem: ParametrizedProblem, value: float, known: list[Point], seconds_left: float
-) -> list[Point]:
-    """The new classes that an exploration finds at a value, from the `known` ones. Collective."""
+def from_exploration(context: TraceContext, value: float, seconds_left: float) -> list[Point]:
+    """The new classes that an exploration finds at a value, from the recorded ones. Collective."""
+    problem, progress = context.problem, context.progress
+    recorded = map(progress.point_of, range(len(progress.recorded_points)))
+    known = [each for each in recorded if each.parameter == value]
     problem.update_inner_product(known[0] if known else Point(0 * problem.weights, value))
     level, iterations = problem.level_at(value), problem.settings.max_iterations
     settings = replace(problem.settings, max_iterations=min(iterations, EXPLORATION.max_iterations))
@@ -131,7 +144,7 @@ def _run_searches(
     for search in searches:
         try:
             # The tolerance has a meaning only in an inner product that suits the solution.
-            for _ in range(THRESHOLDS.max_renewals):
+            for _ in range(3):
                 solution = problem.searcher_at(value).run(search, done, lambda *_: None)
                 if solution.u is None or not problem.update_inner_product(
                     problem.point_of(solution.u, value)
@@ -148,3 +161,89 @@ def _run_searches(
         elif not (trivial and solution.status is Status.COLLAPSED):
             failures[search.name] = why
     return starts, failures
+
+
+class Start(NamedTuple):
+    """The point at which the continuation of a branch begins."""
+
+    state: State
+    """A regular point, or one on a vertical branch."""
+    nullity: int
+    fold: SplitPoint | None = None
+    """The fold at an end of the range, if that is all that the branch has within the range."""
+
+
+def regular_start(context: TraceContext, point: Point) -> Start | None:
+    """The start for an approximate solution. Collective.
+
+    If no branch is found through the solution, it returns None or raises `StepRejected`.
+    """
+    problem, margin, length = context.problem, THRESHOLDS.margin, stepping.THRESHOLDS.first_length
+    problem.update_inner_product(point)
+    scale = initial_scale(problem, point)
+    reach = THRESHOLDS.search_error + problem.variation(point) / scale.u
+    nullity = len(neutral_modes(problem.at(point.parameter), point.u))
+    corrector = context.corrector(point, nullity=nullity)
+    flat_count = _count_flat_modes(corrector, point, scale)
+    if not problem.is_zero(point):
+        given, point = point, corrector.correct(point, None, reach, scale, tight=True) or point
+        has_moved = problem.length(point - given, scale) > THRESHOLDS.singular / margin
+        if problem.update_inner_product(point) or has_moved:
+            scale = initial_scale(problem, point)
+    rising = Point(0 * point.u, scale.parameter)
+    state = compute_state(corrector, point, rising, scale, length, pairs=(), flat_count=flat_count)
+    mode, value = state.modes[state.softest], abs(state.eigenvalues[state.softest])
+    if value < THRESHOLDS.small_eigenvalue:
+        scale, change = natural_scale(problem, point, mode)
+        residual = abs(problem.derivative(point).dot(mode)) + problem.residual_rounding(point)
+        shift = Point(mode * (margin * residual / max(value, problem.eigenvalue_rounding)), 0.0)
+        here, *beside = (problem.curvatures(point + shift * way, [mode])[0] for way in (0, 1, -1))
+        is_uncertain = not max(abs(each - here) for each in beside) < value
+        zero = max(margin * problem.eigenvalue_rounding, THRESHOLDS.singular * change)
+        if is_uncertain or value <= zero:
+            uncertainty = min(problem.rms(shift.u) / margin, THRESHOLDS.singular * scale.u)
+            return _beside_singular_point(context, state.with_scale(problem, scale), uncertainty)
+    if (tangent := corrector.tangent(point, rising, scale, tight=True)) is None:
+        return None
+    state = compute_state(corrector, point, tangent, scale, length, flat_count=state.flat_count)
+    if state.uncertainty > length / margin:  # the point is no solution
+        return None
+    return Start(state.at(problem.without_noise(point, uncertainty_of(state).u)), nullity)
+
+
+def _count_flat_modes(corrector: Corrector, point: Point, scale: Scale) -> int:
+    """The number of eigenvalues that are zero both at a start and a step from it."""
+    length = stepping.THRESHOLDS.first_length
+    inwards = Point(0 * point.u, scale.parameter * corrector.problem.inwards(point.parameter))
+    if not compute_state(corrector, point, inwards, scale, length).flat_count:
+        return 0
+    beside = corrector.correct(point + inwards * length, None, 1.0, scale, tight=True)
+    return compute_state(corrector, beside, inwards, scale, length).flat_count if beside else 0
+
+
+def _beside_singular_point(context: TraceContext, state: State, uncertainty: float) -> Start | None:
+    """A start next to a singular point, on the branch through it along which λ changes most."""
+    problem, sizes, value = context.problem, abs(state.eigenvalues), state.point.parameter
+    kernel = span_of(sizes <= 2 * sizes.min() + THRESHOLDS.margin * problem.eigenvalue_rounding)
+    state = state.at(problem.without_noise(state.point, uncertainty))
+    outside: list[Departure] = []
+    switching = BranchSwitching(context, state, kernel, uncertainty, vertical_tangent=True)
+    for halves in switching.branches_in_all_directions():
+        for first, leaving, nullity, _ in halves:
+            if not first.heading:
+                return Start(first.at(Point(first.point.u, value)), nullity)
+            if problem.low < first.point.parameter < problem.high:
+                return Start(first, nullity)
+            if not context.plan.leaves_the_range(value, first.heading):
+                # The range is so narrow that the first point lies beyond it: go halfway to its end.
+                segment = Segment(context.corrector(first.point, nullity=nullity), leaving, first)
+                end = problem.high if first.heading > 0 else problem.low
+                return Start(segment.at_parameter((value + end) / 2)[1], nullity)
+        outside = outside or (halves if len(halves) == 2 else [])
+    if not outside:
+        return None
+    # Both halves leave the range at once, so there should be a fold between them.
+    one, other = outside
+    corrector = context.corrector(one.first.point, nullity=one.nullity)
+    splits = detect_events(corrector, one.first.reversed(), other.first)
+    return next((Start(each.arriving, one.nullity, each) for each in splits if each.event), None)

@@ -14,8 +14,7 @@ from nwplmm_fenicsx.branches.event_detection import eigenvalue_defect
 from nwplmm_fenicsx.branches.parametrized_problem import ParametrizedProblem, Point, spread_of
 from nwplmm_fenicsx.branches.scales import TINY, scale_after_step
 from nwplmm_fenicsx.branches.segments import Segment
-from nwplmm_fenicsx.branches.stability import compute_state
-from nwplmm_fenicsx.branches.state import State
+from nwplmm_fenicsx.branches.state import State, compute_state
 
 
 @dataclass(frozen=True)
@@ -31,7 +30,7 @@ class StepControlThresholds:
     eigenvalue_change: float = 0.5
     """The most that a step changes an eigenvalue; for one above 1, relatively."""
     least_spread: float = 0.05
-    """Crowded eigenvalues may change only by a fraction of their spread, or of this if larger."""
+    """Eigenvalues that crowd near 0 change relative to their `spread_of`, or to this if larger."""
     growth: float = 2.4
     """The largest ratio of a step to the one before. The least is 1/2."""
     target_angle: float = 0.17
@@ -39,7 +38,7 @@ class StepControlThresholds:
     target_defect: float = 0.06
     """The steps grow no further from this `eigenvalue_defect` on."""
     many_iterations: int = 6
-    """The steps also grow no further if the corrector takes this many iterations."""
+    """The steps grow no further if the corrector takes this many iterations."""
     extrapolation: float = 3.0
     """The predictor is the cubic up to this many lengths of the last step, then the tangent."""
     widest_angle: float = 0.4
@@ -57,13 +56,13 @@ class StepControlThresholds:
     max_rejections: int = 25
     """The branch has stalled after more rejected steps in a row."""
     shortest: float = 1e-15
-    """It has also stalled at this step, relative to its largest scale so far: that is rounding."""
+    """A branch has stalled at this step, relative to its largest scale so far: that is rounding."""
     max_points: int = 5000
     """The most points of one branch."""
     many_krylov_steps: int = 25
     """The inner product serves badly if a linear solve takes more iterations than this."""
     many_small_eigenvalues: int = 5
-    """It also serves badly if the Hessian has more small eigenvalues than this."""
+    """The inner product serves badly if the Hessian has more small eigenvalues than this."""
     symmetric: float = 1e-4
     """A symmetry of the branch moves a point by less than this fraction of the last step."""
     stationary: float = 1e-6
@@ -94,19 +93,16 @@ def step(corrector: Corrector, before: State | None, state: State, length: float
     return new if beyond and beyond.may_be_an_event else beyond
 
 
-def adapt_step(
-    corrector: Corrector, before: State, state: State, length: float
-) -> tuple[State, float]:
+def adapt_step(segment: Segment, length: float) -> tuple[State, float]:
     """The state that a step has reached, with its new scale, and the next length. Collective."""
-    problem, segment = corrector.problem, Segment(corrector, before, state)
-    angle = problem.angle(before.tangent, state.tangent, state.scale)
+    problem, corrector, state = segment.problem, segment.corrector, segment.b
+    angle = problem.angle(segment.a.tangent, state.tangent, state.scale)
     factor = min(
         max(THRESHOLDS.target_angle / max(angle, TINY), 1 / 2),
         max((THRESHOLDS.target_defect / max(eigenvalue_defect(segment), TINY)) ** (1 / 3), 1),
         1 if corrector.iterations >= THRESHOLDS.many_iterations else THRESHOLDS.growth,
     )
-    chord, bend = state.point - before.point, (state.tangent - before.tangent) * segment.length
-    scale = scale_after_step(problem, state.scale, state.point, chord, bend, segment.uncertainty)
+    scale = scale_after_step(segment)
     length *= factor * problem.length(state.tangent, scale)
     return state.with_scale(problem, scale), length
 
@@ -121,9 +117,8 @@ def longest_step(problem: ParametrizedProblem, state: State) -> float:
         widest = abs(value) * (ratio - 1 if value * state.heading > 0 else 1 - 1 / ratio)
     values = np.concatenate([state.eigenvalues, state.probe_curvatures])
     rates = abs(np.concatenate([state.slopes, state.probe_slopes])) / np.maximum(abs(values), 1)
-    crowding = abs(state.probe_slopes[0]) / max(
-        spread_of(state.probe_curvatures), THRESHOLDS.least_spread
-    )
+    spread = max(spread_of(state.probe_curvatures), THRESHOLDS.least_spread)
+    crowding = abs(state.probe_slopes[0]) / spread
     return 1 / max(
         problem.rms(state.tangent.u) / state.scale.u / THRESHOLDS.largest_move,
         pace / min(state.scale.parameter * THRESHOLDS.largest_move, widest),
@@ -170,12 +165,9 @@ def _predict_and_correct(
         # The new point lies far nearer to a branch point than the tolerances allowed for.
         near = new.conditioning
         point = corrector.correct(point, tangent, reach, scale, near, tight=True)
-        better = point and corrector.tangent(point, tangent, scale, near, tight=True)
-        return (
-            compute_state(corrector, point, better, scale, length, state)
-            if point and better
-            else None
-        )
+        if not (point and (tangent := corrector.tangent(point, tangent, scale, near, tight=True))):
+            return None
+        return compute_state(corrector, point, tangent, scale, length, state)
     return new
 
 

@@ -6,7 +6,6 @@ fix, where the equivariant branching lemma promises a branch.
 """
 
 import itertools
-import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -16,15 +15,14 @@ from typing import NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
-from nwplmm_fenicsx.branches import recorded_points
 from nwplmm_fenicsx.branches.parametrized_problem import ParametrizedProblem, Point, Scale
+from nwplmm_fenicsx.branches.recorded_points import THRESHOLDS as RECORDING
 from nwplmm_fenicsx.branches.scales import natural_scale
-from nwplmm_fenicsx.branches.stability import compute_state
-from nwplmm_fenicsx.branches.state import State
+from nwplmm_fenicsx.branches.state import State, compute_state
 from nwplmm_fenicsx.branches.trace_context import TraceContext
 from nwplmm_fenicsx.errors import SolverError
 from nwplmm_fenicsx.minimax.protocol import Array
-from nwplmm_fenicsx.minimax.subspace import combination, dots
+from nwplmm_fenicsx.minimax.subspace import combination, dot_table, dots, norm
 from nwplmm_fenicsx.symmetry.fingerprints import Fingerprint
 from nwplmm_fenicsx.symmetry.motions import neutral_modes
 
@@ -34,36 +32,32 @@ class SwitchingThresholds:
     """The thresholds of branch switching. Steps are fractions of the scale."""
 
     steps: tuple[float, ...] = tuple(0.04 * 4.0**power for power in (0, -1, -2, -3, 2))
-    """The steps that are tried in turn. The first is the usual one."""
+    """The steps tried in turn: the usual one, shorter ones, and a long one to outgrow rounding."""
     reach: float = 3.0
     """The corrector may move this many times the step, since the branch may be oblique."""
     widest_angles: tuple[float, float] = (0.2, 0.35)
-    """The widest angle of a step's chord to the tangent at its end; and that of a longer step."""
-    clear: float = 100.0
-    """A step is lengthened until all eigenvalues are this many times their noise from zero."""
-    trusted: float = 3.0
-    """From this many times their noise on, the signs of eigenvalues are believed."""
+    """The widest angle between chord and new tangent: up to the usual step, and beyond it."""
+    wanted_margin: float = 100.0
+    """A step is lengthened until all eigenvalues are this many times their errors from zero."""
+    least_margin: float = 3.0
+    """The sign of an eigenvalue is believed if it is this many times its error from zero."""
     lengthening: float = 4.0
     """The factor by which a step is lengthened."""
-    max_lengthenings: int = 6
-    """The most times that a step is lengthened."""
-    max_shortenings: int = 4
-    """The most times that a step is shortened to end before a fold."""
-    gaps: float = 5.0
-    """Over the scale, the kernel's eigenvalues change by at most so many gaps to the next one."""
-    trials: int = 12
-    """Not every branch has a symmetry, so this many directions are tried for each dimension."""
+    gap_factor: float = 5.0
+    """Over the scale, a kernel's eigenvalue changes by at most this times the least other one."""
+    directions: int = 12
+    """So many directions search one plane, for the branches that no symmetry points to."""
     same_angle: float = 0.01
     """A trial within this angle of a half-branch that was found before is given up."""
     fixed_line: float = 0.05
-    """MeshSymmetries fix a line of the kernel if they move its unit vector by less than this."""
+    """Symmetries fix a line of the kernel if they move its unit vector by less than this."""
     same_line: float = 0.999
-    """Two such lines are one if the cosine of their angle is above this."""
+    """Two fixed lines are one if the cosine of their angle is above this."""
     leading_entry: float = 0.1
     """A line is oriented by its first entry above this, whose sign rounding cannot change."""
     difference_step: float = 1e-4
     """The step of the difference quotient for ∂E′/∂λ."""
-    drift_accuracy: float = 1e-6
+    slope_accuracy: float = 1e-6
     """The relative accuracy of the linear solve for du/dλ."""
 
 
@@ -78,8 +72,9 @@ class Departure(NamedTuple):
     leaving: State
     """The singular point, with the tangent and the Morse index of the half-branch."""
     nullity: int
-    magnified: Fingerprint
-    """A point far along that tangent, which shows the symmetries more plainly than `first`."""
+    """The number of neutral modes on the half-branch."""
+    fingerprint: Fingerprint
+    """The fingerprint of a point far along the tangent, which shows the symmetries plainly."""
 
 
 class _KnownClass(Exception):
@@ -87,7 +82,11 @@ class _KnownClass(Exception):
 
 
 class BranchSwitching:
-    """Finds the half-branches that leave one singular point. All methods are collective."""
+    """Finds the half-branches that leave a singular point, the origin. All methods are collective.
+
+    The eigenvalues of the `state` at these `positions` are zero, and its u has the `uncertainty`.
+    Its tangent is that of a known branch, and gives du/dλ unless it is a `vertical_tangent`.
+    """
 
     def __init__(
         self,
@@ -96,48 +95,43 @@ class BranchSwitching:
         positions: range,
         uncertainty: float,
         *,
-        from_the_side: bool,
+        vertical_tangent: bool,
     ) -> None:
-        """Prepare the switching at a state whose eigenvalues at these `positions` are zero.
-
-        `uncertainty` is that of the state's u. Unless the point was met `from_the_side`, the
-        state's tangent is that of a known branch along which λ changes.
-        """
         self._context, self._problem, self._origin = context, context.problem, state.point
         self._state, self._positions, self._uncertainty = state, positions, uncertainty
         problem, modes = self._problem, [state.modes[k] for k in positions]
         self.kernel = _orthonormal_basis(problem, modes)
-        tangent, mode = state.tangent, self.kernel[0]
-        drift = _drift(problem, state, modes) if from_the_side else tangent.u / tangent.parameter
+        du, dlambda, mode = state.tangent.u, state.tangent.parameter, self.kernel[0]
+        slope = _du_dlambda(problem, state, modes) if vertical_tangent else du / dlambda
         gap = np.abs(np.delete(state.eigenvalues, positions)).min(initial=1.0)
-        mode = mode / math.sqrt(mode.dot(problem.at(state.point.parameter).dual(mode)))
-        scale, _ = natural_scale(problem, state.point, mode, drift, THRESHOLDS.gaps * gap)
-        self._amplitude, self._from_the_side = scale.u, from_the_side
-        self._onwards = Point(drift * scale.parameter, scale.parameter)
-        """The direction in which λ changes and the kernel plays no part."""
-        self._scale = scale._replace(u=max(scale.u, problem.rms(self._onwards.u)))
-        self._magnified_error = 2 * uncertainty + recorded_points.THRESHOLDS.mode_error * scale.u
+        mode = mode / norm(problem.at(state.point.parameter), mode)
+        scale, _ = natural_scale(problem, state.point, mode, slope, THRESHOLDS.gap_factor * gap)
+        self._kernel_scale, self._vertical_tangent = scale.u, vertical_tangent
+        self._with_lambda = Point(slope * scale.parameter, scale.parameter)
+        """The direction (du/dλ, 1), over the scale of λ."""
+        self._scale = scale._replace(u=max(scale.u, problem.rms(self._with_lambda.u)))
+        """The scale of the steps. Its u is the larger of the moves in the kernel and with λ."""
+        self._magnified_error = 2 * uncertainty + RECORDING.mode_error * scale.u
         self._seen, self._steps_that_served = list[Fingerprint](), set[float]()
 
     def crossing_branches(self) -> Iterator[list[Departure]]:
         """Each branch that crosses the known one, by one half or by both."""
         count, steps = len(self.kernel), THRESHOLDS.steps
-        if self._from_the_side:
-            yield self._both_halves(self._onwards, self._normal(self._onwards, self._state.tangent))
+        if self._vertical_tangent:
+            normal = self._normal(self._with_lambda, self._state.tangent)
+            yield self._both_halves(self._with_lambda, normal, steps)
             if count == 1:
                 return
         lines = self._fixed_lines() or [*np.eye(count)]
-        random = (
-            THRESHOLDS.trials * (count - 1) * (count > 1 + self._context.equivalence.continuous)
-        )
-        for number, line in enumerate(
-            [*lines, *np.random.default_rng(0).normal(size=(random, count))]
-        ):
+        # A continuous symmetry turns every line of a two-dimensional kernel into every other.
+        planes = count - 1 if count > 1 + self._context.equivalence.continuous else 0
+        random_lines = np.random.default_rng(0).normal(size=(THRESHOLDS.directions * planes, count))
+        for number, line in enumerate([*lines, *random_lines]):
             if number == len(lines):
-                # Most random directions fail for their direction, which no other step would mend.
+                # Most random lines have no branch near them, and trying every step would be waste.
                 steps = tuple(each for each in steps if each in self._steps_that_served) or steps
             along = self._in_the_kernel(line)
-            normal = self._normal(along, self._onwards)
+            normal = self._normal(along, self._with_lambda)
             if found := self._both_halves(along, normal, steps, only_new=True):
                 yield found
                 # A linear problem has a vertical branch in every direction of its kernel.
@@ -145,32 +139,27 @@ class BranchSwitching:
                     return
 
     def branches_in_all_directions(self) -> Iterator[list[Departure]]:
-        """The branches in many directions of the kernel and λ. This assumes no expansion."""
-        count, trials = len(self.kernel), THRESHOLDS.trials
-        angles = np.pi * np.arange(trials) / trials
+        """The branches in many directions of the kernel and λ, however degenerate the origin is."""
+        count, per_plane = len(self.kernel), THRESHOLDS.directions
+        angles = np.pi * np.arange(per_plane) / per_plane
         ways = np.column_stack([np.sin(angles), np.cos(angles)])
         if count > 1:
-            ways = np.random.default_rng(1).normal(size=(2 * trials * count, count + 1))
+            ways = np.random.default_rng(1).normal(size=(2 * per_plane * count, count + 1))
             ways[0] = np.eye(count + 1)[-1]
         for *coefficients, last in ways / np.linalg.norm(ways, axis=1, keepdims=True):
-            direction = Point(combination(coefficients, self.kernel) * self._amplitude, 0.0)
-            direction += self._onwards * last
-            yield self._both_halves(direction, direction)
+            direction = Point(combination(coefficients, self.kernel) * self._kernel_scale, 0.0)
+            direction += self._with_lambda * last
+            yield self._both_halves(direction, direction, THRESHOLDS.steps)
 
     def _both_halves(
-        self,
-        direction: Point,
-        normal: Point,
-        steps: Sequence[float] = THRESHOLDS.steps,
-        *,
-        only_new: bool = False,
+        self, direction: Point, normal: Point, steps: Sequence[float], *, only_new: bool = False
     ) -> list[Departure]:
         """The half-branches along a direction and against it; with `only_new`, of new classes."""
         found: list[Departure] = []
         with suppress(_KnownClass):
             if first := self._half(direction, normal, steps, only_new):
                 found.append(first)
-                # The tangent of the first half keeps the second from a third branch.
+                # The second half starts against the first one's tangent, to stay on its branch.
                 tangent, dot = first.leaving.tangent, partial(self._problem.dot, scale=self._scale)
                 direction = tangent * (dot(direction, normal) / dot(tangent, normal))
             found += filter(None, [self._half(direction * -1, normal, steps, only_new)])
@@ -189,19 +178,19 @@ class BranchSwitching:
             return None
         self._steps_that_served.add(step)
         longer = step
-        for _ in range(THRESHOLDS.max_lengthenings):
-            if _is_clear(near := found.first, THRESHOLDS.clear):
+        for _ in range(6):
+            if _has_margin(near := found.first, THRESHOLDS.wanted_margin):
                 break
             if (farther := attempt(longer := longer * THRESHOLDS.lengthening)) is None:
                 break
             if (far := farther.first).singular:
                 continue
             differs = (near.index, near.heading) != (far.index, far.heading)
-            if differs and _is_clear(near, THRESHOLDS.trusted):
+            if differs and _has_margin(near, THRESHOLDS.least_margin):
                 break  # the longer step has passed another event
             found, step = farther, longer
         found = self._before_any_fold(found, direction, normal, step)
-        self._seen.append(found.magnified)
+        self._seen.append(found.fingerprint)
         return found
 
     def _before_any_fold(
@@ -212,7 +201,7 @@ class BranchSwitching:
         A steep crossing has such a fold beside it, and looks like a pitchfork from beyond that.
         """
         trial: Departure | None = found
-        for _ in range(THRESHOLDS.max_shortenings):
+        for _ in range(4):
             if trial is None or trial.first.singular:
                 break
             if trial.first.heading != found.first.heading:
@@ -221,7 +210,7 @@ class BranchSwitching:
             if leaving * there >= 0:
                 break
             fraction = float(leaving / (leaving - there)) / 2  # halfway to the parabola's vertex
-            if not _is_clear(trial.first, THRESHOLDS.trusted / fraction**2):
+            if not _has_margin(trial.first, THRESHOLDS.least_margin / fraction**2):
                 break  # rounding would hide the fold
             trial = self._attempt(direction, normal, step := step * fraction)
         return found
@@ -232,9 +221,9 @@ class BranchSwitching:
         """One predictor-corrector step from the singular point; None if it is rejected."""
         problem, origin, usual = self._problem, self._origin, THRESHOLDS.steps[0]
         scale = Scale(*(each * max(step / usual, 1) for each in self._scale))
-        like = Point(origin.u + direction.u, origin.parameter)
-        corrector = self._context.corrector(like, self._magnified_error)
-        corrector.flat_modes = self._state.flat_modes
+        typical = Point(origin.u + direction.u, origin.parameter)
+        corrector = self._context.corrector(typical, self._magnified_error)
+        corrector.flat_modes = flat_modes = self._state.flat_modes
         reach = THRESHOLDS.reach * min(step, usual) * max(problem.length(direction, self._scale), 1)
         point = corrector.correct(origin + direction * step, normal, reach, scale, tight=True)
         if point is None:
@@ -248,15 +237,15 @@ class BranchSwitching:
         magnified = self._magnified(chord * (1 / step))
         corrector.nullity = len(neutral_modes(problem.at(origin.parameter), magnified.u))
         length = problem.length(chord, scale)
-        first = compute_state(corrector, point, tangent, scale, length, flat=self._state.flat)
+        first = compute_state(corrector, point, tangent, scale, length, flat_count=len(flat_modes))
         if not self._positions.start <= first.index <= self._positions.stop:
             return None  # the step has passed another event
         leaving = state_at_origin(problem, origin, first)
         return Departure(first, leaving, corrector.nullity, self._fingerprint(magnified))
 
     def _in_the_kernel(self, coefficients: Array) -> Point:
-        """The direction in the kernel that has these coefficients, as long as the scale of u."""
-        factor = self._amplitude / np.linalg.norm(coefficients)
+        """The direction in the kernel with these coefficients, as long as the kernel's scale."""
+        factor = self._kernel_scale / np.linalg.norm(coefficients)
         return Point(combination(coefficients * factor, self.kernel), 0.0)
 
     def _normal(self, direction: Point, known: Point) -> Point:
@@ -267,20 +256,20 @@ class BranchSwitching:
 
     def _magnified(self, direction: Point) -> Point:
         """The singular point, moved along a direction's part in the kernel until classes differ."""
-        problem, origin, limits = self._problem, self._origin, recorded_points.THRESHOLDS
-        inside = direction - self._onwards * (direction.parameter / self._onwards.parameter)
+        problem, origin = self._problem, self._origin
+        inside = direction - self._with_lambda * (direction.parameter / self._with_lambda.parameter)
         coefficients = dots(problem.weights * inside.u, self.kernel)
-        if np.linalg.norm(coefficients) < limits.mode_error * self._amplitude:
+        if np.linalg.norm(coefficients) < RECORDING.mode_error * self._kernel_scale:
             return Point(origin.u + direction.u, origin.parameter)
-        size = max(self._amplitude, limits.amplitude_of_variation * problem.variation(origin))
-        return origin + self._in_the_kernel(coefficients) * (size / self._amplitude)
+        size = max(self._kernel_scale, RECORDING.variation_fraction * problem.variation(origin))
+        return origin + self._in_the_kernel(coefficients) * (size / self._kernel_scale)
 
     def _fingerprint(self, magnified: Point) -> Fingerprint:
         return self._context.equivalence.fingerprint(magnified, self._magnified_error)
 
     def _raise_if_known(self, direction: Point) -> None:
         own = self._fingerprint(self._magnified(direction))
-        slack = THRESHOLDS.same_angle * self._amplitude
+        slack = THRESHOLDS.same_angle * self._kernel_scale
         if any(self._context.equivalence.are_copies(own, each, slack) for each in self._seen):
             raise _KnownClass
 
@@ -307,30 +296,32 @@ def state_at_origin(problem: ParametrizedProblem, origin: Point, first: State) -
     return first.at(origin, tangent * (1 / problem.length(tangent, scale)))
 
 
-def _is_clear(state: State, factor: float) -> bool:
-    """Whether all eigenvalues of a state are this many times their noise from zero."""
+def _has_margin(state: State, factor: float) -> bool:
+    """Whether all eigenvalues of a state are this many times their errors from zero."""
     return bool((abs(state.eigenvalues) > factor * state.eigenvalue_errors).all())
 
 
-def _drift(problem: ParametrizedProblem, state: State, modes: list[PETSc.Vec]) -> PETSc.Vec:
+def _du_dlambda(problem: ParametrizedProblem, state: State, modes: list[PETSc.Vec]) -> PETSc.Vec:
     """du/dλ across the kernel, from the Hessian with the kernel's eigenvalues put at 1."""
     point, modes = state.point, [*modes, *state.flat_modes]
-    slope = problem.parameter_derivative(
-        point, THRESHOLDS.difference_step * state.scale.parameter, precise=True
-    )
+    step = THRESHOLDS.difference_step * state.scale.parameter
+    right = -problem.parameter_derivative(point, step, precise=True)
     functional = problem.at(point.parameter)
     duals, hessian = [functional.dual(x) for x in modes], functional.hessian(point.u)
     updates = [(dual, dual) for dual in duals]
-    drift = functional.solver.solve_updated(hessian, updates, -slope, THRESHOLDS.drift_accuracy)
-    if drift is None:
+    slope = functional.solver.solve_updated(hessian, updates, right, THRESHOLDS.slope_accuracy)
+    if slope is None:
         raise SolverError("the Hessian is singular across its kernel")
-    return drift - combination(dots(drift, duals), modes)
+    return slope - combination(dots(slope, duals), modes)
 
 
 def _orthonormal_basis(problem: ParametrizedProblem, modes: list[PETSc.Vec]) -> list[PETSc.Vec]:
-    """A basis of the modes' span, orthonormal in L², whatever the eigensolver and the ranks."""
-    waves = itertools.islice(problem.generic_functional.dofs.waves(), len(modes))
-    gram = np.array([dots(problem.weights * x, modes) for x in modes])
+    """An L²-orthonormal basis of the modes' span, which does not depend on the choice of modes.
+
+    The basis is aligned with some fixed smooth loads, so it is the same on any number of MPI ranks.
+    """
+    loads = itertools.islice(problem.generic_functional.dofs.waves(), len(modes))
+    gram = dot_table((problem.weights * x for x in modes), modes)
     frame = np.linalg.inv(np.linalg.cholesky(gram))
-    rotation, upper = np.linalg.qr(frame @ np.array([dots(wave, modes) for wave in waves]).T)
+    rotation, upper = np.linalg.qr(frame @ dot_table(loads, modes).T)
     return [combination(row, modes) for row in (rotation * np.sign(upper.diagonal())).T @ frame]

@@ -13,20 +13,24 @@ from nwplmm_fenicsx.branches.plan import Plan
 from nwplmm_fenicsx.branches.recorded_points import RecordedPoints
 
 
-@dataclass(frozen=True)
+@dataclass
 class TraceContext:
     """The problem, the plan and the progress of a trace, with the services that its parts need."""
 
     problem: ParametrizedProblem
-    equivalence: SymmetryEquivalence
     progress: ContinuationState
-    recorded: RecordedPoints
     plan: Plan
     start_values: Sequence[float]
-    """The values of λ at which starts are sought."""
+    """The value of λ for the user's searches, and then the values that are explored."""
     estimate_error: Callable[[LocatedEvent], EventEstimate]
+    notify: Callable[[str], None]
+    """This function shows a message to the user."""
     check_interrupt: Callable[[], None]
-    """Is called now and then, and may raise to end the work."""
+    """This function is called now and then, and may raise to end the work."""
+
+    def __post_init__(self) -> None:
+        self.equivalence = SymmetryEquivalence(self.problem)
+        self.recorded = RecordedPoints(self.progress, self.equivalence)
 
     @property
     def target_values(self) -> list[float]:
@@ -34,7 +38,7 @@ class TraceContext:
         moved = self.progress.moved_start_values
         return sorted({*self.plan.range, *self.plan.at, *self.start_values, *moved})
 
-    def corrector(self, like: Point, within: float = 0.0, nullity: int = 0) -> Corrector:
-        """A corrector for the symmetries that `like` has `within` a distance. Collective."""
-        shared = CorrectorContext(self.check_interrupt, self.equivalence.exact)
-        return Corrector(self.problem, shared, like, within, nullity)
+    def corrector(self, typical: Point, tolerance: float = 0.0, nullity: int = 0) -> Corrector:
+        """A corrector with the symmetries that keep a point within the tolerance. Collective."""
+        shared = CorrectorContext(self.check_interrupt, self.equivalence.mesh_is_symmetric)
+        return Corrector(self.problem, shared, typical, tolerance, nullity)

@@ -12,7 +12,7 @@ import nwplmm_fenicsx as lmm
 from nwplmm_fenicsx.api.problems import model_of
 from nwplmm_fenicsx.branches.corrector import Corrector, CorrectorContext
 from nwplmm_fenicsx.branches.parametrized_problem import ParametrizedProblem, Point, Scale
-from nwplmm_fenicsx.branches.stability import compute_state, transversality
+from nwplmm_fenicsx.branches.state import compute_state, transversality
 from nwplmm_fenicsx.levels.hierarchy import Level
 from nwplmm_fenicsx.problem.settings import SolverSettings
 
@@ -61,7 +61,7 @@ def test_the_tangent_and_the_state_on_both_sides_of_the_fold(problem, u, index, 
     assert point.u.array == pytest.approx(u, abs=1e-9)
     tangent = corrector.tangent(point, constant(problem, 1, 0), SCALE, tight=True)
     assert tangent.parameter / tangent.u.array == pytest.approx((1 - u) / math.e**u, rel=1e-5)
-    state = compute_state(corrector, point, tangent, SCALE, 0.01, guess=())
+    state = compute_state(corrector, point, tangent, SCALE, 0.01, pairs=())
     assert (state.index, state.heading, state.singular) == (index, heading, False)
     assert state.eigenvalues[0] == pytest.approx((1 - u) / SHIFT, abs=1e-6)
     assert state.slopes[0] == pytest.approx(-tangent.u.array[0] / SHIFT, rel=1e-3)
@@ -80,8 +80,8 @@ def test_a_flat_mode_is_left_out_of_the_spectrum():
     """Along u = 0, the eigenvalue of the constants is 0 for all p."""
     problem = parametrized("u + p * u^3", boundary="neumann")
     corrector, zero = corrector_of(problem), constant(problem, 0, 0.2)
-    state = compute_state(corrector, zero, constant(problem, 0, 1), SCALE, 0.01, guess=())
-    assert (state.flat, state.index, state.singular) == (1, 0, False)
+    state = compute_state(corrector, zero, constant(problem, 0, 1), SCALE, 0.01, pairs=())
+    assert (state.flat_count, state.index, state.singular) == (1, 0, False)
     assert state.eigenvalues[0] == pytest.approx((SHIFT - 1) / (2 * SHIFT - 1), rel=1e-3)
 
 
@@ -98,16 +98,16 @@ def odd(problem):
 
 
 def test_a_map_that_keeps_the_solution_but_not_its_hessian_is_no_symmetry(problem):
-    assert corrector_of(problem, constant(problem, 0.5, 0.3)).excludes(odd(problem))
+    assert corrector_of(problem, constant(problem, 0.5, 0.3)).breaks_symmetry(odd(problem))
     tilted = parametrized("p * exp(u) + 1e3 * x * (u - 0.5) * u^2", boundary="neumann")
-    assert not corrector_of(tilted, constant(tilted, 0.5, 0.3)).excludes(odd(tilted))
+    assert not corrector_of(tilted, constant(tilted, 0.5, 0.3)).breaks_symmetry(odd(tilted))
 
 
 def test_a_symmetry_that_holds_only_at_the_generic_value_is_given_up(problem):
     tilted = parametrized(f"p * exp(u) + x * (p - {problem.generic})", boundary="neumann")
     guess = constant(tilted, 0.5, 0.5 / math.e**0.5)
     corrector = corrector_of(tilted, guess)
-    assert corrector.excludes(odd(tilted))
+    assert corrector.breaks_symmetry(odd(tilted))
     point = corrector.correct(guess, None, 1.0, SCALE, tight=True)
     assert tilted.derivative(point).norm() < 1e-9
-    assert not corrector.excludes(odd(tilted))
+    assert not corrector.breaks_symmetry(odd(tilted))

@@ -8,10 +8,11 @@ import numpy as np
 import pytest
 
 import nwplmm_fenicsx as lmm
-from nwplmm_fenicsx.branches import follower, regular_start, starting_points, stepping, tracer
+from nwplmm_fenicsx.branches import follower, starting_points, stepping, tracer
 from nwplmm_fenicsx.branches.corrector import Corrector
 from nwplmm_fenicsx.branches.parametrized_problem import ParametrizedProblem
 from nwplmm_fenicsx.branches.recorded_points import RecordedPoints
+from nwplmm_fenicsx.branches.recording import Recorder
 
 from diagrams import ends_of, override, traced
 
@@ -92,9 +93,9 @@ def test_a_fold_that_two_searches_find_is_recorded_once():
 @pytest.mark.parametrize(("start", "u"), [(1, 3), (0, 2)])
 def test_a_start_through_which_no_branch_is_found(failing, start, u, monkeypatch):
     # With its shift the start is no solution, unless the corrector mends it.
-    found = starting_points.from_searches
+    found = tracer.from_searches
     monkeypatch.setattr(
-        starting_points,
+        tracer,
         "from_searches",
         lambda *given: [replace(each, u=each.u + start) for each in found(*given)],
     )
@@ -167,9 +168,9 @@ def test_a_linear_problem_takes_the_scale_of_its_solutions():
 @pytest.mark.parametrize(
     ("owner", "name", "kind"),
     [
-        (regular_start, "neutral_modes", "start"),
+        (starting_points, "neutral_modes", "start"),
         (tracer, "BranchSwitching", "branch-point"),
-        (follower, "passed_points", "end"),
+        (Recorder, "passed_points", "end"),
     ],
 )
 def test_a_solver_error_becomes_a_failed_check(owner, name, kind, monkeypatch):
@@ -186,11 +187,9 @@ def test_a_stalled_branch_that_cannot_be_restarted_is_cut_short(monkeypatch):
 
 def test_a_branch_point_whose_first_step_cannot_be_recorded(monkeypatch):
     monkeypatch.setattr(follower, "state_at_origin", lambda *given: given[2])
-    passed = follower.passed_points
+    passed = Recorder.passed_points
     monkeypatch.setattr(
-        follower,
-        "passed_points",
-        lambda *given: fail() if given[2] is given[3][-1].arriving else passed(*given),
+        Recorder, "passed_points", lambda *given: fail() if given[2] is given[4] else passed(*given)
     )
     assert ends_of(pitchfork())[1] == ("branch-point", "stalled")
 

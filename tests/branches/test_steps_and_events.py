@@ -15,7 +15,7 @@ from nwplmm_fenicsx.branches.event_detection import detect_events
 from nwplmm_fenicsx.branches.parametrized_problem import ParametrizedProblem, Point, Scale
 from nwplmm_fenicsx.branches.scales import leading_term
 from nwplmm_fenicsx.branches.segments import Segment, StepRejected
-from nwplmm_fenicsx.branches.stability import compute_state
+from nwplmm_fenicsx.branches.state import compute_state
 from nwplmm_fenicsx.levels.hierarchy import Level
 from nwplmm_fenicsx.problem.settings import SolverSettings
 
@@ -42,7 +42,7 @@ def constant(problem, u, parameter):
 def state_at(corrector, w):
     """The exact state at u = 2 + w, heading for larger u."""
     point, tangent = constant(corrector.problem, 2 + w, w**2), constant(corrector.problem, 1, 2 * w)
-    return compute_state(corrector, point, tangent, SCALE, 0.1, guess=())
+    return compute_state(corrector, point, tangent, SCALE, 0.1, pairs=())
 
 
 def segment_of(corrector, first, last):
@@ -94,7 +94,7 @@ def test_the_zero_of_a_test_function(corrector, monkeypatch):
     segment = segment_of(corrector, 0.5, 0.6)
     _, point = segment.zero_of(lambda each: offset(each) - 0.57)
     assert point.parameter == pytest.approx(0.57**2, 1e-9)
-    override(monkeypatch, segments, max_iterations=1)
+    monkeypatch.setattr(segments.Bracket, "narrowed", lambda self, *_: self)  # it never closes
     with pytest.raises(StepRejected):
         segment.zero_of(lambda each: np.sign(offset(each) - 0.57))
 

@@ -30,42 +30,44 @@ def classes_at_the_double_eigenvalue(**options):
 
 @pytest.mark.parametrize("symmetry", [True, False])
 def test_a_double_eigenvalue_of_the_square_has_two_classes(symmetry, monkeypatch):
-    override(monkeypatch, switching, trials=3)
+    override(monkeypatch, switching, directions=3)
     assert classes_at_the_double_eigenvalue(symmetry=symmetry) == [(0, 2), (1, 4), (2, 4)]
 
 
 def test_trying_all_directions_finds_both_classes_too(monkeypatch):
-    override(monkeypatch, switching, trials=2)
+    override(monkeypatch, switching, directions=2)
     monkeypatch.setattr(BranchSwitching, "crossing_branches", lambda _: [])
     assert classes_at_the_double_eigenvalue() == [(0, 2), (1, 4), (2, 4)]
 
 
 def test_a_first_step_whose_eigenvalues_are_not_clear_of_zero_is_lengthened(monkeypatch):
     usual = pitchfork().branches[1].points[1]
-    override(monkeypatch, switching, clear=np.inf, max_lengthenings=1)
+    margins = itertools.cycle([False, True])
+    monkeypatch.setattr(switching, "_has_margin", lambda *_: next(margins))
     longer = pitchfork().branches[1].points[1]
     assert longer.max_abs == pytest.approx(4 * usual.max_abs, rel=1e-2)
 
 
 def test_a_first_step_that_bends_too_much_is_rejected(monkeypatch):
-    override(monkeypatch, switching, widest_angles=(-1, -1), trials=1)
+    override(monkeypatch, switching, widest_angles=(-1, -1), directions=1)
     assert [each.kind for each in pitchfork().failed_checks] == ["branch-point"]
 
 
-@pytest.mark.parametrize(("steps", "clear"), [((0.04,), np.inf), ((1.0, 0.04), 0.0)])
-def test_a_first_step_does_not_pass_the_next_event(steps, clear, monkeypatch):
+@pytest.mark.parametrize(("steps", "margin"), [((0.04,), np.inf), ((1.0, 0.04), 0.0)])
+def test_a_first_step_does_not_pass_the_next_event(steps, margin, monkeypatch):
     # Every first step but the usual one seems to end beyond another event.
     compute, usual = switching.compute_state, pitchfork().branches[1].points[1]
 
     def state(corrector, point, *given, **options):
         found = compute(corrector, point, *given, **options)
         is_long = (
-            options.keys() == {"flat"} and point.u.norm(PETSc.NormType.INFINITY) > 2 * usual.max_abs
+            options.keys() == {"flat_count"}
+            and point.u.norm(PETSc.NormType.INFINITY) > 2 * usual.max_abs
         )
-        return replace(found, index=1 if clear else 2) if is_long else found
+        return replace(found, index=1 if margin else 2) if is_long else found
 
     monkeypatch.setattr(switching, "compute_state", state)
-    override(monkeypatch, switching, steps=steps, clear=clear, widest_angles=(9, 9))
+    override(monkeypatch, switching, steps=steps, wanted_margin=margin, widest_angles=(9, 9))
     assert pitchfork().branches[1].points[1].max_abs == pytest.approx(usual.max_abs, rel=1e-3)
 
 
