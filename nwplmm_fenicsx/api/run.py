@@ -10,7 +10,8 @@ from typing import Any
 from dolfinx import fem
 from petsc4py import PETSc
 
-from nwplmm_fenicsx.assessing.assessor import Assessor, Callbacks
+from nwplmm_fenicsx.assessing.adaptive_refinement import Callbacks
+from nwplmm_fenicsx.assessing.assessor import Assessor
 from nwplmm_fenicsx.display.console import Console
 from nwplmm_fenicsx.energies.functional import FiniteElementFunctional
 from nwplmm_fenicsx.energies.models import Model

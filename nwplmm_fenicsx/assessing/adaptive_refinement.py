@@ -3,19 +3,16 @@
 import itertools
 import math
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 
 from petsc4py import PETSc
 
-from nwplmm_fenicsx.assessing.enrichment import (
-    EnrichedLevel,
-    allowed_energy_change,
-    continued,
-    energy_change,
-)
+from nwplmm_fenicsx.assessing.enrichment import EnrichedLevel, continued, energy_change
 from nwplmm_fenicsx.assessing.error_bar import with_error_bar
 from nwplmm_fenicsx.assessing.morse_index import without_morse_index
+from nwplmm_fenicsx.assessing.thresholds import THRESHOLDS
 from nwplmm_fenicsx.energies.functional import FiniteElementFunctional
 from nwplmm_fenicsx.errors import InputError, SolverError
 from nwplmm_fenicsx.levels.estimate import THRESHOLDS as ESTIMATE
@@ -29,35 +26,24 @@ from nwplmm_fenicsx.problem.search import Search
 from nwplmm_fenicsx.problem.settings import SolverSettings
 from nwplmm_fenicsx.searching.searcher import Searcher
 from nwplmm_fenicsx.searching.seeds import vector_from
-from nwplmm_fenicsx.searching.single_level import later
+from nwplmm_fenicsx.searching.single_level import renumbered
 from nwplmm_fenicsx.searching.solution import Solution, with_notice
 from nwplmm_fenicsx.searching.solver_state import Observer
 from nwplmm_fenicsx.timing import phase
 
 
 @dataclass(frozen=True)
-class RefinementThresholds:
-    """When adaptive refinement gives up.
+class Callbacks:
+    """How an assessment reports its progress. By default it is silent, and has no time limit."""
 
-    Most fields serve to recognize a peak of u that gets narrower and higher with each refinement.
-    Such a sequence of discrete solutions has no limit.
-    """
-
-    max_levels: int = 80
-    """The bound on the number of refinements. A pole in the data needs dozens."""
-    rise: float = 1.08
-    """The peak has risen on a level if max abs(u) has grown by this factor."""
-    rises: int = 4
-    """A peak without a limit has risen on at least this many levels in a row."""
-    total_rise: float = 3.0
-    """A peak without a limit has risen by at least this factor over those levels."""
-    pace: float = 0.6
-    """A peak without a limit still rises at this fraction of its mean rate on the last level."""
-    tolerance_part: float = 0.1
-    """The fraction of the wanted error bar that the solver's tolerance may take."""
-
-
-THRESHOLDS = RefinementThresholds()
+    observer: Callable[[FiniteElementFunctional], Observer] = lambda _: lambda *_: None
+    """This gives the observer for the iterates on a refined level."""
+    on_refining: Callable[[Solution], None] = lambda _: None
+    """This gets the solution on each level that still misses the accuracy."""
+    save: Callable[[Solution], Solution] = lambda solution: solution
+    """This gets the solution before each further costly step, and returns it as it was saved."""
+    has_time: Callable[[], bool] = lambda: True
+    """This tells whether a further level may be built. All ranks must get the same answer."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +56,6 @@ class Stage:
     estimate: Estimate | None
     seconds: float
     """The time that the estimate took."""
-    is_last: bool = True
 
 
 class _OutOfReach(Exception):
@@ -94,60 +79,54 @@ class AdaptiveRefinement:
         bar = solution.energy_error
         return solution.converged and bar is not None and bar <= self._wanted_bar(solution)
 
-    def stages(
-        self,
-        solution: Solution,
-        search: Search,
-        known: Mapping[str, Solution],
-        observer: Callable[[FiniteElementFunctional], Observer],
-    ) -> Iterator[Stage]:
-        """Refine a solution of the problem's own level, and yield it on each level.
+    def refine(
+        self, solution: Solution, search: Search, known: Mapping[str, Solution], calls: Callbacks
+    ) -> Stage:
+        """Refine a solution of the problem's own level, and return the last stage.
 
-        All stages but the last have the status `unresolved`. `search` and `known` serve to repeat
-        the search on a finer level, and `observer` gives the observer for a level's iterates.
+        If that stage misses the accuracy, its solution has the status `unresolved`. `search` and
+        `known` serve to repeat the search on a finer level.
         """
-        started = time.perf_counter() - solution.seconds
-        stage, peaks = _stage(solution, self._searcher, self._level), [_max_abs(solution)]
-        failure = None
+        started, failure = time.perf_counter() - solution.seconds, None
+        stage, maxima = _stage(solution, self._searcher, self._level), [_max_abs(solution)]
         try:
-            while not self._is_done(stage.solution, peaks):
-                cut_short = Notice(Kind.UNRESOLVED, reason="cut-short")
-                yield replace(_finished(stage, started, cut_short), is_last=False)
-                stage = self._next(stage, peaks, search, known, observer)
-                peaks.append(_max_abs(stage.solution))
+            while not self._is_done(stage.solution, maxima):
+                so_far = _finished(stage, started, Notice(Kind.UNRESOLVED, reason="cut-short"))
+                if not calls.has_time():
+                    return so_far
+                calls.on_refining(so_far.solution)
+                stage = self._next(stage, maxima, search, known, calls.observer)
+                maxima.append(_max_abs(stage.solution))
         except _OutOfReach as error:
             failure = error.notice
         except SolverError as error:
             failure = Notice(Kind.UNRESOLVED, reason="solver-failed", detail=str(error))
-        yield _finished(stage, started, failure)
+        return _finished(stage, started, failure)
 
     def _wanted_bar(self, solution: Solution) -> float:
         return self._accuracy * abs(solution.energy or 0)
 
-    def _is_done(self, solution: Solution, peaks: list[float]) -> bool:
+    def _is_done(self, solution: Solution, maxima: list[float]) -> bool:
         """Whether the solution meets the accuracy, is resolved, and has stopped growing."""
         # The error of u may be large somewhere, however small the error of the energy is.
         too_coarse = has_notice(solution.notices, Kind.MESH_TOO_COARSE)
-        return self.meets_accuracy(solution) and not (too_coarse or _rises(peaks))
+        return self.meets_accuracy(solution) and not (too_coarse or _rises(maxima))
 
     def _next(
         self,
         stage: Stage,
-        peaks: list[float],
+        maxima: list[float],
         search: Search,
         known: Mapping[str, Solution],
         observer: Callable[[FiniteElementFunctional], Observer],
     ) -> Stage:
-        """The stage on the next level. `peaks` holds max abs(u) on each level so far."""
-        old, finer = stage.solution, self._next_level(stage, peaks)
+        """The stage on the next level. `maxima` holds max abs(u) on each level so far."""
+        old, finer = stage.solution, self._next_level(stage, maxima)
         level, searcher, guess = finer.level, finer.searcher, finer.prolong(stage.solution.u)
         show = observer(level.functional)
 
         def observe(record: Iteration, u: Callable[[], PETSc.Vec]) -> None:
-            show(later(record, old.history[-1], old.linear_solves), u)
-
-        def by_newton() -> Solution:
-            return searcher.follow(old.name, guess, observe)
+            show(renumbered(record, old.history[-1], old.linear_solves), u)
 
         def by_minimax() -> Solution:
             again = replace(search, positive=None, negative=None, start=None, seed=guess)
@@ -156,10 +135,11 @@ class AdaptiveRefinement:
             except InputError:
                 return Solution(name=old.name, status=Status.COLLAPSED)
 
+        by_newton = partial(searcher.follow, old.name, guess, observe)
         if old.support_dimension is None:
-            solvers = [by_newton]
-        elif search.start is None and (old.energy_error is None or _rises(peaks)):
-            # From far off, Newton's method is slow, and would as soon split a peak as narrow it.
+            solvers: list[Callable[[], Solution]] = [by_newton]
+        elif search.start is None and (old.energy_error is None or _rises(maxima)):
+            # From far off, Newton's method is slow, and would as soon split a bump as narrow it.
             solvers = [by_minimax, by_newton]
         else:
             solvers = [by_newton, by_minimax]
@@ -167,7 +147,7 @@ class AdaptiveRefinement:
             if _is_continuation(new := solver(), old, level):
                 break
         else:
-            raise _OutOfReach("peak-shrinks" if _rises(peaks) >= THRESHOLDS.rises else "lost")
+            raise _OutOfReach("peak-shrinks" if _rises(maxima) >= THRESHOLDS.rises else "lost")
         PETSc.garbage_cleanup(level.functional.comm)
         stage = _stage(without_morse_index(continued(old, new)), searcher, level)
         # Only resolved solutions can be compared: the old one must have an error bar, and the new
@@ -177,16 +157,16 @@ class AdaptiveRefinement:
             stage = replace(stage, solution=with_notice(stage.solution, Notice(Kind.MOVED)))
         return stage
 
-    def _next_level(self, stage: Stage, peaks: list[float]) -> EnrichedLevel:
+    def _next_level(self, stage: Stage, maxima: list[float]) -> EnrichedLevel:
         """Refine the stage's level, or raise `_OutOfReach` if that would be of no use."""
         estimate, wanted = stage.estimate, self._wanted_bar(stage.solution)
         if estimate is None:
             raise _OutOfReach("no-error-bar")
-        if _shrinks(peaks):
+        if _is_spike(maxima):
             raise _OutOfReach("peak-shrinks")
         if wanted < estimate.bar <= 2 * estimate.rounding:
             raise _OutOfReach("rounding")
-        if len(peaks) > THRESHOLDS.max_levels:
+        if len(maxima) > THRESHOLDS.max_levels:
             raise _OutOfReach("max-levels", levels=THRESHOLDS.max_levels)
         attainable = max(wanted, estimate.rounding)
         tolerance = min(
@@ -199,14 +179,14 @@ class AdaptiveRefinement:
                 stage.level,
                 stage.searcher.vector(stage.solution),
                 estimate,
-                stage.searcher.symmetries,
+                stage.searcher.single_level.symmetries,
                 reduction=estimate.bar / attainable,
                 max_dofs=self._max_dofs,
             )
             finer = EnrichedLevel(stage.level, step, settings) if step else None
         if finer and finer.level.functional.dofs.size <= self._max_dofs:
             return finer
-        if _rises(peaks) >= THRESHOLDS.rises:
+        if _rises(maxima) >= THRESHOLDS.rises:
             raise _OutOfReach("peak-shrinks")
         raise _OutOfReach("max-dofs", max_dofs=self._max_dofs)
 
@@ -232,24 +212,24 @@ def _max_abs(solution: Solution) -> float:
     return max(solution.max or 0, -(solution.min or 0))
 
 
-def _rises(peaks: list[float]) -> int:
-    """On how many of the last levels in a row the peak has risen."""
-    has_risen = (new >= THRESHOLDS.rise * old for new, old in itertools.pairwise(peaks[::-1]))
+def _rises(maxima: list[float]) -> int:
+    """On how many of the last levels in a row max abs(u) has risen."""
+    has_risen = (new >= THRESHOLDS.rise * old for new, old in itertools.pairwise(maxima[::-1]))
     return len(list(itertools.takewhile(bool, has_risen)))
 
 
-def _shrinks(peaks: list[float]) -> bool:
-    """Whether the peak shrinks with the mesh, and so grows without a limit."""
-    if (rises := _rises(peaks)) < THRESHOLDS.rises:
+def _is_spike(maxima: list[float]) -> bool:
+    """Whether u gets narrower with the mesh, so that max abs(u) grows without a limit."""
+    if (rises := _rises(maxima)) < THRESHOLDS.rises:
         return False
-    total, last = peaks[-1] / peaks[-1 - rises], peaks[-1] / peaks[-2]
+    total, last = maxima[-1] / maxima[-1 - rises], maxima[-1] / maxima[-2]
     keeps_pace = math.log(last) >= THRESHOLDS.pace * math.log(total) / rises
     return total >= THRESHOLDS.total_rise and keeps_pace
 
 
 def _is_continuation(new: Solution, old: Solution, level: Level) -> bool:
     """Whether a solution on the next level continues the old one, judged by their energies."""
-    excess = energy_change(old, new) - allowed_energy_change(old.energy_error or math.inf)
+    excess = energy_change(old, new) - THRESHOLDS.error_bars * (old.energy_error or math.inf)
     if not new.converged or excess <= 0:
         return new.converged
     # With under-resolved data a finer mesh may be worse, if its points fall on a thin layer.

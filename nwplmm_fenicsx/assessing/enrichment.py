@@ -1,11 +1,11 @@
-"""Finds a solution again in an enriched space, which has a higher degree or a finer mesh.
+"""Finds a solution again on an enriched level, which has a higher degree or a finer mesh.
 
 Adaptive refinement, the range of the Morse index and the confirmation of an explored solution all
 take this step.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from dolfinx import fem
 from petsc4py import PETSc
@@ -13,22 +13,11 @@ from petsc4py import PETSc
 from nwplmm_fenicsx.levels.hierarchy import Level, RefinementStep
 from nwplmm_fenicsx.problem.settings import SolverSettings
 from nwplmm_fenicsx.searching.searcher import Searcher
-from nwplmm_fenicsx.searching.single_level import later
+from nwplmm_fenicsx.searching.single_level import renumbered
 from nwplmm_fenicsx.searching.solution import Solution
 from nwplmm_fenicsx.spectra.lobpcg import Eigenpair
 from nwplmm_fenicsx.symmetry.distance import THRESHOLDS as SAME_SOLUTION
 from nwplmm_fenicsx.symmetry.distance import is_same_solution
-
-
-@dataclass(frozen=True)
-class EnrichmentThresholds:
-    """When a solution in an enriched space counts as the continuation of the old solution."""
-
-    error_bars: float = 1.5
-    """The energy may change by this many error bars. More than 1 allows for the new error."""
-
-
-THRESHOLDS = EnrichmentThresholds()
 
 
 class EnrichedLevel:
@@ -80,17 +69,10 @@ def energy_change(old: Solution, new: Solution) -> float:
     return abs((new.energy or 0) - (old.energy or 0))
 
 
-def allowed_energy_change(error_bar: float) -> float:
-    """How far enrichment may change the energy of a solution that has this error bar."""
-    return THRESHOLDS.error_bars * error_bar
-
-
 def continued(old: Solution, new: Solution) -> Solution:
     """The old solution with the function and the numbers of the new one, and both histories."""
-    history = (
-        *old.history,
-        *(later(record, old.history[-1], old.linear_solves) for record in new.history),
-    )
+    later = (renumbered(record, old.history[-1], old.linear_solves) for record in new.history)
+    history = (*old.history, *later)
     measured = ("u", "energy", "dofs", "gradient_norm", "residual", "max", "min", "measures")
     return replace(
         old,

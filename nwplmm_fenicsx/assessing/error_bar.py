@@ -1,12 +1,13 @@
 """Adds the energy's error bar to a solution, and checks whether the mesh resolves the solution."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
 
+from nwplmm_fenicsx.assessing.thresholds import THRESHOLDS
 from nwplmm_fenicsx.energies.functional import FiniteElementFunctional
 from nwplmm_fenicsx.errors import SolverError
 from nwplmm_fenicsx.levels.estimate import Estimate
@@ -16,19 +17,6 @@ from nwplmm_fenicsx.searching.seeds import vector_from
 from nwplmm_fenicsx.searching.solution import Solution, with_notice, without_notices
 from nwplmm_fenicsx.spectra.resolution import amplitude, short_wave_ratio, steepness
 from nwplmm_fenicsx.timing import phase
-
-
-@dataclass(frozen=True)
-class CoarseMeshThresholds:
-    """When a solution gets the notice "mesh too coarse". Both are fractions of its amplitude."""
-
-    large_error: float = 0.04
-    """A solution may be an artefact of the mesh if its error is this large anywhere."""
-    steep: float = 0.3
-    """If no two neighbouring nodes differ by this much, the error is taken to be small."""
-
-
-THRESHOLDS = CoarseMeshThresholds()
 
 
 def with_error_bar(solution: Solution, level: Level) -> tuple[Solution, Estimate | None]:
@@ -94,9 +82,9 @@ def _coarse_mesh_notice(
     if correction is None:
         return Notice(Kind.MESH_TOO_COARSE, reason="steep", fraction=step)
     error = functional.comm.allreduce(np.abs(correction.x.array).max(initial=0.0), MPI.MAX)
-    # The correction is solved for with the inner product, whose shift suits u = 0 and no other u.
+    # The correction was solved for with the inner product, whose term ∫ u v suits only u = 0.
     if not functional.principal:
-        ratio = short_wave_ratio(functional, functional.hessian(u))
+        ratio = abs(short_wave_ratio(functional, functional.hessian(u)))
         error /= ratio if 0 < ratio < 1 else 1
     fraction = float(error / amplitude(functional, u, gradient_norm))
     if fraction > THRESHOLDS.large_error:

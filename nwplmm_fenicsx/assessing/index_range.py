@@ -1,19 +1,21 @@
 """The range of Morse indices that the errors of the Hessian's eigenvalues allow.
 
 Three tests are tried, the cheapest first: a priori bounds, the residuals of a few modes, and the
-eigenvalues in an enriched space. The change of an eigenvalue there holds all that the
+eigenvalues on an enriched level. The change of an eigenvalue there holds all that the
 discretization does to it: through the mode, through u, the quadrature rule and a curved boundary.
-For a peak that slides almost freely, these parts nearly cancel.
+For a bump that slides almost freely, these parts nearly cancel. A range is *open* if it holds more
+than one index. Throughout, `from_u` is the error of an eigenvalue that the error of u causes.
 """
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from nwplmm_fenicsx.assessing.level_spectra import LevelSpectra, SolutionSpectrum
 from nwplmm_fenicsx.assessing.morse_index import without_morse_index
+from nwplmm_fenicsx.assessing.thresholds import THRESHOLDS
 from nwplmm_fenicsx.errors import InputError, SolverError
 from nwplmm_fenicsx.minimax.protocol import Array
 from nwplmm_fenicsx.notices import Kind, Notice
@@ -22,31 +24,6 @@ from nwplmm_fenicsx.searching.solution import Solution, with_notice, without_not
 from nwplmm_fenicsx.spectra.eigenvalue_bounds import BoundedSpectrum
 from nwplmm_fenicsx.spectra.spectrum import SLACK, ZERO
 from nwplmm_fenicsx.timing import phase
-
-
-@dataclass(frozen=True)
-class IndexRangeThresholds:
-    """The safety factors of the eigenvalues' errors, and the limits on the work to lower them."""
-
-    bar_factor: float = 10.0
-    """The error of u moves an eigenvalue by at most this times the bar over ‖u - constant‖²."""
-    remaining: float = 2.0
-    """An eigenvalue's error after an enrichment is taken as this multiple of its change."""
-    max_residuals: int = 6
-    """The residuals of more modes would cost as much as an enriched space."""
-    max_spaces: int = 4
-    """The bound on the number of enriched spaces for one solution."""
-    max_growth: int = 20
-    """The enriched spaces after the first have at most this multiple of the solution's unknowns."""
-    few_unknowns: int = 20_000
-    """A space with no more unknowns than this is cheap, and is allowed whatever its growth."""
-    promising: float = 0.2
-    """Without an `accuracy`, a further space needs an eigenvalue of this fraction of its error."""
-    least_signed: float = SLACK * ZERO
-    """Below this size, the eigensolver's own error hides an eigenvalue's sign in any space."""
-
-
-THRESHOLDS = IndexRangeThresholds()
 
 
 def with_index_range(
@@ -61,26 +38,26 @@ def with_index_range(
     """Add `morse_index_range` to a solution with a Morse index, and a notice if it is open.
 
     `known` holds the eigenvalues that gave the index, if they are still at hand. With the test
-    `meets_accuracy`, the result may lie in an enriched space, where the range is narrower.
+    `meets_accuracy`, the result may lie on an enriched level, where the range is narrower.
     Collective.
     """
     if (index := solution.morse_index) is None:
         return solution
-    through_u = _error_through_u(solution, spectra, bar_was_sought=bar_was_sought)
+    from_u = _error_from_u(solution, spectra, bar_was_sought=bar_was_sought)
     is_closed = solution.morse_index_range == (index, index)
-    is_clear = abs(solution.nearest_eigenvalue or 0) > through_u
+    is_clear = abs(solution.nearest_eigenvalue or 0) > from_u
     if is_closed and is_clear and not spectra.has_underresolved_cells:
         return solution
     try:
         with phase("Morse index"):
-            if known and not is_closed and _residuals_settle(solution, spectra, known, through_u):
+            if known and not is_closed and _residuals_settle(solution, spectra, known, from_u):
                 return replace(solution, morse_index_range=(index, index))
-            return _narrowed(spectra.spectrum_of(solution), through_u, meets_accuracy, has_time)
+            return _narrowed(spectra.spectrum_of(solution), from_u, meets_accuracy, has_time)
     except SolverError as error:  # the solution is valid without an index
         return without_morse_index(solution, error)
 
 
-def _error_through_u(solution: Solution, spectra: LevelSpectra, *, bar_was_sought: bool) -> float:
+def _error_from_u(solution: Solution, spectra: LevelSpectra, *, bar_was_sought: bool) -> float:
     """A bound on what the error of u does to an eigenvalue, from the energy's error bar."""
     if solution.energy_error is None:  # if no bar could be given, the error may be of any size
         return np.inf if bar_was_sought and not spectra.level.why_no_estimate else 0.0
@@ -93,7 +70,7 @@ def _error_through_u(solution: Solution, spectra: LevelSpectra, *, bar_was_sough
 
 
 def _residuals_settle(
-    solution: Solution, spectra: LevelSpectra, known: BoundedSpectrum, through_u: float
+    solution: Solution, spectra: LevelSpectra, known: BoundedSpectrum, from_u: float
 ) -> bool:
     """Whether the error bar and the residuals of a few modes make the Morse index certain."""
     functional, closed = spectra.level.functional, (solution.morse_index,) * 2
@@ -103,8 +80,8 @@ def _residuals_settle(
     if functional.principal or functional.with_norm_at(u) is not functional:
         return False
     # The smooth errors stand for those of the quadrature rule and of a curved boundary.
-    rest = known.smooth_errors + known.pinning_given(through_u / THRESHOLDS.bar_factor) + through_u
-    errors = known.discretization_errors + through_u
+    rest = known.smooth_errors + known.pinning_given(from_u / THRESHOLDS.bar_factor) + from_u
+    errors = known.discretization_errors + from_u
     unsure = range(*known.index_range(errors))
     if known.index_range(rest) != closed or len(unsure) > THRESHOLDS.max_residuals:
         return False
@@ -119,67 +96,68 @@ def _residuals_settle(
 
 
 def _narrowed(
-    own: SolutionSpectrum,
-    through_u: float,
+    original: SolutionSpectrum,
+    from_u: float,
     meets_accuracy: Callable[[Solution], bool] | None,
     has_time: Callable[[], bool],
 ) -> Solution:
-    """The solution with the range that its eigenvalues in enriched spaces allow."""
-    # A missing error bar gives no bound, but it means that an enriched space is needed.
-    is_withheld = not np.isfinite(through_u)
-    through_u = 0.0 if is_withheld else through_u
-    allowed = own.eigenvalues.index_range(own.eigenvalues.discretization_errors + through_u)
-    if allowed[0] == allowed[1] and not is_withheld:
-        return _with_range(own, allowed, lost=False)
-    must_settle = meets_accuracy is not None and meets_accuracy(own.solution)
-    here, lost, level = own, False, own.on.level
+    """The solution with the range that its eigenvalues on enriched levels allow."""
+    # A missing error bar gives no bound, but it means that an enriched level is needed.
+    lacks_bar = not np.isfinite(from_u)
+    from_u = 0.0 if lacks_bar else from_u
+    allowed = original.eigenvalues.index_range(original.eigenvalues.discretization_errors + from_u)
+    if allowed[0] == allowed[1] and not lacks_bar:
+        return _with_range(original, allowed, lost=False)
+    must_settle = meets_accuracy is not None and meets_accuracy(original.solution)
+    here, lost, level = original, False, original.spectra.level
     max_dofs = level.model.discretization.max_dofs
     later_limit = max(THRESHOLDS.max_growth * level.functional.dofs.size, THRESHOLDS.few_unknowns)
-    for _ in range(THRESHOLDS.max_spaces):
-        step, limit = here.on.step, max_dofs if here is own else min(max_dofs, later_limit)
-        if not (step and step.estimated_dofs(here.on.level) <= limit and has_time()):
+    for _ in range(THRESHOLDS.max_enrichments):
+        step = here.spectra.next_step
+        limit = max_dofs if here is original else min(max_dofs, later_limit)
+        if not (step and step.estimated_dofs(here.spectra.level) <= limit and has_time()):
             break
         try:
-            there = here.on.on_next_level(here, own.solution)
+            there = here.spectra.on_next_level(here, original.solution)
         except (InputError, SolverError):
             there = None
         if there is None:
-            lost = here is own
+            lost = here is original
             break
-        errors = _discretization_errors(here.eigenvalues, there.eigenvalues, through_u)
-        eager = must_settle or not here.eigenvalues.complete
+        errors = _discretization_errors(here.eigenvalues, there.eigenvalues, from_u)
+        at_any_cost = must_settle or not here.eigenvalues.complete
         here, allowed = there, there.eigenvalues.index_range(errors)
-        if not _may_narrow_further(here.eigenvalues, errors, eager=eager):
+        if not _may_narrow_further(here.eigenvalues, errors, at_any_cost=at_any_cost):
             break
-    if meets_accuracy and must_settle and _width(here, allowed) < _width(own, allowed):
-        refined = here.on.as_result(here)
-        own = refined if meets_accuracy(refined.solution) else own
-    return _with_range(own, allowed, lost=lost)
+    widths = [np.ptp(_index_and_range(each, allowed)) for each in (here, original)]
+    if meets_accuracy and must_settle and widths[0] < widths[1]:
+        refined = here.spectra.solved_fully(here)
+        original = refined if meets_accuracy(refined.solution) else original
+    return _with_range(original, allowed, lost=lost)
 
 
-def _discretization_errors(
-    coarse: BoundedSpectrum, fine: BoundedSpectrum, through_u: float
-) -> Array:
+def _discretization_errors(coarse: BoundedSpectrum, fine: BoundedSpectrum, from_u: float) -> Array:
     """The discretization errors of the fine eigenvalues, from their change since the coarse."""
-    a_priori = fine.discretization_errors + through_u
-    if not coarse.complete:  # a wave of two cells may be no better in the next space
+    a_priori = fine.discretization_errors + from_u
+    if not coarse.complete:  # a wave of two cells may be no better on the next level
         return a_priori
-    # An eigenvalue that was not computed in the coarse space lies beyond the last that was.
+    # An eigenvalue that was not computed on the coarse level lies beyond the last that was.
     before = coarse.values[np.arange(len(fine.values)).clip(max=len(coarse.values) - 1)]
     # The change is small by chance where its parts cancel, so the smooth errors are added.
     measured = THRESHOLDS.remaining * np.abs(fine.values - before) + fine.smooth_errors
     return np.minimum(measured, a_priori)
 
 
-def _may_narrow_further(eigenvalues: BoundedSpectrum, errors: Array, *, eager: bool) -> bool:
-    """Whether a further space is likely to narrow the range; if `eager`, whether it can at all."""
+def _may_narrow_further(eigenvalues: BoundedSpectrum, errors: Array, *, at_any_cost: bool) -> bool:
+    """Whether a further level is likely to narrow the range, or `at_any_cost` can do so at all."""
     least, largest = eigenvalues.index_range(errors)
     if largest >= len(eigenvalues.values):  # the last stands for all those that were not computed
         return True
     sizes, errors = np.abs(eigenvalues.values[least:largest]), errors[least:largest]
-    if eager:
-        return bool((np.maximum(sizes, errors) > THRESHOLDS.least_signed).any())
-    return bool((sizes > np.maximum(THRESHOLDS.promising * errors, THRESHOLDS.least_signed)).any())
+    # Below SLACK * ZERO, the eigensolver's error hides an eigenvalue's sign on any level.
+    if at_any_cost:
+        return bool((np.maximum(sizes, errors) > SLACK * ZERO).any())
+    return bool((sizes > np.maximum(THRESHOLDS.promising * errors, SLACK * ZERO)).any())
 
 
 def _index_and_range(here: SolutionSpectrum, allowed: tuple[int, int]) -> tuple[int, int, int]:
@@ -190,13 +168,8 @@ def _index_and_range(here: SolutionSpectrum, allowed: tuple[int, int]) -> tuple[
     return index, min(allowed[0], index), max(allowed[1], index)
 
 
-def _width(here: SolutionSpectrum, allowed: tuple[int, int]) -> int:
-    _, least, largest = _index_and_range(here, allowed)
-    return largest - least
-
-
 def _with_range(here: SolutionSpectrum, allowed: tuple[int, int], *, lost: bool) -> Solution:
-    """The solution with its index and range. It is `lost` if no enriched space had it."""
+    """The solution with its index and range. It is `lost` if no enriched level had it."""
     index, least, largest = _index_and_range(here, allowed)
     nearest = here.eigenvalues.spectrum.nearest
     solution = replace(

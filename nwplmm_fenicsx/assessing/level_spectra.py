@@ -8,13 +8,9 @@ from functools import cached_property
 import numpy as np
 from petsc4py import PETSc
 
-from nwplmm_fenicsx.assessing.enrichment import (
-    EnrichedLevel,
-    allowed_energy_change,
-    continued,
-    energy_change,
-)
+from nwplmm_fenicsx.assessing.enrichment import EnrichedLevel, continued, energy_change
 from nwplmm_fenicsx.assessing.error_bar import with_error_bar
+from nwplmm_fenicsx.assessing.thresholds import THRESHOLDS
 from nwplmm_fenicsx.levels.hierarchy import Level, RefinementStep
 from nwplmm_fenicsx.linear_algebra.assembly import action_of
 from nwplmm_fenicsx.minimax.protocol import Array
@@ -29,30 +25,13 @@ from nwplmm_fenicsx.spectra.resolution import variation
 from nwplmm_fenicsx.symmetry.motions import neutral_modes
 
 
-@dataclass(frozen=True)
-class LevelSpectraThresholds:
-    """The tolerances for a solution in an enriched space, and the limits on measuring errors."""
-
-    tolerance: float = 1e-3
-    """In the enriched space, ‖g‖ / ‖u‖ is this fraction of the eigenvalue nearest zero."""
-    least_tolerance: float = 1e-11
-    """The least tolerance for ‖g‖ / ‖u‖ that rounding errors allow."""
-    least_variation: float = 1e-3
-    """Below this fraction of the norm of u, the variation of u is taken for noise."""
-    max_modes: int = 3
-    """The effect of under-resolved data is measured on this many modes, those nearest zero."""
-
-
-THRESHOLDS = LevelSpectraThresholds()
-
-
 @dataclass(frozen=True, eq=False)
 class SolutionSpectrum:
     """A solution on one level, with its eigenvalues there."""
 
     solution: Solution
     eigenvalues: BoundedSpectrum
-    on: "LevelSpectra"
+    spectra: "LevelSpectra"
 
 
 class LevelSpectra:
@@ -84,7 +63,7 @@ class LevelSpectra:
         return SolutionSpectrum(solution, eigenvalues, self)
 
     @cached_property
-    def step(self) -> RefinementStep | None:
+    def next_step(self) -> RefinementStep | None:
         """The refinement step to the next level; None if the problem cannot be refined."""
         if self.level.why_no_refinement:
             return None
@@ -98,19 +77,19 @@ class LevelSpectra:
         `original` is the same solution on the first level, which has the error bar.
         """
         (enriched, spectra), old = self._next, here.solution
-        tolerance = THRESHOLDS.tolerance * abs(here.eigenvalues.spectrum.nearest)
+        tolerance = THRESHOLDS.enriched_tolerance * abs(here.eigenvalues.spectrum.nearest)
         new = enriched.follow(old, max(tolerance, THRESHOLDS.least_tolerance))
         if not new.converged:
             return None
-        # A peak may slide far at no cost in energy.
-        allowed = allowed_energy_change(original.energy_error or 0)
+        # A narrow bump may slide far at no cost in energy, and is still the same solution.
+        allowed = THRESHOLDS.error_bars * (original.energy_error or 0)
         if energy_change(original, new) > allowed and enriched.has_moved(old, new):
             return None
-        # A space that may lack a mode gives no start for the eigensolver.
+        # A level that may lack a mode gives no start for the eigensolver.
         pairs = here.eigenvalues.spectrum.pairs if here.eigenvalues.complete else ()
         return spectra.spectrum_of(continued(old, new), enriched.prolong_eigenpairs(pairs))
 
-    def as_result(self, here: SolutionSpectrum) -> SolutionSpectrum:
+    def solved_fully(self, here: SolutionSpectrum) -> SolutionSpectrum:
         """Solve to the user's tolerance on this level, and add the error bar."""
         old = here.solution
         new = self._searcher.follow(old.name, old.u, lambda *_: None)
@@ -138,8 +117,8 @@ class LevelSpectra:
 
     @cached_property
     def _next(self) -> tuple[EnrichedLevel, "LevelSpectra"]:
-        assert self.step is not None
-        enriched = EnrichedLevel(self.level, self.step, self._settings)
+        assert self.next_step is not None
+        enriched = EnrichedLevel(self.level, self.next_step, self._settings)
         return enriched, LevelSpectra(enriched.level, enriched.searcher, self._settings)
 
     def _errors_from_quadrature(self, u: PETSc.Vec, eigenvalues: BoundedSpectrum) -> Array:

@@ -121,7 +121,7 @@ class ParametrizedProblem:
         self.renewals = 0
         """How often the inner product has been renewed."""
         self._is_nonlinear_in_parameter, self._smooth_source = True, next(dofs.waves())
-        self.symmetries = Searcher(self.generic_functional, settings).symmetries
+        self.symmetries = Searcher(self.generic_functional, settings).single_level.symmetries
         self._use(level, level.functional)
 
     def _use(self, level: Level, functional: FiniteElementFunctional) -> None:

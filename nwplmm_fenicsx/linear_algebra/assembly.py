@@ -80,8 +80,7 @@ def _without_zeros(form: fem.Form, dofs: Dofs, bcs: Sequence[fem.DirichletBC]) -
     ends = np.cumsum(kept, dtype=PETSc.IntType)[starts[1:] - 1]
     columns = columns[kept]
     if dofs.comm.size > 1:
-        numbers = global_numbers(column_map)
-        columns = numbers.astype(PETSc.IntType)[columns]
+        columns = global_numbers(column_map).astype(PETSc.IntType)[columns]
     rows = np.insert(ends, 0, 0), columns, values[kept]
     return PETSc.Mat().createAIJ([(dofs.owned, dofs.size)] * 2, csr=rows, comm=dofs.comm)
 

@@ -53,11 +53,7 @@ class RieszSolver:
     multigrid. A Hessian is that matrix plus a compact operator. So the same preconditioner serves
     for it, and the number of iterations does not grow with the mesh.
 
-    Args:
-        matrix: The inner product's matrix, which has to be symmetric and positive definite.
-        dofs: The unknowns that the matrix acts on.
-        choice: The user's options, and whether most solves are inexact.
-        coarser: Gives the next coarser level, if there is one. Only multigrid calls it.
+    `coarser` gives the next coarser level, if there is one. It is called only for multigrid.
     """
 
     def __init__(

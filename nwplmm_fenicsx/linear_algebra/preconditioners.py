@@ -19,9 +19,9 @@ class SolverThresholds:
     max_direct: ByDimension = (math.inf, 60_000, 10_000)
     """At most so many unknowns are factorized. Beyond, multigrid is faster for a typical run."""
     high_degree_factor: int = 4
-    """Multigrid is weaker at degrees above 1, which moves that limit up by this factor."""
+    """Multigrid is weaker at degrees above 1, which raises `max_direct` by this factor."""
     max_direct_if_inexact: ByDimension = (math.inf, 12_000, 4_500)
-    """The limit is this low if most solves are inexact and there are coarser levels."""
+    """This replaces `max_direct` if most solves are inexact and there are coarser levels."""
     max_native: ByDimension = (math.inf, 60_000, 4_500)
     """Up to this size, PETSc's own Cholesky beats MUMPS, even if every rank does all of it."""
     strong_coupling: ByDimension = (0.25, 0.25, 0.5)

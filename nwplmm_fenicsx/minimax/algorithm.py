@@ -8,11 +8,11 @@ spanned by known solutions.
 from collections.abc import Callable
 
 from nwplmm_fenicsx.minimax.curve import Curve
-from nwplmm_fenicsx.minimax.directions import Memory
+from nwplmm_fenicsx.minimax.directions import Memory, Point
 from nwplmm_fenicsx.minimax.iterate import Iterate
 from nwplmm_fenicsx.minimax.methods import Method
 from nwplmm_fenicsx.minimax.record import Status
-from nwplmm_fenicsx.minimax.views import Line, Point
+from nwplmm_fenicsx.minimax.step_rules import Line
 
 
 def local_minimax(
@@ -20,10 +20,8 @@ def local_minimax(
 ) -> tuple[Iterate, Status]:
     """Descend until `stop` gives a status, and return the last iterate with it. Collective.
 
-    Args:
-        point: The first iterate w_0 = p(v_0), which is the result of Step 1.
-        method: The descent direction and the step rule.
-        stop: The stopping test. It sees each later iterate once, and bounds their number.
+    `point` is the first iterate w_0 = p(v_0), the result of Step 1. The stopping test `stop` sees
+    each later iterate once, and bounds their number.
     """
     direction_memory: Memory = {}
     step_memory: Memory = {}

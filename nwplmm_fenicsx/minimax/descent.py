@@ -19,16 +19,17 @@ class DescentThresholds:
     nearer: float = 0.1
     """After Newton's method has failed, ‖g‖ / ‖w‖ must fall by this factor before it runs again."""
     drift: float = 1e-2
-    """A minimax point lies about near² ‖w‖² below a near iterate. A fall of drift ‖w‖² left it."""
+    """A descent has drifted away if its energy falls by this fraction of ‖w‖² from a near iterate.
+    The critical point itself lies only about near² ‖w‖² lower."""
     patience: int = 4
     """Newton's method takes over after so many near iterations that do not halve ‖g‖."""
     rounding: float = 1e-11
     """Below this ‖g‖ / ‖w‖, rounding may stop all progress."""
     rounding_patience: int = 30
-    """The search ends after so many iterations at that level that do not halve ‖g‖."""
+    """The search ends after so many iterations below `rounding` that do not halve ‖g‖."""
     in_support: float = 1e-4
     """The iterate has fallen into L when its distance from L is this fraction of ‖w‖."""
-    zero: float = 1e-9
+    at_zero: float = 1e-9
     """The iterate has fallen to zero when ‖w‖ is this fraction of the first iterate's norm."""
 
 
@@ -45,7 +46,7 @@ class _Progress:
 
     def __init__(self, start: Iterate, monitor: Monitor, newton: bool) -> None:
         self._monitor, self._newton = monitor, newton
-        self._least_norm = THRESHOLDS.zero * start.norm
+        self._least_norm = THRESHOLDS.at_zero * start.norm
         self.near = THRESHOLDS.near
         self.start_over(start)
 
@@ -74,13 +75,7 @@ class _Progress:
 
 
 def descend(point: Iterate, method: Method, monitor: Monitor) -> tuple[Iterate, Status]:
-    """Run the local minimax method, and return the last iterate and the status. Collective.
-
-    Args:
-        point: The first peak w_0 = p(v_0). Its evaluator gives the energy and the symmetry class.
-        method: The direction and the step rule, and whether Newton's method may finish.
-        monitor: Records each iterate, and applies the stopping tests.
-    """
+    """Descend from the first peak, and return the last iterate and the status. Collective."""
     if status := monitor.check(point, "minimax"):
         return point, status
     progress = _Progress(point, monitor, method.newton)

@@ -1,7 +1,8 @@
 """The descent directions of the local minimax method: those of Liu, Xie and Yi, and L-BFGS.
 
 A direction is any callable `direction(point, memory)` that returns a new vector. `memory` is a
-dict that is empty when a search starts or restarts. The loop applies Π_k to the result.
+dict that is empty when a search starts or restarts. The loop applies Π_k to the result, the
+projection onto the orthogonal complement of [L, v_k].
 """
 
 from collections.abc import Callable
@@ -11,13 +12,48 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from nwplmm_fenicsx.minimax.iterate import Iterate
 from nwplmm_fenicsx.minimax.subspace import combination, dots
-from nwplmm_fenicsx.minimax.views import Point
 
 type Memory = dict[str, Any]
 type Direction = Callable[[Point, Memory], PETSc.Vec]
 
 BETAS = ("fletcher-reeves", "polak-ribiere", "hestenes-stiefel", "dai-yuan")
+
+
+class Point:
+    """An iterate, as a direction sees it. Its vectors must not be changed.
+
+    Attributes:
+        u: The iterate w = p(v) = t v + w^L.
+        v: The unit vector that it is the peak of.
+        t: The coefficient of v.
+        norm: ‖w‖.
+        energy: E(w).
+        derivative: E′(w); its dot product with any d is ⟨E′(w), d⟩.
+        gradient: The Riesz representative g of E′(w).
+        gradient_norm: ‖g‖.
+        step: The `size`, `direction` and `t_hat` of the step that led here; None at first.
+    """
+
+    def __init__(self, iterate: Iterate) -> None:
+        self._iterate = iterate
+        self.u, self.v, self.t, self.norm = iterate.u, iterate.v, iterate.t, iterate.norm
+        self.energy, self.derivative, self.step = iterate.energy, iterate.derivative, iterate.step
+        self.gradient, self.gradient_norm = iterate.gradient, iterate.gradient_norm
+
+    @property
+    def residual(self) -> float:
+        """The largest pointwise residual of the equation. The first use is collective."""
+        return self._iterate.residual
+
+    def project(self, vector: PETSc.Vec) -> PETSc.Vec:
+        """Return Π of a vector: the part that is orthogonal to L and v. Collective."""
+        return self._iterate.half_space.project_off(vector)
+
+    def inner_product(self, a: PETSc.Vec, b: PETSc.Vec) -> float:
+        """Return the inner product (a, b) in H. Collective."""
+        return a.dot(self._iterate.evaluator.functional.dual(b))
 
 
 @dataclass(frozen=True)
@@ -86,10 +122,8 @@ class LBFGS:
         history = memory.setdefault("history", _Pairs())
         if before is not None and point.step is not None:
             move = point.step.direction * (point.step.t_hat * point.step.size)
-            history.add(
-                move, point.gradient - before.gradient, point.derivative - before.derivative
-            )
-            history.keep(self.pairs)
+            y, y_dual = point.gradient - before.gradient, point.derivative - before.derivative
+            history.add(move, y, y_dual, self.pairs)
         return history.direction(point)
 
 
@@ -101,19 +135,16 @@ class _Pairs:
         self.y: list[PETSc.Vec] = []
         self.sy = self.yy = np.zeros((0, 0))
 
-    def add(self, s: PETSc.Vec, y: PETSc.Vec, y_dual: PETSc.Vec) -> None:
+    def add(self, s: PETSc.Vec, y: PETSc.Vec, y_dual: PETSc.Vec, count: int) -> None:
+        """Add a pair, and keep only the last `count` pairs."""
         sy, yy = dots(y_dual, [*self.s, s, *self.y, y]).reshape(2, -1)
         # A pair without positive curvature would make the inverse Hessian indefinite.
         if sy[-1] > 0 and yy[-1] > 0:
-            self.s, self.y = [*self.s, s], [*self.y, y]
+            self.s, self.y = [*self.s, s][-count:], [*self.y, y][-count:]
             grown = np.zeros((2, len(sy), len(sy)))
             grown[:, :-1, :-1] = self.sy, self.yy
             grown[:, :, -1], grown[1, -1] = (sy, yy), yy
-            self.sy, self.yy = grown
-
-    def keep(self, count: int) -> None:
-        self.s, self.y = self.s[-count:], self.y[-count:]
-        self.sy, self.yy = self.sy[-count:, -count:], self.yy[-count:, -count:]
+            self.sy, self.yy = grown[:, -count:, -count:]
 
     def direction(self, point: Point) -> PETSc.Vec:
         if not self.s:

@@ -27,7 +27,7 @@ from nwplmm_fenicsx.minimax.subspace import Subspace, combination
 
 @dataclass(frozen=True)
 class DynamicsThresholds:
-    """The trust region of saddle dynamics, and its tests. Lengths are relative to max ‖w‖."""
+    """The trust region and the tests of saddle dynamics. Lengths are relative to max ‖w‖."""
 
     first_radius: float = 0.2
     """The trust region starts with this radius."""
@@ -41,8 +41,6 @@ class DynamicsThresholds:
     """A step is rejected if the gradient misses the quadratic model's by this fraction."""
     small_model_error: float = 0.2
     """The radius doubles after a step whose gradient misses the model's by less than this."""
-    max_rejections: int = 60
-    """Each rejection divides the radius by 3, so after so many a step is below rounding."""
     mode_residual: float = 0.05
     """The modes count as converged once their residuals are below this."""
     max_warm_up: int = 12
@@ -50,14 +48,14 @@ class DynamicsThresholds:
     correction_accuracy: float = 0.25
     """The Riesz solve for a mode's correction is only a preconditioner, and has this accuracy."""
     flat: float = 1e-3
-    """The mesh may have given a curvature below this either sign."""
+    """A curvature below this has a sign that the mesh may have decided."""
     idle: float = 1e-9
-    """A step is idle if it turns back in energy, or changes the energy by less than this."""
+    """A step is idle if it reverses the energy's trend, or changes E by less than this part."""
     patience: int = 25
     """The search has stalled after so many idle steps without halving ‖g‖ / ‖w‖."""
     max_growth: float = 1e20
     """The search has run away once ‖w‖ has grown by this factor."""
-    max_steepness: float = 1e8
+    max_slope: float = 1e8
     """The search has run away once ‖g‖ / ‖w‖ is this many times the first curvatures."""
     negligible: float = 1e-6
     """An iterate or a step below this length counts as zero."""
@@ -104,17 +102,14 @@ class _QuadraticModel:
 class SaddleDynamics:
     """One search by high-index saddle dynamics. All methods are collective.
 
-    Args:
-        evaluator: The energy, and the symmetry class that the search keeps to.
-        monitor: Records each iterate, and applies the stopping tests.
-        guesses: Guesses at the Hessian's lowest modes: one more than the Morse index sought.
+    `guesses` approximate the Hessian's lowest modes. There is one more than the Morse index sought.
     """
 
     def __init__(
         self, evaluator: Evaluator, monitor: Monitor, guesses: Sequence[PETSc.Vec]
     ) -> None:
         self._evaluator, self._monitor, self._index = evaluator, monitor, len(guesses) - 1
-        self._modes, self._orientation = [*map(evaluator.in_class, guesses)], guesses[0]
+        self._modes, self._orientation = [*map(evaluator.symmetrized, guesses)], guesses[0]
         self._modes_converged, self._radius, self._max_norm = False, 0.0, 0.0
 
     def run(self, point: Iterate) -> tuple[Iterate, Status]:
@@ -124,7 +119,7 @@ class SaddleDynamics:
             if self._modes_converged:
                 break
         first = self._max_norm = point.norm or point.gradient_norm
-        first_steepness = max(1, *abs(model.curvatures), point.gradient_norm / first)
+        first_slope = max(1, *abs(model.curvatures), point.gradient_norm / first)
         self._radius, near = THRESHOLDS.first_radius * first, descent.THRESHOLDS.near
         idle_steps, goal, rise = 0, math.inf, 0.0
         # The monitor bounds the steps.
@@ -132,15 +127,16 @@ class SaddleDynamics:
             slope = point.gradient_norm / (point.norm or first)
             wrong = self._wrong_axis(model) if status or slope <= near else None
             if wrong is None and status:
-                return point, _verdict(point)
+                return point, _verified_status(point)
             if wrong is None and slope <= near and self._modes_converged:
                 finish, outcome = newton_search(point, self._monitor)
                 if outcome is not Status.STALLED or descent.is_at_rounding(finish):
-                    return finish, _verdict(finish) if outcome is Status.CONVERGED else outcome
+                    converged = outcome is Status.CONVERGED
+                    return finish, _verified_status(finish) if converged else outcome
                 near = slope * descent.THRESHOLDS.nearer
             if slope < goal:
                 goal, idle_steps = slope / 2, 0
-            too_steep = slope > THRESHOLDS.max_steepness * first_steepness
+            too_steep = slope > THRESHOLDS.max_slope * first_slope
             if too_steep or point.norm > THRESHOLDS.max_growth * first:
                 return point, Status.UNBOUNDED
             is_zero = point.norm < THRESHOLDS.negligible * self._max_norm
@@ -164,7 +160,7 @@ class SaddleDynamics:
             residual.axpy(-(curvature := mode.dot(residual) / square), dual)
             if math.isfinite(curvature):
                 correction = evaluator.riesz(residual, THRESHOLDS.correction_accuracy)
-                corrections.append(evaluator.in_class(correction))
+                corrections.append(evaluator.symmetrized(correction))
                 squares.append(corrections[-1].dot(residual) / square / max(1, curvature**2))
         last = [point.step.direction] if point.step else []
         model = _QuadraticModel(point, [*self._modes, *corrections, point.gradient, *last])
@@ -185,7 +181,7 @@ class SaddleDynamics:
         self._max_norm = max(self._max_norm, point.norm)
         largest = THRESHOLDS.climb_radius if self._index else THRESHOLDS.descent_radius
         self._radius = min(self._radius, largest * self._max_norm)
-        for _ in range(THRESHOLDS.max_rejections):
+        for _ in range(60):  # each rejection divides the radius by 3, so 60 reach below rounding
             # The damping bounds the step, and vanishes fast enough to leave Newton's step.
             step = flow / np.hypot(model.curvatures, math.hypot(*flow) / self._radius + TINY)
             if wrong is not None:
@@ -205,7 +201,7 @@ class SaddleDynamics:
         return math.copysign(length, sign)
 
 
-def _verdict(point: Iterate) -> Status:
+def _verified_status(point: Iterate) -> Status:
     """Tell whether an iterate that passes the stopping test is a critical point.
 
     ‖g‖ / ‖w‖ also becomes small on the way to a degenerate zero, or down a steady slope. Then the

@@ -11,12 +11,10 @@ from petsc4py import PETSc
 from nwplmm_fenicsx.minimax.protocol import Array, Expansion, Functional
 from nwplmm_fenicsx.minimax.subspace import Subspace, combination, dots
 
-type Symmetrize = Callable[[PETSc.Vec], PETSc.Vec]
-
 # A Riesz solve of this accuracy gives ‖g‖ to its square, as conjugate gradients do.
 PRECISE_SOLVE = 1e-2
-# The class holds no solution here if less than this fraction of ‖g‖ lies within it.
-OUTSIDE_CLASS = 0.1
+# If less than this fraction of ‖g‖ lies in the fixed-point subspace, that holds no solution here.
+LEAST_SYMMETRIC_PART = 0.1
 
 
 def is_inexact(accuracy: float) -> bool:
@@ -33,8 +31,8 @@ class Evaluator:
     """The relative accuracy of each Riesz solve."""
     inexact: bool = False
     """Whether the method needs only inexact gradients, even if the solver gives exact ones."""
-    symmetrize: Symmetrize | None = None
-    """The projection onto the symmetry class that the search keeps to."""
+    symmetrize: Callable[[PETSc.Vec], PETSc.Vec] | None = None
+    """The projection onto the fixed-point subspace of the symmetries that the search keeps."""
     evaluations: int = 0
     linear_solves: int = 0
 
@@ -44,21 +42,21 @@ class Evaluator:
         return subspace.expand(coefficients)
 
     def riesz(self, dual: PETSc.Vec, accuracy: float) -> PETSc.Vec:
-        """Return the Riesz representative of a functional, to a relative accuracy."""
+        """Return the Riesz representative of a dual vector, to a relative accuracy."""
         self.linear_solves += 1
         return self.functional.riesz(dual, accuracy)
 
-    def in_class(self, vector: PETSc.Vec) -> PETSc.Vec:
-        """Project a vector onto the symmetry class of the search, if it has one."""
+    def symmetrized(self, vector: PETSc.Vec) -> PETSc.Vec:
+        """Project a vector onto the fixed-point subspace of the search, if it has one."""
         return self.symmetrize(vector) if self.symmetrize else vector
 
     def gradient(self, derivative: PETSc.Vec, accuracy: float) -> tuple[PETSc.Vec, float]:
-        """Return the gradient within the symmetry class, and the norm of the whole gradient."""
+        """Return the symmetrized gradient, and the norm of the whole gradient."""
         whole = self.riesz(derivative, accuracy)
         gradients = [whole, self.symmetrize(whole)] if self.symmetrize else [whole]
         squares = dots(derivative, gradients)
         length = float(np.sqrt(max(squares[0], 0.0)))
-        if squares[-1] < OUTSIDE_CLASS**2 * squares[0]:
+        if squares[-1] < LEAST_SYMMETRIC_PART**2 * squares[0]:
             self.symmetrize = None
             return whole, length
         return gradients[-1], length
@@ -73,14 +71,14 @@ class Step:
     direction: PETSc.Vec
     """The direction d."""
     t_hat: float
-    """The t after the step, over √(1 + α²‖d‖²): the iterate moved by t̂ α d across [L, v]."""
+    """t̂, the new t over √(1 + α²‖d‖²). Orthogonally to [L, v], the iterate moved by t̂ α d."""
 
 
 class Iterate:
     """An iterate w = p(v), given by its coefficients in the half space [L, v].
 
-    Making one is collective. `views.Point` explains the attributes. With `precise`, ‖g‖ is computed
-    precisely at once, which spares a second solve where the iterate is likely to be the last.
+    Making one is collective. `Point` in directions.py explains the attributes. With `precise`, ‖g‖
+    is precise at once, which spares a second solve where the iterate is likely to be the last.
     """
 
     def __init__(
@@ -104,7 +102,7 @@ class Iterate:
 
     @cached_property
     def norm(self) -> float:
-        """‖w‖, with the functional's offset."""
+        """The norm ‖w‖, which includes the size of the boundary values: the functional's offset."""
         return math.hypot(self.half_space.norm(self.coefficients), self.evaluator.functional.offset)
 
     @cached_property

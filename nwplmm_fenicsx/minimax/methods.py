@@ -2,16 +2,8 @@
 
 from dataclasses import dataclass
 
+from nwplmm_fenicsx.minimax import step_rules as rules
 from nwplmm_fenicsx.minimax.directions import LBFGS, ConjugateGradient, Direction, SteepestDescent
-from nwplmm_fenicsx.minimax.step_rules import (
-    Armijo,
-    BarzilaiBorwein,
-    Exact,
-    Goldstein,
-    StepRule,
-    StrongWolfe,
-    Wolfe,
-)
 
 
 @dataclass(frozen=True)
@@ -19,7 +11,7 @@ class Method:
     """A local minimax method: a `direction(point, memory)` and a `step_rule(line, memory)`."""
 
     direction: Direction
-    step_rule: StepRule
+    step_rule: rules.StepRule
     newton: bool = False
     """Whether Newton's method takes over where the descent stalls near a critical point."""
     accuracy: float = 1e-6
@@ -34,13 +26,13 @@ class Method:
 
 
 METHODS = {
-    "auto": Method(LBFGS(), StrongWolfe(sigma2=0.2), newton=True, accuracy=0.25),
-    "sd-armijo": Method(SteepestDescent(), Armijo()),
-    "sd-goldstein": Method(SteepestDescent(), Goldstein()),
-    "sd-wolfe": Method(SteepestDescent(), Wolfe()),
-    "sd-strong-wolfe": Method(SteepestDescent(), StrongWolfe()),
-    "sd-exact": Method(SteepestDescent(), Exact()),
-    "cg-strong-wolfe": Method(ConjugateGradient(), StrongWolfe()),
-    "lbfgs": Method(LBFGS(), StrongWolfe(sigma2=0.9)),
-    "bb": Method(SteepestDescent(), BarzilaiBorwein()),
+    "auto": Method(LBFGS(), rules.StrongWolfe(sigma2=0.2), newton=True, accuracy=0.25),
+    "sd-armijo": Method(SteepestDescent(), rules.Armijo()),
+    "sd-goldstein": Method(SteepestDescent(), rules.Goldstein()),
+    "sd-wolfe": Method(SteepestDescent(), rules.Wolfe()),
+    "sd-strong-wolfe": Method(SteepestDescent(), rules.StrongWolfe()),
+    "sd-exact": Method(SteepestDescent(), rules.Exact()),
+    "cg-strong-wolfe": Method(ConjugateGradient(), rules.StrongWolfe()),
+    "lbfgs": Method(LBFGS(), rules.StrongWolfe(sigma2=0.9)),
+    "bb": Method(SteepestDescent(), rules.BarzilaiBorwein()),
 }

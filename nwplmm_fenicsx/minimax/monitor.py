@@ -11,8 +11,6 @@ from nwplmm_fenicsx.minimax.record import Iteration, Status
 
 # A solution has ‖g‖ / ‖w‖ below this. Any small enough w would pass otherwise.
 LOOSEST = 1e-3
-# After so many iterations, the PETSc vectors that Python has dropped are freed.
-CLEANUP_PERIOD = 2
 
 
 @dataclass(frozen=True)
@@ -32,7 +30,7 @@ class Tolerances:
 
 
 class Monitor:
-    """Applies the paper's two stopping tests and the limit on iterations, in all phases."""
+    """Applies the tolerances and the limit on iterations to the iterates of all methods."""
 
     def __init__(
         self,
@@ -64,8 +62,8 @@ class Monitor:
         )
         self.history.append(record)
         self._observe(record, point)
-        if record.index % CLEANUP_PERIOD == 0:
-            # On several ranks petsc4py frees nothing until all of them agree to.
+        if record.index % 2 == 0:
+            # On several ranks, petsc4py frees the dropped vectors only in this collective call.
             PETSc.garbage_cleanup(point.u.getComm())
         if small and (limits.residual is None or point.residual <= limits.residual):
             return Status.CONVERGED

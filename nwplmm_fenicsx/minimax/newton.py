@@ -43,11 +43,6 @@ def newton[Point](
 
     A step is damped only to bound its length, and does not have to lower the residual. Along an
     almost neutral mode, the way to the solution is a curved valley, where a good step raises it.
-
-    Args:
-        system: The equations, their Jacobian and the norm of steps.
-        point: The start.
-        max_steps: The largest number of linear solves.
     """
     yield point, math.inf
     for _ in range(max_steps):

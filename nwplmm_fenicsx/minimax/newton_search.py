@@ -28,7 +28,7 @@ class NewtonSearchThresholds:
     """An iterate with ‖g‖ / ‖w‖ above this is far from any critical point."""
     patience: int = 6
     """The search ends after so many far iterates in a row that do not lower the least ‖g‖."""
-    roughest_solve: float = 0.1
+    loosest_solve: float = 0.1
     """Every linear solve has at least this relative accuracy, so that each step gains a digit."""
     aim: float = 0.4
     """The last linear solve aims at this fraction of the tolerance, to end safely below it."""
@@ -57,11 +57,7 @@ def newton_search(
 ) -> tuple[Iterate, Status]:
     """Run Newton's method for E′(w) = 0, and return the best iterate and the status. Collective.
 
-    Args:
-        start: The first iterate, which the monitor has already seen. Its evaluator gives the
-            energy, and the symmetry class that the steps keep to.
-        monitor: Records each later iterate, and applies the stopping tests.
-        limits: The bounds on the steps and on the accuracy of the linear solves.
+    The monitor has already seen `start`, and records only the later iterates.
     """
     system, best, far_steps = _CriticalPoint(start.evaluator, monitor, limits), start, 0
     for point, _ in islice(newton(system, start, THRESHOLDS.max_steps), 1, None):
@@ -94,7 +90,7 @@ class _CriticalPoint:
         def solve(_: Sequence[RankOne], right: PETSc.Vec) -> PETSc.Vec | None:
             evaluator.linear_solves += 1
             x = solver.solve_symmetric(hessian, right / size, self._accuracy(point))
-            return None if x is None else evaluator.in_class(x * size)
+            return None if x is None else evaluator.symmetrized(x * size)
 
         return BorderedSystem(hessian, point.derivative, solve)
 
@@ -119,4 +115,4 @@ class _CriticalPoint:
             return CAREFUL.finest_solve
         enough = THRESHOLDS.aim * tolerance / point.gradient_norm
         model_error = (point.gradient_norm / point.norm) ** 2
-        return min(max(enough, model_error, self.limits.finest_solve), THRESHOLDS.roughest_solve)
+        return min(max(enough, model_error, self.limits.finest_solve), THRESHOLDS.loosest_solve)

@@ -22,7 +22,7 @@ class PeakThresholds:
     last_step: float = 1e-5
     """The ascent ends with a step below this, which leaves the square of it as the error."""
     safe_step: float = 1e-3
-    """The energy cannot judge much shorter steps than this, and the model is good for them."""
+    """A step below this is accepted unchecked, as rounding hides its change of the energy."""
     max_prediction: float = 0.05
     """A Taylor model is followed at most this far without a look at the energy."""
     max_path: float = 25.0
@@ -42,7 +42,7 @@ class PeakThresholds:
     peak_error: float = 1e-3
     """A method with inexact gradients can bear an error in the peak of this fraction of ‖g‖."""
     first_t: float = 1 / 32
-    """The paper's guess t = 1 has units. On its examples it is this fraction of the peak's t."""
+    """The first ascent starts at this fraction of the peak's t, as t = 1 does in the paper."""
     first_max_step: float = 0.07
     """The first ascent chooses the branch of peaks, so its relative steps are this short."""
     nearly_in_support: float = 0.99

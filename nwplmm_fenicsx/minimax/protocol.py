@@ -1,7 +1,7 @@
 """The interface of an energy: all that the methods of this folder ask of it."""
 
 import math
-from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -25,42 +25,30 @@ class Expansion(NamedTuple):
 
     @property
     def finite(self) -> bool:
-        return math.isfinite(
-            sum([self.energy, *self.gradient.tolist(), *self.hessian.ravel().tolist()])
-        )
+        numbers = [self.energy, *self.gradient.tolist(), *self.hessian.ravel().tolist()]
+        return math.isfinite(sum(numbers))
 
 
-class Basis(Protocol):
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Basis:
     """A few vectors, what `Functional.sample` gave for each, and their inner products."""
 
-    @property
-    def vectors(self) -> tuple[PETSc.Vec, ...]: ...
-
-    @property
-    def samples(self) -> tuple[Any, ...]: ...
-
-    @property
-    def gram(self) -> Array: ...
+    vectors: tuple[PETSc.Vec, ...] = ()
+    samples: tuple[Any, ...] = ()
+    gram: Array = field(default_factory=lambda: np.zeros((0, 0)))
 
 
 class HessianSolver(Protocol):
-    """Solves with an indefinite Hessian to a relative accuracy, or returns None. Collective."""
-
     def solve_symmetric(
         self, hessian: PETSc.Mat, right: PETSc.Vec, accuracy: float
     ) -> PETSc.Vec | None:
-        """Solve with the Hessian itself, for a right-hand side whose dual norm is about 1."""
-
-    def solve_updated(
-        self, hessian: PETSc.Mat, updates: Sequence[RankOne], right: PETSc.Vec, accuracy: float
-    ) -> PETSc.Vec | None:
-        """Solve with the Hessian plus operators of rank one, as borders make them."""
+        """Solve for a right-hand side whose dual norm is about 1; None on failure. Collective."""
 
 
 class Functional(Protocol):
     """An energy E on a Hilbert space H. Every method is collective and returns new vectors.
 
-    A functional on H, such as E′(u), is a vector whose dot product with w is ⟨E′(u), w⟩.
+    A dual vector, such as E′(u), is a vector whose dot product with w is ⟨E′(u), w⟩.
     """
 
     resolution: float
@@ -70,17 +58,17 @@ class Functional(Protocol):
 
     @property
     def offset(self) -> float:
-        """The size of what u = 0 stands for, such as boundary values. It adds to every ‖w‖."""
+        """The size of what the vector 0 stands for, such as boundary values. It adds to ‖w‖."""
 
     @property
     def solver(self) -> HessianSolver:
         """The solver for the linear systems of Newton's method."""
 
     def dual(self, u: PETSc.Vec) -> PETSc.Vec:
-        """Return the functional (u, ·)."""
+        """Return the dual vector (u, ·)."""
 
-    def riesz(self, functional: PETSc.Vec, accuracy: float) -> PETSc.Vec:
-        """Return the Riesz representative of a functional, to a relative accuracy."""
+    def riesz(self, dual: PETSc.Vec, accuracy: float, /) -> PETSc.Vec:
+        """Return the Riesz representative of a dual vector, to a relative accuracy."""
 
     def derivative(self, u: PETSc.Vec) -> PETSc.Vec:
         """Return E′(u)."""
@@ -95,4 +83,4 @@ class Functional(Protocol):
         """Return the energy near a combination of the basis, or NaN where it is undefined."""
 
     def hessian(self, u: PETSc.Vec) -> PETSc.Mat:
-        """Return E″(u), which takes a vector to a functional."""
+        """Return E″(u), which takes a vector to a dual vector."""

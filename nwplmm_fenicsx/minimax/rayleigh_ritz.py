@@ -11,14 +11,9 @@ DEPENDENT = 1e-10
 def rayleigh_ritz(matrix: Array, gram: Array, dependent: float = DEPENDENT) -> tuple[Array, Array]:
     """Return the Ritz values in rising order, and a column of coefficients for each Ritz vector.
 
-    The Ritz vectors are orthonormal. The basis may hold zero vectors and dependent ones; then
-    there are fewer Ritz pairs than basis vectors.
-
-    Args:
-        matrix: The symmetric form whose eigenvalues are wanted, on all pairs of basis vectors.
-        gram: The inner products of all pairs of basis vectors.
-        dependent: A combination of the normalized basis vectors is left out if its squared norm
-            is at most this.
+    `matrix` and `gram` hold a symmetric form and the inner product on all pairs of basis vectors.
+    The Ritz vectors are orthonormal. A combination of the normalized basis vectors is left out if
+    its squared norm is at most `dependent`; then there are fewer Ritz pairs than basis vectors.
     """
     squares = gram.diagonal()
     scales = np.where(squares > 0, squares, np.inf) ** -0.5

@@ -30,8 +30,6 @@ class RayThresholds:
     """A quotient or a change of it below this is rounding."""
     huge: float = 1e20
     """A quotient beyond this is far from any maximum."""
-    max_trisections: int = 30
-    """So many trisections locate the least quotient to five digits of t."""
     tiny_t: float = 2.0**-16
     """The scan for a minimum starts at this t, so that it meets the nearest one first."""
 
@@ -103,7 +101,7 @@ def _are_alike(a: float, b: float) -> bool:
 def _narrow_crossing(quotient: Quotient, t: float) -> float | None:
     """Look between t / 2 and 2 t for a dip below 1, which near a fold is too narrow to double."""
     low, high = t / 2, 2 * t
-    for _ in range(THRESHOLDS.max_trisections):
+    for _ in range(30):  # so many trisections locate the least quotient to five digits of t
         inner, outer = (2 * low + high) / 3, (low + 2 * high) / 3
         if (at_outer := quotient(outer)) < 1:
             return outer if quotient(2 * t) >= 1 else None

@@ -1,6 +1,5 @@
 """The energy with its origin moved to a base point, from which the minimax method then starts."""
 
-from dataclasses import dataclass
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -8,15 +7,6 @@ import numpy as np
 from petsc4py import PETSc
 
 from nwplmm_fenicsx.minimax.protocol import Array, Basis, Expansion, Functional
-
-
-@dataclass(frozen=True, eq=False)
-class _Basis:
-    """A `Basis` with the base point as its last vector."""
-
-    vectors: tuple[PETSc.Vec, ...]
-    samples: tuple[Any, ...]
-    gram: Array
 
 
 class Shifted:
@@ -31,7 +21,7 @@ class Shifted:
         self.residual = functional.residual
         self._sample, self._dual = functional.sample(base), functional.dual(base)
         self._square = base.dot(self._dual)
-        self._bases: WeakKeyDictionary[Basis, _Basis] = WeakKeyDictionary()
+        self._bases: WeakKeyDictionary[Basis, Basis] = WeakKeyDictionary()
 
     def derivative(self, u: PETSc.Vec) -> PETSc.Vec:
         return self._functional.derivative(self._base + u)
@@ -40,13 +30,12 @@ class Shifted:
         return self._functional.sample(u), u.dot(self._dual)
 
     def expand(self, basis: Basis, coefficients: Array) -> Expansion:
-        if basis not in self._bases:
+        if basis not in self._bases:  # the base joins the basis, with the coefficient 1
             samples, overlaps = zip(*basis.samples, strict=True)
             gram = np.pad(basis.gram, (0, 1))
             gram[-1] = gram[:, -1] = *overlaps, self._square
-            self._bases[basis] = _Basis(
-                (*basis.vectors, self._base), (*samples, self._sample), gram
-            )
+            vectors = (*basis.vectors, self._base)
+            self._bases[basis] = Basis(vectors=vectors, samples=(*samples, self._sample), gram=gram)
         whole = self._functional.expand(self._bases[basis], np.append(coefficients, 1.0))
         return Expansion(whole.energy, whole.gradient[:-1], whole.hessian[:-1, :-1])
 

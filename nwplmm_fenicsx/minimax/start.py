@@ -54,15 +54,15 @@ def downhill_peak(evaluator: Evaluator, zero: PETSc.Vec) -> PETSc.Vec | None:
 
 
 def first_point(
-    evaluator: Evaluator, space: Subspace, seed: PETSc.Vec, branches: Sequence[PETSc.Vec]
+    evaluator: Evaluator, space: Subspace, seed: PETSc.Vec, origins: Sequence[PETSc.Vec]
 ) -> Iterate | None:
     """Return w_0 = p(v_0) on the half space, for a seed of about the size at which it peaks.
 
-    The ascent starts from a point of L in `branches` plus a small multiple of the seed, or else
+    The ascent starts from a point of L in `origins` plus a small multiple of the seed, or else
     plus the whole seed. The first start that leads to a peak is taken; the last is the seed alone.
     """
     alone = space.coordinates(seed)
-    insides = [space.coordinates(branch) for branch in branches]
+    insides = [space.coordinates(origin) for origin in origins]
     guesses = [inside + t * alone for inside in insides for t in (THRESHOLDS.first_t, 1.0)]
     expand, span = partial(evaluator.expand, space), np.eye(len(space))
     max_step = THRESHOLDS.first_max_step if len(space) > 1 else THRESHOLDS.max_step

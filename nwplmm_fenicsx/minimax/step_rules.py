@@ -1,17 +1,36 @@
 """The normalized step-size rules of the local minimax method.
 
 A rule is any callable `rule(line, memory)` that returns α > 0, or None if it finds no step.
-`memory` is a dict that is empty when a search starts or restarts.
+`memory` is a dict that is empty when a search starts or restarts. φ(α) is the energy after a step.
 """
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from nwplmm_fenicsx.minimax.curve import Curve
 from nwplmm_fenicsx.minimax.directions import Memory
-from nwplmm_fenicsx.minimax.views import Line
 
 type StepRule = Callable[[Line, Memory], float | None]
+
+
+class Line:
+    """The curve φ(α) = E(p(v(α))), as a step rule sees it. Trials are collective.
+
+    Attributes:
+        natural_step: A well-scaled first trial: 1/t moves the iterate by d itself.
+    """
+
+    def __init__(self, curve: Curve) -> None:
+        self._curve, self.natural_step = curve, curve.natural_step
+
+    def change(self, step: float) -> float:
+        """Return φ(α) - φ(0), which is infinite where the peak is lost."""
+        return self._curve.change(step)
+
+    def slope(self, step: float) -> float:
+        """Return φ′(α), which is NaN where the peak is lost."""
+        return self._curve.slope(step)
 
 
 @dataclass(frozen=True)

@@ -1,13 +1,13 @@
 """Linear algebra on a few distributed vectors. All that takes a dot product is collective."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
-from typing import Any, Self
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from petsc4py import PETSc
 
-from nwplmm_fenicsx.minimax.protocol import Array, Expansion, Functional
+from nwplmm_fenicsx.minimax.protocol import Array, Basis, Expansion, Functional
 
 # A vector this close to a subspace, relative to its norm, counts as lying in it.
 # Two converged copies of one solution are closer than this.
@@ -33,14 +33,11 @@ def combination(coefficients: Sequence[float] | Array, vectors: Sequence[PETSc.V
 
 
 @dataclass(frozen=True, eq=False)
-class Subspace:
-    """A basis with its Gram matrix. Subspaces share vectors, so none may be changed."""
+class Subspace(Basis):
+    """A basis with its dual vectors. Subspaces share vectors, so none may be changed."""
 
     functional: Functional
-    vectors: tuple[PETSc.Vec, ...] = ()
     duals: tuple[PETSc.Vec, ...] = ()
-    samples: tuple[Any, ...] = ()
-    gram: Array = field(default_factory=lambda: np.zeros((0, 0)))
 
     def __len__(self) -> int:
         return len(self.vectors)
@@ -52,12 +49,13 @@ class Subspace:
         gram[:-1, :-1] = self.gram
         gram[-1] = gram[:, -1] = dots(dual, vectors)
         samples = (*self.samples, self.functional.sample(vector))
-        return type(self)(self.functional, vectors, (*self.duals, dual), samples, gram)
+        return replace(self, vectors=vectors, duals=(*self.duals, dual), samples=samples, gram=gram)
 
     def first(self, count: int) -> Self:
         """Return the span of the first few basis vectors."""
-        parts = self.vectors[:count], self.duals[:count], self.samples[:count]
-        return type(self)(self.functional, *parts, self.gram[:count, :count])
+        vectors, duals, samples = self.vectors[:count], self.duals[:count], self.samples[:count]
+        gram = self.gram[:count, :count]
+        return replace(self, vectors=vectors, duals=duals, samples=samples, gram=gram)
 
     def coordinates(self, vector: PETSc.Vec) -> Array:
         """Return the coefficients of the vector's orthogonal projection onto this subspace."""

@@ -33,10 +33,10 @@ def changes_sign(functional: FiniteElementFunctional, u: PETSc.Vec) -> bool:
 
 def no_peak(functional: FiniteElementFunctional, seed: PETSc.Vec) -> NoStartingPoint:
     """The error that says why the energy has no maximum along a seed with max abs(u) = 1."""
-    ray, amplitudes = Subspace(functional).extended(seed), AMPLITUDES
-    slopes = np.array([ray.expand(np.array([t])).gradient[0] for t in amplitudes])
+    ray = Subspace(functional).extended(seed)
+    slopes = np.array([ray.expand(np.array([t])).gradient[0] for t in AMPLITUDES])
     end = int(np.argmin(np.isfinite(slopes) & (slopes > 0)))
-    overflowing = THRESHOLDS.overflow * amplitudes[end - 1] * ray.gram[0, 0]
+    overflowing = THRESHOLDS.overflow * AMPLITUDES[end - 1] * ray.gram[0, 0]
     check_f = "Check f for roots and logarithms of negative numbers."
     if np.isnan(slopes[0]):
         reason = f"it is undefined there. {check_f}"
@@ -47,7 +47,7 @@ def no_peak(functional: FiniteElementFunctional, seed: PETSc.Vec) -> NoStartingP
             "explore."
         )
     elif np.isnan(slopes[end]) and slopes[end - 1] < overflowing:
-        reason = f"it rises until it becomes undefined, before u reaches {amplitudes[end]:.0e}. "
+        reason = f"it rises until it becomes undefined, before u reaches {AMPLITUDES[end]:.0e}. "
         reason += check_f
     else:
         reason = (

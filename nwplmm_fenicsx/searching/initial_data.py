@@ -29,14 +29,13 @@ class InitialData:
     support: Sequence[PETSc.Vec]
     seed: PETSc.Vec
     kind: SeedKind
-    branches: Sequence[Sequence[float]]
+    guess_weights: Sequence[Sequence[float]]
     """The points of L from which the first peak is sought, as coefficients of the support."""
     base: PETSc.Vec | None = None
     """The point from which the seed is a direction. The support's entries are points too."""
     index: int | None = None
     """The Morse index that the search asks for."""
-    is_default: bool = False
-    """Whether the user has given no seed."""
+    has_default_seed: bool = False
 
 
 class CoarseProjections:

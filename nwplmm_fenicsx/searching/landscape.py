@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice
 
@@ -14,8 +13,9 @@ from nwplmm_fenicsx.errors import SolverError
 from nwplmm_fenicsx.minimax.iterate import Evaluator
 from nwplmm_fenicsx.minimax.rays import nehari_quotient, ray_minimum
 from nwplmm_fenicsx.minimax.subspace import Subspace
-from nwplmm_fenicsx.searching import thresholds
+from nwplmm_fenicsx.searching.thresholds import THRESHOLDS
 from nwplmm_fenicsx.spectra.lobpcg import lobpcg
+from nwplmm_fenicsx.spectra.resolution import short_wave_ratio
 from nwplmm_fenicsx.spectra.spectrum import DENSE, MARGIN, spectrum
 from nwplmm_fenicsx.timing import phase
 
@@ -25,37 +25,6 @@ AMPLITUDES = np.logspace(-70, 70, 141)
 In any units, only the lowest power of u counts at the first, and only the highest at the last.
 """
 TINY = float(AMPLITUDES[0])
-
-
-@dataclass(frozen=True)
-class LandscapeThresholds:
-    """How the energy is classified from a few rays and eigenvalues."""
-
-    steep: float = 1e6
-    """A Hessian that exceeds the inner product by this factor counts as infinite."""
-    elliptic: float = 0.1
-    """On short waves, a Hessian with a useful spectrum is at least this part of the norm."""
-    same_as_norm: float = 1e-14
-    """A Hessian that differs from the inner product by less than this differs by rounding."""
-    mode_residual: float = 3e-5
-    """Unstable modes get this residual, so that their span has the problem's symmetries."""
-    maybe_unstable: float = MARGIN / 10
-    """Only modes with an eigenvalue below this bound are made so accurate."""
-    unstable: float = 1e-7
-    """An eigenvalue below this bound is unstable. That includes 0, such as that of constants."""
-    significant: float = 1e-10
-    """A slope below this fraction of the quadratic term's slope is a rounding error."""
-    growth: float = 5.0
-    """A ray rises without end if its energy grows by this factor over the last decade."""
-    outward_steps: int = 5
-    """So many rays are sought in the direction in which the nonlinear term pulls a large u."""
-    outward_accuracy: float = 1e-2
-    """The accuracy of the linear solve that smooths such a ray."""
-    linear_probes: tuple[float, ...] = (1e-60, 1e-20, 1e-6, 1.0, 1e2, 1e6, 1e20, 1e60)
-    """An equation is linear if the curvature is the same at these amplitudes, with both signs."""
-
-
-THRESHOLDS = LandscapeThresholds()
 
 
 def max_abs(vector: PETSc.Vec) -> float:
@@ -95,15 +64,8 @@ class Landscape:
 
     @property
     def has_constant_solution(self) -> bool:
-        """Whether the vector 0 stands for a constant solution u ≠ 0, which results then list."""
+        """Whether the vector 0 stands for a constant solution u ≠ 0. Only u = 0 is never listed."""
         return bool(self.baseline) and self.zero_solves
-
-    def is_the_baseline(self, seed: PETSc.Vec, index: int | None) -> bool:
-        """Whether a seed equals the constant solution, and that solution has the given index."""
-        if index is None or not self.has_constant_solution:
-            return False
-        constant = self._functional.baseline_vector()
-        return not (seed - constant).norm() > 0 and index == self.index_of_zero
 
     @property
     def baseline(self) -> tuple[float, ...]:
@@ -139,30 +101,26 @@ class Landscape:
 
     @cached_property
     def linear(self) -> bool:
-        """Whether the curvature along a bump is the same at all amplitudes where it is defined."""
+        """Whether the equation is linear: the curvature along a bump is the same at all sizes."""
         ray = Subspace(self._functional).extended(self._bump)
-        amplitudes = np.outer(THRESHOLDS.linear_probes, (1, -1)).reshape(-1, 1)
+        amplitudes = np.outer((1e-60, 1e-20, 1e-6, 1, 1e2, 1e6, 1e20, 1e60), (1, -1)).reshape(-1, 1)
         curvatures = np.array([ray.expand(t).hessian[0, 0] for t in amplitudes])
         curvatures = curvatures[~np.isnan(curvatures)]
         return bool(len(curvatures) > 2 and (curvatures == curvatures[0]).all())
 
     @cached_property
     def classical(self) -> bool:
-        """Whether the energy is like the paper's: a strict minimum at 0, and no other valley."""
-        if (
-            not self.zero_solves
-            or self.has_constant_solution
-            or self.sublinear_at_zero
-            or self.bounded_below
-            or self.modes
-        ):
+        """Whether the energy is like that of f = u³: a strict minimum at 0, and no other valley."""
+        if not self.zero_solves or self.has_constant_solution or self.sublinear_at_zero:
+            return False
+        if self.bounded_below or self.modes:
             return False
         rays = (way * self._bump for way in ((1,) if self._functional.positive_only else (1, -1)))
         return all(ray_minimum(Evaluator(self._functional, 0), ray) is None for ray in rays)
 
     @cached_property
     def modes(self) -> list[PETSc.Vec]:
-        """The unstable modes of a solution u = 0, for L. A bounded or `steep` energy has none."""
+        """The unstable modes of a solution u = 0, which join L; none if `bounded_below`."""
         if not (self.zero_solves and self._may_be_unstable(self.zero)) or self.bounded_below:
             return []
         return self.modes_at(self.zero)
@@ -171,11 +129,11 @@ class Landscape:
         """The unstable modes of u: orthonormal eigenvectors of E″(u) with eigenvalues ≤ 0."""
         if self._last_modes is None or not self._last_modes[0].equal(u):
             with phase("landscape"):
-                self._last_modes = u, self._unstable(u) if self._may_be_unstable(u) else []
+                self._last_modes = u, self._unstable_modes(u) if self._may_be_unstable(u) else []
         return self._last_modes[1]
 
-    def shapes(self, count: int) -> list[PETSc.Vec]:
-        """Smooth functions that have max abs(u) = 1 and no symmetry."""
+    def asymmetric_shapes(self, count: int) -> list[PETSc.Vec]:
+        """So many smooth functions that have max abs(u) = 1 and no symmetry."""
         if len(self._shapes) < count:
             waves = islice(self._dofs.waves(), len(self._shapes), count)
             self._shapes += [self._smoothed(wave) for wave in waves]
@@ -187,13 +145,12 @@ class Landscape:
         return self._smoothed(self._dofs.weighted(self._dofs.ones()))
 
     def _smoothed(self, source: PETSc.Vec) -> PETSc.Vec:
-        return unit(self._functional.riesz(source, thresholds.THRESHOLDS.shape_accuracy))
+        return unit(self._functional.riesz(source, THRESHOLDS.shape_accuracy))
 
     def is_elliptic(self, u: PETSc.Vec) -> bool:
         """Whether E″(u) is like the inner product on short waves. The p-Laplacian's at 0 is not."""
-        noise = next(self._dofs.noise())
-        image, dual = self._functional.hessian(u) @ noise, self._functional.dual(noise)
-        return bool(THRESHOLDS.elliptic < noise.dot(image) / noise.dot(dual) < THRESHOLDS.steep)
+        ratio = short_wave_ratio(self._functional, self._functional.hessian(u))
+        return THRESHOLDS.elliptic < ratio < THRESHOLDS.steep
 
     def _may_be_unstable(self, u: PETSc.Vec) -> bool:
         """False if E″(u) is the inner product itself, as it often is at 0, or is not elliptic."""
@@ -201,7 +158,7 @@ class Landscape:
         image, dual = self._functional.hessian(u) @ noise, self._functional.dual(noise)
         return (image - dual).norm() > THRESHOLDS.same_as_norm * dual.norm() and self.is_elliptic(u)
 
-    def _unstable(self, u: PETSc.Vec) -> list[PETSc.Vec]:
+    def _unstable_modes(self, u: PETSc.Vec) -> list[PETSc.Vec]:
         functional, free = self._functional, self._dofs.free
         try:
             pairs = spectrum(functional, u, 0).pairs
@@ -210,8 +167,8 @@ class Landscape:
         vectors = [x for value, x in pairs if value < MARGIN]
         vectors = list(islice(self._dofs.noise(), free)) if free <= DENSE else vectors
 
-        def tolerances(values: np.ndarray) -> np.ndarray:
-            return np.where(values < THRESHOLDS.maybe_unstable, THRESHOLDS.mode_residual, np.inf)
+        def tolerances(values: np.ndarray) -> np.ndarray:  # clearly stable modes stay as they are
+            return np.where(values < MARGIN / 10, THRESHOLDS.mode_residual, np.inf)
 
         better = lobpcg(functional, functional.hessian(u), vectors, tolerances, lambda: None)
         return [x for value, x in better or pairs if value < THRESHOLDS.unstable]
@@ -221,13 +178,12 @@ class Landscape:
         functional = self._functional
         yield sign * self._bump
         yield (ray := self._dofs.vector(self._dofs.zeros() + sign))
-        for _ in range(THRESHOLDS.outward_steps):
+        for _ in range(5):  # each round moves the ray further to where f pulls hardest
             # One decade below the overflow, the numbers can still be added.
             far = ray * (self._far_end(ray)[0] / 10)
             force = functional.dual(far) - functional.derivative(far)
-            outward = self._dofs.vector(
-                sign * np.nan_to_num(sign * force.array_r, posinf=0).clip(0)
-            )
+            pull = np.nan_to_num(sign * force.array_r, posinf=0).clip(0)
+            outward = self._dofs.vector(sign * pull)
             if not max_abs(outward) > 0:
                 return
             yield (outward := unit(outward))

@@ -18,7 +18,7 @@ from nwplmm_fenicsx.minimax.iterate import Iterate
 from nwplmm_fenicsx.minimax.monitor import Tolerances
 from nwplmm_fenicsx.minimax.subspace import norm
 from nwplmm_fenicsx.searching.initial_data import CoarseProjections, InitialData
-from nwplmm_fenicsx.searching.single_level import SingleLevelSolver, continued
+from nwplmm_fenicsx.searching.single_level import SingleLevelSolver, joined
 from nwplmm_fenicsx.searching.solver_state import Observer, Outcome
 from nwplmm_fenicsx.spectra.resolution import roughness
 from nwplmm_fenicsx.spectra.spectrum import Spectrum, spectrum
@@ -44,7 +44,7 @@ class NestedIterationThresholds:
     smooth: float = 0.06
     """With a single coarse level, its solution may have at most this `roughness`."""
     least_eigenvalue: float = 0.03
-    """With a single coarse level, all its eigenvalues have to be at least so far from zero."""
+    """With a single coarse level, its solution's eigenvalues must be at least this far from 0."""
 
 
 THRESHOLDS = NestedIterationThresholds()
@@ -90,25 +90,23 @@ class NestedIteration:
         """
         if not math.isfinite(data.seed.norm()):
             return None
-        found, trusted = None, False
+        found, is_trusted = None, False
         projections = CoarseProjections(data, self._finest.functional, self._steps)
         for level in (*self._coarse, self._finest):
             below = found
             try:
-                found = self._corrected(level, below) if below and trusted else None
+                found = self._corrected(level, below) if below and is_trusted else None
                 if found is None and level is not self._finest:
                     projected = projections.on(level.functional, THRESHOLDS.near)
                     found = _searched(level, projected, dimension, below) if projected else None
-                    trusted = found is not None and self._deserves_trust(found, below)
+                    is_trusted = found is not None and self._deserves_trust(found, below)
             except Error:  # if the error is true on the finest level too, that level raises it
                 found = None
         if found is None:
             return None
         # Only now is it known which iterates have led to the solution.
-        for record, (functional, iterate) in zip(
-            found.outcome.history, found.iterates, strict=True
-        ):
-            observe(record, partial(self._on_finest_level, functional, iterate))
+        for record, iterate in zip(found.outcome.history, found.iterates, strict=True):
+            observe(record, partial(self._on_finest_level, *iterate))
         return found.outcome
 
     def _deserves_trust(self, found: _LevelSolution, below: _LevelSolution | None) -> bool:
@@ -139,7 +137,7 @@ class NestedIteration:
         most = max(abs(below.change) or THRESHOLDS.smooth**2 * square, THRESHOLDS.slight * square)
         if abs(change) > most or not _is_near(functional, point, near):
             return None
-        return _LevelSolution(functional, continued(below.outcome, new), point, iterates, change)
+        return _LevelSolution(functional, joined(below.outcome, new), point, iterates, change)
 
     def _on_finest_level(
         self, functional: FiniteElementFunctional, iterate: Callable[[], PETSc.Vec]

@@ -21,7 +21,7 @@ from nwplmm_fenicsx.symmetry.distance import THRESHOLDS as SAME_SOLUTION
 from nwplmm_fenicsx.symmetry.distance import is_same_solution
 
 LOST = (Status.COLLAPSED, Status.LINE_SEARCH_FAILED, Status.STALLED)
-"""The statuses of a method that has lost its way, so that another method may do better."""
+"""The failures after which another method may do better from the same initial data."""
 
 
 class SearchContext:
@@ -38,18 +38,18 @@ class SearchContext:
         """`lowest_solution` gives the solution downhill from u = 0, which all searches share."""
         self.state, self.landscape, self.data = state, landscape, data
         self.support_space, self.lowest_solution = support_space, lowest_solution
-        self.functional, self.seed = state.functional, unit(data.seed)
+        self.functional, self.unit_seed = state.functional, unit(data.seed)
         # A search is of one of four kinds, by the first of `start`, `base` and `index` that it has.
         self.has_start = data.kind is SeedKind.SOLUTION
         self.has_base = not self.has_start and data.base is not None
         self.has_index_only = not (self.has_start or self.has_base) and data.index is not None
         self.has_seed_only = not (self.has_start or self.has_base or self.has_index_only)
-        self.is_plain = self.has_seed_only and data.is_default and not data.support
+        self.is_plain = self.has_seed_only and data.has_default_seed and not data.support
         """Whether the user has given nothing at all, so that any solution will do."""
         self.statuses: list[Status] = []
-        """How each strategy so far has failed."""
+        """The status of each strategy that has failed so far."""
         self.failure: Outcome | None = None
-        """The failure that is reported, unless a later strategy converges."""
+        """The outcome of the first strategy that has failed, unless a later failure replaced it."""
         self._reached_zero = False
 
     # The failures so far
@@ -60,9 +60,11 @@ class SearchContext:
         return self.failure.status if self.failure else None
 
     @property
-    def may_go_on(self) -> bool:
+    def may_try_more(self) -> bool:
         """Whether a strategy has failed, iterations are left, and the answer is not u = 0."""
-        return bool(self.failure) and self.state.has_iterations_left and not self._reached_zero
+        monitor = self.state.monitor
+        has_iterations = len(monitor.history) <= monitor.tolerances.max_iterations
+        return bool(self.failure) and has_iterations and not self._reached_zero
 
     def record_failure(self, outcome: Outcome, *, supersedes: bool) -> None:
         """Note that a strategy has failed. The first failure usually says most, so it is kept."""
@@ -107,7 +109,7 @@ class SearchContext:
         data = self.data
         if not self.has_base or data.support or data.index == 0:
             return False
-        return data.is_default or (data.index is None and self.landscape.bounded_below)
+        return data.has_default_seed or (data.index is None and self.landscape.bounded_below)
 
     @property
     def lacks_mountain_pass(self) -> bool:
@@ -130,7 +132,7 @@ class SearchContext:
         landscape = self.landscape
         if landscape.bounded_below or landscape.sublinear_at_zero:
             return True
-        return bool(landscape.modes) and self.state.valley(None, self.seed) is not None
+        return bool(landscape.modes) and self.state.step_to_valley(None, self.unit_seed) is not None
 
     @property
     def is_indefinite(self) -> bool:
@@ -165,65 +167,64 @@ class SearchContext:
     def peak_guesses(self, base: PETSc.Vec | None = None) -> list[PETSc.Vec]:
         """The points of L from which the first peak is sought, measured from a base or from 0."""
         support = [each if base is None else each - base for each in self.data.support]
-        return [combination(weights, support) for weights in self.data.branches]
+        return [combination(weights, support) for weights in self.data.guess_weights]
 
     @cached_property
     def asymmetric_seed(self) -> PETSc.Vec:
         """The seed with an asymmetric part, so that its symmetry does not decide the outcome."""
-        is_free = self.data.is_default and self.data.index != 0
+        is_free = self.data.has_default_seed and self.data.index != 0
         part = THRESHOLDS.skew if is_free else THRESHOLDS.nudge
-        return self.seed + part * self.landscape.shapes(1)[0]
+        return self.unit_seed + part * self.landscape.asymmetric_shapes(1)[0]
 
     @cached_property
     def first_peak(self) -> tuple[PETSc.Vec, tuple[Notice, ...]] | None:
         """The peak at which the local minimax method from 0 can begin, with its notices."""
-        if not self.has_seed_only or (
-            self.functional.boundary_values is not None and self.has_source
-        ):
+        has_boundary_values = self.functional.boundary_values is not None
+        if not self.has_seed_only or (has_boundary_values and self.has_source):
             return None
         # The default seed's symmetry would skip the lowest solution beyond the unstable modes.
-        if self.data.is_default and self.landscape.modes:
+        if self.data.has_default_seed and self.landscape.modes:
             return None
-        if (peak := self.state.peak(None, self.seed)) is not None:
+        if (peak := self.state.step_to_peak(None, self.unit_seed)) is not None:
             return peak, ()
         peak = start.downhill_peak(self.state.evaluator, self.landscape.zero)
         return None if peak is None else (peak, (Notice(Kind.BEGAN_DOWNHILL),))
 
-    def peak_across_modes(self, base: PETSc.Vec | None = None) -> PETSc.Vec | None:
-        """The peak along the seed's part that is orthogonal to the unstable modes of a base.
+    def step_to_peak_off_modes(self, base: PETSc.Vec | None = None) -> PETSc.Vec | None:
+        """The step to the peak along the seed's part that is orthogonal to a base's unstable modes.
 
-        Without a base, that part is orthogonal to the modes of u = 0 and to the support.
+        Without a base, that part is orthogonal to the unstable modes of u = 0 and to the support.
         """
-        modes = (
-            self.support_and_modes if base is None else self._span(self.landscape.modes_at(base))
-        )
-        seed, signs = (self.asymmetric_seed, (1, -1)) if self.data.is_default else (self.seed, (1,))
+        modes_at, is_free = self.landscape.modes_at, self.data.has_default_seed
+        modes = self.support_and_modes if base is None else self._span(modes_at(base))
+        seed, signs = (self.asymmetric_seed, (1, -1)) if is_free else (self.unit_seed, (1,))
         if (across := modes.new_direction(seed) if len(modes) else seed) is None:
             raise InputError(
                 "the seed is an unstable mode of the linear part. Choose another seed."
             )
-        peaks = (self.state.peak(base, sign * unit(across)) for sign in signs)
+        peaks = (self.state.step_to_peak(base, sign * unit(across)) for sign in signs)
         return next((peak for peak in peaks if peak is not None), None)
 
     def first_step(self, base: PETSc.Vec | None, seed: PETSc.Vec, *, climbing: bool) -> PETSc.Vec:
         """A first step for saddle dynamics that has the size of the energy's peaks and valleys."""
         state, functional = self.state, self.functional
-        if (step := (state.peak if climbing else state.valley)(base, seed)) is not None:
+        step_to = state.step_to_peak if climbing else state.step_to_valley
+        if (step := step_to(base, seed)) is not None:
             return step
         if base is not None and not base.norm() > 0 and self.landscape.has_constant_solution:
             return self.first_step(None, seed, climbing=climbing)
         if base is None or not (size := functional.size(base)):
             return self._step_from_zero(seed, climbing=climbing)
-        # From a minimum, the way towards 0 leads up the wall of its well.
-        leaves_a_well = climbing and not self.landscape.modes_at(base)
-        if leaves_a_well and (step := state.peak(base, seed - 2 * unit(base))) is not None:
+        # From a minimum, the energy rises in the direction of u = 0.
+        at_minimum = climbing and not self.landscape.modes_at(base)
+        if at_minimum and (step := state.step_to_peak(base, seed - 2 * unit(base))) is not None:
             return step
         return seed * (THRESHOLDS.step_from_base * size / norm(functional, seed))
 
     def _step_from_zero(self, seed: PETSc.Vec, *, climbing: bool) -> PETSc.Vec:
         """The first step if the seed's ray lacks the peak or the valley that was sought."""
         state, functional, landscape = self.state, self.functional, self.landscape
-        if climbing and (step := state.valley(None, seed)) is not None:
+        if climbing and (step := state.step_to_valley(None, seed)) is not None:
             return step
         if self.has_source:
             downhill = functional.riesz(landscape.source, THRESHOLDS.shape_accuracy)
@@ -231,18 +232,18 @@ class SearchContext:
         modes = self._span(landscape.modes_at(landscape.zero))
         falling = seed - modes.project_off(seed) if len(modes) else 0 * seed
         is_usable = norm(functional, falling) > THRESHOLDS.nudge**2 * norm(functional, seed)
-        if is_usable and (step := state.valley(None, unit(falling))) is not None:
+        if is_usable and (step := state.step_to_valley(None, unit(falling))) is not None:
             return step
-        if self.data.index == 0 and (step := state.shoulder(seed)) is not None:
+        if self.data.index == 0 and (step := state.step_to_shoulder(seed)) is not None:
             return step
-        raise (no_valley if self.data.index == 0 else no_peak)(functional, self.seed)
+        raise (no_valley if self.data.index == 0 else no_peak)(functional, self.unit_seed)
 
     def dynamics(self, u: PETSc.Vec, index: int | None = None) -> Outcome:
         """Run saddle dynamics from u to a Morse index, by default the wanted one."""
         index = self.wanted_index if index is None else index
         if index > self.functional.dofs.free:
             raise InputError(f"the index {index} exceeds the number of unknowns")
-        return self.state.dynamics(u, self.landscape.shapes(index + 1))
+        return self.state.dynamics(u, self.landscape.asymmetric_shapes(index + 1))
 
     def _span(self, vectors: list[PETSc.Vec]) -> Subspace:
         return start.support_space(self.functional, vectors)[0]

@@ -40,7 +40,6 @@ from nwplmm_fenicsx.searching.thresholds import THRESHOLDS
 from nwplmm_fenicsx.searching.verification import verified
 from nwplmm_fenicsx.symmetry.distance import THRESHOLDS as SAME_SOLUTION
 from nwplmm_fenicsx.symmetry.distance import is_same_solution
-from nwplmm_fenicsx.symmetry.projection import MeshSymmetries
 from nwplmm_fenicsx.timing import phase
 
 
@@ -49,25 +48,19 @@ class Searcher:
 
     def __init__(self, functional: FiniteElementFunctional, settings: SolverSettings) -> None:
         self.functional = functional
-        named = isinstance(settings.method, str)
-        if not (named or isinstance(settings.method, Method)):
-            raise InputError(f"method must be a name or a Method, not {settings.method!r}")
-        method: Method = METHODS[settings.method] if named else settings.method
-        self.method_name: str = settings.method if named else "custom"
+        if not isinstance(given := settings.method, str | Method):
+            raise InputError(f"method must be a name or a Method, not {given!r}")
+        self.method_name = given if isinstance(given, str) else "custom"
+        method = METHODS[given] if isinstance(given, str) else given
         limits = Tolerances(
             settings.tolerance, settings.residual_tolerance, settings.max_iterations
         )
         self.single_level = SingleLevelSolver(functional, method, limits, settings.symmetry)
         self.landscape = self.single_level.landscape
         functional.use_options(settings.petsc, inexact=is_inexact(method.accuracy))
-        # A named method is the paper's algorithm on the user's mesh, so it uses no coarse levels.
+        # Any method but "auto" runs as published, on the user's mesh, so it uses no coarse levels.
         nested = self.method_name == "auto" and functional.coarser
         self._nested = NestedIteration(self.single_level) if nested else None
-
-    @property
-    def symmetries(self) -> MeshSymmetries | None:
-        """The symmetries of the mesh, if the searches use them."""
-        return self.single_level.symmetries
 
     def run(
         self,
@@ -95,17 +88,17 @@ class Searcher:
         return replace(solution, method=method, search=described, seconds=seconds)
 
     def follow(
-        self, name: str, near: fem.Function, observe: Observer, roughly: float = 0.0
+        self, name: str, near: fem.Function, observe: Observer, relative: float = 0.0
     ) -> Solution:
         """Run Newton's method alone, from a solution of the same problem on another level.
 
-        If `roughly` is given, the method ends once ‖g‖ is that fraction of the solution's norm.
+        A `relative` tolerance for ‖g‖ / ‖w‖ replaces the user's tolerances, and is not verified.
         """
         u, limits = self.vector(near), self.single_level.tolerances
-        if roughly:
-            limits = Tolerances(max_iterations=limits.max_iterations, relative=roughly)
+        if relative:
+            limits = Tolerances(max_iterations=limits.max_iterations, relative=relative)
         outcome = self.single_level.follow(u, limits, observe)
-        outcome = outcome if roughly else verified(self.single_level, outcome, None, observe)
+        outcome = outcome if relative else verified(self.single_level, outcome, None, observe)
         return self._measured(name, outcome)
 
     def initial_data(self, search: Search, known: Mapping[str, Solution]) -> InitialData:
@@ -117,13 +110,14 @@ class Searcher:
             raise InputError(
                 "a function in the support or the base is infinite or undefined somewhere"
             )
-        origin = _resolve(search.start, known)
-        branches = self._branches(search, support, vectors) if origin is None else []
-        seed, kind = self._seed(search, origin)
+        given_start = _resolve(search.start, known)
+        weights = self._guess_weights(search, support, vectors) if given_start is None else []
+        with phase("seeds"):
+            seed, kind = self._seed(search, given_start)
         if base is not None and isinstance(search.seed, Solution | fem.Function):
             seed -= base
         is_default = kind is SeedKind.SOURCE and search.positive is search.negative is None
-        return InitialData(vectors, seed, kind, branches, base, wanted_index(search), is_default)
+        return InitialData(vectors, seed, kind, weights, base, wanted_index(search), is_default)
 
     def describe(self, search: Search) -> dict[str, Any]:
         """The search as the keys of a problem file. Solutions and functions become labels."""
@@ -140,7 +134,7 @@ class Searcher:
         """Whether a stored solution meets the tolerances."""
         limits, size = self.single_level.tolerances, self.functional.size(self.vector(solution))
         if solution.dofs not in (None, self.functional.dofs.size):
-            # A refined solution's interpolant may have lost some of its norm.
+            # The interpolant of a refined solution on this level may have lost half of its norm.
             return (solution.gradient_norm or 0) <= limits.on_gradient(2 * size)
         small = (solution.gradient_norm or 0) <= limits.on_gradient(size)
         return small and (solution.residual or 0) <= (limits.residual or np.inf)
@@ -192,28 +186,29 @@ class Searcher:
         notices = (*dropped, *outcome.notices)
         return replace(solution, support_dimension=outcome.dimension, notices=notices)
 
-    def _seed(self, search: Search, origin: Any) -> tuple[PETSc.Vec, SeedKind]:
-        """The seed vector and its kind. `origin` is the search's `start`, if it has one."""
-        with phase("seeds"):
-            if origin is not None:
-                return self.vector(origin), SeedKind.SOLUTION
-            if search.seed is not None:
-                given = search.seed.u if isinstance(search.seed, Solution) else search.seed
-                seed, index = direction_from(self.functional, given), wanted_index(search)
-                if self.landscape.is_the_baseline(seed, index) and search.base is None:
-                    return self.landscape.zero, SeedKind.SOLUTION
-                return seed, SeedKind.SHAPE
-            if search.positive is None and search.negative is None:
-                return default_source(self.functional), SeedKind.SOURCE
-            regions = search.positive, search.negative
-            return source_in_regions(self.functional, *regions), SeedKind.SOURCE
+    def _seed(self, search: Search, given_start: Any) -> tuple[PETSc.Vec, SeedKind]:
+        functional, landscape = self.functional, self.landscape
+        if given_start is not None:
+            return self.vector(given_start), SeedKind.SOLUTION
+        if search.seed is None and search.positive is search.negative is None:
+            return default_source(functional), SeedKind.SOURCE
+        if search.seed is None:
+            return source_in_regions(functional, search.positive, search.negative), SeedKind.SOURCE
+        given = search.seed.u if isinstance(search.seed, Solution) else search.seed
+        seed, index = direction_from(functional, given), wanted_index(search)
+        # A seed that equals the constant solution, with its index, asks for that very solution.
+        if search.base is None and index is not None and landscape.has_constant_solution:
+            is_constant = not (seed - functional.baseline_vector()).norm() > 0
+            if is_constant and index == landscape.index_of_zero:
+                return landscape.zero, SeedKind.SOLUTION
+        return seed, SeedKind.SHAPE
 
-    def _branches(
+    def _guess_weights(
         self, search: Search, support: list[Any], vectors: list[PETSc.Vec]
     ) -> list[Sequence[float]]:
         """The points of L from which the first peak is sought, as coefficients of the support.
 
-        By default these are the entry of highest energy, as in the paper, and the sum of all.
+        By default these are the entry of highest energy (Liu, Xie and Yi), and the sum of all.
         """
         if not vectors:
             return []

@@ -52,9 +52,9 @@ class SingleLevelSolver:
             return self._completed(state, try_in_turn(context, STRATEGIES))
 
     def follow(self, near: PETSc.Vec, tolerances: Tolerances, observe: Observer) -> Outcome:
-        """Run Newton's method in short steps, within the symmetry class of its starting point."""
+        """Run Newton's method in short steps, keeping the symmetries of its starting point."""
         state = self._state(tolerances, observe)
-        return self._completed(state, state.newton(state.keep_symmetric(near, solution=True)))
+        return self._completed(state, state.newton(state.keep_symmetric(near, near_solution=True)))
 
     def correct(self, near: PETSc.Vec, tolerances: Tolerances, observe: Observer) -> Outcome:
         """Run Newton's method in long steps. A solution must be near, and far from degenerate."""
@@ -101,7 +101,7 @@ class SingleLevelSolver:
         return data
 
 
-def later(record: Iteration, last: Iteration, linear_solves: int) -> Iteration:
+def renumbered(record: Iteration, last: Iteration, linear_solves: int) -> Iteration:
     """Renumber a record, so that it continues a history that ends with `last`."""
     return replace(
         record,
@@ -112,13 +112,13 @@ def later(record: Iteration, last: Iteration, linear_solves: int) -> Iteration:
     )
 
 
-def continued(first: Outcome, second: Outcome) -> Outcome:
+def joined(first: Outcome, second: Outcome) -> Outcome:
     """The outcome of a search that has ended as `first`, and has then gone on to `second`."""
     last, solves = first.history[-1], first.linear_solves
     return replace(
         first,
         point=second.point or first.point,
         status=second.status,
-        history=[*first.history, *(later(record, last, solves) for record in second.history)],
+        history=[*first.history, *(renumbered(record, last, solves) for record in second.history)],
         linear_solves=solves + second.linear_solves,
     )

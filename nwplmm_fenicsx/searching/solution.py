@@ -1,6 +1,6 @@
 """The public results: a `Solution` for one search, and `Results` for a whole run."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -120,9 +120,6 @@ class Results(Sequence[Solution], Displayable):
 
     def __contains__(self, key: object) -> bool:
         return any(key is solution or key == solution.name for solution in self)
-
-    def __iter__(self) -> Iterator[Solution]:
-        return iter(self._solutions)
 
     def __len__(self) -> int:
         return len(self._solutions)

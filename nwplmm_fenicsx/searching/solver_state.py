@@ -33,7 +33,7 @@ from nwplmm_fenicsx.timing import phase
 IN_THE_SUPPORT = "the seed lies in the support space. Choose another seed."
 
 type Observer = Callable[[Iteration, Callable[[], PETSc.Vec]], None]
-"""Is called with each iterate's record, and a function that computes the iterate on request."""
+"""A function that gets each iterate's record, and a function that computes the iterate."""
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,7 @@ class SolverState:
         self.functional, self.method, self._symmetries = functional, method, symmetries
         accuracy = 0 if functional.solver.direct else method.accuracy
         self.evaluator = Evaluator(functional, accuracy, is_inexact(method.accuracy))
-        # The monitor shares this list and not `self`, since a cycle would keep the vectors alive.
+        # This holds the current base, if any. A reference to `self` would keep all vectors alive.
         bases = self._bases = list[PETSc.Vec]()
 
         def tell(record: Iteration, point: Iterate) -> None:
@@ -77,10 +77,6 @@ class SolverState:
             observe(record, lambda: u if base is None else base + u)
 
         self.monitor = Monitor(self.evaluator, tolerances, tell)
-
-    @property
-    def has_iterations_left(self) -> bool:
-        return len(self.monitor.history) <= self.monitor.tolerances.max_iterations
 
     @contextmanager
     def within_iterations(self, fraction: float) -> Iterator[None]:
@@ -93,19 +89,18 @@ class SolverState:
         finally:
             self.monitor.tolerances = limits
 
-    def peak(self, base: PETSc.Vec | None, direction: PETSc.Vec) -> PETSc.Vec | None:
+    def step_to_peak(self, base: PETSc.Vec | None, direction: PETSc.Vec) -> PETSc.Vec | None:
         """The step along a direction, from a base or from 0, to a maximum of the energy."""
         return self._along(ray_maximum, base, direction)
 
-    def valley(self, base: PETSc.Vec | None, direction: PETSc.Vec) -> PETSc.Vec | None:
+    def step_to_valley(self, base: PETSc.Vec | None, direction: PETSc.Vec) -> PETSc.Vec | None:
         """The step along a direction, from a base or from 0, to a minimum of the energy."""
         return self._along(ray_minimum, base, direction)
 
-    def shoulder(self, direction: PETSc.Vec) -> PETSc.Vec | None:
-        """The flattest point of a ray along which the energy only rises. A well may lie near it."""
-        decades, least = THRESHOLDS.shoulder_decades, THRESHOLDS.shoulder
-        quotient = nehari_quotient(self.evaluator, direction)
-        sizes = np.logspace(-decades, decades, 8 * decades + 1)
+    def step_to_shoulder(self, direction: PETSc.Vec) -> PETSc.Vec | None:
+        """The flattest point of a ray along which the energy only rises. A minimum may be near."""
+        quotient, least = nehari_quotient(self.evaluator, direction), THRESHOLDS.shoulder
+        sizes = np.logspace(-40, 40, 321)  # four sizes in each decade, for any units
         values = np.nan_to_num([quotient(t) for t in sizes.tolist()], nan=-np.inf)
         most = int(values.argmax())
         stands_out = values[0] + least < values[most] < 1 and values[-1] < values[most] - least
@@ -140,8 +135,8 @@ class SolverState:
         u, self.evaluator.symmetrize = base + outcome.point.u, None
         point = iterate_at(self.evaluator, u, precise=True)
         # The tolerance was relative to the distance from the base, which may exceed ‖u‖.
-        loose = point and point.gradient_norm > self.monitor.tolerances.on_gradient(point.norm)
-        if loose and outcome.converged:
+        misses = point and point.gradient_norm > self.monitor.tolerances.on_gradient(point.norm)
+        if misses and outcome.converged:
             return replace(self.newton(u), dimension=len(space))
         return replace(outcome, point=point)
 
@@ -160,11 +155,11 @@ class SolverState:
         return Outcome(*newton_search(point, self.monitor, limits))
 
     def keep_symmetric(
-        self, seed: PETSc.Vec, space: Subspace | None = None, *, solution: bool = False
+        self, seed: PETSc.Vec, space: Subspace | None = None, *, near_solution: bool = False
     ) -> PETSc.Vec:
         """Keep later iterates to the symmetries that the seed, the problem and L have in common.
 
-        Returns the symmetric part of the seed. If the seed is nearly a `solution`, its asymmetry is
+        Returns the symmetric part of the seed. With `near_solution`, the seed's asymmetry is
         compared with its variation, so that a constant in the seed does not hide the asymmetry.
         """
         evaluator, functional = self.evaluator, self.evaluator.functional
@@ -172,16 +167,13 @@ class SolverState:
             if (symmetries := self._symmetries()) is not None:
                 # The nonlinear term tells whether the equation has the seed's symmetries.
                 force = functional.dual(seed) - functional.derivative(seed)
-                variation = self.functional.variation(seed).norm() if solution else np.inf
+                variation = self.functional.variation(seed).norm() if near_solution else np.inf
                 space, within = space or Subspace(functional), SAME_SOLUTION.converged * variation
                 evaluator.symmetrize = symmetries.projection([seed, force], space, within)
-        return evaluator.symmetrize(seed) if evaluator.symmetrize else seed
+        return evaluator.symmetrized(seed)
 
     def _along(
-        self,
-        find: Callable[[Evaluator, PETSc.Vec, float], float | None],
-        base: PETSc.Vec | None,
-        direction: PETSc.Vec,
+        self, find: Callable[..., float | None], base: PETSc.Vec | None, direction: PETSc.Vec
     ) -> PETSc.Vec | None:
         least = 0.0 if base is None else THRESHOLDS.clear_of_base * self.functional.size(base)
         with self._seen_from(base):

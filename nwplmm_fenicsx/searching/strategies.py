@@ -1,8 +1,13 @@
 """The strategies of a search, as an ordered list, and the loop that tries them in turn.
 
+The user's search may give a `seed` (a direction) or a `start` (nearly a solution); `data.seed`
+holds either. A `base` is a solution that takes the place of u = 0, and the support space L is the
+span of the `support`. A search that gives nothing is *plain*. A *peak* or a *valley* is a maximum
+or a minimum of the energy along a ray. docs/landscapes.md explains each strategy.
+
 To add a strategy, write a function that takes a `SearchContext` and returns an `Outcome`, and
-give it an entry in `STRATEGIES` and a row in the tables of docs/landscapes.md. All functions here
-are collective, so a condition may use only numbers that all ranks share.
+give it an entry in `STRATEGIES` and a row in that page. All functions here are collective, so a
+condition may use only numbers that all ranks share.
 """
 
 from collections.abc import Callable, Sequence
@@ -26,11 +31,11 @@ class Strategy:
 
     name: str
     applies: Callable[[SearchContext], bool]
-    """The condition. It may look at how the earlier strategies have failed."""
+    """The condition. `context.status` is None, or the `Status` of an earlier strategy's failure."""
     run: Callable[[SearchContext], Outcome | None]
-    """Iterates. It returns None, or raises `NoStartingPoint`, if it has no result to report."""
+    """The function that iterates. Without a result, it returns None or raises `NoStartingPoint`."""
     supersedes: bool = False
-    """Whether a failure of this strategy is reported in place of an earlier failure."""
+    """Whether this strategy's failure replaces an earlier one as `context.failure`."""
 
 
 def try_in_turn(context: SearchContext, strategies: Sequence[Strategy]) -> Outcome:
@@ -50,13 +55,13 @@ def try_in_turn(context: SearchContext, strategies: Sequence[Strategy]) -> Outco
         except InputError as error:
             if context.failure is None and not isinstance(error, NoStartingPoint):
                 raise
-            outcome, refusal = None, str(error)
+            outcome, refusal = None, NoStartingPoint(str(error))
         if outcome and outcome.converged:
             return outcome
         if outcome:
             context.record_failure(outcome, supersedes=strategy.supersedes)
     if (failure := context.explained_failure()) is None:
-        raise NoStartingPoint(refusal) if refusal else no_peak(context.functional, context.seed)
+        raise refusal or no_peak(context.functional, context.unit_seed)
     notice = Notice(Kind.STRATEGIES_TRIED, strategies=tried)
     return replace(failure, notices=(*failure.notices, notice))
 
@@ -64,22 +69,21 @@ def try_in_turn(context: SearchContext, strategies: Sequence[Strategy]) -> Outco
 def newton_from_start(context: SearchContext) -> Outcome:
     """Newton's method from the user's `start`, within the fixed-point subspace of that function."""
     state, space = context.state, context.support_space
-    _check_start(context)
-    outcome = state.newton(state.keep_symmetric(context.data.seed, space, solution=True))
+    _refuse_start_in_support(context)
+    outcome = state.newton(state.keep_symmetric(context.data.seed, space, near_solution=True))
     return replace(outcome, dimension=len(space))
 
 
 def minimax_from_start(context: SearchContext) -> Outcome:
     """The local minimax method, with the user's `start` as the guess of the first peak."""
-    _check_start(context)
+    _refuse_start_in_support(context)
     start, base = context.data.seed, context.data.base
     if base is not None:
         return _minimax_around(context, base, start - base)
     return context.state.minimax(context.support_and_modes, start, [])
 
 
-def _check_start(context: SearchContext) -> None:
-    """Refuse a `start` that lies in the support space."""
+def _refuse_start_in_support(context: SearchContext) -> None:
     data, space = context.data, context.support_space
     if data.base is None and len(space) and space.new_direction(data.seed) is None:
         raise InputError(IN_THE_SUPPORT)
@@ -88,7 +92,7 @@ def _check_start(context: SearchContext) -> None:
 def minimax_from_base(context: SearchContext, base: PETSc.Vec | None = None) -> Outcome:
     """The local minimax method with a solution in the place of 0: by default, the user's `base`."""
     base = context.data.base if base is None else base
-    if (peak := context.peak_across_modes(base)) is None:
+    if (peak := context.step_to_peak_off_modes(base)) is None:
         raise NoStartingPoint("the energy has no peak along the seed, seen from the base")
     return _minimax_around(context, base, peak)
 
@@ -100,17 +104,18 @@ def _minimax_around(context: SearchContext, base: PETSc.Vec, seed: PETSc.Vec) ->
 
 
 def dynamics_from_base(context: SearchContext) -> Outcome:
-    """Saddle dynamics from beside the `base`, for a given index or where a ray's peak may end."""
+    """Saddle dynamics from beside the `base`, for a given index or an energy bounded below."""
     state, landscape, base = context.state, context.landscape, context.data.base
-    # A wall between two wells may slide almost freely, and leave no iterations for the restart.
+    # An interface between two phases of u may slide almost freely, and use up the iterations that
+    # "saddle dynamics to the index" needs next. Only the default method, with `newton`, is limited.
     is_limited = context.may_restart and landscape.bounded_below and state.method.newton
-    with state.within_iterations(THRESHOLDS.first_part if is_limited else 1.0):
+    with state.within_iterations(THRESHOLDS.first_climb if is_limited else 1.0):
         if context.data.index is not None:
             return dynamics_to_index(context, base)
-        if context.support_from(base) or (peak := context.peak_across_modes(base)) is None:
+        if context.support_from(base) or (peak := context.step_to_peak_off_modes(base)) is None:
             guesses = context.peak_guesses(base)
             return dynamics_to_index(context, base + guesses[0] if guesses else base)
-        nudge = THRESHOLDS.nudge * max_abs(peak) * landscape.shapes(1)[0]
+        nudge = THRESHOLDS.nudge * max_abs(peak) * landscape.asymmetric_shapes(1)[0]
         return context.dynamics(base + peak + nudge)
 
 
@@ -120,41 +125,31 @@ def dynamics_to_index(
     """Saddle dynamics from one step along the seed; by default from 0, and to the wanted index."""
     landscape, seed = context.landscape, context.asymmetric_seed
     index = context.wanted_index if index is None else index
-    if base is None and context.data.is_default:
-        if not index and not landscape.zero_solves:
+    if base is None and context.data.has_default_seed:
+        if not index and context.has_source:
             return _descent_from_zero(context.state, landscape)
-        if (
-            index
-            and landscape.zero_solves
-            and (modes := landscape.modes_at(landscape.zero)[index:])
-        ):
+        modes = landscape.modes_at(landscape.zero) if index and landscape.zero_solves else []
+        if len(modes) > index:
             # The branch that leaves 0 along a mode has one unstable direction for each lower mode.
-            seed = unit(modes[0]) + THRESHOLDS.nudge * seed
+            seed = unit(modes[index]) + THRESHOLDS.nudge * seed
     step = context.first_step(base, seed, climbing=index > 0)
     return context.dynamics(step if base is None else base + step, index)
 
 
-def continue_dynamics(context: SearchContext) -> Outcome | None:
-    """Give the remaining iterations to the climb that `dynamics_from_base` has cut short."""
-    point = context.failure and context.failure.point
-    return context.dynamics(point.u) if point else None
-
-
 def local_minimax(context: SearchContext) -> Outcome:
-    """The paper's method. L also takes the unstable modes of u = 0, if there are any."""
+    """The local minimax method from u = 0. The unstable modes of u = 0, if any, join L."""
     assert context.first_peak is not None
     peak, notices = context.first_peak
     outcome = context.state.minimax(context.support_and_modes, peak, context.peak_guesses())
     return replace(outcome, notices=notices)
 
 
-def dynamics_in_class(context: SearchContext) -> Outcome:
-    """Saddle dynamics in the seed's symmetry class, one index above the support's members in it."""
+def dynamics_in_fixed_subspace(context: SearchContext) -> Outcome:
+    """Saddle dynamics with the seed's symmetries. The index is the dimension of L within them."""
     state, space = context.state, context.support_space
-    u = state.keep_symmetric(context.first_step(None, context.seed, climbing=False), space)
-    project = state.evaluator.symmetrize or (lambda vector: vector)
-    # The trace of the projection on L counts the directions of L within the class.
-    pairs = zip(space.vectors, space.duals, strict=True)
+    u = state.keep_symmetric(context.first_step(None, context.unit_seed, climbing=False), space)
+    # The trace of the projection on L counts the directions of L within the fixed-point subspace.
+    project, pairs = state.evaluator.symmetrized, zip(space.vectors, space.duals, strict=True)
     return context.dynamics(u, round(sum(dual.dot(project(vector)) for vector, dual in pairs)))
 
 
@@ -174,12 +169,12 @@ def minimax_along_force(context: SearchContext) -> Outcome | None:
     The result is None if that seed has a symmetry, or leads to no solution of the expected index.
     """
     functional, state, landscape = context.functional, context.state, context.landscape
-    if (peak := context.peak_across_modes()) is None:
+    if (peak := context.step_to_peak_off_modes()) is None:
         return None
-    modes, u = context.support_and_modes, context.seed * max_abs(peak)
+    modes, u = context.support_and_modes, context.unit_seed * max_abs(peak)
     force = functional.hessian(landscape.zero) @ u - functional.derivative(u)
     across = modes.new_direction(functional.riesz(force, THRESHOLDS.shape_accuracy))
-    if across is None or (seed := state.peak(None, unit(across))) is None:
+    if across is None or (seed := state.step_to_peak(None, unit(across))) is None:
         return None
     state.keep_symmetric(seed, modes)
     if state.evaluator.symmetrize is not None:
@@ -191,8 +186,8 @@ def minimax_along_force(context: SearchContext) -> Outcome | None:
 
 def minimax_across_modes(context: SearchContext) -> Outcome:
     """The local minimax method from the seed's part that is orthogonal to the modes of u = 0."""
-    if (peak := context.peak_across_modes()) is None:
-        raise no_peak(context.functional, context.seed)
+    if (peak := context.step_to_peak_off_modes()) is None:
+        raise no_peak(context.functional, context.unit_seed)
     return context.state.minimax(context.support_and_modes, peak, context.peak_guesses())
 
 
@@ -205,22 +200,23 @@ def lowest_solution(state: SolverState, landscape: Landscape) -> Outcome:
 def _descent_from_zero(state: SolverState, landscape: Landscape) -> Outcome:
     """Descend from the valley in the direction of the source, or else from u = 0."""
     functional = state.functional
-    step = state.valley(None, functional.riesz(landscape.source, THRESHOLDS.shape_accuracy))
+    step = state.step_to_valley(None, functional.riesz(landscape.source, THRESHOLDS.shape_accuracy))
     starts = [landscape.zero if step is None else step]
     if functional.lift is not None and landscape.bounded_below:
-        # Between two wells, the lift may leave u on the ridge, where it would break into domains.
+        # The lift may put u between two minima of the potential, where u would split into phases.
         starts.append(functional.harmonic_extension())
-    return state.dynamics(min(starts, key=functional.energy), landscape.shapes(1))
+    return state.dynamics(min(starts, key=functional.energy), landscape.asymmetric_shapes(1))
 
 
 def _nearest_saddle(state: SolverState, landscape: Landscape) -> Outcome | None:
     """Saddle dynamics from u = 0 to the index that the Hessian has there, unless that is 0."""
-    modes = landscape.modes_at(landscape.zero)
-    return state.dynamics(landscape.zero, [*modes, *landscape.shapes(1)]) if modes else None
+    if not (modes := landscape.modes_at(landscape.zero)):
+        return None
+    return state.dynamics(landscape.zero, [*modes, *landscape.asymmetric_shapes(1)])
 
 
 STRATEGIES = (
-    # The search has a `start`.
+    # The search has a `start`. Of the named methods, only "auto" has `method.newton`.
     Strategy(
         "saddle dynamics from the start",
         lambda c: c.has_start and c.data.index is not None,
@@ -237,7 +233,7 @@ STRATEGIES = (
         minimax_from_start,
         supersedes=True,
     ),
-    # The search has a `base` or an `index`. The named methods try their own minimax first.
+    # The search has a `base` or an `index`. Methods other than "auto" try the minimax first.
     Strategy(
         "local minimax from the base",
         lambda c: (
@@ -259,13 +255,14 @@ STRATEGIES = (
     ),
     Strategy(
         "saddle dynamics to the index",
-        lambda c: c.has_index_only or (c.may_restart and c.may_go_on),
+        lambda c: c.has_index_only or (c.may_restart and c.may_try_more),
         dynamics_to_index,
     ),
     Strategy(
+        # The remaining iterations go to the climb that `dynamics_from_base` has cut short.
         "continued saddle dynamics",
-        lambda c: c.status is Status.MAX_ITERATIONS and c.may_go_on,
-        continue_dynamics,
+        lambda c: c.status is Status.MAX_ITERATIONS and c.may_try_more,
+        lambda c: c.dynamics(c.failure.point.u) if c.failure and c.failure.point else None,
         supersedes=True,
     ),
     # The search has at most a seed and a support.
@@ -289,7 +286,7 @@ STRATEGIES = (
     Strategy(
         "saddle dynamics in the fixed-point subspace",
         lambda c: c.lacks_mountain_pass and not c.is_plain and c.has_minimum and not c.failure,
-        dynamics_in_class,
+        dynamics_in_fixed_subspace,
     ),
     Strategy(
         "local minimax from the lowest solution",
@@ -306,7 +303,7 @@ STRATEGIES = (
         lambda c: c.lacks_mountain_pass and c.is_indefinite,
         minimax_across_modes,
     ),
-    # The other strategies keep away from the vector 0, but it may stand for a constant solution.
+    # The other strategies avoid the vector 0. With a baseline c, that is the solution u = c.
     Strategy(
         "the constant solution",
         lambda c: c.status is not Status.MAX_ITERATIONS and c.accepts_constant,

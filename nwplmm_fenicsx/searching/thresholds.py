@@ -5,8 +5,24 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class SearchThresholds:
-    """How a search chooses its first iterate, and how it judges its last one."""
+    """How a search classifies the energy, chooses its first iterate, and judges its last one."""
 
+    steep: float = 1e6
+    """A Hessian that exceeds the inner product by this factor counts as infinite."""
+    elliptic: float = 0.1
+    """On short waves, a Hessian with a useful spectrum is at least this part of the norm."""
+    same_as_norm: float = 1e-14
+    """A Hessian that differs from the inner product by less than this differs by rounding."""
+    mode_residual: float = 3e-5
+    """Unstable modes get this residual, so that their span has the problem's symmetries."""
+    unstable: float = 1e-7
+    """An eigenvalue below this bound is unstable. That includes 0, such as that of constants."""
+    significant: float = 1e-10
+    """A slope below this fraction of the quadratic term's slope is a rounding error."""
+    growth: float = 5.0
+    """A ray rises without end if its energy grows by this factor over the last decade."""
+    outward_accuracy: float = 1e-2
+    """The accuracy of the linear solve that smooths a ray along which the energy may fall."""
     shape_accuracy: float = 1e-4
     """The accuracy of a linear solve that only gives a direction, such as a seed."""
     projection_accuracy: float = 1e-6
@@ -14,23 +30,21 @@ class SearchThresholds:
     norm_accuracy: float = 0.2
     """The accuracy of a linear solve that only gives a norm, whose error is the square of this."""
     edge: float = 1e-9
-    """A point so near to a region's edge, over the domain's diameter, lies on the edge."""
+    """A point lies on a region's edge if it is within this fraction of the domain's diameter."""
     tie: float = 1e-6
     """Energies of the support that agree to this relative difference count as equal."""
     nudge: float = 0.02
     """The asymmetric part that is added to a seed: enough to outweigh rounding, and no more."""
     skew: float = 0.3
-    """The larger asymmetric part that is added to the default seed, which expresses no wish."""
+    """The asymmetric part that is added to the default seed, whose shape no user has chosen."""
     step_from_base: float = 0.3
     """The first step over the base's norm, if the energy has no peak or valley along the seed."""
     clear_of_base: float = 1e-4
     """Within this fraction of a base's norm, the slope of a ray is the base's own error."""
     shoulder: float = 0.1
     """A rising ray has a shoulder where it loses this fraction of the quadratic term's slope."""
-    shoulder_decades: int = 40
-    """A shoulder is sought for max abs(u) from 10^-40 to 10^40, which covers all units."""
-    first_part: float = 0.25
-    """The fraction of max_iterations for a climb from a base, if a restart can follow."""
+    first_climb: float = 0.25
+    """Saddle dynamics from a base gets this fraction of max_iterations if a restart can follow."""
     at_zero: float = 1e-5
     """A search has reached u = 0 if ‖w‖² is below this fraction of the range of its energies."""
     at_baseline: float = 1e-5

@@ -1,7 +1,8 @@
 """Checks a claim of convergence in a norm that fits the solution, and against its variation.
 
-A search compares ‖g‖ with ‖w‖ in an inner product that was chosen before the solution was known.
-That test says nothing if the inner product has a large shift, or if w is mostly a constant.
+A search compares the gradient's norm ‖g‖ with the iterate's norm ‖w‖, in an inner product that was
+chosen before the solution was known. That test says nothing if the inner product has a large term
+∫ u v, or if w is mostly a constant.
 """
 
 from collections.abc import Callable
@@ -14,7 +15,7 @@ from nwplmm_fenicsx.energies.functional import FiniteElementFunctional
 from nwplmm_fenicsx.minimax.record import Iteration, Status
 from nwplmm_fenicsx.minimax.subspace import Subspace
 from nwplmm_fenicsx.searching.initial_data import InitialData, SeedKind
-from nwplmm_fenicsx.searching.single_level import SingleLevelSolver, continued, later
+from nwplmm_fenicsx.searching.single_level import SingleLevelSolver, joined, renumbered
 from nwplmm_fenicsx.searching.solver_state import Observer, Outcome
 from nwplmm_fenicsx.searching.thresholds import THRESHOLDS
 
@@ -44,7 +45,7 @@ def verified(
         solver = SingleLevelSolver(fitted, solver.method, limits, solver.symmetry)
 
     def show(record: Iteration, iterate: Callable[[], PETSc.Vec]) -> None:
-        observe(later(record, last, outcome.linear_solves), iterate)
+        observe(renumbered(record, last, outcome.linear_solves), iterate)
 
     if index is None or fitted is functional:
         more = solver.follow(u, limits, show)
@@ -54,7 +55,7 @@ def verified(
     at_rounding = (more.point or point).gradient_norm <= THRESHOLDS.rounding_margin * floor
     if more.status is Status.STALLED and at_rounding and limits.residual is None:
         more = replace(more, status=Status.CONVERGED)
-    return continued(outcome, more)
+    return joined(outcome, more)
 
 
 def rounding(functional: FiniteElementFunctional, u: PETSc.Vec, *, stored: bool = False) -> float:

@@ -31,20 +31,20 @@ class EigenvalueBoundThresholds:
     sensitivity: float = 4.0
     """An eigenvalue moves by at most this many times the relative change of u."""
     newton_safety: float = 3.0
-    """At a degenerate solution, Newton's step goes only one part in so many of the way."""
+    """At a degenerate solution, the distance to it is up to this many times Newton's step."""
     corner: float = 1 / 4
     """At a corner, the relative error is at most this times step² / degree, for any degree."""
     least_wave_fraction: float = 0.1
     """At least this fraction of a wave's error is expected, however well a mode is resolved."""
     parity: float = 1 / 8
-    """That fraction grows by this times (degree × step)⁴. Where one cell holds half a wave, the
-    highest degree may add nothing, for its parity."""
+    """The expected fraction of a wave's error grows by this times (degree × step)⁴. Where one
+    cell holds half a wave, the highest degree may add nothing, for its parity."""
     jump_bound: float = 1 / 2
     """Data that jump inside cells add at most this times degree × step, which is of first order."""
     jump_expected: float = 1 / 20
-    """Such data are expected to add this times degree × step."""
+    """Data that jump inside cells are expected to add this times degree × step."""
     pinning: float = 0.5
-    """A mesh that holds a peak in place lifts an eigenvalue by (this + step) step² / degree."""
+    """A mesh that holds a bump in place lifts an eigenvalue by (this + step) step² / degree."""
     no_reaction: float = 1e-5
     """No cell is so long that a smaller reaction than this, over the stiffness, could matter."""
     diagonal_mass: float = 0.7
@@ -65,13 +65,13 @@ class BoundedSpectrum:
     algebraic_errors: Array
     """The errors from the eigensolver, from rounding and from the stopping tolerance of u."""
     discretization_errors: Array
-    """Bounds on the discretization errors that also hold at singular points."""
+    """Bounds on the discretization errors that also hold at corner singularities."""
     smooth_errors: Array
     """The discretization errors that are to be expected at best."""
     complete: bool
     """Whether the mesh is fine enough that no further eigenvalue can be negative."""
     pinning: Array
-    """The part of the discretization errors that arises as the mesh holds a steep peak in place."""
+    """The part of the discretization errors that arises as the mesh holds a steep bump in place."""
     sharpness: float
     """The curvature of the energy's ripple from cell to cell, per relative error of the energy."""
 
@@ -94,7 +94,7 @@ def bounded_spectrum(
     u: PETSc.Vec,
     gradient_norm: float,
     expected: int,
-    between_runs: Callable[[], None],
+    check_interrupt: Callable[[], None],
     neutral: Sequence[PETSc.Vec],
     guess: Sequence[Eigenpair] = (),
     precision: float = PRECISION,
@@ -106,11 +106,11 @@ def bounded_spectrum(
     inside cells, and not only between them. `spectrum` explains the other arguments.
     """
     normed, dofs = functional.with_norm_at(u), functional.dofs
-    found = spectrum(normed, u, expected, between_runs, neutral, guess, precision, True, ZERO)
+    found = spectrum(normed, u, expected, check_interrupt, neutral, guess, precision, True, ZERO)
     modes = found.modes[: 1 + sum(value <= MARGIN for value, _ in found.modes)]
     values, hessian = np.array([value for value, _ in modes]), normed.hessian(u)
     # The eigenvalues of short waves tend to this limit, and an error is relative to their distance.
-    limit = short_wave_ratio(normed, hessian) if normed.principal else 1.0
+    limit = abs(short_wave_ratio(normed, hessian)) if normed.principal else 1.0
     distances = np.abs(limit - values)
 
     diagonal, eps = normed.gram.getDiagonal(), np.finfo(float).eps
@@ -138,9 +138,9 @@ def bounded_spectrum(
 
     # The last eigenvalue may have come within the margin on its way up from a coarser level.
     complete = bool(values[-1] > max(worst * distances[-1], MARGIN / 2))
-    # A mesh that holds a steep peak in place may lift an eigenvalue from 0 to near the limit.
+    # A mesh that holds a steep bump in place may lift an eigenvalue from 0 to near the limit.
     pinning = step_of_u**2 * (THRESHOLDS.pinning + step_of_u) / degree * distances.clip(limit)
-    # As the peak slides by one cell, the energy's error goes through one period at most.
+    # As the bump slides by one cell, the energy's error goes through one period at most.
     sharpness = (
         limit * 2 * np.pi**2 * topology.dim / max((degree * step_of_u) ** 2, math.sqrt(TINY))
     )
@@ -167,7 +167,7 @@ def _changes_by_newton(
     for k in np.flatnonzero(small).tolist():
         value, x = modes[k]
         step = x * (residual.dot(x) / max(abs(value), PRECISION * ZERO))
-        # A straight step leaves the curved valley of a sliding peak, which is no real change.
+        # A straight step leaves the curved valley of a sliding bump, which is no real change.
         ahead, behind = (x.dot(functional.hessian(u + sign * step) @ x) for sign in (1.0, -1.0))
         changes[k] = THRESHOLDS.newton_safety * abs(ahead - behind) / 2
     return np.nan_to_num(changes, nan=np.inf)

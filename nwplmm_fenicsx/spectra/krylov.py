@@ -37,43 +37,31 @@ THRESHOLDS = KrylovThresholds()
 
 
 class KrylovEigensolver:
-    """Computes all eigenpairs of one Hessian below a bound. All methods are collective.
-
-    Args:
-        functional: Gives the inner product and its solver.
-        hessian: The operator E″(u).
-        bound: All eigenvalues up to this are wanted, and at least one more.
-        between_runs: Is called before each Krylov run, and may raise to end the work.
-    """
+    """Computes a Hessian's eigenpairs up to a `bound`, and one more. All methods are collective."""
 
     def __init__(
         self,
         functional: FiniteElementFunctional,
         hessian: PETSc.Mat,
         bound: float,
-        between_runs: Callable[[], None],
+        check_interrupt: Callable[[], None],
     ) -> None:
         self._functional, self._hessian, self._bound = functional, hessian, bound
-        self._between_runs, self._noise = between_runs, functional.dofs.noise()
+        self._check_interrupt, self._noise = check_interrupt, functional.dofs.noise()
 
     def lowest(
-        self, known: Sequence[Eigenpair], expected: int, tolerance: float, accuracy: float
+        self, known: Sequence[Eigenpair], expected: int, max_residual: float, riesz_accuracy: float
     ) -> list[Eigenpair]:
         """Return the known eigenpairs, and then all others up to the bound and one beyond.
 
         One Krylov space holds one copy of a multiple eigenvalue, and symmetry makes many of those.
         So the method starts again from a new vector, with deflation, until it finds no more.
-
-        Args:
-            known: Eigenpairs that need not be computed again.
-            expected: A guess at the number of eigenvalues up to the bound.
-            tolerance: The bound on each residual.
-            accuracy: The relative accuracy of each Riesz solve.
+        `expected` is a guess at the number of eigenvalues up to the bound.
         """
         pairs, wanted = list(known), max(expected + 1 - len(known), 1)
         while len(pairs) <= THRESHOLDS.max_eigenvalues:
-            self._between_runs()
-            new = self._run([vector for _, vector in pairs], wanted, tolerance, accuracy)
+            self._check_interrupt()
+            new = self._run([vector for _, vector in pairs], wanted, max_residual, riesz_accuracy)
             pairs += new
             if new[0][0] > self._bound or len(pairs) >= self._functional.dofs.free:
                 return pairs
@@ -84,7 +72,7 @@ class KrylovEigensolver:
         )
 
     def _run(
-        self, known: list[PETSc.Vec], wanted: int, tolerance: float, accuracy: float
+        self, known: list[PETSc.Vec], wanted: int, max_residual: float, riesz_accuracy: float
     ) -> list[Eigenpair]:
         """Return the lowest few eigenpairs that are orthogonal to the known vectors."""
         functional, matrix, comm = self._functional, self._functional.gram, self._functional.comm
@@ -104,10 +92,11 @@ class KrylovEigensolver:
         eps.setPurify(False)
         size = min(THRESHOLDS.extra_vectors + 2 * wanted, functional.dofs.free - len(known))
         eps.setDimensions(max(min(wanted, size - 2), 1), max(size, 2))
-        eps.setTolerances(tolerance, THRESHOLDS.max_restarts)
+        eps.setTolerances(max_residual, THRESHOLDS.max_restarts)
         eps.setConvergenceTest(SLEPc.EPS.Conv.ABS)
-        precondition_with(eps.getST().getKSP(), partial(functional.solver.solve_into, accuracy))
-        eps.getST().getKSP().setType("preonly")
+        ksp = eps.getST().getKSP()
+        precondition_with(ksp, partial(functional.solver.solve_into, riesz_accuracy))
+        ksp.setType("preonly")
         eps.setDeflationSpace(known)
         eps.setInitialSpace([start])
         with petsc_errors("the eigensolver"), petsc_options(functional.solver.options, {}):

@@ -33,21 +33,16 @@ def lobpcg(
     hessian: PETSc.Mat,
     vectors: Sequence[PETSc.Vec],
     tolerances: Callable[[Array], Array],
-    between_steps: Callable[[], None],
+    check_interrupt: Callable[[], None],
 ) -> list[Eigenpair]:
     """Return the lowest eigenpairs in rising order, or none if they do not converge. Collective.
 
-    Args:
-        functional: Gives the inner product and its preconditioner.
-        hessian: The operator E″(u).
-        vectors: One start vector for each eigenpair that is wanted.
-        tolerances: Maps the current eigenvalues to a bound on the dual norm of each residual.
-            A pair with an infinite bound gets no correction of its own.
-        between_steps: Is called before each step, and may raise to end the work.
+    There is one start vector for each eigenpair. `tolerances` maps the current eigenvalues to a
+    bound on the dual norm of each residual; a pair with an infinite bound gets no correction.
     """
     count, basis = len(vectors), [_Mode(x, hessian @ x) for x in vectors]
     for _ in range(MAX_STEPS if count else 0):
-        between_steps()
+        check_interrupt()
         vectors = [mode.x for mode in basis]
         gram = dot_table(map(functional.dual, vectors), vectors)
         curvatures = dot_table((mode.image for mode in basis), vectors)

@@ -102,9 +102,9 @@ def reaction_strength(functional: FiniteElementFunctional, hessian: PETSc.Mat) -
 
 
 def short_wave_ratio(functional: FiniteElementFunctional, hessian: PETSc.Mat) -> float:
-    """Return the size of the Hessian over the inner product on the shortest waves. Collective."""
+    """Return the ratio of the Hessian to the inner product on the shortest waves. Collective."""
     noise = next(functional.dofs.noise())
-    return abs(float(noise.dot(hessian @ noise) / noise.dot(functional.dual(noise))))
+    return float(noise.dot(hessian @ noise) / noise.dot(functional.dual(noise)))
 
 
 def neighbours(element: basix.ufl._ElementBase) -> NDArray[np.intp]:

@@ -23,7 +23,7 @@ from nwplmm_fenicsx.spectra.resolution import reaction_strength
 
 # These five numbers define what `spectrum` returns, so its callers rely on them.
 MARGIN = 0.12
-"""Every eigenvalue below this is computed. Beside a nearer one, a negative one could hide."""
+"""Every eigenvalue below this is computed. With less, a negative one could be overlooked."""
 ZERO = 1e-8
 """An eigenvalue this small has no sign that can be trusted, and is not counted."""
 PRECISION = 0.01
@@ -42,7 +42,7 @@ class SpectrumThresholds:
     """The first Krylov runs have this residual. A small eigenvalue then calls for a finer one."""
     riesz_accuracy: float = 1e-2
     """The Riesz solves of those first runs have this relative accuracy."""
-    rough_residual: float = 0.03
+    loose_residual: float = 0.03
     """A start from too coarse a level may lack a mode, so it is improved only to this residual."""
     max_error: float = MARGIN / 10
     """No eigenvalue gets a larger error than this. Two that are closer may be in either order."""
@@ -53,7 +53,7 @@ class SpectrumThresholds:
     coarse_margin: float = 4 * MARGIN
     """Too coarse a level has its eigenvalues too high, so its pairs up to this make the start."""
     max_reaction: float = 0.15
-    """Up to this reaction strength over the diagonal, a level has λ to half the margin."""
+    """Up to this `reaction_strength` over the diagonal, a level's λ are within half the margin."""
     restriction_accuracy: float = 1e-6
     """The solution is projected onto a coarser level with this relative accuracy."""
     in_subspace: float = 0.5
@@ -70,7 +70,7 @@ class Spectrum(NamedTuple):
     nearest: float
     """The eigenvalue nearest zero, with about the relative error `precision`."""
     pairs: Sequence[Eigenpair]
-    """Rough eigenpairs, as a start for the same solution on a finer level."""
+    """Approximate eigenpairs, as a start for the same solution on a finer level."""
     modes: Sequence[Eigenpair] = ()
     """Orthonormal eigenpairs in rising order and without the neutral modes, if asked for."""
 
@@ -79,7 +79,7 @@ def spectrum(
     functional: FiniteElementFunctional,
     u: PETSc.Vec,
     expected: int,
-    between_runs: Callable[[], None] = lambda: None,
+    check_interrupt: Callable[[], None] = lambda: None,
     neutral: Sequence[PETSc.Vec] = (),
     guess: Sequence[Eigenpair] = (),
     precision: float = PRECISION,
@@ -89,21 +89,17 @@ def spectrum(
     """Compute the Morse index of u, and the Hessian's eigenvalues up to the margin. Collective.
 
     Args:
-        functional: The energy.
-        u: The point at which the Hessian is taken.
         expected: A guess at the Morse index, which affects only the speed.
-        between_runs: Is called now and then, and may raise to end the work.
         neutral: The modes that a continuous symmetry puts at zero. They are left out.
         guess: The `pairs` of a coarser level that resolves u, or those of a nearby point.
         precision: The relative error of the eigenvalue nearest zero.
-        with_modes: Whether the result gets its `modes`.
         zero: The size below which the sign of an eigenvalue is of no interest. A caller that
             passes it has fitted the inner product to u itself.
     """
     if zero is None:
         functional, zero = functional.with_norm_at(u), ZERO
-    dofs = functional.dofs
-    problem = _Eigenproblem(functional, u, between_runs, neutral, precision, zero)
+    dofs, hessian = functional.dofs, functional.hessian(u)
+    problem = _Eigenproblem(functional, u, hessian, check_interrupt, neutral, precision, zero)
     pairs, are_ritz_pairs = ([], False) if dofs.free <= DENSE else problem.solve(expected, guess)
     if are_ritz_pairs and not neutral:
         values, modes = _values_of(pairs), pairs if with_modes else []
@@ -131,35 +127,31 @@ def _needed(pairs: Sequence[Eigenpair]) -> list[Eigenpair]:
     return sorted(kept, key=lambda pair: pair[0])
 
 
+@dataclass
 class _Eigenproblem:
-    """The eigenproblem of one Hessian, with the arguments of `spectrum`. All is collective."""
+    """The eigenproblem of one Hessian, with the arguments of `spectrum`. It is collective."""
 
-    def __init__(
-        self,
-        functional: FiniteElementFunctional,
-        u: PETSc.Vec,
-        between_runs: Callable[[], None],
-        neutral: Sequence[PETSc.Vec],
-        precision: float,
-        zero: float,
-    ) -> None:
-        self._functional, self._between_runs, self._zero = functional, between_runs, zero
-        self._u, self._neutral, self._precision = u, neutral, precision
-        self._hessian = functional.hessian(u)
+    functional: FiniteElementFunctional
+    u: PETSc.Vec
+    hessian: PETSc.Mat
+    check_interrupt: Callable[[], None]
+    neutral: Sequence[PETSc.Vec]
+    precision: float
+    zero: float
 
     def solve(self, expected: int, guess: Sequence[Eigenpair]) -> tuple[list[Eigenpair], bool]:
         """Return the eigenpairs up to the margin, and whether they are Ritz pairs already."""
-        expected += len(self._neutral)
+        expected += len(self.neutral)
         guess, resolved = (_needed(guess), True) if guess else self._coarse_pairs(expected)
-        pairs = self._improved(guess, 0.0 if resolved else THRESHOLDS.rough_residual)
+        pairs = self._improved(guess, 0.0 if resolved else THRESHOLDS.loose_residual)
         if resolved and pairs:
             before, after = _values_of(guess), _values_of(pairs)
             if (abs(after - before) <= THRESHOLDS.max_move * (1 - after).clip(1)).all():
                 return pairs, True
         # A mode may be missing, and only a Krylov method from a random vector finds it.
-        krylov = KrylovEigensolver(self._functional, self._hessian, MARGIN, self._between_runs)
+        krylov = KrylovEigensolver(self.functional, self.hessian, MARGIN, self.check_interrupt)
         had_start = bool(pairs)
-        residual = THRESHOLDS.rough_residual / 2 if had_start else THRESHOLDS.residual
+        residual = THRESHOLDS.loose_residual / 2 if had_start else THRESHOLDS.residual
         pairs = krylov.lowest(pairs, expected, residual, THRESHOLDS.riesz_accuracy)
         if not had_start and self._residual_needed(pairs) >= residual:
             return pairs, False
@@ -173,30 +165,30 @@ class _Eigenproblem:
         return pairs, False
 
     def ritz_pairs(self, basis: list[PETSc.Vec]) -> tuple[Array, Array]:
-        """Return the Ritz values across the neutral modes, and a row of coefficients for each."""
-        gram = dot_table(map(self._functional.dual, basis), basis)
-        curvatures = dot_table((self._hessian @ x for x in basis), basis)
+        """Return the Ritz values without the neutral modes, and a row of coefficients for each."""
+        gram = dot_table(map(self.functional.dual, basis), basis)
+        curvatures = dot_table((self.hessian @ x for x in basis), basis)
         if not np.isfinite(curvatures).all():
             raise SolverError("the second derivative of the energy is undefined at this solution")
         # The combination with the least norm may be the lowest mode, so none is left out.
         values, columns = rayleigh_ritz(curvatures, gram, dependent=0.0)
         if len(values) < len(basis):
             raise SolverError("the inner product is singular within rounding on the lowest modes")
-        if self._neutral:
-            across = self._across_neutral_modes(basis, columns)
+        if self.neutral:
+            across = self._complement_of_neutral(basis, columns)
             values, rotation = rayleigh_ritz(across.T * values @ across, across.T @ across)
             columns = columns @ across @ rotation
         return values, columns.T.copy()
 
-    def _across_neutral_modes(self, basis: list[PETSc.Vec], frame: Array) -> Array:
+    def _complement_of_neutral(self, basis: list[PETSc.Vec], frame: Array) -> Array:
         """Return a basis of the complement of the neutral modes, in an orthonormal frame.
 
         A mesh mixes a neutral mode with any other whose eigenvalue is small, so this leaves out a
         direction and not an eigenvalue. The modes are good in L² only, and are fitted there.
         """
-        weighted = self._functional.dofs.weighted
+        weighted = self.functional.dofs.weighted
         gram = frame.T @ dot_table(map(weighted, basis), basis) @ frame
-        overlaps = dot_table(map(weighted, self._neutral), basis) @ frame
+        overlaps = dot_table(map(weighted, self.neutral), basis) @ frame
         fits = np.linalg.solve(gram, overlaps.T)
         # A mode that a coarse mesh has lifted beyond the margin is not in the basis at all.
         fractions, combinations = np.linalg.eigh(overlaps @ fits)
@@ -209,7 +201,7 @@ class _Eigenproblem:
         An eigenvalue's error is the square of the residual over the gap to those left out.
         """
         nearest = np.abs(self.ritz_pairs(_vectors_of(pairs))[0]).min()
-        return float(np.sqrt(MARGIN * max(nearest, self._zero) * self._precision))
+        return float(np.sqrt(MARGIN * max(nearest, self.zero) * self.precision))
 
     def _improved(self, guess: Sequence[Eigenpair], least: float = 0.0) -> list[Eigenpair]:
         """Run LOBPCG to the residuals that are needed, but to none below `least`."""
@@ -217,28 +209,28 @@ class _Eigenproblem:
         def tolerances(values: Array) -> Array:
             # Only the eigenvalue nearest zero has to be precise. No other may be nearer still.
             sizes = np.abs(values)
-            nearest = np.sort(sizes)[min(len(self._neutral), len(values) - 1)]
-            errors = (SLACK * (sizes - nearest)).clip(self._precision * max(nearest, self._zero))
+            nearest = np.sort(sizes)[min(len(self.neutral), len(values) - 1)]
+            errors = (SLACK * (sizes - nearest)).clip(self.precision * max(nearest, self.zero))
             residuals = np.sqrt(MARGIN * errors.clip(max=THRESHOLDS.max_error)).clip(least)
-            # For a rough index, the upper bounds that the vectors give as they are will do.
-            good_enough = (sizes > MARGIN / 2) & (self._precision > PRECISION)
+            # At a low precision, the upper bounds that the vectors give as they are will do.
+            good_enough = (sizes > MARGIN / 2) & (self.precision > PRECISION)
             return np.where(good_enough, np.inf, residuals)
 
         vectors = _vectors_of(guess)
-        return lobpcg(self._functional, self._hessian, vectors, tolerances, self._between_runs)
+        return lobpcg(self.functional, self.hessian, vectors, tolerances, self.check_interrupt)
 
     def _coarse_pairs(self, expected: int) -> tuple[list[Eigenpair], bool]:
         """Return the prolonged eigenpairs of a coarser level, and whether that level resolves u."""
-        functional, resolving = self._functional, self._resolving_levels()
+        functional, resolving = self.functional, self._resolving_levels()
         levels = resolving or functional.coarse_levels()[:1]
         if not levels or levels[-1].functional.dofs.free <= DENSE:
             return [], False
-        coarse, dual = levels[-1].functional, functional.dual(self._u)
+        coarse, dual = levels[-1].functional, functional.dual(self.u)
         for level in levels:
             dual = level.restrict(dual)
         try:
             u = coarse.riesz(dual, THRESHOLDS.restriction_accuracy)
-            pairs = spectrum(coarse, u, expected, self._between_runs).pairs
+            pairs = spectrum(coarse, u, expected, self.check_interrupt).pairs
         except Error:
             return [], False
         low = [pair for pair in pairs if pair[0] < THRESHOLDS.coarse_margin]
@@ -249,10 +241,10 @@ class _Eigenproblem:
 
     def _resolving_levels(self) -> list[CoarseLevel]:
         """Return the coarser levels, down to the last on which no mode fits between two nodes."""
-        functional, levels = self._functional, list[CoarseLevel]()
+        functional, levels = self.functional, list[CoarseLevel]()
         if not functional.coarser:
             return levels
-        strength = reaction_strength(functional, self._hessian)
+        strength = reaction_strength(functional, self.hessian)
         for level in functional.coarse_levels():
             strength = level.restrict(strength)
             relative = strength / level.functional.gram.getDiagonal()

@@ -33,7 +33,7 @@ def test_the_eigensolver(monkeypatch):
 def test_the_eigensolver_while_the_range_of_the_index_is_sought(monkeypatch):
     monkeypatch.setattr(Estimator, "errors_of_eigenvalues", break_down)
     monkeypatch.setattr(level_spectra, "bounded_spectrum", break_down)
-    monkeypatch.setattr(index_range, "_error_through_u", lambda *_, **__: 1.0)
+    monkeypatch.setattr(index_range, "_error_from_u", lambda *_, **__: 1.0)
     (solution,) = solve(line())
     assert solution.converged and solution.notice_kinds == ("no-morse-index",)
 

@@ -11,6 +11,7 @@ import nwplmm_fenicsx as lmm
 from nwplmm_fenicsx.minimax import start
 from nwplmm_fenicsx.minimax.curve import Curve
 from nwplmm_fenicsx.minimax.descent import descend
+from nwplmm_fenicsx.minimax.directions import Point
 from nwplmm_fenicsx.minimax.dynamics import SaddleDynamics
 from nwplmm_fenicsx.minimax.iterate import Evaluator, iterate_at
 from nwplmm_fenicsx.minimax.methods import METHODS
@@ -19,7 +20,6 @@ from nwplmm_fenicsx.minimax.newton_search import BOLD, newton_search
 from nwplmm_fenicsx.minimax.peak import Peak, predict_peak, select_peak
 from nwplmm_fenicsx.minimax.protocol import Expansion
 from nwplmm_fenicsx.minimax.shifted import Shifted
-from nwplmm_fenicsx.minimax.views import Point
 
 
 def vector(*entries):
