@@ -79,7 +79,7 @@ def test_a_coarser_level_that_fails_is_done_without(near_zero, monkeypatch):
 
     functional, u, exact = near_zero
     coarse = SimpleNamespace(dofs=functional.dofs, riesz=fail)
-    level = SimpleNamespace(functional=coarse, down=lambda dual: dual)
+    level = SimpleNamespace(functional=coarse, restrict=lambda dual: dual)
     monkeypatch.setattr(functional, "coarse_levels", lambda: [level])
     assert spectrum(functional, u, 0).morse_index == (exact < 0).sum()
 
