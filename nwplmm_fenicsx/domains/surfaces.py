@@ -1,9 +1,13 @@
-"""The true curves and surfaces that a mesh only approximates."""
+"""The true curves and surfaces that a mesh only approximates: curved boundaries and interfaces.
+
+Calling a surface marks the points that lie on it, given as (3, points) as DOLFINx does. Its method
+`project` moves nearby points onto it, given as rows.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -41,16 +45,6 @@ class SurfaceThresholds:
 
 
 THRESHOLDS = SurfaceThresholds()
-
-
-class Surface(Protocol):
-    """A curved part of a domain's boundary, or a curved interface."""
-
-    def __call__(self, x: NDArray) -> NDArray:
-        """Mark the points that lie on the surface. They are given as (3, points)."""
-
-    def project(self, points: NDArray) -> NDArray:
-        """Project nearby points onto the surface. They are given as rows."""
 
 
 @dataclass(frozen=True)
@@ -146,3 +140,6 @@ class PolynomialSurface:
         if self.cell_type == "triangle":
             return inside / inside.sum(axis=1, keepdims=True).clip(1)
         return inside
+
+
+type Surface = Sphere | PolynomialSurface

@@ -6,11 +6,13 @@ import sys
 
 from mpi4py import MPI
 
+import gmsh
 import h5py
 import meshio
 import numpy as np
 import pytest
 import pyvista
+from vtkmodules.vtkIOXML import vtkXMLTableWriter
 
 from nwplmm_fenicsx import InputError, MeshFile, Shape
 from nwplmm_fenicsx.domains.files.cleaning import clean_mesh
@@ -23,7 +25,7 @@ from domains import plate
 from domains.plate import DOLFIN, FREEFEM, SPACE, SU2, TRIANGLES, assembly, by_meshio, part, write
 from domains.square import GRIDS, abaqus, nastran, read
 from mesh_forms import write_disk
-from mesh_measures import build
+from mesh_measures import build, volume
 
 CORNERS = "0 0 0\n1 0 0\n0 1 0\n"
 MEDIT = "Dimension 2\nVertices 3\n" + CORNERS
@@ -34,6 +36,7 @@ TOPOLOGY = '<Topology Type="Triangle"><DataItem Dimensions="1 3">0 1 2</DataItem
 GRID = f"<Grid>{GEOMETRY}{TOPOLOGY}</Grid>"
 LEGACY_VTK = "# vtk DataFile Version 2.0\na\nASCII\nDATASET {}\nPOINTS 3 double\n" + CORNERS
 NODES = "3 2 0 0\n1 0 0\n2 1 0\n3 0 1\n"
+CIRCLE = 'SetFactory("OpenCASCADE"); Disk(1) = {0, 0, 0, 2};\n'
 TRUSS = plate.nodes_and_cells(np.array([[0.0], [1], [2]]), np.array([[0, 1], [1, 2]]), "T2D2")
 
 
@@ -84,6 +87,13 @@ def universal(path):
 
 def curved_permas(path):
     meshio.write_points_cells(path, np.eye(6, 3), {"triangle6": [range(6)]})
+
+
+def vtk_table(path):
+    writer = vtkXMLTableWriter()
+    writer.SetInputData(pyvista.Table({"a": np.ones(2)}))
+    writer.SetFileName(str(path))
+    writer.Write()
 
 
 REFUSALS = [
@@ -147,6 +157,8 @@ REFUSALS = [
         LEGACY_VTK.format("UNSTRUCTURED_GRID") + "CELLS 1 4\n3 0 1 2\nCELL_TYPES 1\n6\n",
         "vtkTriangleStrip cannot be used",
     ),
+    ("a.vts", vtk_table, "no single grid"),
+    ("a.geo", CIRCLE + 'Hide "*"; Mesh.MeshOnlyVisible = 1;\n', "could not mesh"),
     ("a.xdmf", xdmf(""), "no grid with a geometry"),
     ("a.xdmf", xdmf(GRID + GRID.replace("0 0 1 0", "0 0 2 0")), "several meshes"),
     ("a.xdmf", xdmf(GRID.replace(TOPOLOGY, 2 * TOPOLOGY)), "several topologies"),
@@ -245,7 +257,7 @@ def test_periodic_sides_must_be_congruent():
 
 
 def test_a_script_gives_its_true_surfaces_without_a_mesh(tmp_path):
-    path = write(tmp_path / "a.geo", 'SetFactory("OpenCASCADE"); Disk(1) = {0, 0, 0, 2};\n')
+    path = write(tmp_path / "a.geo", CIRCLE)
     (circle,) = implementation_of(MeshFile(path)).surfaces(MPI.COMM_SELF)
     assert circle.project(np.array([[1.17, 1.56]])) == pytest.approx(np.array([[1.2, 1.6]]))
 
@@ -254,3 +266,47 @@ def test_a_missing_gmsh_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "gmsh", None)
     with pytest.raises(InputError, match="cannot mesh the disk: gmsh cannot be loaded"):
         build(Shape("disk"))
+
+
+def test_a_package_that_meshio_lacks_is_named(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "netCDF4", None)
+    with pytest.raises(InputError, match="needs the package netCDF4"):
+        read(tmp_path / "a.exo", "data")
+
+
+def test_a_gmsh_without_cgns_is_named(tmp_path, monkeypatch):
+    monkeypatch.setattr(gmsh.option, "getString", lambda name: "Mesh OpenCASCADE")
+    with pytest.raises(InputError, match="this build of gmsh cannot read CGNS"):
+        read(tmp_path / "a.cgns", "data")
+
+
+def test_an_error_that_gmsh_only_logs_refuses_the_script(tmp_path):
+    script = CIRCLE + 'General.AbortOnError = 0;\nError("no radius");\n'
+    with pytest.raises(InputError, match="gmsh reports: no radius"):
+        build(MeshFile(write(tmp_path / "a.geo", script)))
+
+
+def test_netgens_periodic_pairs_bring_a_notice(tmp_path):
+    pairs = b"identifications\n1\n1 7 1\nidentificationtypes\n1\n2\nendmesh"
+    (notice,) = read(tmp_path / "a.vol", edited(by_meshio(), b"endmesh", pairs)).notices
+    assert "pairs periodic sides" in notice
+
+
+def test_an_open_surface_is_not_taken_for_the_boundary_of_a_lost_body():
+    roof = np.array([[0.0, 0, 0], [1, 0, 0], [0, 1, 0], [1, 1, 1]])
+    blocks = [block("triangle", [[0, 1, 2], [1, 3, 2]])]
+    assert clean_mesh(RawMesh(roof, blocks, may_lack_body=True)).notices == ()
+
+
+def test_a_file_takes_no_periodic_axes():
+    with pytest.raises(InputError, match="periodic must be true or false"):
+        MeshFile("a.msh", periodic="x")
+
+
+def test_cells_that_curving_turns_inside_out_are_repaired(tmp_path):
+    ring = """Disk(2) = {0, 0, 0, 1.8};
+    BooleanDifference{Surface{1}; Delete;}{Surface{2}; Delete;}
+    Transfinite Curve{2} = 10; Transfinite Curve{3} = 13;
+    """
+    mesh = build(MeshFile(write(tmp_path / "a.geo", CIRCLE + ring)), degree=2).mesh
+    assert volume(mesh) == pytest.approx(np.pi * (2**2 - 1.8**2), rel=0.01)

@@ -38,7 +38,7 @@ _BYTE_ORDER_MARKS = {
 def read_mesh(path: Path) -> RawMesh:
     """Read any mesh file but a gmsh script. This must be run through `isolated`."""
     with path.open("rb") as file:
-        head, suffix = file.read(3), path.suffix.lower()
+        head, suffix = file.read(64), path.suffix.lower()
     if suffix == ".gz":
         return _from_a_copy(path, path.stem, _unzipped(path))
     for mark, encoding in _BYTE_ORDER_MARKS.items():
@@ -46,7 +46,7 @@ def read_mesh(path: Path) -> RawMesh:
         if head.startswith(mark) and suffix not in (".xml", *xdmf.SUFFIXES):
             in_utf8 = path.read_bytes().decode(encoding, "replace").encode()
             return _from_a_copy(path, path.name, in_utf8)
-    if gmsh_files.has_msh_header(path):
+    if head.lstrip().startswith(gmsh_files.MSH_HEADERS):
         return gmsh_files.read_msh(path)
     if suffix in _UNCHECKED:
         kind = _UNCHECKED[suffix]

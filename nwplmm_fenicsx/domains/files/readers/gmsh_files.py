@@ -25,7 +25,7 @@ GMSH_FAMILIES = {
     "tetrahedron": "Tetrahedron",
     "hexahedron": "Hexahedron",
 }
-_HEADERS = (b"$MeshFormat", b"$Comments", b"$NOD")
+MSH_HEADERS = (b"$MeshFormat", b"$Comments", b"$NOD")
 
 type _Pairs = list[tuple[int, NDArray]]
 """For each periodic entity: its dimension, and rows with the tags of a node and of its copy."""
@@ -53,14 +53,8 @@ def gmsh_session() -> Iterator[Any]:
         gmsh.finalize()
 
 
-def has_msh_header(path: Path) -> bool:
-    """Whether the file begins like one of gmsh's mesh files."""
-    with path.open("rb") as file:
-        return file.read(64).lstrip().startswith(_HEADERS)
-
-
 def read_msh(path: Path) -> RawMesh:
-    """Read a file that `has_msh_header`. gmsh would run any other file as a script."""
+    """Read a file that begins with one of `MSH_HEADERS`. gmsh would run any other as a script."""
     content = path.read_bytes()
     version = content[: 1 << 16].partition(b"$MeshFormat")[2].lstrip()[:1]
     if not b"".join(content[-4096:].split()[-1:]).lower().startswith(b"$end"):
