@@ -52,7 +52,7 @@ class CorrectorThresholds:
     finest_solve: float = 1e-9
     """Rounding keeps GMRES from a finer accuracy than this."""
     soft_solve: float = 0.1
-    """A solve must be finer than this fraction of the softness, or it misses the softest mode."""
+    """A solve coarser than this fraction of `Conditioning.softness` misses the softest mode."""
     quasilinear_solve: float = 1e-3
     """Solves for a quasilinear energy are finer by this factor. One step may turn its stiff and
     soft directions, which the preconditioner then confuses."""
@@ -61,13 +61,13 @@ class CorrectorThresholds:
     vertical: float = 1e-6
     """A branch may be vertical if the λ-part of its unit tangent is below this."""
     singular: float = 1e3
-    """A branch may also be vertical if its softness is within this factor of rounding."""
+    """A branch may be vertical if its softness is within this factor of rounding."""
     outside_subspace: float = 0.1
     """The fixed-point subspace is given up if it holds less than this fraction of the residual."""
     above_rounding: float = 100.0
-    """The subspace is given up only for a residual that is this many times its rounding error."""
+    """The fixed-point subspace is kept while the residual is within this many rounding errors."""
     breaks_symmetry: float = 1e-2
-    """A mode breaks a symmetry if less than this fraction of it lies within the subspace."""
+    """A mode breaks a symmetry if less than this fraction lies in the fixed-point subspace."""
     difference_steps: tuple[float, float] = (1e-4, 0.05)
     """The least and the largest step of a difference quotient in λ, relative to its scale."""
 
@@ -101,7 +101,7 @@ class CorrectorContext(NamedTuple):
 
 
 class Corrector:
-    """Computes the points of one branch, which has `nullity` neutral modes. All is collective.
+    """Computes the points of one branch, which has `nullity` neutral modes. It is collective.
 
     The points stay in the fixed-point subspace of those symmetries that move a `typical` point of
     the branch by less than the `symmetry_tolerance`. With the tolerance 0, no symmetry is imposed.

@@ -85,7 +85,7 @@ def eigenvalue_defect(segment: Segment) -> float:
     if a.renewals != b.renewals or a.flat_count != b.flat_count:
         return worst  # the ends' eigenvalues are not comparable
     for first, last, *rates in _certain_eigenvalues(segment):
-        if min(abs(first), abs(last)) < MARGIN / 2:  # larger eigenvalues are computed only roughly
+        if min(abs(first), abs(last)) < MARGIN / 2:  # larger eigenvalues are less precise
             size = abs(first) + abs(last) + (abs(rates[0]) + abs(rates[1])) / 2
             worst = max(worst, abs(last - first - sum(rates) / 2) / size)
     return worst

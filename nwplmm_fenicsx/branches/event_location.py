@@ -198,35 +198,35 @@ def _uncertainty(
 ) -> Scale:
     """The uncertainty of the zero of an eigenvalue, which lies a last Newton `move` from a state.
 
-    `across` bounds the state's distance from the branch.
+    `across` bounds the state's distance from the branch, and `along` the error in arclength.
     """
     problem, scale, tangent = segment.problem, segment.scale, state.tangent
     step = segment.length / THRESHOLDS.difference_divisor + across
     mode, slope = state.modes[position], abs(float(state.slopes[position]))
-    steepness = eigenvalue_sensitivity(problem, state.point, tangent, scale, mode, step)
-    pace_of_u = problem.rms(tangent.u) / scale.u
+    sensitivity = eigenvalue_sensitivity(problem, state.point, tangent, scale, mode, step)
+    u_speed = problem.rms(tangent.u) / scale.u
     splitting = float(state.splittings[_kernel(state, position)].max())
-    noise = problem.eigenvalue_rounding + splitting + across * steepness
-    along = THRESHOLDS.last_step_error * abs(move) + noise / slope + across * pace_of_u
+    noise = problem.eigenvalue_rounding + splitting + across * sensitivity
+    along = THRESHOLDS.last_step_error * abs(move) + noise / slope + across * u_speed
     along = min(along, max(segment.length, splitting / slope))
     bend = abs(segment.b.tangent.parameter - segment.a.tangent.parameter) / segment.length
     of_parameter = along * (abs(tangent.parameter) + along * bend)
-    of_parameter += across * scale.parameter * pace_of_u
+    of_parameter += across * scale.parameter * u_speed
     rounding = 4 * EPSILON * abs(state.point.parameter + tangent.parameter * move)
-    return Scale((along * pace_of_u + across) * scale.u, of_parameter + rounding)
+    return Scale((along * u_speed + across) * scale.u, of_parameter + rounding)
 
 
 def _somewhere_on(segment: Segment, state: State) -> SplitPoint:
     """An event of which no more is known than that it lies on the segment, near this state."""
     problem, scale, ends = segment.problem, segment.scale, (segment.a, segment.b)
     across = segment.error_estimate + segment.uncertainty
-    reach = max(abs(end.point.parameter - state.point.parameter) for end in ends)
+    extent = max(abs(end.point.parameter - state.point.parameter) for end in ends)
     if segment.turns:
-        # A parabola's vertex is exact, and on a parabola the eigenvalue is one too.
+        # The vertex is exact as far as the eigenvalue is a parabola that touches zero.
         rates = (abs(end.slopes[end.softest]) * segment.length for end in ends)
         roots = (abs(end.eigenvalues[end.softest]) ** 0.5 for end in ends)
-        reach *= min(abs(sum(rates) / (2 * sum(roots) ** 2) - 1), 1.0)
-    uncertainty = Scale((segment.length + across) * scale.u, reach + across * scale.parameter)
+        extent *= min(abs(sum(rates) / (2 * sum(roots) ** 2) - 1), 1.0)
+    uncertainty = Scale((segment.length + across) * scale.u, extent + across * scale.parameter)
     transversal = _is_transversal(segment, state, [state.softest])
     # The branch point may have more symmetry than the branch, and then fewer neutral modes.
     point, old = problem.without_noise(state.point, uncertainty.u), segment.corrector

@@ -131,14 +131,15 @@ class ParametrizedProblem:
         self._at = lru_cache(CACHED_VALUES)(functional.at)
         self._hessian: tuple[Point, PETSc.Mat] | None = None
         self._derivatives: WeakKeyDictionary[Point, PETSc.Vec] = WeakKeyDictionary()
-        self._slopes: WeakKeyDictionary[Point, tuple[PETSc.Vec, bool]] = WeakKeyDictionary()
+        # ∂E′/∂λ at a point, and whether it is of second order.
+        self._lambda_slopes: WeakKeyDictionary[Point, tuple[PETSc.Vec, bool]] = WeakKeyDictionary()
         bump, smooth = map(functional.solver.precondition, (self.weights, self._smooth_source))
         smooth -= bump * (smooth.dot(functional.dual(bump)) / bump.dot(functional.dual(bump)))
         vectors = bump, smooth, next(functional.dofs.noise())
         self.probes = [x / (math.sqrt(abs(x.dot(functional.dual(x)))) or 1.0) for x in vectors]
-        """The smoothest function, another smooth one and an oscillating one, each of norm 1."""
+        """Vectors of norm 1: the smoothest function, another smooth one and an oscillating one."""
         # The probes' curvatures, and E″ times the first probe, when the inner product was made.
-        self._fitted, self._image = np.ones(3), functional.dual(self.probes[0])
+        self._at_renewal, self._probe_image = np.ones(3), functional.dual(self.probes[0])
         diagonal, bump = functional.gram.getDiagonal() * self._ones, self.probes[0]
         self._rounding, self._noise = EPSILON * self.dual_norm(diagonal), 0.0
         self.eigenvalue_rounding = THRESHOLDS.eigenvalue_rounding * float(bump.dot(diagonal * bump))
@@ -161,17 +162,17 @@ class ParametrizedProblem:
     ) -> bool:
         """Renew the inner product if it is no longer like the Hessian, and tell whether it was.
 
-        `curvatures` are those of the `probes` at the point, if they are known. A caller that is
-        `struggling` gets a new inner product after a smaller change.
+        `curvatures` are those of the `probes` at the point, if they are known. If the caller's
+        linear solves or eigensolves are `struggling`, a smaller change is enough.
         """
         curvatures = self.curvatures(point, self.probes) if curvatures is None else curvatures
-        (low, _, high), (fitted_low, _, fitted_high), limits = curvatures, self._fitted, THRESHOLDS
+        (low, _, high), (old_low, _, old_high), limits = curvatures, self._at_renewal, THRESHOLDS
         struggling = struggling or spread_of(curvatures) < limits.crowded
-        size, most = max(abs(fitted_low), 1.0), limits.high_frequency_drift
+        size, most = max(abs(old_low), 1.0), limits.high_frequency_drift
         stale = bool(
-            not 1 / most <= high / fitted_high <= most
+            not 1 / most <= high / old_high <= most
             or abs(low) > limits.low_frequency_drift * size
-            or (struggling and abs(low - fitted_low) > limits.small_drift * size)
+            or (struggling and abs(low - old_low) > limits.small_drift * size)
         )
         if stale:
             self.renew_inner_product(point)
@@ -189,7 +190,7 @@ class ParametrizedProblem:
     def follow_principal_part(self, point: Point) -> None:
         """Keep a quasilinear energy's inner product close to its Hessian, for the eigenvalues."""
         if self.quasilinear:
-            change = self.hessian(point) @ self.probes[0] - self._image
+            change = self.hessian(point) @ self.probes[0] - self._probe_image
             if not self.dual_norm(change) <= THRESHOLDS.small_drift:
                 self._fit_to(self._level, point)
 
@@ -198,8 +199,8 @@ class ParametrizedProblem:
         if self.quasilinear:
             functional = functional.at(point.parameter).with_norm_at(point.u)
         self._use(level, functional)
-        self._fitted = self.curvatures(point, self.probes)
-        self._image = self.hessian(point) @ self.probes[0]
+        self._at_renewal = self.curvatures(point, self.probes)
+        self._probe_image = self.hessian(point) @ self.probes[0]
         self.renewals += 1
 
     def derivative(self, point: Point) -> PETSc.Vec:
@@ -216,8 +217,8 @@ class ParametrizedProblem:
         The difference is of second order if it has to be `precise`, or if E′ is nonlinear in λ.
         """
         precise, limits = precise or self._is_nonlinear_in_parameter, THRESHOLDS
-        if point in self._slopes and self._slopes[point][1] >= precise:
-            return self._slopes[point][0]
+        if point in self._lambda_slopes and self._lambda_slopes[point][1] >= precise:
+            return self._lambda_slopes[point][0]
         value, derivative = point.parameter, self.derivative(point)
         step = min(step, self.span / 4)  # two steps inwards then stay within the range
         least_factor, largest_factor = limits.shortening_factors
@@ -240,8 +241,8 @@ class ParametrizedProblem:
             slope = quotient(step := step * factor)
         else:
             error = 0 * slope
-        self._slopes[point] = slope - error, precise
-        return self._slopes[point][0]
+        self._lambda_slopes[point] = slope - error, precise
+        return self._lambda_slopes[point][0]
 
     def hessian(self, point: Point) -> PETSc.Mat:
         """Return E″(u, λ), the derivative of the residual with respect to u."""

@@ -42,7 +42,7 @@ type PassedPoint = State | TargetPoint | PassedEvent
 
 
 class Recorder:
-    """Records one end of a branch, and tells where it meets what is known. All is collective."""
+    """Records one end of a branch, and tells where it meets what is known. It is collective."""
 
     def __init__(self, context: TraceContext, branch: TracedBranch, active: ActiveEnd) -> None:
         self._context, self._branch, self._active = context, branch, active

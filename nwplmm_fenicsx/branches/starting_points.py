@@ -72,7 +72,7 @@ def from_searches(context: TraceContext, searches: Sequence[Search], value: floa
     problem, notify = context.problem, context.notify
     landscape = problem.searcher_at(value).landscape
     zero = Point(landscape.zero, value)
-    trivial = (
+    trivial = (  # u = 0 has no Hessian, and so cannot be followed, if f is sublinear there
         not landscape.sublinear_at_zero if landscape.zero_solves else _nearly_solves(problem, zero)
     )
     landscape = problem.searcher_at(value).landscape if problem.renewals else landscape
@@ -146,9 +146,8 @@ def _run_searches(
             # The tolerance has a meaning only in an inner product that suits the solution.
             for _ in range(3):
                 solution = problem.searcher_at(value).run(search, done, lambda *_: None)
-                if solution.u is None or not problem.update_inner_product(
-                    problem.point_of(solution.u, value)
-                ):
+                point = None if solution.u is None else problem.point_of(solution.u, value)
+                if not (point and problem.update_inner_product(point)):
                     break
             why = f"search {search.name!r} ended as {solution.status}"
         except InputError as error:

@@ -25,11 +25,11 @@ class StateThresholds:
     loose_precision: float = 0.1
     """Away from events, this relative error in the eigenvalue nearest zero is enough."""
     difference_step: float = 2e-3
-    """The difference for the eigenvalues' slopes is over this fraction of the step."""
+    """An eigenvalue's slope is a difference quotient over this fraction of the `spacing`."""
     far: float = 1.5
     """An eigenvalue beyond this cannot reach zero within a step, and needs no slope."""
     soft: float = 0.03
-    """Above this softness, rounding is far from mattering, and is not measured again."""
+    """Above this `Conditioning.softness`, rounding is too small to be measured again."""
     sensitive: float = 100.0
     """An eigenvalue within this many uncertainties of zero feels the error of the point."""
     safety: float = 4.0
@@ -41,11 +41,11 @@ class StateThresholds:
     splitting: float = 1 / 4
     """A mesh splits a multiple eigenvalue by at most this times roughness^(2 degree)."""
     least_splitting: float = 1 / 300
-    """At corners, a mesh of any degree may split one by this times the square of the roughness."""
+    """At corners, a mesh of any degree may split an eigenvalue by this times roughness²."""
     flat: float = 10.0
-    """An eigenvalue that stays within this many times `zero_level` is that of a flat mode."""
+    """An eigenvalue that stays within this many times `zero_bound` is that of a flat mode."""
     was_flat: float = 1e4
-    """An eigenvalue above this many times `zero_level` a step earlier is only passing zero."""
+    """An eigenvalue above this many times `zero_bound` a step earlier is only passing zero."""
     across: float = 0.1
     """A mode lies across the branch if its cosine with the tangent is below this."""
 
@@ -66,12 +66,12 @@ class State:
     """The Hessian's lowest eigenvalues, rising. The parts of a multiple one have their mean."""
     slopes: Array
     """The derivatives of the eigenvalues along the tangent."""
-    zero_level: float
-    """Below this, rounding or the mesh decides on the sign of an eigenvalue."""
+    zero_bound: float
+    """Rounding or the mesh decides on the sign of an eigenvalue that is smaller than this."""
     eigenvalue_errors: Array
-    """For each eigenvalue, `zero_level` plus the effect of the uncertainty of the point."""
+    """For each eigenvalue, `zero_bound` plus the effect of the uncertainty of the point."""
     splittings: Array
-    """How far the mesh has moved each part of a multiple eigenvalue from their mean."""
+    """How far the mesh has moved each part of a multiple eigenvalue from the parts' mean."""
     modes: Sequence[PETSc.Vec]
     """The eigenvectors that belong to the eigenvalues."""
     pairs: Sequence[Eigenpair]
@@ -171,7 +171,7 @@ def compute_state(
         pairs or (),
         THRESHOLDS.loose_precision if pairs is None else PRECISION,
         with_modes=True,
-        zero=before.zero_level if before and pairs is None else problem.eigenvalue_rounding,
+        zero=before.zero_bound if before and pairs is None else problem.eigenvalue_rounding,
     )
     lowest = found.modes[: sum(value < MARGIN for value, _ in found.modes) + 1]
     raw, modes = np.array([value for value, _ in lowest]), [x for _, x in lowest]
@@ -217,7 +217,7 @@ def compute_state(
         conditioning=conditioning,
         eigenvalues=values,
         slopes=slopes,
-        zero_level=zero,
+        zero_bound=zero,
         eigenvalue_errors=errors,
         splittings=abs(values - raw),
         modes=modes,
@@ -270,9 +270,9 @@ def _merge_multiple(
         functional = corrector.problem.at(point.parameter)
         for k in np.flatnonzero(abs(values[1:]) + abs(values[:-1]) < MARGIN).tolist():
             # A mesh splits a pair of eigenvalues by a small fraction of what it moves them.
-            step = roughness(functional, modes[k], direction=True)
-            smooth = THRESHOLDS.splitting * step ** (2 * functional.dofs.degree)
-            widths[k] = max(widths[k], smooth, THRESHOLDS.least_splitting * step**2)
+            jump = roughness(functional, modes[k], direction=True)
+            smooth = THRESHOLDS.splitting * jump ** (2 * functional.dofs.degree)
+            widths[k] = max(widths[k], smooth, THRESHOLDS.least_splitting * jump**2)
     groups = np.split(values, np.flatnonzero(np.diff(values) > widths) + 1)
     return np.concatenate([np.full(len(each), each.mean()) for each in groups])
 
@@ -295,8 +295,8 @@ def _conditioning(
     rounding, derivative = problem.residual_rounding(point), problem.derivative(point)
     lambda_derivative = corrector.parameter_derivative(point, scale, near)
     amplification = problem.rms(problem.probes[0]) / scale.u
-    floor, softness = rounding * amplification, 1.0
-    uncertainty = floor + problem.dual_norm(derivative) * amplification
+    from_rounding, softness = rounding * amplification, 1.0
+    uncertainty = from_rounding + problem.dual_norm(derivative) * amplification
     for k in np.flatnonzero(abs(values) < MARGIN).tolist():
         mode = modes[k]
         if corrector.breaks_symmetry(mode):
@@ -309,8 +309,9 @@ def _conditioning(
             math.hypot(by_mode, by_parameter * scale.parameter),
             math.sqrt(residual * abs(slopes[k]) * amplitude),  # at a double root
         )
-        uncertainty, floor = max(uncertainty, residual / gradient), max(floor, noise / gradient)
+        uncertainty = max(uncertainty, residual / gradient)
+        from_rounding = max(from_rounding, noise / gradient)
         amplification = max(amplification, 1 / gradient)
         softness = min(softness, gradient / amplitude)
-    digits = EPSILON * (1 + abs(point.parameter) / scale.parameter)
-    return Conditioning(2 * uncertainty + digits, 2 * floor + digits, amplification, softness)
+    ulp = EPSILON * (1 + abs(point.parameter) / scale.parameter)  # the last digit of the point
+    return Conditioning(2 * uncertainty + ulp, 2 * from_rounding + ulp, amplification, softness)

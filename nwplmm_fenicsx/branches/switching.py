@@ -108,10 +108,10 @@ class BranchSwitching:
         scale, _ = natural_scale(problem, state.point, mode, slope, THRESHOLDS.gap_factor * gap)
         self._kernel_scale, self._vertical_tangent = scale.u, vertical_tangent
         self._with_lambda = Point(slope * scale.parameter, scale.parameter)
-        """The direction (du/dλ, 1), over the scale of λ."""
+        """The direction (du/dλ, 1), times the scale of λ."""
         self._scale = scale._replace(u=max(scale.u, problem.rms(self._with_lambda.u)))
         """The scale of the steps. Its u is the larger of the moves in the kernel and with λ."""
-        self._magnified_error = 2 * uncertainty + RECORDING.mode_error * scale.u
+        self._symmetry_tolerance = 2 * uncertainty + RECORDING.mode_error * scale.u
         self._seen, self._steps_that_served = list[Fingerprint](), set[float]()
 
     def crossing_branches(self) -> Iterator[list[Departure]]:
@@ -222,7 +222,7 @@ class BranchSwitching:
         problem, origin, usual = self._problem, self._origin, THRESHOLDS.steps[0]
         scale = Scale(*(each * max(step / usual, 1) for each in self._scale))
         typical = Point(origin.u + direction.u, origin.parameter)
-        corrector = self._context.corrector(typical, self._magnified_error)
+        corrector = self._context.corrector(typical, self._symmetry_tolerance)
         corrector.flat_modes = flat_modes = self._state.flat_modes
         reach = THRESHOLDS.reach * min(step, usual) * max(problem.length(direction, self._scale), 1)
         point = corrector.correct(origin + direction * step, normal, reach, scale, tight=True)
@@ -255,7 +255,7 @@ class BranchSwitching:
         return direction - known * overlap
 
     def _magnified(self, direction: Point) -> Point:
-        """The singular point, moved along a direction's part in the kernel until classes differ."""
+        """The origin, moved so far along a direction's part in the kernel that its class shows."""
         problem, origin = self._problem, self._origin
         inside = direction - self._with_lambda * (direction.parameter / self._with_lambda.parameter)
         coefficients = dots(problem.weights * inside.u, self.kernel)
@@ -265,7 +265,7 @@ class BranchSwitching:
         return origin + self._in_the_kernel(coefficients) * (size / self._kernel_scale)
 
     def _fingerprint(self, magnified: Point) -> Fingerprint:
-        return self._context.equivalence.fingerprint(magnified, self._magnified_error)
+        return self._context.equivalence.fingerprint(magnified, self._symmetry_tolerance)
 
     def _raise_if_known(self, direction: Point) -> None:
         own = self._fingerprint(self._magnified(direction))
