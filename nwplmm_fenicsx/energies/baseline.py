@@ -26,8 +26,8 @@ class BaselineThresholds:
     near: float = 1 / 16
     """A constant is large if the equation is nonlinear this close to it. u then loses a digit."""
     within: float = 1 / 4
-    """All solutions must lie this close to a baseline. An equation that is steep on the way to
-    u = 0 need only be nonlinear this close to it."""
+    """Without Dirichlet values, the force may change its sign only this close to a baseline. An
+    equation that is steep on the way to u = 0 need only be nonlinear this close to it."""
     steeper: float = 16.0
     """An equation is steep if its secant to u = 0 is so many times steeper than its tangent at the
     constant. That makes E″(0) useless as an inner product."""

@@ -5,8 +5,8 @@ classes here treat those objects as private work space, and fill them before eve
 the functionals for all values of the parameter can share one compiled form.
 """
 
-from collections.abc import Callable, Sequence
-from functools import cached_property
+from collections.abc import Sequence
+from functools import cache, partial
 
 import ufl
 from dolfinx import fem
@@ -23,7 +23,7 @@ class _ParametrizedForm:
     """A form in which a work constant may stand for the parameter."""
 
     def __init__(self, form: ufl.Form, constant: fem.Constant | None) -> None:
-        self._form, self._constant = form, constant
+        self._constant = constant
         self.has_parameter = constant is not None and constant in form.constants()
 
     def _fill_constant(self, parameter: float | None) -> None:
@@ -66,29 +66,18 @@ class BilinearForm(_ParametrizedForm):
     """A bilinear form, which is compiled when it is first used. All methods are collective."""
 
     def __init__(
-        self,
-        form: ufl.Form,
-        constant: fem.Constant | None,
-        dofs: Dofs,
-        bcs: Sequence[fem.DirichletBC],
+        self, form: ufl.Form, constant: fem.Constant | None, dofs: Dofs, bcs: list[fem.DirichletBC]
     ) -> None:
         super().__init__(form, constant)
-        self._dofs, self._bcs = dofs, bcs
+        self._get_assembler = cache(partial(assembler, form, dofs, bcs))
+        self._get_action = cache(partial(action_of, form, dofs))
 
     def matrix(self, parameter: float | None = None) -> PETSc.Mat:
         """Assemble a new matrix, with the identity on the fixed unknowns."""
         self._fill_constant(parameter)
-        return self._assembler()
+        return self._get_assembler()()
 
     def apply(self, values: Array, parameter: float | None = None) -> Array:
         """Return this rank's part of the form's action on a local array with Dirichlet values."""
         self._fill_constant(parameter)
-        return self._action(values)
-
-    @cached_property
-    def _assembler(self) -> Callable[[], PETSc.Mat]:
-        return assembler(self._form, self._dofs, self._bcs)
-
-    @cached_property
-    def _action(self) -> Callable[[Array], Array]:
-        return action_of(self._form, self._dofs)
+        return self._get_action()(values)

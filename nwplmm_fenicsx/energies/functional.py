@@ -219,7 +219,6 @@ class FiniteElementFunctional(LiftedSpace, ABC):
         )
 
     def _projected_quadratic(self, basis: Basis) -> Array:
-        """Return the small matrix of Q in a basis."""
         if self.quadratic is self.gram:
             return basis.gram
         if basis not in (known := self._projections):

@@ -28,7 +28,7 @@ class InnerProduct:
                 "on it. Refine the mesh or raise the degree."
             )
         self.dofs, self.bcs = dofs, list(bcs)
-        self.form = BilinearForm(form, None, dofs, bcs)
+        self.form = BilinearForm(form, None, dofs, self.bcs)
         self.matrix = self.form.matrix()
         if not np.isfinite(self.matrix.getRowSum().sum()):  # a maximum norm would overlook NaN
             raise InputError("the inner product is infinite or undefined somewhere on the mesh")

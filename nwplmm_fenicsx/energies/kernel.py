@@ -8,7 +8,7 @@ pass over the mesh, which is what each step of a peak selection needs.
 import copy
 import ctypes
 import itertools
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple, Self
@@ -49,8 +49,8 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(10)
 PRIMITIVE_RULE = np.column_stack([((_NODES + 1) / 2) ** 2, (_NODES + 1) / 2 * _WEIGHTS])
 
 
-class Field(NamedTuple):
-    """A quantity at the quadrature points that is linear in u: a component, or its derivative."""
+class FieldTable(NamedTuple):
+    """Interpolates a field, which is a component of u or its derivative, at quadrature points."""
 
     dofs: NDArray[np.int32]
     """For each cell, the positions of its unknowns in a local array."""
@@ -91,7 +91,7 @@ class Sample(NamedTuple):
 
 
 class _Setting(ctypes.Structure):
-    """The struct `Setting` of `kernel.c`."""
+    """The struct `Setting` of `kernel.c`. The kernel takes f to be 0 for u below `lowest`."""
 
     _fields_ = (
         *[(name, ctypes.c_int64) for name in ("cells", "nodes")],
@@ -113,7 +113,7 @@ class Kernel:
         comm: MPI.Comm,
         quadrature: Quadrature,
         density: Density,
-        fields: Sequence[Field],
+        fields: Sequence[FieldTable],
         values_of: Callable[[Node], Array],
         varying: Collection[str] = (),
     ) -> None:
@@ -274,7 +274,7 @@ class _Workspace:
 
 
 def _check_shapes(
-    rule: Quadrature, fields: Sequence[Field], data: Mapping[str, Array], sizes: Mapping[str, int]
+    rule: Quadrature, fields: Sequence[FieldTable], data: dict[str, Array], sizes: dict[str, int]
 ) -> None:
     """Raise unless the arrays that the kernel keeps have the sizes that it is compiled for."""
     cells, points = rule.cell_count, sizes["POINTS"]
@@ -314,11 +314,12 @@ def _in_blocks(values: Array, cells: int, filling: str) -> Array:
     return np.ascontiguousarray(whole.reshape(-1, cells, values.shape[1]).swapaxes(1, 2))
 
 
-def _padded(field: Field, dofs: int) -> Field:
+def _padded(field: FieldTable, dofs: int) -> FieldTable:
     """Pad a field with unknowns of weight 0, until it has `dofs` of them in each cell."""
     more = dofs - len(field.table)
     places = np.hstack([field.dofs, *[field.dofs[:, :1]] * more]) if more else field.dofs
-    return Field(np.ascontiguousarray(places, np.int32), np.pad(field.table, ((0, more), (0, 0))))
+    table = np.pad(field.table, ((0, more), (0, 0)))
+    return FieldTable(np.ascontiguousarray(places, np.int32), table)
 
 
 def _source(

@@ -18,22 +18,10 @@ from ufl.algorithms.map_integrands import map_integrand_dags
 from ufl.core.expr import Expr
 from ufl.corealg.multifunction import MultiFunction
 
+from nwplmm_fenicsx.energies.thresholds import THRESHOLDS
 from nwplmm_fenicsx.linear_algebra.assembly import action_of
 from nwplmm_fenicsx.minimax.protocol import Array
 from nwplmm_fenicsx.spaces.dofs import Dofs
-
-
-@dataclass(frozen=True)
-class PrincipalPartThresholds:
-    """How the principal part is regularized where the equation degenerates."""
-
-    floor: float = 1e-3
-    """A definite form of this relative size is added, which is too little to change an estimate."""
-    perturbation: float = 1e-10
-    """Noise of this relative size is added to u, since UFL gives 0/0 where a gradient is 0."""
-
-
-THRESHOLDS = PrincipalPartThresholds()
 
 
 class _GradientsOnly(MultiFunction):
@@ -89,16 +77,13 @@ class PrincipalPart:
         return ufl.replace(self.symbolic, {self.u: self._function, **frozen})
 
     def set_u(self, values: Array) -> float:
-        """Put a local array for u in `form`, and return its ratio to the inner product.
-
-        The ratio is that of the two forms on a random vector. Collective.
-        """
+        """Set u in `form`, and return its ratio to the inner product on noise. Collective."""
         dofs = self.dofs
         noise = dofs.spread(np.random.default_rng(dofs.comm.rank).uniform(-1, 1, dofs.owned)).copy()
         amplitude = dofs.max_abs(values) or 1e-30  # for u = 0, any tiny noise will do
-        self._function.x.array[:] = values + THRESHOLDS.perturbation * amplitude * noise
+        self._function.x.array[:] = values + THRESHOLDS.principal_noise * amplitude * noise
         own, given = (self._square(form, noise) for form in (self._part, self.inner_product))
-        self._floor.value = THRESHOLDS.floor * own / given if own > 0 else 1.0
+        self._floor.value = THRESHOLDS.principal_floor * own / given if own > 0 else 1.0
         return own / given if own > 0 else 1.0
 
     def inner_product_at(self, values: Array) -> ufl.Form:
@@ -118,7 +103,8 @@ class PrincipalPart:
             (wave := dofs.zeros())[component.positions] = noise[component.positions]
             laplacian = ufl.inner(ufl.grad(a), ufl.grad(b)) * ufl.dx
             own, plain = (self._square(each, wave) for each in (frozen._part, laplacian))
-            form += self._constant(THRESHOLDS.floor * max(own, 0.0) / (plain or 1.0)) * laplacian
+            weight = THRESHOLDS.principal_floor * max(own, 0.0) / (plain or 1.0)
+            form += self._constant(weight) * laplacian
         return form
 
     def _constant(self, value: float) -> fem.Constant:

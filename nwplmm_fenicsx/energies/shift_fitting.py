@@ -9,8 +9,6 @@ import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from mpi4py import MPI
-
 import numpy as np
 from petsc4py import PETSc
 
@@ -57,7 +55,7 @@ def needed_shift(functional: FiniteElementFunctional) -> float:
         return 0.0
     # If E″(0) has no term in the gradient, no shift makes it the norm that the energy needs.
     stiffness = diagonal.array_r / dofs.lumped_mass
-    if not dofs.comm.allreduce(stiffness.max(initial=0), MPI.MAX) > 0:
+    if not dofs.range(stiffness)[1] > 0:
         return 0.0
     # The first trial is roughly the lowest eigenvalue of the stiffness alone.
     shift = dofs.comm.allreduce(np.abs(stiffness).sum()) / dofs.free
@@ -110,7 +108,6 @@ def _hessian_ratio(
         mask = dofs.vector(inside)
         sources = itertools.islice(dofs.waves(), THRESHOLDS.smooth_functions)
         smooth = (mask * functional.solver.precondition(mask * each) for each in sources)
-        ratios.append(
-            max(abs(x.dot(hessian @ x)) / (x.dot(functional.dual(x)) or 1) for x in smooth)
-        )
+        quotients = (abs(x.dot(hessian @ x)) / (x.dot(functional.dual(x)) or 1) for x in smooth)
+        ratios.append(max(quotients))
     return float(min(ratios))

@@ -26,7 +26,7 @@ type Degrees = tuple[float, float]
 """The lowest and the highest power of u in a polynomial."""
 
 
-class Parts(NamedTuple):
+class SplitEnergy(NamedTuple):
     """The two parts of an energy. Each integral has the quadrature degree of the whole E′."""
 
     polynomial: list[ufl.Integral]
@@ -35,7 +35,7 @@ class Parts(NamedTuple):
     rest: list[ufl.Integral]
 
 
-def split(energy: ufl.Form, u: fem.Function) -> Parts:
+def split(energy: ufl.Form, u: fem.Function) -> SplitEnergy:
     """Split an energy into its polynomial part and the rest."""
     energy = remove_complex_nodes(strip_variables(expand_derivatives(energy)))
     polynomial, rest, lowest = list[ufl.Integral](), list[ufl.Integral](), 2.0
@@ -47,7 +47,7 @@ def split(energy: ufl.Form, u: fem.Function) -> Parts:
             lowest = min(lowest, low) if high <= 2 else lowest
         for chosen, integrals in ((summands[True], polynomial), (summands[False], rest)):
             integrals += [integral.reconstruct(integrand=sum(chosen))] if chosen else []
-    return Parts(polynomial, lowest == 2, rest)
+    return SplitEnergy(polynomial, lowest == 2, rest)
 
 
 def derivative_of(form: ufl.Form, u: fem.Function, direction: Expr) -> ufl.Form:

@@ -4,8 +4,9 @@ A term plays the role of ∫ F(x, u) in a semilinear equation. This file has the
 and the simple kinds. The fast kind for nonlinear terms is in `kernel.py`.
 """
 
+import copy
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Protocol, Self
 
 import numpy as np
@@ -106,31 +107,22 @@ class LiftedTerm:
         return self._term.linearized(u + self._lift)
 
 
-@dataclass(frozen=True, eq=False)
 class AssembledTerm:
     """The `Term` that DOLFINx assembles anew at each call. It is slow, but takes any UFL form."""
 
-    value: CompiledForm
-    first: CompiledForm
-    second: CompiledForm
-    parameter: float | None
-
-    @classmethod
-    def of(
-        cls, form: ufl.Form, u: fem.Function, constant: fem.Constant | None, parameter: float | None
-    ) -> Self:
-        """Make the term that is minus a UFL form. Collective."""
-        direction = fem.Function(u.function_space)
+    def __init__(
+        self, form: ufl.Form, u: fem.Function, constant: fem.Constant | None, value: float | None
+    ) -> None:
+        """Make the term that is minus the form, where `constant` has the `value`. Collective."""
+        self.parameter, direction = value, fem.Function(u.function_space)
         first = derivative_of(-form, u, ufl.TestFunction(u.function_space))
-        return cls(
-            CompiledForm(-form, constant, u),
-            CompiledForm(first, constant, u),
-            CompiledForm(derivative_of(first, u, direction), constant, u, direction),
-            parameter,
-        )
+        self.value, self.first = CompiledForm(-form, constant, u), CompiledForm(first, constant, u)
+        self.second = CompiledForm(derivative_of(first, u, direction), constant, u, direction)
 
     def at(self, parameter: float) -> Self:
-        return replace(self, parameter=parameter)
+        other: Self = copy.copy(self)
+        other.parameter = parameter
+        return other
 
     def sample(self, values: Array) -> Array:
         return values.copy()

@@ -284,10 +284,8 @@ class Estimator:
         if self._lifting is not None:
             dofs, values = self._enriched.dofs, self._lifting.x.array
             self._lifting.interpolate(self._u)
-            gaps = dofs.zeros()
-            gaps[dofs.dirichlet] = (self._functional.dirichlet_values(dofs) - values)[
-                dofs.dirichlet
-            ]
+            gaps, nodes = dofs.zeros(), dofs.dirichlet
+            gaps[nodes] = (self._functional.dirichlet_values(dofs) - values)[nodes]
             values[:] = dofs.spread(gaps)
 
     def _cell_integrals(self) -> Array:

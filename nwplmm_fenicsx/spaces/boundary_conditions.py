@@ -77,8 +77,7 @@ def dirichlet_facets(dofs: Dofs) -> list[NDArray[np.int32]] | None:
 def fixed_on_facets(dofs: Dofs, facets: NDArray[np.int32]) -> tuple[NDArray[np.bool_], bool]:
     """Find out on which of these facets all unknowns of a component are fixed. Collective.
 
-    Returns a row of flags for each component, and whether the flagged facets cover all Dirichlet
-    nodes.
+    Returns a row of flags for each component, and whether those facets cover all Dirichlet nodes.
     """
     fixed = dofs.local(dofs.ones()) == 0
     flags, touched = np.zeros((len(dofs.components), len(facets)), bool), dofs.zeros()

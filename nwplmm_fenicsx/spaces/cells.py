@@ -114,14 +114,12 @@ class Cells:
     """
 
     def __init__(self, mesh: Mesh) -> None:
-        """Compute the cells' `centres` and their diameters, which are called `sizes`. Collective.
-
-        `middle` is the centre of the reference cell.
-        """
+        """Compute the cells' `centres`, and their diameters, called `sizes`. Collective."""
         self.mesh, self.comm, self.nodes = mesh, mesh.comm, cell_nodes(mesh)
         self.x, self.element = node_coordinates(mesh), geometry_element(mesh)
         vertices = basix.geometry(self.element.cell_type)
-        self.middle, self.simplex = vertices.mean(axis=0), len(vertices) == mesh.topology.dim + 1
+        self.middle = vertices.mean(axis=0)  # the centre of the reference cell
+        self.simplex = len(vertices) == mesh.topology.dim + 1
         self.centres = sum(self.x[column] for column in self.nodes.T) / self.nodes.shape[1]
         self.sizes = mesh.h(mesh.topology.dim, np.arange(len(self.nodes), dtype=np.int32))
         reach = THRESHOLDS.gap * self.sizes.max(initial=0)
@@ -144,9 +142,8 @@ class Cells:
         best = np.zeros((len(points), 2 + len(functions)))
         best[:, 0] = np.inf
         rounding = 8 * np.finfo(float).eps * np.abs(anchors).max(axis=1)
-        enough = (
-            THRESHOLDS.probe_distance * sizes + rounding if functions else THRESHOLDS.gap * sizes
-        )
+        inside = THRESHOLDS.probe_distance * sizes + rounding
+        enough = inside if functions else THRESHOLDS.gap * sizes
         counts = 4 ** np.arange(self.middle.size + 1)
         for candidates in (*map(self._by_nearest_centres, counts), self._by_bounding_boxes):
             pending = np.flatnonzero(best[:, 0] > enough)

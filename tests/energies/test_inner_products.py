@@ -8,8 +8,9 @@ from ufl import dx, grad, inner
 
 import nwplmm_fenicsx as lmm
 from nwplmm_fenicsx.energies.inner_product import InnerProduct
-from nwplmm_fenicsx.energies.principal_part import THRESHOLDS, PrincipalPart
+from nwplmm_fenicsx.energies.principal_part import PrincipalPart
 from nwplmm_fenicsx.energies.shift_fitting import needed_shift
+from nwplmm_fenicsx.energies.thresholds import THRESHOLDS
 from nwplmm_fenicsx.facade import implementation_of
 from nwplmm_fenicsx.levels.coarsening import coarsen
 from nwplmm_fenicsx.levels.hierarchy import Level
@@ -89,7 +90,9 @@ def test_a_displacement_gets_a_laplacian_in_its_norm():
     )
     matrix = InnerProduct(part.inner_product_at(dofs.zeros() + 2), dofs, []).matrix
     x = dofs.vector(space.tabulate_dof_coordinates()[:, 0])
-    assert x.dot(matrix @ x) == pytest.approx(2 * 5 * (1 + 2 * THRESHOLDS.floor), rel=1e-6)
+    assert x.dot(matrix @ x) == pytest.approx(
+        2 * 5 * (1 + 2 * THRESHOLDS.principal_floor), rel=1e-6
+    )
 
 
 def test_a_quasilinear_energy_keeps_its_norm_where_it_is_not_elliptic():

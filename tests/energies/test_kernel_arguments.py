@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import nwplmm_fenicsx as lmm
-from nwplmm_fenicsx.energies.kernel import Density, Field, Kernel
+from nwplmm_fenicsx.energies.kernel import Density, FieldTable, Kernel
 from nwplmm_fenicsx.expressions.tree import name
 from nwplmm_fenicsx.facade import implementation_of
 
@@ -69,7 +69,7 @@ def test_unfit_arrays_are_refused():
 def test_data_that_do_not_fit_the_rule_are_refused(monkeypatch):
     dofs = implementation_of(lmm.Problem(lmm.Shape("interval"), f="u^3")).functional().dofs
     rule, density = dofs.quadrature(2), Density.of(name("u"), ["u"])
-    field = Field.of(dofs.components[0], rule)
+    field = FieldTable.of(dofs.components[0], rule)
     with pytest.raises(lmm.SolverError, match="do not fit its cells"):
         Kernel(dofs.comm, rule, density, [field._replace(dofs=field.dofs[1:])], np.asarray)
     monkeypatch.setattr("nwplmm_fenicsx.energies.kernel.LARGEST_INDEX", 10)

@@ -7,7 +7,7 @@ from dolfinx import fem
 
 import nwplmm_fenicsx as lmm
 from nwplmm_fenicsx.energies import kernel
-from nwplmm_fenicsx.energies.equations.thresholds import THRESHOLDS
+from nwplmm_fenicsx.energies.thresholds import THRESHOLDS
 from nwplmm_fenicsx.facade import implementation_of
 from nwplmm_fenicsx.minimax.subspace import Subspace, combination
 

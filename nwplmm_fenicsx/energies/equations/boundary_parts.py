@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from nwplmm_fenicsx.domains.domain import Domain
 from nwplmm_fenicsx.energies.coefficients import Coefficients
 from nwplmm_fenicsx.energies.equations.nonlinearity import translated
-from nwplmm_fenicsx.energies.equations.thresholds import THRESHOLDS
+from nwplmm_fenicsx.energies.thresholds import THRESHOLDS
 from nwplmm_fenicsx.errors import InputError, unknown
 from nwplmm_fenicsx.expressions.algebra import subtract
 from nwplmm_fenicsx.expressions.tree import ZERO, Node, number
@@ -48,15 +48,13 @@ class BoundaryParts:
             for name, condition in ({"default": given} if isinstance(given, str) else given).items()
         }
 
-    def with_coefficients(self, coefficients: Coefficients) -> Self:
-        """Return the same conditions with other values of the parameters."""
+    def at(self, coefficients: Coefficients, varying: str) -> Self | None:
+        """Return a copy with other coefficients, or None if no Dirichlet value uses `varying`."""
+        if not any(varying in x.formula.names for x in self._conditions.values() if not x.is_flux):
+            return None
         other: Self = copy.copy(self)
         other._coefficients, other._has_jumps = coefficients, None
         return other
-
-    def values_depend_on(self, parameter: str) -> bool:
-        """Tell whether a Dirichlet value uses this parameter."""
-        return any(parameter in x.formula.names for x in self._conditions.values() if not x.is_flux)
 
     def subtract_baseline(self, baseline: float) -> None:
         """Turn the conditions on u into conditions on u - baseline."""
@@ -92,7 +90,7 @@ class BoundaryParts:
         for name, condition in self._conditions.items():
             if name in domain.boundaries:
                 facets = np.setdiff1d(domain.boundaries[name], periodic)
-                if domain.periods and not self._any(facets):
+                if domain.periods and not self._anywhere(facets):
                     raise InputError(
                         f"{condition.key}: this side is periodic, and takes no condition"
                     )
@@ -102,13 +100,13 @@ class BoundaryParts:
         listed = np.concatenate([periodic, *(part.facets for part in parts)])
         rest = np.setdiff1d(exterior_facets(domain.mesh), listed)
         kinds = {part.is_flux for part in parts}
-        if default is None and len(kinds) > 1 and self._any(rest):
+        if default is None and len(kinds) > 1 and self._anywhere(rest):
             raise InputError(
                 "equation.boundary leaves a part of the boundary without a condition. Name it "
                 f'(the mesh has {", ".join(domain.boundaries)}), or add default = "dirichlet".'
             )
         default = default or self._parsed("default", "neumann" if False in kinds else "dirichlet")
-        if default.formula is not ZERO and not self._any(rest):
+        if default.formula is not ZERO and not self._anywhere(rest):
             return parts
         return [*parts, default._replace(facets=rest)]
 
@@ -127,10 +125,10 @@ class BoundaryParts:
         exterior, own = exterior_facets(mesh), mesh.topology.index_map(mesh.topology.dim - 1)
         for part in (each for each in self.parts if each.is_flux and each.formula is not ZERO):
             facets = np.setdiff1d(part.facets[part.facets < own.size_local], self.dirichlet_facets)
-            if self._any(np.setdiff1d(facets, exterior)):
+            if self._anywhere(np.setdiff1d(facets, exterior)):
                 raise InputError(f"{part.key} lies inside the domain, where there is no flux")
             for other in fluxes:
-                if self._any(np.intersect1d(facets, other.facets)):
+                if self._anywhere(np.intersect1d(facets, other.facets)):
                     raise InputError(f"{other.key} and {part.key} overlap; give one flux there")
             fluxes.append(part._replace(facets=facets))
         return fluxes
@@ -166,7 +164,7 @@ class BoundaryParts:
         for part in (each for each in self.parts if not each.is_flux):
             cells, places = component.on_facets(part.facets)
             values = self._at(part, cells, component.points.T[places])
-            if self._any(values[~np.isfinite(values)]):
+            if self._anywhere(values[~np.isfinite(values)]):
                 raise InputError(f"{part.key} is infinite or undefined at a node of the mesh")
             np.add.at(sums, places, values)
             np.add.at(counts, places, 1.0)
@@ -201,6 +199,5 @@ class BoundaryParts:
         formula = self._coefficients.parse(source, f"{key}.{kind}", unknown=kind == "flux")
         return Part(f"{key}.{kind}", kind == "flux", formula, nowhere)
 
-    def _any(self, entries: NDArray) -> bool:
-        """Tell whether the array has an entry on any rank."""
+    def _anywhere(self, entries: NDArray) -> bool:
         return bool(self._domain.mesh.comm.allreduce(len(entries)))

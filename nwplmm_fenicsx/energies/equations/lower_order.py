@@ -13,8 +13,8 @@ from ufl.core.expr import Expr
 
 from nwplmm_fenicsx.energies.coefficients import Coefficients
 from nwplmm_fenicsx.energies.equations.nonlinearity import Nonlinearity, integral_of_primitive
-from nwplmm_fenicsx.energies.equations.thresholds import THRESHOLDS
-from nwplmm_fenicsx.energies.kernel import Density, Field, Kernel
+from nwplmm_fenicsx.energies.kernel import Density, FieldTable, Kernel
+from nwplmm_fenicsx.energies.thresholds import THRESHOLDS
 from nwplmm_fenicsx.errors import InputError
 from nwplmm_fenicsx.expressions.algebra import add, apply, divide, multiply, negate, subtract
 from nwplmm_fenicsx.expressions.calculus import substitute, switch_of
@@ -95,7 +95,7 @@ class LowerOrderTerm:
         self.nonlinearity = data.nonlinearity.about(baseline, data.potential, parameters)
         self._damping = negate(substitute(self.nonlinearity.df, "u", number(centre)))
         self.shift = sum(max(bound, 0.0) for bound in data.range(self._damping) or ()) / 2
-        """The shift starts as the size of a damping within f, or of a Robin coefficient."""
+        """The shift starts as the size of a negative f′, such as a Robin coefficient."""
         self.positive_only = False
         """Whether f is undefined for u < 0. `kernels` finds this out."""
 
@@ -108,11 +108,11 @@ class LowerOrderTerm:
 
     def kernels(self) -> list[Kernel]:
         """Compile a kernel for each quadrature rule. The shift must be final."""
-        parts, dofs, coefficients = self.nonlinearity, self._dofs, self._shifted_coefficients()
+        own, dofs, coefficients = self.nonlinearity, self._dofs, self._shifted_coefficients()
         linear = subtract(self._weight(), self.data.potential)
-        density, kernels = Density(["u"], parts.F, [parts.f], [parts.df], linear), []
+        density, kernels = Density(["u"], own.F, [own.f], [own.df], linear), []
         for rule in self.data.rules:
-            field = Field.of(dofs.components[0], rule)
+            field = FieldTable.of(dofs.components[0], rule)
             values_of = partial(coefficients.on, quadrature=rule)
             kernels.append(Kernel(dofs.comm, rule, density, [field], values_of, self._varying))
         if not dofs.comm.allreduce(all(each.has_finite_data for each in kernels), MPI.LAND):

@@ -29,13 +29,13 @@ from nwplmm_fenicsx.energies.equations.boundary_parts import BoundaryParts
 from nwplmm_fenicsx.energies.equations.formula_data import FormulaData
 from nwplmm_fenicsx.energies.equations.lower_order import LowerOrderData, LowerOrderTerm, Symbols
 from nwplmm_fenicsx.energies.equations.nonlinearity import Nonlinearity, translated
-from nwplmm_fenicsx.energies.equations.thresholds import THRESHOLDS
 from nwplmm_fenicsx.energies.functional import FiniteElementFunctional, Forms
 from nwplmm_fenicsx.energies.inner_product import InnerProduct
 from nwplmm_fenicsx.energies.kernel import Kernel
 from nwplmm_fenicsx.energies.lifting import Lifting, nonzero_or_none
 from nwplmm_fenicsx.energies.mesh_data import MeshData
 from nwplmm_fenicsx.energies.shift_fitting import ShiftFitter
+from nwplmm_fenicsx.energies.thresholds import THRESHOLDS
 from nwplmm_fenicsx.errors import InputError
 from nwplmm_fenicsx.expressions.calculus import substitute
 from nwplmm_fenicsx.expressions.to_ufl import to_ufl
@@ -70,7 +70,7 @@ class SemilinearFunctional(FiniteElementFunctional):
         `varying` names the parameter of a trace. If no `baseline` is given, one is looked for. The
         inner product resembles the Hessian at the constant u = baseline + `centre`.
         """
-        mesh, self._quadrature, self._varying = domain.mesh, quadrature, varying
+        mesh, self._rule_degree, self._varying = domain.mesh, quadrature, varying
         self.parameters = parameters = parameters_on(domain, equation.parameters)
         self._coefficients = coefficients = Coefficients(mesh, parameters)
         with phase("function space"):
@@ -88,6 +88,7 @@ class SemilinearFunctional(FiniteElementFunctional):
             data = self._lower_order_data(equation)
             boundary_values = nonzero_or_none(dofs, self._boundary.values(dofs))
             baseline = baseline or self._find_baseline(data, boundary_values)
+            # The first of these terms is on the cells, and the others are the fluxes.
             self._lower = [LowerOrderTerm(x, varying, baseline.value, centre) for x in data]
             self._choose_shift()
             kernels = [kernel for term in self._lower for kernel in term.kernels()]
@@ -121,7 +122,7 @@ class SemilinearFunctional(FiniteElementFunctional):
 
     def _lower_order_data(self, equation: Equation) -> list[LowerOrderData]:
         """Return the formulas on the cells, and then those of each boundary flux."""
-        mesh, degree, shared = self.dofs.space.mesh, self._quadrature, self._coefficients
+        mesh, degree, shared = self.dofs.space.mesh, self._rule_degree, self._coefficients
         f, dx = Nonlinearity.of(equation, shared), ufl.dx(domain=mesh, degree=degree)
         potential = shared.parse(equation.potential, "equation.potential")
         rules = [self.dofs.quadrature(degree)]
@@ -154,7 +155,7 @@ class SemilinearFunctional(FiniteElementFunctional):
             return find_baseline(zeros, dirichlet, force, stiffness)
 
     def _choose_shift(self) -> None:
-        """Shift the inner product so that constants have a norm, and to suit deep wells."""
+        """Shift the inner product so that constants have a norm, or to match a large f′(0)."""
         cells, dofs = self._lower[0], self.dofs
         if not (diffusion := cells.data.range(self._diffusion)) or diffusion[0] <= 0:
             raise InputError("equation.diffusion must be finite and positive on the whole mesh")
@@ -174,8 +175,8 @@ class SemilinearFunctional(FiniteElementFunctional):
         assert self._varying is not None
         self._coefficients = self._coefficients.updated({self._varying: parameter})
         self.parameters = self._coefficients.parameters
-        if self._boundary.values_depend_on(self._varying):
-            self._boundary = self._boundary.with_coefficients(self._coefficients)
+        if boundary := self._boundary.at(self._coefficients, self._varying):
+            self._boundary = boundary
             values = nonzero_or_none(self.dofs, self._boundary.values(self.dofs))
             self.lifting = replace(self.lifting, boundary_values=values)
 
@@ -229,8 +230,9 @@ class SemilinearFunctional(FiniteElementFunctional):
         dofs, cell = self.dofs, self.dofs.space.mesh.basix_cell()
         tensor = cell in (basix.CellType.quadrilateral, basix.CellType.hexahedron)
         least = 2 * dofs.degree - (0 if tensor else 2)
-        exact = dofs.quadrature(self._quadrature).affine and not self._diffusion.names & COORDINATES
-        return least if exact else max(least, self._quadrature)
+        is_affine = dofs.quadrature(self._rule_degree).affine
+        exact = is_affine and not self._diffusion.names & COORDINATES
+        return least if exact else max(least, self._rule_degree)
 
     def dirichlet_facets(self) -> list[NDArray[np.int32]]:
         return [self._boundary.dirichlet_facets]
@@ -261,7 +263,7 @@ class SemilinearFunctional(FiniteElementFunctional):
         # Along noise, the energy has its peak at a greater amplitude than along a smooth function.
         amplitude = self._probes[0][0].norm(PETSc.NormType.INFINITY)
         return FormulaData(
-            self.dofs, self._coefficients, formulas, self._boundary, amplitude, self._quadrature
+            self.dofs, self._coefficients, formulas, self._boundary, amplitude, self._rule_degree
         )
 
 

@@ -60,9 +60,8 @@ def _require_conforming(densities: Densities) -> None:
             continue
         derivatives = "second derivatives" if order == 2 else f"derivatives of order {order}"
         fault = f"the energy has {derivatives} of {densities.describe(component)}"
-        if not _nonlinear_orders(densities, densities.inner_facets, component) >= {
-            *range(1, order)
-        }:
+        penalized = _nonlinear_orders(densities, densities.inner_facets, component)
+        if not penalized.issuperset(range(1, order)):
             raise InputError(
                 f"{fault}, but no terms on inner facets that penalize the jumps of its lower "
                 "derivatives. Lagrange elements have kinks there, which would cost nothing, so the "
@@ -145,13 +144,6 @@ def _coupled_to(densities: Densities, density: Node, component: int) -> set[int]
 
 def _nonlinear_orders(densities: Densities, density: Node, component: int) -> set[int]:
     """Return the orders of a component's derivatives in which a density is not linear."""
-    orders = {
-        key: len(each.axes)
-        for key, each in densities.variables_in(density).items()
-        if each.component == component
-    }
-    return {
-        order
-        for key, order in orders.items()
-        if order in map(orders.get, derivative(density, key).names)
-    }
+    variables = densities.variables_in(density).items()
+    orders = {key: len(each.axes) for key, each in variables if each.component == component}
+    return {k for key, k in orders.items() if k in map(orders.get, derivative(density, key).names)}

@@ -32,12 +32,10 @@ def baseline_of_form(energy: ufl.Form, u: fem.Function, bcs: Sequence[fem.Dirich
             continue
         unknown = u[k] if u.ufl_shape else u
         zeros = {zero for each in energy.integrals() for zero in _zeros(each.integrand(), unknown)}
-        zeros |= {each.value for each in found if each.value}
+        ranges = [(x, x) for x in zeros | {each.value for each in found if each.value}]
         force, stiffness = partial(means.force, k), partial(means.stiffness, k)
         with np.errstate(all="ignore"):
-            found[k] = baseline.find_baseline(
-                [(x, x) for x in zeros], dirichlet[k], force, stiffness
-            )
+            found[k] = baseline.find_baseline(ranges, dirichlet[k], force, stiffness)
         means.constants[k] = found[k].value or means.constants[k]
     result = Baseline(tuple(each.value for each in found), max(each.amplitude for each in found))
     return result if result.value else NO_BASELINE
@@ -46,9 +44,7 @@ def baseline_of_form(energy: ufl.Form, u: fem.Function, bcs: Sequence[fem.Dirich
 class _MeanEquations:
     """Gives `find_baseline` the force and stiffness of component k. The others are `constants`."""
 
-    def __init__(
-        self, energy: ufl.Form, u: fem.Function, dofs: Dofs, constants: list[float]
-    ) -> None:
+    def __init__(self, energy: ufl.Form, u: fem.Function, dofs: Dofs, constants: list[float]):
         self._energy, self._u, self._dofs, self.constants = energy, u, dofs, constants
 
     def force(self, k: int, value: float) -> float:

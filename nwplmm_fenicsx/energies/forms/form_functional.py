@@ -5,7 +5,7 @@ is possible, and are assembled by DOLFINx otherwise. The result is checked again
 """
 
 import itertools
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cache, cached_property, partial
 
 from mpi4py import MPI
@@ -29,6 +29,7 @@ from nwplmm_fenicsx.energies.mesh_data import MeshData
 from nwplmm_fenicsx.energies.principal_part import PrincipalPart
 from nwplmm_fenicsx.energies.splitting import derivative_of, split
 from nwplmm_fenicsx.energies.terms import AssembledTerm, LinearTerm, Term
+from nwplmm_fenicsx.energies.thresholds import THRESHOLDS
 from nwplmm_fenicsx.errors import Error, InputError
 from nwplmm_fenicsx.minimax.protocol import Array
 from nwplmm_fenicsx.spaces.boundary_conditions import dirichlet_facets, dirichlet_values
@@ -36,21 +37,6 @@ from nwplmm_fenicsx.spaces.cells import moved
 from nwplmm_fenicsx.spaces.dofs import Dofs
 from nwplmm_fenicsx.spaces.isometry import Isometry
 from nwplmm_fenicsx.spaces.periodic import periodic_constraints_for
-
-
-@dataclass(frozen=True)
-class FormThresholds:
-    """The relative differences that rounding can explain, in the checks of a UFL energy."""
-
-    nonlinear_rounding: float = 1e-9
-    """The kernels' derivative may differ from the form's by this fraction of the nonlinear part."""
-    linear_rounding: float = 1e-12
-    """The kernels' derivative may also differ by this fraction of the far larger linear part."""
-    asymmetry: float = 1e-11
-    """The inner products (a, b) and (b, a) of two random vectors may differ by this fraction."""
-
-
-THRESHOLDS = FormThresholds()
 
 
 class FormFunctional(FiniteElementFunctional):
@@ -133,12 +119,12 @@ class FormFunctional(FiniteElementFunctional):
             terms += kernels or []
             assembled += [integral] if kernels is None else []
         if assembled:
-            terms.append(AssembledTerm.of(ufl.Form(assembled), *arguments))
+            terms.append(AssembledTerm(ufl.Form(assembled), *arguments))
         self.terms = terms
         # Users write forms that no test foresaw, and UFL has the last word on what they mean.
         if not self._agrees_with_form():
             self._take_quadratic_part([])
-            self.terms = [AssembledTerm.of(energy, *arguments)]
+            self.terms = [AssembledTerm(energy, *arguments)]
 
     def _take_quadratic_part(self, polynomial: list[ufl.Integral]) -> None:
         form = ufl.Form(polynomial)

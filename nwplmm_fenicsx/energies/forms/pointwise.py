@@ -7,7 +7,7 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from nwplmm_fenicsx.energies.forms.sampling import Sampler, entities_under
-from nwplmm_fenicsx.energies.kernel import LARGEST_CELL, Density, Field, Kernel
+from nwplmm_fenicsx.energies.kernel import LARGEST_CELL, Density, FieldTable, Kernel
 from nwplmm_fenicsx.expressions.algebra import add, multiply, negate
 from nwplmm_fenicsx.expressions.from_ufl import Untranslatable, from_ufl
 from nwplmm_fenicsx.expressions.to_numpy import evaluate
@@ -39,7 +39,7 @@ def kernels_for(
     density, kernels = Density.of(F, list(used)), []
     varying = () if parameter is None else leaves.leaf(parameter, ()).names
     for rule in rules:
-        fields = [Field.of(dofs.components[k], rule, axis) for k, axis in used.values()]
+        fields = [FieldTable.of(dofs.components[k], rule, axis) for k, axis in used.values()]
         kernel = Kernel(dofs.comm, rule, density, fields, partial(leaves.values, rule), varying)
         kernels += [kernel] if rule.cell_count else []
     return kernels
