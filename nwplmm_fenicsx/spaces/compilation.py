@@ -99,7 +99,7 @@ def _compile_form(
 
 def compile_library(source: str, comm: MPI.Comm) -> ctypes.CDLL:
     """Compile C source for this processor, and load it. Collective."""
-    name = f"kernel_{_digest(source, FLAGS, TUNINGS, _processor())}.so"
+    name = f"kernel_{_digest(source, FLAGS, TUNINGS, processor_features())}.so"
     return _in_turns(comm, lambda: _load(source, cache_folder() / name))
 
 
@@ -235,7 +235,7 @@ def _digest(*parts: object) -> str:
 
 
 @cache
-def _processor() -> str:
+def processor_features() -> str:
     """Describe the processor's instruction set, on which a tuned kernel depends."""
     with suppress(OSError), Path("/proc/cpuinfo").open() as lines:
         return next((line for line in lines if line.startswith(("flags", "Features"))), "")

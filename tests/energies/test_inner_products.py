@@ -36,6 +36,16 @@ def test_no_shift_helps_without_a_stiffness():
     assert needed_shift(model(0, -1).functional()) == 0
 
 
+def test_no_shift_is_made_that_would_drown_the_stiffness():
+    functional = model(1, 1).functional()
+    row = next(k for k in functional.gram.getRow(0)[0] if k)
+    functional.gram[0, row] = functional.gram[row, 0] = 1e30
+    functional.gram.assemble()
+    assert needed_shift(functional) == 0
+    with pytest.raises(lmm.InputError):
+        functional.use_options({})
+
+
 def test_a_far_too_large_shift_is_replaced_near_a_solution():
     """At u = 0.01 the Hessian is -Δ + 1, but at u = 0 it is -Δ - 2000."""
     functional = Level(model(1, -2000, 2001 / 3e-4)).functional

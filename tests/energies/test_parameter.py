@@ -4,6 +4,8 @@ import gc
 from dataclasses import replace
 from pathlib import Path
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 import ufl
@@ -174,3 +176,9 @@ def test_a_varying_exponent_continues_f_by_zero_also_at_whole_numbers():
     model = implementation_of(lmm.Problem(LINE, f="u^p", parameters={"p": 3}))
     assert not model.functional().positive_only
     assert model.at(3.0, varying="p").functional().positive_only
+
+
+def test_a_model_on_a_given_mesh_cannot_move_to_other_ranks():
+    shape = lmm.Shape("interval", cells=4)
+    assert implementation_of(lmm.Problem(shape, f="u^3")).on(MPI.COMM_SELF) is not None
+    assert implementation_of(lmm.Problem(shape.mesh(), f="u^3")).on(MPI.COMM_SELF) is None

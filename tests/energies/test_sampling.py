@@ -2,6 +2,7 @@
 
 from mpi4py import MPI
 
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
@@ -12,6 +13,7 @@ from nwplmm_fenicsx.energies.forms.densities import Densities
 from nwplmm_fenicsx.energies.forms.ellipticity import find_failure
 from nwplmm_fenicsx.energies.forms.pointwise import kernels_for
 from nwplmm_fenicsx.energies.forms.sampling import Sampler, entities_under
+from nwplmm_fenicsx.errors import InputError
 from nwplmm_fenicsx.expressions.from_ufl import Untranslatable
 from nwplmm_fenicsx.expressions.to_numpy import evaluate
 from nwplmm_fenicsx.expressions.ufl_text import energy_text
@@ -109,6 +111,20 @@ def test_an_energy_that_cannot_be_read_or_evaluated_is_admitted(u):
     assert find_failure(Densities(concave * marked(u, "dx"), u), [0])
     require_admissible(concave * ufl.dx(7), u)
     require_admissible(concave * ufl.dx + deeply_nested(u) * ufl.dx, u)
+
+
+def test_an_energy_that_is_elliptic_only_in_rare_states_is_admitted(u):
+    stiffness = ufl.conditional(abs(ufl.ln(abs(u)) - 20) < 0.2, 1, -1)
+    require_admissible(stiffness * ufl.inner(ufl.grad(u), ufl.grad(u)) * ufl.dx, u)
+    with pytest.raises(InputError, match="stiffness of u is negative"):
+        require_admissible((stiffness - 2) * ufl.inner(ufl.grad(u), ufl.grad(u)) * ufl.dx, u)
+
+
+def test_a_tangential_field_on_a_surface_is_admitted():
+    corners, element = np.eye(3), basix.ufl.element("Lagrange", "triangle", 1, shape=(3,))
+    surface = mesh.create_mesh(MPI.COMM_SELF, np.array([[0, 1, 2]]), element, corners)
+    w = fem.Function(fem.functionspace(surface, ("RT", 1)))
+    require_admissible((ufl.div(w) ** 2 + ufl.inner(w, w)) * ufl.dx, w)
 
 
 def test_a_long_energy_has_no_text(u):

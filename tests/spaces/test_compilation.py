@@ -1,6 +1,7 @@
 """Compilation: the cache, the compiler's failures, and FFCx's fault with one-point rules."""
 
 import os
+import platform
 import shutil
 import signal
 import sys
@@ -172,3 +173,8 @@ def test_failures_name_their_cause(cache, length, monkeypatch):
     monkeypatch.setattr(compilation, "cache_folder", lambda: cache / "missing")
     with pytest.raises(SolverError, match="Set XDG_CACHE_HOME"):
         compilation.compile_library("int answer;", MPI.COMM_SELF)
+
+
+def test_the_processor_is_named_on_a_system_without_cpuinfo(tmp_path, monkeypatch):
+    monkeypatch.setattr(compilation, "Path", lambda _: tmp_path / "missing")
+    assert compilation.processor_features.__wrapped__() == platform.processor()
