@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import nwplmm_fenicsx as lmm
-from nwplmm_fenicsx.branches import follower, starting_points, stepping, tracer
+from nwplmm_fenicsx.branches import follower, starting_points, stepping, switching, tracer
 from nwplmm_fenicsx.branches.corrector import Corrector
 from nwplmm_fenicsx.branches.parametrized_problem import ParametrizedProblem
 from nwplmm_fenicsx.branches.recorded_points import RecordedPoints
@@ -176,6 +176,38 @@ def test_a_linear_problem_takes_the_scale_of_its_solutions():
 def test_a_solver_error_becomes_a_failed_check(owner, name, kind, monkeypatch):
     monkeypatch.setattr(owner, name, fail)
     assert kind in kinds(diagram := pitchfork()) and not diagram.converged
+
+
+def test_a_branch_point_whose_kernel_is_not_found_again_fails_the_audit(monkeypatch):
+    compute = tracer.compute_state
+    monkeypatch.setattr(
+        tracer, "compute_state", lambda *a, **k: replace(compute(*a, **k), modes=[])
+    )
+    assert kinds(diagram := pitchfork()) == {"branch-point"} and len(diagram.branches) == 1
+
+
+def test_a_start_that_stays_uncertain_is_no_solution(monkeypatch):
+    compute = starting_points.compute_state
+
+    def uncertain(*given, **options):
+        state = compute(*given, **options)
+        return replace(state, conditioning=state.conditioning._replace(uncertainty=1.0))
+
+    monkeypatch.setattr(starting_points, "compute_state", uncertain)
+    assert kinds(diagram := parabola(1, (0, 2), 3)) == {"start"} and not diagram.branches
+
+
+def test_a_singular_start_without_du_dlambda_is_missing(monkeypatch):
+    du_dlambda = switching._du_dlambda  # noqa: SLF001
+
+    def with_failing_solver(problem, state, modes):
+        with monkeypatch.context() as patch:
+            solver = problem.at(state.point.parameter).solver
+            patch.setattr(type(solver), "solve_updated", lambda *_: None)
+            return du_dlambda(problem, state, modes)
+
+    monkeypatch.setattr(switching, "_du_dlambda", with_failing_solver)
+    assert kinds(diagram := parabola(0, (0, 2), 2)) == {"start"} and not diagram.branches
 
 
 def test_a_stalled_branch_that_cannot_be_restarted_is_cut_short(monkeypatch):
