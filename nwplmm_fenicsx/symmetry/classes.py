@@ -93,10 +93,8 @@ class Classifier:
             return "O(3)" if group.spherical else name, 1
         allowed = domain_symmetry_tolerance(solution.roughness)
         if group.spherical:
-            if (
-                harmonics.anisotropy(_rotation_invariants(solution, solution.uncertainty))
-                <= allowed
-            ):
+            invariants = _rotation_invariants(solution, solution.uncertainty)
+            if harmonics.anisotropy(invariants) <= allowed:
                 return "O(3)", 1 + group.has_negation
             # Of all maps of space, only the 48 that permute the axes of one frame were tried.
             return f"at least {name}" if len(maps) > 1 else "not known", None
@@ -163,11 +161,11 @@ class Classifier:
 
     def _is_closed(self, chosen: NDArray[np.bool_]) -> bool:
         """Whether signed maps include their products, to within two steps of sampled rotations."""
-        table, near = self.group.table, chosen
+        near = chosen
         for _ in range(2):
             near = near[self.group.neighbours].any(axis=1)
         maps, odd = np.nonzero(chosen)
-        return bool(near[table[np.ix_(maps, maps)], odd[:, None] ^ odd].all())
+        return bool(near[self.group.table[np.ix_(maps, maps)], odd[:, None] ^ odd].all())
 
 
 def _rotation_invariants(solution: Fingerprint, uncertainty: float) -> Array:

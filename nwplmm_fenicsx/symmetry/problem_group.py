@@ -47,11 +47,11 @@ class ProblemGroupThresholds:
     rotations_in_3d: int = 120
     """This many rotations stand for all about an axis in space, where each has four flips."""
     polygon_rotations: int = 24
-    """The rotations that are tried on a domain that is not round, for the usual polygons."""
+    """The number of rotations that are tried on a domain that is not round, such as a polygon."""
     highest_moment: int = 12
     """The highest order of a plane polygon's rotations that its moments are asked to reveal."""
     facets_if_round: int = 300
-    """The facets on which each of the many maps of a round domain is tested."""
+    """The number of facets on which each of the many maps of a round domain is tested."""
     same_matrix: float = 1e-6
     """A map of the mesh and one of the domain are equal if their entries differ by less."""
 
@@ -113,9 +113,8 @@ def problem_group(functional: FiniteElementFunctional) -> ProblemGroup:
     if outline:
         points, weights = _quadrature_points(dofs)
         # The mesh's own symmetries have to keep the centre.
-        centre = centre + mesh_maps.mean(axis=0) @ (
-            _centre(dofs, outline, points, weights) - centre
-        )
+        offset = _centre(dofs, outline, points, weights) - centre
+        centre = centre + mesh_maps.mean(axis=0) @ offset
         rotations = motions_of(functional).rotations
         if len(rotations.axes) and outline.spheres:
             centre, spherical = rotations.centre, len(rotations.axes) == 3
@@ -150,9 +149,8 @@ def _symmetries_among(
 ) -> tuple[Array, NDArray[np.bool_], NDArray[np.bool_]]:
     """The `maps`, `signs` and `on_mesh` of the subgroup that keeps the domain and the data."""
     isometries = [Isometry(matrix, centre) for matrix in maps]
-    of_mesh = (
-        np.abs(mesh_maps[:, None] - maps).max(axis=(2, 3)).min(axis=0) < THRESHOLDS.same_matrix
-    )
+    gaps = np.abs(mesh_maps[:, None] - maps).max(axis=(2, 3))
+    of_mesh = gaps.min(axis=0) < THRESHOLDS.same_matrix
 
     @cache
     def is_on_mesh(element: SignedMap) -> bool:
