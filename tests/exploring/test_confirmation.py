@@ -129,6 +129,34 @@ def test_a_spike_of_one_node_whose_energy_does_not_settle_is_dropped():
     assert ("unconfirmed", "artefact") in reasons(examiner.completed(spike))
 
 
+def test_a_spike_is_kept_if_the_second_enrichment_is_impossible_or_fails(ground_state, monkeypatch):
+    def only_once(enriched, *arguments):
+        if enriched.level.functional.dofs.degree > 3:
+            calls.append(arguments)
+            raise SolverError("the linear solver failed")
+        return follow(enriched, *arguments)
+
+    (examiner, solution), follow, calls = ground_state, EnrichedLevel.follow, []
+    monkeypatch.setattr(confirmation, "roughness", lambda *_: 1.0)
+    monkeypatch.setattr(EnrichedLevel, "follow", only_once)
+    assert examiner_of(line(max_dofs=55)).checked(solution).notices == ()
+    assert not calls
+    assert examiner.checked(solution).notices == ()
+    assert len(calls) == 1
+
+
+def test_a_solution_without_an_index_is_confirmed_without_one(ground_state):
+    examiner, solution = ground_state
+    checked = examiner.checked(replace(solution, morse_index=None))
+    assert (checked.morse_index, checked.notices) == (None, ())
+
+
+def test_a_level_that_cannot_be_refined_confirms_nothing(ground_state):
+    examiner = examiner_of(line())
+    examiner.assessor.level.why_no_refinement = "it is tied to its mesh"
+    assert reasons(examiner.checked(ground_state[1])) == [("unconfirmed", "unavailable")]
+
+
 def test_classes_are_refined_and_resumed(tmp_path):
     options = {"out": tmp_path, "resume": True, "plots": False}
     (rough,) = explore(line(accuracy=1e-9, max_dofs=50), count=1, **options)

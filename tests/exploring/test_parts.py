@@ -2,6 +2,8 @@
 
 import time
 from dataclasses import replace
+from functools import partial
+from types import SimpleNamespace
 
 from mpi4py import MPI
 
@@ -13,14 +15,16 @@ import nwplmm_fenicsx as lmm
 from nwplmm_fenicsx.assessing.assessor import Assessor
 from nwplmm_fenicsx.exploring.examiner import Examiner
 from nwplmm_fenicsx.exploring.exploration import Exploration, Limits
-from nwplmm_fenicsx.exploring.index_sum import index_sum
+from nwplmm_fenicsx.exploring.index_sum import index_sum, index_sum_of_zero
 from nwplmm_fenicsx.exploring.proposals import Proposer
 from nwplmm_fenicsx.exploring.replica import Replica
 from nwplmm_fenicsx.exploring.screening import THRESHOLDS as SCREENING
 from nwplmm_fenicsx.facade import implementation_of
 from nwplmm_fenicsx.levels.hierarchy import Level
 from nwplmm_fenicsx.problem.settings import SolverSettings
+from nwplmm_fenicsx.searching.initial_data import CoarseProjections
 from nwplmm_fenicsx.searching.searcher import Searcher
+from nwplmm_fenicsx.searching.single_level import SingleLevelSolver
 
 LINE = lmm.Shape("interval", cells=24)
 
@@ -56,6 +60,28 @@ def test_the_screening_leaves_a_fault_to_the_search():
     examiner = examiner_of(lmm.Problem(lmm.Shape("square", cells=48), f="-u^3"))
     data = examiner.searcher.initial_data(lmm.Search(), {})
     assert examiner.screening.is_worth_searching(data, lambda: None)
+
+
+def test_the_screening_skips_nothing_that_it_cannot_judge(monkeypatch):
+    examiner = examiner_of(lmm.Problem(lmm.Shape("square", cells=48), f="u^3"))
+    data = examiner.searcher.initial_data(lmm.Search(), {})
+    is_worth_it = partial(examiner.screening.is_worth_searching, data, lambda: None)
+    with monkeypatch.context() as failing:
+        stalled = SimpleNamespace(status=lmm.Status.STALLED)
+        failing.setattr(SingleLevelSolver, "search", lambda *_: stalled)
+        assert is_worth_it()  # the coarse level has found nothing yet
+    assert is_worth_it()
+    examiner.screening.mark_as_found()
+    assert not is_worth_it()
+    monkeypatch.setattr(CoarseProjections, "on", lambda *_, **__: None)
+    assert is_worth_it()  # no coarse level holds the support
+
+
+def test_a_degenerate_zero_gives_no_index_sum():
+    # The least eigenvalue of -u″ on (-1, 1) is π² / 4.
+    for factor, expected in (("pi^2 / 4", None), ("3", -1)):
+        searcher = examiner_of(lmm.Problem(LINE, f=f"{factor} * u - u^3")).searcher
+        assert index_sum_of_zero(searcher, lambda: None) == expected
 
 
 def test_an_exploration_whose_time_is_up_says_so():

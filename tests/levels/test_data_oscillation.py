@@ -7,6 +7,7 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from rough_problems import MINIMUM, draw, linear_energy, profile
+from scipy.integrate import quad
 from scipy.optimize import brentq
 from scipy.special import j0, j1, y0, y1
 
@@ -50,6 +51,19 @@ def test_a_jump_in_the_diffusion_at_any_place(accuracy):
         solution = solved(Shape("interval"), parameters={"c": place}, accuracy=accuracy, **LAYERS)
         assert_covers(solution, layered(place))
         assert solution.energy_error <= (accuracy or 0.1) * abs(solution.energy)
+
+
+def test_a_jump_together_with_a_thin_layer_in_the_diffusion():
+    def diffusion(x):
+        return 2 + 9 * (x > 0.26) + np.tanh(100 * (x + 0.4))
+
+    # The flux is c - x, where c makes u vanish at both ends. The square is 2 high.
+    m0, m1, m2 = (
+        quad(lambda x, k=k: x**k / diffusion(x), -1, 1, points=[-0.4, 0.26])[0] for k in range(3)
+    )
+    formula = "2 + 9 * (x > 0.26) + tanh(100 * (x + 0.4))"
+    solution = solved(Shape("square", cells=24), f="1", diffusion=formula, **ENDS)
+    assert_covers(solution, m1**2 / m0 - m2)
 
 
 @pytest.mark.parametrize("place", [0.2505, 0.26])

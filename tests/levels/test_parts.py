@@ -1,5 +1,7 @@
 """The parts of the hierarchy one by one, mostly without compiling a form."""
 
+from dataclasses import replace
+
 from mpi4py import MPI
 
 import basix.ufl
@@ -11,9 +13,9 @@ from dolfinx import fem, mesh
 from nwplmm_fenicsx import MeshFile, Problem, Shape, VariationalProblem
 from nwplmm_fenicsx.domains.local_mesh import own_cell_count
 from nwplmm_fenicsx.energies.forms.sampling import Sampler
-from nwplmm_fenicsx.errors import SolverError
+from nwplmm_fenicsx.errors import InputError, SolverError
 from nwplmm_fenicsx.facade import implementation_of
-from nwplmm_fenicsx.levels import enriched_space
+from nwplmm_fenicsx.levels import enriched_space, interface_fitting
 from nwplmm_fenicsx.levels.coarsening import coarsen
 from nwplmm_fenicsx.levels.estimate import Estimate
 from nwplmm_fenicsx.levels.hierarchy import Level
@@ -23,6 +25,7 @@ from nwplmm_fenicsx.levels.interface_fitting import Interface, fit_to_interfaces
 from nwplmm_fenicsx.levels.mesh_refinement import refined_domain
 from nwplmm_fenicsx.levels.prolongation import prolongation
 from nwplmm_fenicsx.levels.rediscretization import why_tied_to_mesh
+from nwplmm_fenicsx.levels.underresolved_cells import DataErrors
 from nwplmm_fenicsx.spaces.dofs import components_of
 
 from mesh_measures import build, nodes_of, volume
@@ -200,3 +203,50 @@ def test_smooth_errors_raise_the_degree_and_singular_ones_refine(
     assert step.degree == degree
     assert own_cell_count(step.parent_cells[-1].new) in cells
     assert next_refinement_step(level, None, estimate, None, reduction=10, max_dofs=10) is None
+
+
+def test_a_coefficient_that_is_undefined_on_the_coarse_level_ends_the_coarsening(monkeypatch):
+    def undefined(*_):
+        raise InputError("the potential is undefined at a quadrature point")
+
+    level = Level(implementation_of(Problem(Shape("interval"), f="u^3")))
+    assert coarsen(level.model, level.functional)
+    monkeypatch.setattr(type(level.model), "functional", undefined)
+    assert coarsen(level.model, level.functional) is None
+
+
+def test_the_enriched_space_refuses_an_inner_product_that_is_not_positive(monkeypatch):
+    level = Level(implementation_of(Problem(Shape("interval"), f="u^3")))
+    space = enriched_space.EnrichedSpace(level.functional, level.domain)
+    ones = space.dofs.vector(space.dofs.zeros() + 1)
+    space.solve(0 * ones, 1.0)  # assembles the diagonal
+    assembled = space.assembled
+    monkeypatch.setattr(space, "assembled", lambda form: -assembled(form))
+    with pytest.raises(SolverError, match="not elliptic"):
+        space.solve(ones, 1.0)
+
+
+def test_undefined_loads_give_no_error_bar(monkeypatch):
+    level = Level(implementation_of(Problem(Shape("interval"), f="u^3")))
+    dofs = level.functional.dofs
+    errors = DataErrors.zeros(own_cell_count(level.domain.mesh), len(dofs.zeros()))
+    errors.underresolved[0], errors.source_load[:] = True, np.nan
+    monkeypatch.setattr(level.data, "errors", lambda _: errors)
+    with pytest.raises(SolverError, match="the energy is undefined"):
+        level.estimator.estimate(dofs.vector(dofs.zeros() + 1), 0.0, 1.0)
+
+
+def test_no_vertex_moves_on_a_surface_or_if_cells_stay_too_flat(monkeypatch):
+    shape = Shape("square", cells=8)
+    # Only a cell's longest move is given up, and with this tie no move counts as the longest.
+    limits = interface_fitting.FittingThresholds(min_volume=np.inf, tie=-0.5)
+    monkeypatch.setattr(interface_fitting, "THRESHOLDS", limits)
+    x = fitted(shape, plane([1, 0], 0.07)).mesh.geometry.x
+    assert np.array_equal(x, build(shape).mesh.geometry.x)
+
+    points = np.array([[0.0, 0, 0], [1, 0, 1], [0, 1, 0]])
+    element = ufl.Mesh(basix.ufl.element("P", "triangle", 1, shape=(3,)))
+    surface = mesh.create_mesh(MPI.COMM_SELF, np.array([[0, 1, 2]]), e=element, x=points)
+    domain = replace(build(shape), mesh=surface)
+    fit_to_interfaces(domain, [plane([1, 0, 0], 0.07)], np.ones(1, bool), [])
+    assert sorted(surface.geometry.x.tolist()) == sorted(points.tolist())

@@ -1,9 +1,15 @@
 """Which boundaries count as round, on facets that are given directly."""
 
+from types import SimpleNamespace
+
+from mpi4py import MPI
+
 import numpy as np
 import pytest
+from dolfinx import fem, mesh
 from symmetry.cases import functional_of, polygon
 
+from nwplmm_fenicsx.spaces.dofs import Dofs
 from nwplmm_fenicsx.symmetry.facets import Facets
 from nwplmm_fenicsx.symmetry.groups import rotation_matrix
 from nwplmm_fenicsx.symmetry.harmonics import sphere_rule
@@ -60,3 +66,10 @@ def test_the_conditions_on_a_ball_tell_its_axis():
     capped = Facets(facets.corners @ tilt.T, (facets.centres[:, 0] > 0.6).astype(int), 3)
     (found,) = find_rotations(functional, Outline(capped, None, functional.dofs.diameter)).axes
     assert abs(found @ tilt[:, 0]) == pytest.approx(1)
+
+
+def test_a_dirichlet_condition_at_an_inner_node_leaves_no_outline():
+    space = fem.functionspace(mesh.create_unit_square(MPI.COMM_SELF, 2, 2), ("P", 1))
+    middle = fem.locate_dofs_geometrical(space, lambda x: np.isclose(x[:2], 0.5).all(axis=0))
+    dofs = Dofs(space, [fem.dirichletbc(0.0, middle, space)])
+    assert outline_of(SimpleNamespace(dofs=dofs)) is None
