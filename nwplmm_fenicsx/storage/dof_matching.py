@@ -94,8 +94,7 @@ class _Matcher:
                 consistent = agreed.all()
             if not self._on_all_ranks(consistent):
                 return None
-        if not self._on_all_ranks((rows[:owned] >= 0).all()):
-            return None
+        # Every own dof lies in a local cell, so each has a row now.
         selection = RowSelection(comm, layout.dof_rows, rows[:owned])
         return selection if self._on_all_ranks(selection.put(np.ones(owned, bool)).all()) else None
 

@@ -199,6 +199,7 @@ def test_stored_solutions_start_a_run_on_a_finer_mesh(tmp_path):
         ("sys.modules['dolfinx'] = None", "binary"),
         ("sys.modules['mpi4py'] = None", "conda install"),
         ("from mpi4py import MPI; from petsc4py import PETSc; PETSc.ScalarType = complex", "real"),
+        ("from mpi4py import MPI; import dolfinx; dolfinx.__version__ = '0.9.0'", "DOLFINx 0.9.0"),
     ],
 )
 def test_a_wrong_installation_is_explained(damage, message):

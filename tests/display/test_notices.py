@@ -9,6 +9,7 @@ import pytest
 
 from nwplmm_fenicsx.display.notices import _TEMPLATES, heading_of
 from nwplmm_fenicsx.display.tables import tables
+from nwplmm_fenicsx.facade import Displayable
 from nwplmm_fenicsx.minimax.record import Status
 from nwplmm_fenicsx.notices import Kind, Notice, has_notice
 from nwplmm_fenicsx.searching.solution import Solution
@@ -78,3 +79,9 @@ def test_the_caution_column_goes_by_kinds_and_not_by_colons():
     solution = Solution(name="u1", status=Status.CONVERGED, notices=notices)
     caution = tables([solution])["solutions"][-1]
     assert (caution.title, caution.cells) == ("caution", ["moved, mesh file"])
+
+
+def test_only_registered_types_have_a_sentence_a_table_or_a_picture():
+    for show in (lambda: Notice("moved"), Displayable()._repr_html_, Displayable().plot):
+        with pytest.raises(TypeError, match=r"is no kind of notice|has no (table|picture)"):
+            show()

@@ -13,6 +13,7 @@ import basix.ufl
 import dolfinx
 import numpy as np
 import pytest
+import ufl
 from dolfinx import fem, mesh
 
 from nwplmm_fenicsx.domains.domain import Domain
@@ -232,3 +233,10 @@ def test_a_space_must_be_whole_and_on_the_domains_mesh(tmp_path, space):
             folder.begin(PROBLEM, Domain(space.mesh), square_space())
         with pytest.raises(StorageError, match="collapse"):
             folder.begin(PROBLEM, Domain(space.mesh), vectors.sub(0))
+
+
+def test_a_mesh_must_have_the_nodes_of_its_coordinate_element(tmp_path, space):
+    quadratic = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 2, shape=(2,)))
+    mislabelled = mesh.Mesh(space.mesh._cpp_object, quadratic)
+    with pytest.raises(StorageError, match="do not fit its coordinate element"):
+        store(tmp_path, fem.functionspace(mislabelled, ("Lagrange", 1)))
