@@ -24,7 +24,7 @@ SPIKE = {"f": "u^3", "potential": 1, "diffusion": 0.002}
 # With no flux through the sides, the solution of the interval solves a thin box too.
 ENDS = {"f": "u^3", "boundary": {"left": "dirichlet", "right": "dirichlet"}}
 JUMP = {"f": "u^3", "diffusion": "1 + 9 * (r < 0.5)"}
-CORNER, NEEDLE = {"positive": "x > 0 and y > 0"}, {"seed": "exp(-200 * r^2)"}
+CORNER, NARROW = {"positive": "x > 0 and y > 0"}, {"seed": "exp(-200 * r^2)"}
 DIPOLE = {"seed": "x * (1 - r^2)"}
 
 
@@ -57,7 +57,7 @@ def cases():
         ("NLSE, quads", nlse, "square", NLSE, {1: [6, 40], 2: [4, 12], 3: [4], 4: [1, 3]}, QUAD),
         ("Henon", henon, "square", HENON, {1: [8, 32], 2: [8, 24], 3: [12], 4: [8]}, {}, CORNER),
         ("Henon, centroid", henon, "square", HENON | centroid, {1: [16, 128]}, {}, CORNER),
-        ("spike", spike, "square", SPIKE, {1: [16, 128], 2: [16, 32, 64], 4: [24]}, {}, NEEDLE),
+        ("spike", spike, "square", SPIKE, {1: [16, 128], 2: [16, 32, 64], 4: [24]}, {}, NARROW),
         ("disk", DISK[0], "disk", CUBIC, {1: [0.3, 0.05], 2: [0.4, 0.1], 3: [0.3, 0.1], 4: [0.4]}),
         ("disk, quads", DISK[0], "disk", CUBIC, {1: [0.1], 2: [0.3, 0.1], 3: [0.3]}, QUAD),
         ("disk, centroid", DISK[0], "disk", CUBIC | centroid, {1: [0.2, 0.05]}),

@@ -1,1 +1,1 @@
-"""The fronts and functions that the package exports, which join all its other parts. Internal."""
+"""The public classes and functions, which connect all other parts of the package. Internal."""

@@ -152,7 +152,9 @@ class AdaptiveRefinement:
         stage = _stage(without_morse_index(continued(old, new)), searcher, level)
         # Only resolved solutions can be compared: the old one must have an error bar, and the new
         # one must not have lost its bar to under-resolved data.
-        is_spoilt = stage.solution.energy_error is None and level.data.may_be_underresolved
+        is_spoilt = (
+            stage.solution.energy_error is None and level.data_oscillation.may_be_underresolved
+        )
         if old.energy_error and not is_spoilt and finer.has_moved(old, new):
             stage = replace(stage, solution=with_notice(stage.solution, Notice(Kind.MOVED)))
         return stage
@@ -233,7 +235,7 @@ def _is_continuation(new: Solution, old: Solution, level: Level) -> bool:
     if not new.converged or excess <= 0:
         return new.converged
     # With under-resolved data a finer mesh may be worse, if its points fall on a thin layer.
-    if not level.data.is_underresolved_at(vector_from(level.functional, new.u)):
+    if not level.data_oscillation.is_underresolved_at(vector_from(level.functional, new.u)):
         return False
     _, estimate = with_error_bar(new, level)
     return estimate is not None and excess <= estimate.bar

@@ -100,9 +100,11 @@ class LevelSpectra:
     def has_underresolved_cells(self) -> bool:
         """Whether the problem's data jump inside some cell, or vary on a shorter scale."""
         level = self.level
-        if level.why_no_estimate or not level.data.may_be_underresolved:
+        if level.why_no_estimate or not level.data_oscillation.may_be_underresolved:
             return False
-        return bool(level.functional.comm.allreduce(int(level.data.underresolved_cells().sum())))
+        return bool(
+            level.functional.comm.allreduce(int(level.data_oscillation.underresolved_cells().sum()))
+        )
 
     def squared_variation(self, u: PETSc.Vec) -> float:
         """The squared norm of u without its constant part, but no less than the noise in u."""
@@ -130,7 +132,7 @@ class LevelSpectra:
         tried = np.argsort(abs(eigenvalues.values))[: THRESHOLDS.max_modes].tolist()
         moves = [eigenvalues.spectrum.modes[k][1] * size for k in tried]
         shifts = np.nan_to_num(
-            2 * self.level.data.quadrature_error_bounds(u, moves) / size**2, nan=np.inf
+            2 * self.level.data_oscillation.quadrature_error_bounds(u, moves) / size**2, nan=np.inf
         )
         errors = np.full(len(eigenvalues.values), shifts.max())
         errors[tried] = shifts

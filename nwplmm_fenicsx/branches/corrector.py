@@ -2,6 +2,8 @@
 
 A point (u, λ) is corrected on a plane through the prediction. That is Newton's method with one
 border: λ is one more unknown, and the plane is one more equation. At a fixed λ it has no border.
+A further scalar equation would be a second `Border` in `_Plane.linearize`, with its residual as the
+border's `right`. The plane's own residual is always zero, since every iterate lies on the plane.
 """
 
 import math
@@ -30,11 +32,11 @@ class CorrectorThresholds:
     tolerances: tuple[float, float] = (1e-6, 1e-10)
     """The error that a correction may leave, as a fraction of the distance that it may move."""
     max_steps: tuple[int, int] = (10, 25)
-    """An ordinary step can be redone shorter. Near an event, Newton's method may be linear."""
+    """A correction fails on reaching this step. Near an event, convergence may be only linear."""
     tangent_accuracies: tuple[float, float] = (1e-3, 1e-6)
     """The relative accuracy of the linear solve for the tangent."""
-    first_rounding: float = 1 / 30
-    """The bound on rounding is generous, so a guess passes only at this fraction of it."""
+    rounding_of_guess: float = 1 / 30
+    """A guess needs no step if its residual is this fraction of the generous bound on rounding."""
     stagnant: float = 1e-3
     """Steps below this fraction of the allowed distance that no longer shrink are rounding."""
     shrinking: float = 0.7
@@ -101,7 +103,10 @@ class CorrectorContext(NamedTuple):
 
 
 class Corrector:
-    """Computes the points of one branch, which has `nullity` neutral modes. It is collective.
+    """Computes the points of one branch. All methods are collective.
+
+    `nullity` is the number of the branch's neutral modes, which come from continuous symmetries.
+    It is kept here for the eigenvalue computations of state.py.
 
     The points stay in the fixed-point subspace of those symmetries that move a `typical` point of
     the branch by less than the `symmetry_tolerance`. With the tolerance 0, no symmetry is imposed.
@@ -119,16 +124,18 @@ class Corrector:
         self.iterations = 0
         """The number of Newton steps of the last correction."""
         self.flat_modes: Sequence[PETSc.Vec] = ()
-        """The flat modes of the last state. Nothing fixes a point along them, so no step moves."""
+        """Modes whose eigenvalues stay near zero without a symmetry. No step moves along them."""
         self._project = None
         if problem.symmetries and symmetry_tolerance and not problem.is_zero(typical):
             # At one value the equation may have more symmetries than along the branch.
             functional, u = problem.at(problem.generic), typical.u
-            force = functional.dual(u) - functional.derivative(u)
+            nonlinear_term = functional.dual(u) - functional.derivative(u)
             bound = symmetry_tolerance * math.sqrt(functional.dofs.free)  # in the Euclidean norm
-            self._project = problem.symmetries.projection([u, force], Subspace(functional), bound)
+            self._project = problem.symmetries.projection(
+                [u, nonlinear_term], Subspace(functional), bound
+            )
         if self._project:
-            # A map may keep this solution and its force, and yet be no symmetry of the equation.
+            # A map may keep both of those vectors, and yet be no symmetry of the equation.
             image = problem.hessian(typical) @ self._project(problem.probes[-1])
             if not (self._project(image) - image).norm() <= SAME_SOLUTION.converged * image.norm():
                 self._project = None
@@ -175,7 +182,9 @@ class Corrector:
                 return None
             residual = problem.dual_norm(derivative)
             error = residual * amplification if amplification else math.inf
-            if error <= goal or residual <= rounding * (1 if count else THRESHOLDS.first_rounding):
+            if error <= goal or residual <= rounding * (
+                1 if count else THRESHOLDS.rounding_of_guess
+            ):
                 return point
             is_outside = self._lies_outside(derivative, THRESHOLDS.outside_subspace)
             if is_outside and residual > THRESHOLDS.above_rounding * rounding:
@@ -251,7 +260,8 @@ def _forcing_term(error: float, goal: float, *, tight: bool, is_far: bool) -> fl
 
 
 def _as_point(vector: BorderedVector) -> Point:
-    return Point(vector.main, float(vector.scalars.sum()))  # without a border, λ does not change
+    """The correction of (u, λ). λ is the unknown of the first border, and is fixed without one."""
+    return Point(vector.main, float(vector.scalars[0]) if len(vector.scalars) else 0.0)
 
 
 @dataclass

@@ -163,7 +163,7 @@ def _is_like(one: LocatedEvent, other: LocatedEvent) -> bool:
 def _error_of_the_data(event: LocatedEvent) -> float:
     """How far data that the event's level does not resolve may move the event's parameter."""
     problem, state = event.corrector.problem, event.state
-    data, worst = problem.level_at(state.point.parameter).data, 0.0
+    data, worst = problem.level_at(state.point.parameter).data_oscillation, 0.0
     for k in event.kernel if data.is_underresolved_at(state.point.u) else ():
         amplitude = state.scale.u / problem.rms(state.modes[k])
         move = state.modes[k] * amplitude

@@ -116,7 +116,7 @@ def from_exploration(context: TraceContext, value: float, seconds_left: float) -
         parents += [assessor.with_morse_index(found)[0]] if found.converged else []
     (least, most), count = THRESHOLDS.seconds, len(parents) + THRESHOLDS.new_classes
     seconds = max(min(most, THRESHOLDS.time_fraction * seconds_left), least)
-    limits = Limits(seconds, count, max_index=HIGHEST_INDEX, patience=THRESHOLDS.patience)
+    limits = Limits(seconds, count, max_index=HIGHEST_INDEX, patience_factor=THRESHOLDS.patience)
     exploration = Exploration(examiner, MPI.COMM_SELF, parents, {})
     try:
         new = list(exploration.run(limits, time.perf_counter(), lambda *_: None, thorough=False))

@@ -34,7 +34,7 @@ class ExplorationThresholds:
     patience_per_class: int = 15
     """Each known class allows this many more fruitless searches, as it is one more parent."""
     max_iterations: int = 100
-    """A search by one of the `FAST_METHODS` that needs more iterations is wandering."""
+    """`explore` gives `auto` and `lbfgs` this limit, as a longer search is only wandering."""
     max_newton_steps: int = 30
     """With more steps, Newton's method is creeping along a valley, and another seed is cheaper."""
     searches_per_round: int = 24
@@ -59,7 +59,7 @@ class Limits:
     count: int | None = None
     max_energy: float | None = None
     max_index: int | None = None
-    patience: float = 1.0
+    patience_factor: float = 1.0
     """A factor on the number of fruitless searches after which the exploration gives up."""
 
     def __post_init__(self) -> None:
@@ -101,6 +101,7 @@ class Exploration:
         """Why the last run stopped, for the console."""
         self._first_error: InputError | None = None
         self._index_sum_of_zero: int | None = None
+        """The term of u = 0 in the `index_sum`, or None if that sum is not taken."""
         for solution in known:
             self.catalogue.add(solution)
 
@@ -131,6 +132,7 @@ class Exploration:
             fruitless += size
             for found in self._try_together(proposals):
                 is_wanted = len(catalogue.entries) != limits.count
+                # Each rank knows only its own artefacts, so these must not affect the shared list.
                 if is_wanted and catalogue.is_new(found, with_artefacts=False):
                     name, fruitless = self._next_name(), 0
                     solution = replace(found, name=name, search={**found.search, "name": name})
@@ -142,7 +144,7 @@ class Exploration:
 
     @property
     def index_sum(self) -> int | None:
-        """The sum of (-1)^index over the known solutions; None unless a complete list gives 1."""
+        """The sum of (-1)^index over the known solutions; None if degree theory does not apply."""
         return index_sum(self._index_sum_of_zero, self.catalogue.solutions.values())
 
     def _next_name(self) -> str:
@@ -166,7 +168,8 @@ class Exploration:
         uses_its_time = found and limits.seconds is not None and not limits.excludes_some
         if uses_its_time and (self._thorough or self.index_sum != 1):
             return ""
-        patience = limits.patience * (THRESHOLDS.patience + THRESHOLDS.patience_per_class * found)
+        patience = THRESHOLDS.patience + THRESHOLDS.patience_per_class * found
+        patience *= limits.patience_factor
         return f"the last {fruitless} searches found nothing new" if fruitless >= patience else ""
 
     def _out_of_time(self) -> bool:

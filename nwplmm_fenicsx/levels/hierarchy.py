@@ -34,6 +34,8 @@ class Level:
 
     def __init__(self, model: Model) -> None:
         functional = with_coarser_levels(model)
+        # The default inner product of a UFL energy is E″(0). If that is not positive definite, a
+        # multiple of ∫ u v, the shift, is added to it. The energy itself stays the same.
         if isinstance(model, FormModel) and model.inner_product is None and not model.shift:
             coarsest = [functional, *(step.functional for step in functional.coarse_levels())][-1]
             if shift := needed_shift(coarsest):
@@ -61,18 +63,22 @@ class Level:
 
     @cached_property
     def estimator(self) -> Estimator:
-        return Estimator(self.functional, self.domain, self.data, self._enriched_space)
+        return Estimator(self.functional, self.domain, self.data_oscillation, self._enriched_space)
 
     @cached_property
     def _enriched_space(self) -> EnrichedSpace:
-        """All values of the parameter share this space, unless its norm is a principal part."""
+        """The space of a higher degree in which the estimator measures the residual.
+
+        All values of the parameter share it, unless the energy is quasilinear: then the space's
+        norm depends on the parameter.
+        """
         original: Level = self._original or self
         if original is self or self.functional.principal:
             return EnrichedSpace(self.functional, self.domain)
         return original._enriched_space
 
     @cached_property
-    def data(self) -> DataOscillation:
+    def data_oscillation(self) -> DataOscillation:
         """The inspection of the problem's data, which finds the cells that do not resolve them."""
         return DataOscillation(self.model, self.functional)
 
@@ -92,11 +98,11 @@ class Level:
         centre = np.mean(dofs.extent, axis=0) if centre is None else centre
         domain, parents = refined_domain(self.domain, marked, centre)
         # A UFL energy's own functions and marked regions would move with the vertices.
-        if (interfaces := self.data.interfaces()) and not has_mesh_data(self.model):
+        if (interfaces := self.data_oscillation.interfaces()) and not has_mesh_data(self.model):
             parts = [parents.facets(each) for each in self.functional.dirichlet_facets() or ()]
             is_form = isinstance(self.model, FormModel)
             has_values = is_form and self.functional.boundary_values is not None
-            cells = parents.inherited(self.data.underresolved_cells())
+            cells = parents.inherited(self.data_oscillation.underresolved_cells())
             fit_to_interfaces(domain, interfaces, cells, None if has_values else parts)
         return self._step(domain, parents, dofs.degree)
 
@@ -111,7 +117,7 @@ class Level:
         affordable = THRESHOLDS.data_growth * self.functional.dofs.size + THRESHOLDS.extra_dofs
         level, maps = self, list[ParentCellMap]()
         for _ in range(16):
-            marked = level.data.underresolved_cells()
+            marked = level.data_oscillation.underresolved_cells()
             if not self.functional.comm.allreduce(int(marked.sum())):
                 break
             local = level.refined(marked)

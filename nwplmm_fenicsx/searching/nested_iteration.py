@@ -2,6 +2,8 @@
 
 The result has to be the one that a search on the finest level would find. So a coarse solution is
 trusted only once two levels have found it, and only as long as the corrections keep shrinking.
+If there is a single coarse level, its solution must instead be smooth and far from degenerate.
+Below, w is an iterate and g is its gradient.
 """
 
 import math
@@ -29,7 +31,7 @@ from nwplmm_fenicsx.symmetry.motions import neutral_modes
 class NestedIterationThresholds:
     """When a solution on a coarse level is taken to stand for the one on the finest level."""
 
-    near: float = 0.3
+    max_difference: float = 0.3
     """Two levels hold the same function if it differs by less than this fraction of its norm."""
     max_iterations: int = 60
     """A coarse search that takes more iterations is sensitive to its mesh."""
@@ -43,6 +45,9 @@ class NestedIterationThresholds:
     """If the eigenvalue nearest zero falls by this factor, a finer level may change its sign."""
     smooth: float = 0.06
     """With a single coarse level, its solution may have at most this `roughness`."""
+    first_change: float = smooth**2
+    """The first correction may change the energy by this fraction of ‖w‖², which is the error of a
+    `smooth` solution."""
     least_eigenvalue: float = 0.03
     """With a single coarse level, its solution's eigenvalues must be at least this far from 0."""
 
@@ -86,7 +91,8 @@ class NestedIteration:
     def search(self, data: InitialData, dimension: int, observe: Observer) -> Outcome | None:
         """The solution on the finest level; None if the search has to be made on that level.
 
-        `dimension` is the dimension of the support space L on the finest level.
+        `dimension` is the dimension of the support space L, which the search's known solutions
+        span on the finest level.
         """
         if not math.isfinite(data.seed.norm()):
             return None
@@ -97,7 +103,7 @@ class NestedIteration:
             try:
                 found = self._corrected(level, below) if below and is_trusted else None
                 if found is None and level is not self._finest:
-                    projected = projections.on(level.functional, THRESHOLDS.near)
+                    projected = projections.on(level.functional, THRESHOLDS.max_difference)
                     found = _searched(level, projected, dimension, below) if projected else None
                     is_trusted = found is not None and self._deserves_trust(found, below)
             except Error:  # if the error is true on the finest level too, that level raises it
@@ -128,14 +134,16 @@ class NestedIteration:
         left = min(limits.max_iterations - len(iterates), THRESHOLDS.max_corrections)
         if level is not self._finest:
             limits = Tolerances(relative=THRESHOLDS.coarse_tolerance)
-        near, limits = _prolonged(functional, below), replace(limits, max_iterations=left)
-        new = level.correct(near, limits, lambda _, u: iterates.append((functional, u)))
+        guess, limits = _prolonged(functional, below), replace(limits, max_iterations=left)
+        new = level.correct(guess, limits, lambda _, u: iterates.append((functional, u)))
         if left < 0 or not new.converged or (point := new.point) is None:
             return None
         # A change of the energy that grows means that this level resolves something new.
         change, square = point.energy - below.point.energy, point.norm**2
-        most = max(abs(below.change) or THRESHOLDS.smooth**2 * square, THRESHOLDS.slight * square)
-        if abs(change) > most or not _is_near(functional, point, near):
+        most = max(
+            abs(below.change) or THRESHOLDS.first_change * square, THRESHOLDS.slight * square
+        )
+        if abs(change) > most or not _is_near(functional, point, guess):
             return None
         return _LevelSolution(functional, joined(below.outcome, new), point, iterates, change)
 
@@ -171,4 +179,4 @@ def _prolonged(functional: FiniteElementFunctional, below: _LevelSolution) -> PE
 
 
 def _is_near(functional: FiniteElementFunctional, point: Iterate, other: PETSc.Vec) -> bool:
-    return norm(functional, point.u - other) <= THRESHOLDS.near * point.norm
+    return norm(functional, point.u - other) <= THRESHOLDS.max_difference * point.norm

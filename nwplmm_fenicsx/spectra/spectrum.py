@@ -23,7 +23,8 @@ from nwplmm_fenicsx.spectra.resolution import reaction_strength
 
 # These five numbers define what `spectrum` returns, so its callers rely on them.
 MARGIN = 0.12
-"""Every eigenvalue below this is computed. With less, a negative one could be overlooked."""
+"""Every eigenvalue below this is computed. With less, a negative one could be overlooked.
+It is thus also the gap between an eigenvalue near zero and those that are not computed."""
 ZERO = 1e-8
 """An eigenvalue this small has no sign that can be trusted, and is not counted."""
 PRECISION = 0.01
@@ -53,7 +54,7 @@ class SpectrumThresholds:
     coarse_margin: float = 4 * MARGIN
     """Too coarse a level has its eigenvalues too high, so its pairs up to this make the start."""
     max_reaction: float = 0.15
-    """Up to this `reaction_strength` over the diagonal, a level's λ are within half the margin."""
+    """Up to about this h² abs(f′(u)), a level's eigenvalues err by less than half the margin."""
     restriction_accuracy: float = 1e-6
     """The solution is projected onto a coarser level with this relative accuracy."""
     in_subspace: float = 0.5
@@ -94,7 +95,7 @@ def spectrum(
         guess: The `pairs` of a coarser level that resolves u, or those of a nearby point.
         precision: The relative error of the eigenvalue nearest zero.
         zero: The size below which the sign of an eigenvalue is of no interest. A caller that
-            passes it has fitted the inner product to u itself.
+            passes it must have chosen the inner product for u. By default, `with_norm_at` does.
     """
     if zero is None:
         functional, zero = functional.with_norm_at(u), ZERO
@@ -212,7 +213,7 @@ class _Eigenproblem:
             nearest = np.sort(sizes)[min(len(self.neutral), len(values) - 1)]
             errors = (SLACK * (sizes - nearest)).clip(self.precision * max(nearest, self.zero))
             residuals = np.sqrt(MARGIN * errors.clip(max=THRESHOLDS.max_error)).clip(least)
-            # At a low precision, the upper bounds that the vectors give as they are will do.
+            # If a larger error than the default is allowed, the guess's upper bounds will do.
             good_enough = (sizes > MARGIN / 2) & (self.precision > PRECISION)
             return np.where(good_enough, np.inf, residuals)
 
@@ -240,7 +241,7 @@ class _Eigenproblem:
         return pairs, bool(resolving)
 
     def _resolving_levels(self) -> list[CoarseLevel]:
-        """Return the coarser levels, down to the last on which no mode fits between two nodes."""
+        """Return the coarser levels, down to the last one that resolves all unstable modes."""
         functional, levels = self.functional, list[CoarseLevel]()
         if not functional.coarser:
             return levels

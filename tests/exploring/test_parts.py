@@ -53,7 +53,7 @@ def test_the_screening_gives_a_class_a_few_chances_and_then_mostly_skips_it():
     screening.mark_as_found()
     assert not screening.is_worth_searching(dipole, lambda: None)
     # An exploration now skips its first search, which is for the ground state.
-    assert run(Exploration(examiner, MPI.COMM_SELF, [], {}), Limits(patience=0.01)) == []
+    assert run(Exploration(examiner, MPI.COMM_SELF, [], {}), Limits(patience_factor=0.01)) == []
 
 
 def test_the_screening_leaves_a_fault_to_the_search():
@@ -91,7 +91,10 @@ def test_an_exploration_whose_time_is_up_says_so():
 
 
 def test_the_time_limit_ends_a_search_and_outlasts_the_patience():
-    examiner, limits = examiner_of(lmm.Problem(LINE, f="u^3")), Limits(seconds=0.3, patience=1e-9)
+    examiner, limits = (
+        examiner_of(lmm.Problem(LINE, f="u^3")),
+        Limits(seconds=0.3, patience_factor=1e-9),
+    )
     known = run(Exploration(examiner, MPI.COMM_SELF, [], {}), Limits(count=1))
     exploration = Exploration(examiner, MPI.COMM_SELF, known, {})
     found = exploration.run(limits, time.perf_counter(), lambda *_: time.sleep(0.3), thorough=True)
@@ -101,7 +104,7 @@ def test_the_time_limit_ends_a_search_and_outlasts_the_patience():
 @pytest.mark.parametrize("limit", [{"max_index": 2}, {"max_energy": 40}])
 def test_a_limit_leaves_out_the_higher_classes(limit):
     exploration = Exploration(examiner_of(lmm.Problem(LINE, f="u^3")), MPI.COMM_SELF, [], {})
-    found = run(exploration, Limits(patience=0.1, **limit))
+    found = run(exploration, Limits(patience_factor=0.1, **limit))
     assert sorted(each.morse_index for each in found) == [1, 2]
 
 
@@ -109,7 +112,7 @@ def test_an_artefact_is_examined_once_and_never_listed(monkeypatch):
     examiner, examined = examiner_of(lmm.Problem(LINE, f="u^3")), []
     monkeypatch.setattr(examiner, "checked", lambda solution, *_: examined.append(solution))
     exploration = Exploration(examiner, MPI.COMM_SELF, [], {})
-    assert run(exploration, Limits(max_index=1, patience=0.1)) == []
+    assert run(exploration, Limits(max_index=1, patience_factor=0.1)) == []
     assert [each.morse_index for each in examined] == [1]
     assert exploration.catalogue.has_rejected
     assert exploration.reason == "the last 10 searches found nothing new"

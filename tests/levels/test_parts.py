@@ -231,7 +231,7 @@ def test_undefined_loads_give_no_error_bar(monkeypatch):
     dofs = level.functional.dofs
     errors = DataErrors.zeros(own_cell_count(level.domain.mesh), len(dofs.zeros()))
     errors.underresolved[0], errors.source_load[:] = True, np.nan
-    monkeypatch.setattr(level.data, "errors", lambda _: errors)
+    monkeypatch.setattr(level.data_oscillation, "errors", lambda _: errors)
     with pytest.raises(SolverError, match="the energy is undefined"):
         level.estimator.estimate(dofs.vector(dofs.zeros() + 1), 0.0, 1.0)
 

@@ -138,8 +138,8 @@ def test_a_soliton_slides_and_a_lattice_pins_it():
     )
     assert (free.morse_index, free.nullity, free.notices) == (1, 1, ())
     lattice = lmm.Problem(shape, potential="400 - 50 * cos(3 * pi * x)", f="u^3")
-    pinned = lmm.explore(lattice, count=1, max_index=1)[0]
-    assert (pinned.morse_index, pinned.nullity, pinned.copies) == (1, 0, 6)
+    on_a_site = lmm.explore(lattice, count=1, max_index=1)[0]
+    assert (on_a_site.morse_index, on_a_site.nullity, on_a_site.copies) == (1, 0, 6)
 
 
 @pytest.mark.parametrize(
