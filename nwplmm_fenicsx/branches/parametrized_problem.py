@@ -129,6 +129,7 @@ class ParametrizedProblem:
         level.functional.generic = functional.generic = self.generic_functional
         self._level, self._functional = level, functional
         self._at = lru_cache(CACHED_VALUES)(functional.at)
+        self._level_at = lru_cache(CACHED_VALUES)(level.at)  # a level keeps its error estimator
         self._hessian: tuple[Point, PETSc.Mat] | None = None
         self._derivatives: WeakKeyDictionary[Point, PETSc.Vec] = WeakKeyDictionary()
         # ∂E′/∂λ at a point, and whether it is of second order.
@@ -151,7 +152,7 @@ class ParametrizedProblem:
 
     def level_at(self, value: float) -> Level:
         """Return the level for a value of the parameter, from which other levels can be made."""
-        return self._level.at(value)
+        return self._level_at(value)
 
     def searcher_at(self, value: float) -> Searcher:
         """Return a searcher for a value of the parameter."""

@@ -168,8 +168,8 @@ class Exploration:
         uses_its_time = found and limits.seconds is not None and not limits.excludes_some
         if uses_its_time and (self._thorough or self.index_sum != 1):
             return ""
-        patience = THRESHOLDS.patience + THRESHOLDS.patience_per_class * found
-        patience *= limits.patience_factor
+        usual = THRESHOLDS.patience + THRESHOLDS.patience_per_class * found
+        patience = limits.patience_factor * usual
         return f"the last {fruitless} searches found nothing new" if fruitless >= patience else ""
 
     def _out_of_time(self) -> bool:

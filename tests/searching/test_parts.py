@@ -156,9 +156,16 @@ def test_nested_iteration_leaves_doubtful_searches_to_the_finest_level(monkeypat
     assert nested(searcher, Search(seed="1 / x")) is None
     assert nested(searcher, dimension=1) is None
     assert nested(searcher, Search(seed="0")) is None
-    for change in ({"smooth": 0}, {"max_iterations": 1}, {"max_corrections": 0}, {"near": 0.005}):
+    for change in (
+        {"smooth": 0},
+        {"max_iterations": 1},
+        {"max_corrections": 0},
+        {"max_difference": 0.005},
+    ):
         monkeypatch.setattr(
-            nested_iteration, "THRESHOLDS", replace(usual, **{"smooth": 1} | change)
+            nested_iteration,
+            "THRESHOLDS",
+            replace(usual, **{"smooth": 1, "first_change": 1} | change),
         )
         assert nested(searcher, Search(seed="1 - abs(x)")) is None, change
 
