@@ -50,7 +50,7 @@ class PeakThresholds:
     downhill_steps: int = 16
     """At most so many gradient steps lead from u = 0 towards the minimum below it."""
     downhill_accuracy: float = 1e-3
-    """Those steps only choose a ray, so their Riesz solves need no more than this accuracy."""
+    """The accuracy of the Riesz solves in steps that only choose a ray, which need no more."""
 
 
 THRESHOLDS = PeakThresholds()
