@@ -10,7 +10,7 @@ from typing import Any
 from dolfinx import fem
 from petsc4py import PETSc
 
-from nwplmm_fenicsx.assessing.adaptive_refinement import Callbacks
+from nwplmm_fenicsx.assessing.adaptive_refinement import Callbacks, require_refinable
 from nwplmm_fenicsx.assessing.assessor import Assessor
 from nwplmm_fenicsx.display.console import Console
 from nwplmm_fenicsx.energies.functional import FiniteElementFunctional
@@ -160,6 +160,7 @@ class Run:
         with self.clock("solve"):
             self.level = Level(model)
             self.searcher = Searcher(self.level.functional, settings)
+        require_refinable(self.level)
         self.assessor = Assessor(
             self.level, self.searcher, settings, self.clock, morse=self._morse, error=self._error
         )

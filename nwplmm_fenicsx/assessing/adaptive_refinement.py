@@ -65,12 +65,21 @@ class _OutOfReach(Exception):
         self.notice = Notice(Kind.UNRESOLVED, reason=reason, **fields)
 
 
+def require_refinable(level: Level) -> None:
+    """Refuse an `accuracy` on a level that cannot be refined, before anything is solved.
+
+    A trace may meet such a level later, at another parameter value. Its solutions are `unresolved`.
+    """
+    if not level.model.discretization.accuracy:
+        return
+    if obstacle := level.why_no_refinement or level.why_no_estimate:
+        raise InputError(f"this problem cannot be refined to an accuracy: {obstacle}")
+
+
 class AdaptiveRefinement:
     """Refines the solutions of a problem that has an `accuracy`. All methods are collective."""
 
     def __init__(self, level: Level, searcher: Searcher, settings: SolverSettings) -> None:
-        if obstacle := level.why_no_refinement or level.why_no_estimate:
-            raise InputError(f"this problem cannot be refined to an accuracy: {obstacle}")
         self._level, self._searcher, self._settings = level, searcher, settings
         discretization = level.model.discretization
         self._accuracy, self._max_dofs = discretization.accuracy or 0.0, discretization.max_dofs

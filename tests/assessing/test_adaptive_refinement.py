@@ -22,6 +22,7 @@ from nwplmm_fenicsx import (
     VariationalProblem,
     load,
     solve,
+    trace,
 )
 
 from reference import BALL, DISK, DISK_POWER_10, INTERVAL, L_SHAPE, ROWS, TOWNES, demo
@@ -203,6 +204,17 @@ def test_what_cannot_be_refined_is_refused_before_solving():
     problem, _ = weighted(2.0, "quadrature")
     with pytest.raises(InputError, match=r"cannot be refined to an accuracy: .*'k'"):
         solve(problem, callback=lambda *_: pytest.fail("it began"))
+
+
+@slow
+@pytest.mark.parametrize("explore", [False, True])
+def test_a_trace_goes_on_where_its_dirichlet_values_begin_to_jump(explore):
+    boundary = {"left": {"value": "c"}, "default": "dirichlet"}
+    shape, goal = Shape("square", cells=4), {"accuracy": 5e-2, "max_dofs": 600}
+    problem = Problem(shape, f="-u^3", boundary=boundary, parameters={"c": 0}, **goal)
+    (solution,) = trace(problem, parameter="c", range=(0, 0.3), at=[0.2], explore=explore)
+    assert (solution.status, solution.energy_error) == (Status.UNRESOLVED, None)
+    assert "no-error-bar" in solution.notice_kinds
 
 
 @slow
