@@ -69,11 +69,15 @@ def _solved(
         return run.save(with_causes_of_failure(found, functional, searcher.landscape))
     given = [each for each in (*search.support, search.base) if isinstance(each, Solution)]
     earlier = {each.name: each for each in given} | dict(done)
+    compared = None
 
     def save(solution: Solution) -> Solution:
-        with run.clock("solve"):
-            same_as = searcher.same_as(solution, earlier)
-        return run.save(replace(solution, same_as=same_as))
+        nonlocal compared
+        if solution.u is not compared:  # the assessment saves one function several times
+            with run.clock("solve"):
+                solution = replace(solution, same_as=searcher.same_as(solution, earlier))
+            compared = solution.u
+        return run.save(solution)
 
     callbacks = replace(run.callbacks(search.name), save=save)
     solution = run.assessor.assess(found, search, done, callbacks, is_stored=found is stored)
