@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 from mpi4py import MPI
 
@@ -20,10 +21,6 @@ from nwplmm_fenicsx.display.messages import (
     index_sum_text,
 )
 from nwplmm_fenicsx.errors import InputError
-from nwplmm_fenicsx.exploring.examiner import Examiner
-from nwplmm_fenicsx.exploring.exploration import THRESHOLDS as EXPLORATION
-from nwplmm_fenicsx.exploring.exploration import Exploration, Limits
-from nwplmm_fenicsx.exploring.replica import Replica
 from nwplmm_fenicsx.levels.hierarchy import Level
 from nwplmm_fenicsx.minimax.methods import Method
 from nwplmm_fenicsx.minimax.record import Status
@@ -34,6 +31,9 @@ from nwplmm_fenicsx.problem.settings import SolverSettings
 from nwplmm_fenicsx.searching.searcher import Searcher
 from nwplmm_fenicsx.searching.solution import Results, Solution, without_notices
 from nwplmm_fenicsx.storage import safe_io
+
+if TYPE_CHECKING:
+    from nwplmm_fenicsx.exploring.replica import Replica
 
 DEFAULT_SECONDS = 60
 # Up to this many unknowns, it is faster if each rank runs its own searches on a copy of the mesh.
@@ -71,6 +71,11 @@ def explore(
     artefacts of the mesh. The other arguments are those of `solve`. The list is never known to be
     complete.
     """
+    # Imported here, so that `solve` starts without them.
+    from nwplmm_fenicsx.exploring.examiner import Examiner
+    from nwplmm_fenicsx.exploring.exploration import THRESHOLDS as EXPLORATION
+    from nwplmm_fenicsx.exploring.exploration import Exploration, Limits
+
     limits = Limits(seconds, count, max_energy, max_index)
     has_limits = limits != Limits()
     limits = limits if has_limits else Limits(seconds=DEFAULT_SECONDS)
@@ -140,8 +145,10 @@ def _check_start(run: Run) -> None:
             )
 
 
-def _where_to_search(run: Run, *, error: bool) -> tuple[Assessor, Replica | None]:
+def _where_to_search(run: Run, *, error: bool) -> tuple[Assessor, "Replica | None"]:
     """The assessor of the level to search on, and a `Replica` if each rank has its own copy."""
+    from nwplmm_fenicsx.exploring.replica import Replica
+
     dofs, settings = run.level.functional.dofs, run.assessor.settings
     is_small = run.comm.size > 1 and dofs.size <= LARGEST_REPLICA
     if is_small and (copy := run.model.on(MPI.COMM_SELF)):
